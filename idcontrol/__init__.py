@@ -1,0 +1,22 @@
+"""Identification for control: fit linear models to plant records and rank them by the MPC they deliver."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Each name loads its module on first use, so that importing the package costs next to nothing.
+_EXPORTS = {
+    "errors": "ArgumentError DataError FitError FormatError IdcontrolError IdcontrolWarning LimitError",
+    "data.record": "Data",
+    "data.reader": "read_data",
+}
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+__all__ = sorted(_MODULE_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'idcontrol' has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f"idcontrol.{_MODULE_OF[name]}"), name)
+    return value

@@ -1,0 +1,135 @@
+"""The record of one experiment."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from idcontrol import _limits
+from idcontrol._checks import Array, floats, positive, signal_names
+from idcontrol.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Data:
+    """Inputs and outputs of one experiment, sampled evenly.
+
+    Parameters
+    ----------
+    u : array_like, shape (samples, inputs), or None
+        Row k is held from sample k to sample k + 1. None makes a time series. 1-D means one signal.
+    y : array_like, shape (samples, outputs)
+        NaN marks a missing measurement.
+    dt : float
+        The sample time.
+    input_names, output_names : sequence of str, optional
+        By default the columns of a DataFrame, or ``u1, u2, ...`` and ``y1, y2, ...``.
+    notes : sequence of str
+        What was done to the record on its way here, such as resampling.
+    """
+
+    def __init__(
+        self,
+        u: ArrayLike | None,
+        y: ArrayLike,
+        dt: float = 1.0,
+        *,
+        input_names: Iterable[str] | None = None,
+        output_names: Iterable[str] | None = None,
+        notes: Iterable[str] = (),
+    ) -> None:
+        self.y = as_signals("y", y)
+        self.u = np.empty((len(self.y), 0)) if u is None else as_signals("u", u)
+        self.dt = positive("dt", dt, DataError)
+        if self.y.size == 0:
+            raise DataError(f"y has shape {self.y.shape}; a record needs at least one sample of one output.")
+        if len(self.u) != len(self.y):
+            raise DataError(
+                f"u has {len(self.u)} samples and y has {len(self.y)}. "
+                "Both must be shaped (samples, signals) and equally long."
+            )
+        self.input_names = signal_names("input_names", _labels(u, input_names), self.u.shape[1], "u")
+        self.output_names = signal_names("output_names", _labels(y, output_names), self.y.shape[1], "y")
+        self.notes = tuple(notes)
+        _refuse(
+            ~np.isfinite(self.u),
+            self.input_names,
+            "Input {} is NaN or infinite at sample {}. Fill it in or cut it out.",
+        )
+        _refuse(np.isinf(self.y), self.output_names, "Output {} is infinite at sample {}. Mark it as missing with NaN.")
+        self.u.flags.writeable = self.y.flags.writeable = False
+
+    @property
+    def time(self) -> Array:
+        """The time of each sample, from 0."""
+        return np.arange(len(self)) * self.dt
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: slice) -> Data:
+        if not isinstance(rows, slice) or rows.step not in (None, 1):
+            raise DataError("Index a record with a range of samples, as in data[:500]; resample() changes its rate.")
+        return Data(
+            self.u[rows],
+            self.y[rows],
+            self.dt,
+            input_names=self.input_names,
+            output_names=self.output_names,
+            notes=self.notes,
+        )
+
+    def __repr__(self) -> str:
+        return f"Data({len(self)} samples, dt={self.dt:g}, {list(self.input_names)} -> {list(self.output_names)})"
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The inputs and outputs as columns, indexed by time."""
+        import pandas as pd
+
+        columns = [*self.input_names, *self.output_names]
+        return pd.DataFrame(np.hstack([self.u, self.y]), index=pd.Index(self.time, name="time"), columns=columns)
+
+
+def as_signals(name: str, values: ArrayLike) -> Array:
+    """A float array shaped (samples, signals)."""
+    _limits.check_limit(
+        f"The length of {name}", max(getattr(values, "shape", ()), default=0), _limits.SAMPLES, "Use a part of it."
+    )
+    array = floats(name, values, DataError)
+    if array.ndim not in (1, 2):
+        raise DataError(f"{name} has shape {array.shape}; it must be (samples,) or (samples, signals).")
+    return array[:, None] if array.ndim == 1 else array
+
+
+def as_records(data: Data | Sequence[Data]) -> list[Data]:
+    """One record or several as a list, checked to have the same signals and sample time."""
+    records = list(data) if isinstance(data, list | tuple) else [data]
+    checked = [record for record in records if isinstance(record, Data)]
+    if not checked or len(checked) != len(records):
+        raise DataError("data must be a Data or a list of them. Wrap arrays as Data(u, y, dt).")
+    first = checked[0]
+    for number, record in enumerate(checked[1:], start=1):
+        if (record.input_names, record.output_names) != (first.input_names, first.output_names):
+            raise DataError(f"Record {number} is {record}, but record 0 is {first}. Give all the same signals.")
+        if not np.isclose(record.dt, first.dt, rtol=1e-3, atol=0):
+            raise DataError(f"Record {number} has dt={record.dt:g}, but record 0 has {first.dt:g}. Resample them.")
+    return checked
+
+
+def _labels(values: object, names: Iterable[str] | None) -> Iterable[str] | None:
+    """The given names, or else the text labels of a DataFrame or Series."""
+    if names is not None:
+        return names
+    labels = list(getattr(values, "columns", [getattr(values, "name", None)]))
+    return labels if all(isinstance(label, str) for label in labels) else None
+
+
+def _refuse(bad: Array, names: Sequence[str], message: str) -> None:
+    if bad.any():
+        sample, column = np.argwhere(bad)[0]
+        raise DataError(message.format(repr(names[column]), sample))

@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def records():
+    """The folder of measured records, which are other people's and stay outside the repository."""
+    folder = os.environ.get("IDCONTROL_RECORDS")
+    if not folder:
+        pytest.skip("IDCONTROL_RECORDS does not name the folder of measured records")
+    return Path(folder)
