@@ -1,0 +1,1 @@
+"""The conversion layer: every model form, each realized as an `InnovationModel`."""

@@ -1,0 +1,82 @@
+"""The stationary Kalman filter: from process and sensor noise to the innovation form, and back."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import linalg
+
+from idcontrol._checks import Array
+from idcontrol.errors import ArgumentError
+from idcontrol.models.linear import reachable_basis, reachable_states, spectral_radius, transfer_at
+
+
+def stationary_filter(A: Array, C: Array, noise: Array) -> tuple[Array, Array]:
+    """The gain K and the innovation covariance, given the joint covariance of [sensor noise; process noise]."""
+    ny = len(C)
+    uncertain = reachable_states(A, np.diag(noise)[ny:] > 0)
+    # Leaving out the states that no noise reaches is exact, unless one of them is unstable.
+    if spectral_radius(A[~uncertain][:, ~uncertain]) > 1 + 1e-7:
+        uncertain[:] = True
+    K = np.zeros((len(A), ny))
+    if not uncertain.any():
+        return K, noise[:ny, :ny]
+    kept = np.concatenate([np.ones(ny, dtype=bool), uncertain])
+    parts = A[uncertain][:, uncertain], C[:, uncertain], noise[kept][:, kept]
+    K[uncertain], covariance = _solve_riccati(ny, *(part.tobytes() for part in parts))
+    return K, covariance.copy()
+
+
+@lru_cache(maxsize=64)  # while fitting, most parameters leave the noise model as it is
+def _solve_riccati(ny: int, a: bytes, c: bytes, joint: bytes) -> tuple[Array, Array]:
+    C = np.frombuffer(c).reshape(ny, -1)
+    n = C.shape[1]
+    A, noise = np.frombuffer(a).reshape(n, n), np.frombuffer(joint).reshape(ny + n, ny + n)
+    size = np.sqrt(np.abs(np.diag(noise)[:ny]) + np.abs(np.diag(C @ noise[ny:, ny:] @ C.T)))
+    size[size == 0] = 1.0
+    C = C / size[:, None]
+    R, S, Q = noise[:ny, :ny] / size / size[:, None], noise[ny:, :ny] / size, noise[ny:, ny:]
+    # A mode on the unit circle with no noise, or unseen, defeats the solver; a slight leak then settles it.
+    for leak in (0.0, 1e-8, 1e-5):
+        try:
+            P = linalg.solve_discrete_are((1 - leak) * A.T, C.T, (Q + Q.T) / 2, (R + R.T) / 2, s=(1 - leak) * S)
+            covariance = C @ P @ C.T + R
+            K = np.linalg.solve(covariance, (A @ P @ C.T + S).T).T
+        except ValueError:
+            continue
+        return K / size, (covariance + covariance.T) / 2 * size * size[:, None]
+    raise ArgumentError(
+        "This model has no stationary Kalman filter. Give every output some noise, "
+        "and make sure that every unstable state shows in an output."
+    )
+
+
+def independent_noises(A: Array, C: Array, K: Array, covariance: Array) -> tuple[Array, Array]:
+    """Covariances Q and R of independent process and sensor noise with the same spectrum, on the same states."""
+    basis = reachable_basis(A, K)
+    a, c, k = basis.T @ A @ basis, C @ basis, basis.T @ K
+    ny, back = len(C), np.linalg.pinv(a)
+    # Independence means K Σ = A P C', which fixes the share C P C' of the innovations that is not sensor noise.
+    R = covariance - c @ back @ k @ covariance
+    R = (R + R.T) / 2
+    size = np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+    circle = np.exp(1j * np.linspace(0.01, np.pi, 64))
+
+    def spectrum(gain: Array, innovations: Array) -> Array:
+        response = transfer_at(a, gain, c, np.eye(ny), circle)
+        return response @ innovations @ response.conj().transpose(0, 2, 1) / size
+
+    try:
+        stacked = np.vstack([np.eye(ny), k])
+        gain, rest = stationary_filter(a, c, stacked @ covariance @ stacked.T - linalg.block_diag(R, 0 * a))
+        Q = back @ gain @ rest @ gain.T @ back.T
+        same = np.allclose(spectrum(*stationary_filter(a, c, linalg.block_diag(R, Q))), spectrum(k, covariance), 1e-5)
+        if same and min(np.linalg.eigvalsh(part / size)[0] for part in (R, rest)) > -1e-9:
+            return basis @ Q @ basis.T, R
+    except ArgumentError:
+        pass
+    raise ArgumentError(
+        "This model has no form with independent white sensor noise: its measurement errors are coloured. "
+        "Keep the innovation form, or fit a higher order."
+    )

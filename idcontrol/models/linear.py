@@ -1,0 +1,106 @@
+"""Linear algebra on state-space matrices."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from idcontrol._checks import Array
+
+
+def spectral_radius(A: Array) -> float:
+    """The largest magnitude of an eigenvalue; zero for an empty matrix."""
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+
+
+def markov_parameters(A: Array, B: Array, C: Array, D: Array, steps: int) -> Array:
+    """D, CB, CAB, ..., shaped (steps, outputs, inputs)."""
+    result = np.empty((steps, *D.shape))
+    result[:1], reached = D, B
+    for k in range(1, steps):
+        result[k] = C @ reached
+        reached = A @ reached
+    return result
+
+
+def transfer_at(A: Array, B: Array, C: Array, D: Array, z: Array) -> Array:
+    """C (zI - A)⁻¹ B + D at each point z, shaped (points, outputs, inputs)."""
+    n, m = B.shape
+    A, B, C = balanced(A, B, C)
+    triangle, basis = linalg.schur(A, output="complex") if n else (A, A)
+    forcing = basis.conj().T @ B
+    state = np.zeros((n, len(z) * m), dtype=complex)
+    for i in reversed(range(n)):
+        coupling = (triangle[i, i + 1 :] @ state[i + 1 :]).reshape(len(z), m)
+        state[i] = ((forcing[i] + coupling) / (z - triangle[i, i])[:, None]).ravel()
+    return (C @ basis @ state).reshape(len(C), len(z), m).transpose(1, 0, 2) + D
+
+
+def balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """The same system with its states rescaled so that the rows and columns of A are of like size."""
+    scale = linalg.matrix_balance(A, permute=False, separate=True)[1][0] if len(A) else np.ones(0)
+    return A * scale / scale[:, None], B / scale[:, None], C * scale
+
+
+def state_sizes(A: Array, B: Array) -> Array:
+    """How large each state gets under unit inputs: a scale that frees rank decisions from the user's units."""
+    size, reached = np.zeros(len(A)), np.abs(B).sum(axis=1)
+    for _ in range(len(A)):
+        size = np.where(size > 0, size, reached)
+        if size.all():
+            break
+        reached = np.abs(A) @ size
+    return np.where(size > 0, size, 1.0)
+
+
+def reachable_states(A: Array, driven: Array) -> Array:
+    """Which states follow from the `driven` ones through the nonzero entries of A."""
+    links, reached = A != 0, driven
+    while ((wider := reached | (links @ reached)) != reached).any():
+        reached = wider
+    return reached
+
+
+def reachable_basis(A: Array, B: Array, tolerance: float = 1e-10) -> Array:
+    """An orthonormal basis of the states that the inputs can reach, by the staircase method."""
+    basis, fresh = np.zeros((len(A), 0)), unit_columns(B)
+    while fresh.size and basis.shape[1] < len(A):
+        for _ in range(2):  # the second pass removes the rounding of the first
+            fresh = fresh - basis @ (basis.T @ fresh)
+        directions, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
+        new = directions[:, sizes > tolerance]
+        basis, fresh = np.hstack([basis, new]), A @ new
+    return basis
+
+
+def unit_columns(matrix: Array) -> Array:
+    """Each column divided by its length; zero columns stay."""
+    length = np.linalg.norm(matrix, axis=0)
+    return matrix / np.where(length > 0, length, 1.0)
+
+
+def null_space(matrix: Array, tolerance: float) -> Array:
+    """An orthonormal basis of the vectors that `matrix` shrinks below an absolute tolerance."""
+    _, sizes, directions = np.linalg.svd(matrix)
+    return directions[np.count_nonzero(sizes > tolerance) :].T
+
+
+def square_root(covariance: Array) -> Array:
+    """A square factor F with F F' = covariance, which may be singular and badly scaled."""
+    size = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    divisor = np.where(size > 0, size, 1.0)
+    values, vectors = np.linalg.eigh(covariance / divisor / divisor[:, None])
+    return size[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def hankel_realization(markov: Array, order: int) -> tuple[Array, Array, Array]:
+    """A, B, C of the given order whose Markov parameters CB, CAB, ... approximate `markov` (Ho and Kalman)."""
+    steps, ny, nu = markov.shape
+    rows = (steps + 1) // 2
+    columns = steps - rows
+    index = np.add.outer(np.arange(rows), np.arange(columns))
+    hankel, shifted = (markov[index + shift].transpose(0, 2, 1, 3).reshape(rows * ny, -1) for shift in (0, 1))
+    left, sizes, right = np.linalg.svd(hankel, full_matrices=False)
+    root = np.sqrt(np.maximum(sizes[:order], 1e-14 * sizes[0] + 1e-300))
+    left, right = left[:, :order], right[:order]
+    return (left.T @ shifted @ right.T) / root / root[:, None], root[:, None] * right[:, :nu], left[:ny] * root

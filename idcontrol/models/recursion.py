@@ -1,0 +1,138 @@
+"""The predictor recursion and its sensitivities, for any system in innovation form.
+
+A system is the matrix M in ``[ŷ(k); x(k+1)] = M [x(k); w(k); e(k)]``, that is [[C, D, 0], [A, B, K]]. It is kept
+as a list of entries, because polynomial forms and delays leave most of it zero.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from idcontrol._checks import Array
+from idcontrol._jit import kernel
+
+
+class Entries(NamedTuple):
+    """The nonzero entries of M, or of its derivative by each parameter, sorted by row."""
+
+    row: Array
+    column: Array
+    parameter: Array
+    value: Array
+
+    @classmethod
+    def of(cls, matrices: Array) -> Entries:
+        """From one matrix, or a stack shaped (rows, columns, parameters)."""
+        stack = np.atleast_3d(matrices)
+        index = np.nonzero(stack)
+        # Unsigned indices spare the compiled loops their test for negative ones.
+        row, column, parameter = np.array(index, dtype=np.uint32)
+        return cls(row, column, parameter, stack[index])
+
+
+def system_matrix(A: Array, B: Array, C: Array, D: Array, K: Array) -> Array:
+    """The matrix M of this module."""
+    ny, (n, m) = len(C), B.shape
+    matrix = np.zeros((ny + n, n + m + ny))
+    matrix[:ny, :n], matrix[:ny, n : n + m] = C, D
+    matrix[ny:, :n], matrix[ny:, n : n + m], matrix[ny:, n + m :] = A, B, K
+    return matrix
+
+
+def run_predictor(
+    system: Entries, x0: Array, inputs: Array, y: Array, innovations: Array | None = None
+) -> tuple[Array, Array]:
+    """Run from the state `x0`, correcting with `y` wherever it is not NaN.
+
+    Elsewhere the innovation is taken from `innovations`, or is zero. Returns the predictions, shaped like `y`,
+    and the signals [x, w, e] with a row for each sample.
+    """
+    n, m = len(x0), inputs.shape[1]
+    signals = np.zeros((len(y) + 1, n + m + y.shape[1]))
+    signals[0, :n], signals[:-1, n : n + m] = x0, inputs
+    if innovations is not None:
+        signals[:-1, n + m :] = innovations
+    predictions = np.zeros(y.shape)
+    _predict(system.row, system.column, system.value, np.require(y, float, ["C", "W"]), signals, predictions)
+    return predictions, signals[:-1]
+
+
+def run_sensitivities(system: Entries, derivative: Entries, signals: Array, corrected: Array, dx: Array) -> Array:
+    """The derivatives of the predictions, shaped (outputs, samples, parameters).
+
+    `corrected` tells which measurements were used. `dx`, the derivative of the first state, is advanced in
+    place to that of the state after the last sample, so that a long record can be taken in blocks.
+    """
+    result = np.empty((corrected.shape[1], len(signals), dx.shape[1]))
+    _differentiate(system.row, system.column, system.value, *derivative, signals, corrected, dx, result)
+    return result
+
+
+@kernel
+def _predict(row: Array, column: Array, value: Array, y: Array, signals: Array, predictions: Array) -> None:
+    samples, ny = y.shape
+    first_e = signals.shape[1] - ny
+    split = np.count_nonzero(row < ny)
+    state_row = (row[split:] - ny).astype(np.uint32)
+    state_column, state_value = column[split:], value[split:]
+    for k in range(samples):
+        for i in range(split):
+            predictions[k, row[i]] += value[i] * signals[k, column[i]]
+        for a in range(ny):
+            if not np.isnan(y[k, a]):
+                signals[k, first_e + a] = y[k, a] - predictions[k, a]
+        for i in range(len(state_row)):
+            term = state_value[i] * signals[k, state_column[i]]
+            if not abs(term) < 1e-280:  # denormal numbers are very slow
+                signals[k + 1, state_row[i]] += term
+
+
+@kernel
+def _differentiate(
+    row: Array,
+    column: Array,
+    value: Array,
+    d_row: Array,
+    d_column: Array,
+    d_parameter: Array,
+    d_value: Array,
+    signals: Array,
+    corrected: Array,
+    dx: Array,
+    result: Array,
+) -> None:
+    ny, samples, count = result.shape
+    n, width = len(dx), signals.shape[1]
+    first_e = width - ny
+    split = np.count_nonzero(row < ny)
+    now, ahead = np.zeros((width, count)), np.zeros((ny + n, count))
+    for i in range(n):
+        for p in range(count):
+            ahead[ny + i, p] = dx[i, p]
+    for k in range(samples):
+        for i in range(n):
+            for p in range(count):
+                entry = ahead[ny + i, p]
+                now[i, p] = 0.0 if abs(entry) < 1e-140 else entry  # keeps their products from being denormal
+        ahead.fill(0.0)
+        for i in range(len(d_row)):
+            ahead[d_row[i], d_parameter[i]] += d_value[i] * signals[k, d_column[i]]
+        for i in range(split):
+            target, source, factor = row[i], column[i], value[i]
+            for p in range(count):
+                ahead[target, p] += factor * now[source, p]
+        for a in range(ny):
+            factor = -1.0 if corrected[k, a] else 0.0
+            for p in range(count):
+                result[a, k, p] = ahead[a, p]
+                now[first_e + a, p] = factor * ahead[a, p]
+        for i in range(split, len(row)):
+            target, source, factor = row[i], column[i], value[i]
+            if source < n or source >= first_e:
+                for p in range(count):
+                    ahead[target, p] += factor * now[source, p]
+    for i in range(n):
+        for p in range(count):
+            dx[i, p] = ahead[ny + i, p]

@@ -1,0 +1,135 @@
+"""State-space systems driven by delayed copies of the inputs: the form that all structures are fitted in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from idcontrol import _limits
+from idcontrol._checks import Array
+from idcontrol.models.kalman import stationary_filter
+from idcontrol.models.linear import markov_parameters, reachable_basis, state_sizes
+from idcontrol.models.recursion import Entries, system_matrix
+
+Tap = tuple[int, int]
+"""An input and its lag in samples. Lag -1, the next input, lets a strictly proper form hold a direct term."""
+
+
+@dataclass(frozen=True, eq=False)
+class TappedSystem:
+    """x(k+1) = A x + B w + process noise and y = C x + D w + sensor noise, where w holds the taps.
+
+    A dead time costs no states here. The noise is given by the innovation `gain`, or by `noise`, the joint
+    covariance of [sensor noise; process noise].
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    taps: tuple[Tap, ...]
+    gain: Array | None = None
+    noise: Array | None = None
+
+    @cached_property
+    def stationary(self) -> tuple[Array, Array]:
+        """K and the innovation covariance; the identity stands in where only the gain is known."""
+        if self.noise is not None:
+            return stationary_filter(self.A, self.C, self.noise)
+        return np.zeros(self.C.T.shape) if self.gain is None else self.gain, np.eye(len(self.C))
+
+    @property
+    def K(self) -> Array:
+        """The stationary innovation gain."""
+        return self.stationary[0]
+
+    def matrix(self) -> Array:
+        """The system as one matrix, in the layout of `idcontrol.models.recursion`."""
+        return system_matrix(self.A, self.B, self.C, self.D, self.K)
+
+    def on_taps(self, taps: tuple[Tap, ...]) -> TappedSystem:
+        """The same system written on a larger set of taps."""
+        if taps == self.taps:
+            return self
+        spread = np.eye(len(taps))[[taps.index(tap) for tap in self.taps]]
+        return replace(self, B=self.B @ spread, D=self.D @ spread, taps=taps)
+
+    def with_delay_states(self, nu: int) -> tuple[Array, Array, Array, Array]:
+        """A, B, C, D from the present inputs. A shift register for each input follows the present states."""
+        n, ny = len(self.A), len(self.C)
+        depth = [max([0, *(lag for source, lag in self.taps if source == j)]) for j in range(nu)]
+        start = n + np.cumsum([0, *depth])
+        total = start[-1]
+        _limits.check_limit("The number of states", total, _limits.STATES, "Use a slower sample time.")
+        A, B, C, D = np.zeros((total, total)), np.zeros((total, nu)), np.zeros((ny, total)), np.zeros((ny, nu))
+        A[:n, :n], C[:, :n] = self.A, self.C
+        for j in np.flatnonzero(depth):
+            register = np.arange(start[j], start[j + 1])
+            B[register[0], j] = A[register[1:], register[:-1]] = 1.0
+        for (j, lag), b, d in zip(self.taps, self.B.T, self.D.T, strict=True):
+            if lag > 0:
+                A[:n, start[j] + lag - 1] += b
+                C[:, start[j] + lag - 1] += d
+            else:
+                B[:n, j] += b if lag == 0 else self.A @ b
+                D[:, j] += d if lag == 0 else self.C @ b
+        return A, B, C, D
+
+    def realize(self, nu: int) -> tuple[Array, Array, Array, Array, Array]:
+        """A, B, C, D, K from the present inputs, without the states that no output shows."""
+        own = self._observable_part()
+        A, B, C, D = own.with_delay_states(nu)
+        return A, B, C, D, np.vstack([own.K, np.zeros((len(A) - len(own.A), len(C)))])
+
+    def _observable_part(self) -> TappedSystem:
+        size = state_sizes(self.A.T, self.C.T)
+        A, C = self.A * size[:, None] / size, self.C / size
+        basis = reachable_basis(A.T, C.T)
+        if basis.shape[1] == len(A):
+            return self
+        into = basis.T * size
+        part = TappedSystem(basis.T @ A @ basis, into @ self.B, C @ basis, self.D, self.taps, into @ self.K)
+        full, reduced = (
+            markov_parameters(s.A, np.hstack([s.B, s.K]), s.C, np.hstack([s.D, s.C @ s.K]), 2 * len(A))
+            for s in (self, part)
+        )
+        peak = np.abs(full).max(axis=0)
+        unchanged = np.abs(full - reduced) <= 1e-9 * peak + 1e-13 * peak.max(axis=1, keepdims=True)
+        return part if unchanged.all() else self
+
+
+@dataclass(frozen=True, eq=False)
+class AffineForm:
+    """A system in innovation form whose matrix is `base` plus a fixed pattern times the parameters."""
+
+    base: Array
+    pattern: Entries
+    taps: tuple[Tap, ...]
+    ny: int
+
+    def system(self, parameters: Array) -> TappedSystem:
+        """The system at these parameters."""
+        matrix, pattern, ny = self.base.copy(), self.pattern, self.ny
+        np.add.at(matrix, (pattern.row, pattern.column), pattern.value * parameters[pattern.parameter])
+        n = len(matrix) - ny
+        return TappedSystem(
+            matrix[ny:, :n], matrix[ny:, n:-ny], matrix[:ny, :n], matrix[:ny, n:-ny], self.taps, matrix[ny:, -ny:]
+        )
+
+
+def pattern_of(entries: Sequence[tuple[int, int, int, float]]) -> Entries:
+    """The pattern of an `AffineForm` from (row, column, parameter, factor)."""
+    table = np.array(sorted(entries), dtype=float).reshape(-1, 4).T.copy()
+    row, column, parameter = table[:3].astype(np.uint32)
+    return Entries(row, column, parameter, table[3])
+
+
+def tap_signals(u: Array, taps: Sequence[Tap]) -> Array:
+    """The taps as columns. Before and after the record each input is held at its first and last value."""
+    signals = np.empty((len(u), len(taps)))
+    for column, (source, lag) in enumerate(taps):
+        signals[:, column] = u[:, source].take(np.arange(-lag, len(u) - lag), mode="clip")
+    return signals
