@@ -87,6 +87,28 @@ class Data:
     def __repr__(self) -> str:
         return f"Data({len(self)} samples, dt={self.dt:g}, {list(self.input_names)} -> {list(self.output_names)})"
 
+    def resample(self, dt: float) -> Data:
+        """The record at a slower sample time, which need not be a multiple of the present one.
+
+        Inputs and outputs pass through the same zero-phase anti-aliasing filter, so neither lags the other. Each new
+        input is then the mean over the interval that it is held. An output is missing where its interval has no
+        measurement.
+        """
+        from idcontrol.data.decimate import decimate
+
+        ratio = positive("The sample time for resample=", dt) / self.dt
+        # The margin lets a nominal 1 s stand for a clock that ran at 1.002 s.
+        if not 0.99 <= ratio <= len(self) * (1 + 1e-9):
+            raise DataError(
+                f"resample={dt:g} must lie between the present sample time, {self.dt:g}, "
+                f"and the length of the record, {len(self) * self.dt:g}."
+            )
+        if abs(ratio - 1) < 1e-9:
+            return self
+        note = f"Resampled from dt={self.dt:g} to dt={dt:g} with a zero-phase anti-aliasing filter."
+        u, y = decimate(self.u, self.y, ratio)
+        return Data(u, y, dt, input_names=self.input_names, output_names=self.output_names, notes=[*self.notes, note])
+
     def to_pandas(self) -> pd.DataFrame:
         """The inputs and outputs as columns, indexed by time."""
         import pandas as pd

@@ -1,0 +1,39 @@
+"""Lowering the sample rate without aliasing and without a lag between inputs and outputs."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import signal
+
+from idcontrol._checks import Array
+
+_REACH = 8  # new samples on each side of the filter's centre
+
+
+def decimate(u: Array, y: Array, ratio: float) -> tuple[Array, Array]:
+    """Held inputs and sampled outputs at `ratio` times the sample time."""
+    rows = np.arange(len(y))
+    edges = np.arange(int(len(y) / ratio + 1e-6) + 1) * ratio
+    instants = edges[:-1]
+    slow_u, slow_y = np.empty((len(instants), u.shape[1])), np.full((len(instants), y.shape[1]), np.nan)
+    for column, values in enumerate(u.T):
+        # Filtering the change from the first value keeps a constant exact and the running sum small.
+        area = np.append(0, np.cumsum(_low_pass(values - values[0], ratio)))
+        slow_u[:, column] = values[0] + np.diff(np.interp(edges, np.arange(len(area)), area)) / ratio
+    for column, values in enumerate(y.T):
+        known = np.flatnonzero(~np.isnan(values))
+        if known.size:
+            level = values[known[0]]
+            smooth = _low_pass(np.interp(rows, known, values[known] - level), ratio)
+            reach = max(ratio, 1) / 2
+            measured = np.searchsorted(known, instants + reach, "right") > np.searchsorted(known, instants - reach)
+            slow_y[measured, column] = level + np.interp(instants[measured], rows, smooth)
+    return slow_u, slow_y
+
+
+def _low_pass(values: Array, ratio: float) -> Array:
+    if ratio <= 1:
+        return values
+    half = min(int(_REACH * ratio), len(values))
+    taps = signal.firwin(2 * half + 1, 1 / ratio)
+    return signal.oaconvolve(np.pad(values, half, mode="reflect"), taps, mode="valid")

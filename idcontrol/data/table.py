@@ -1,0 +1,119 @@
+"""What every source is turned into, and how columns are chosen from it."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from idcontrol._checks import Array
+from idcontrol.errors import DataError, suggest, warn
+
+Key = str | int
+Column: TypeAlias = Array | pa.ChunkedArray  # numbers or times in numpy, text in Arrow
+
+
+class Log:
+    """What was done to a record while it was read."""
+
+    def __init__(self) -> None:
+        self.notes: list[str] = []
+
+    def note(self, message: str) -> None:
+        self.notes.append(message)
+
+    def warn(self, message: str) -> None:
+        """Note a doubt or a loss, and issue it as a warning."""
+        self.note(message)
+        warn(message)
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where each row stands in its source, for messages."""
+
+    unit: str
+    numbers: Array
+
+    def __getitem__(self, rows: Array | slice) -> Places:
+        return Places(self.unit, self.numbers[rows])
+
+    def name(self, rows: Array | int | slice = slice(None)) -> str:
+        """'line 7' or 'lines 7, 9 and 3 more', for the chosen rows or for all."""
+        numbers = np.atleast_1d(self.numbers[rows])
+        listed = ", ".join(map(str, numbers[:5])) + (f" and {len(numbers) - 5} more" if len(numbers) > 5 else "")
+        return f"{self.unit}{'s' * (len(numbers) > 1)} {listed}"
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The chosen columns by position. Corrupt rows keep their place, with null cells."""
+
+    columns: Mapping[int, Column]
+    places: Places
+    corrupt: Array
+    doubtful_blanks: Places | None = None  # skipped rows that may have been samples without any value
+
+
+@dataclass(frozen=True)
+class Table:
+    """A source whose columns are known but not yet loaded."""
+
+    headings: Sequence[Sequence[str]]  # the rows that may name the columns, the likeliest first
+    load: Callable[[Sequence[int]], Cells]
+    sample: Sequence[Sequence[str]] = ()  # the first rows as text
+    groups: Mapping[str, Sequence[int]] = field(default_factory=dict)  # names that stand for several columns
+    time: int | None = None  # the column that the source itself marks as time
+    advice: str = ""  # what else may help when a name is not found
+
+    def heading_for(self, keys: Sequence[Key]) -> Sequence[str]:
+        """The heading that holds most of the names asked for, which tells names from units and descriptions."""
+        names = [key for key in keys if isinstance(key, str) and not key.strip().isdecimal()]
+        return max(self.headings, key=lambda heading: sum(bool(_matches(name, heading)) for name in names))
+
+    def find(self, option: str, keys: Sequence[Key], heading: Sequence[str]) -> list[int]:
+        """The positions of the columns that an option names."""
+        return [position for key in keys for position in self._find(option, key, heading)]
+
+    def _find(self, option: str, key: Key, heading: Sequence[str]) -> Sequence[int]:
+        if isinstance(key, str):
+            found, groups = _matches(key, heading), list(self.groups)
+            if key not in heading and len(group := _matches(key, groups)) == 1:
+                return self.groups[groups[group[0]]]
+            if len(found) == 1:
+                return found
+            if found:
+                listed = ", ".join(f"{position} ({heading[position]!r})" for position in found[:10])
+                raise DataError(f"{option}= names {key!r}, which fits columns {listed}. Give the index of one.")
+            if not re.fullmatch(r"\d{1,9}", key.strip()):
+                known = [name for name in groups or heading if name]
+                remedy = suggest(key, known) if known else "The columns have no names; choose them by index from 0."
+                raise DataError(f"{option}= names {key!r}, which is no column. {remedy} {self.advice}".strip())
+        if not 0 <= int(key) < len(heading):
+            found_instead = f"the columns run from 0 to {len(heading) - 1}. {self.advice}".strip()
+            raise DataError(f"{option}= asks for column {key}, but {found_instead}")
+        return [int(key)]
+
+
+def fold(name: str) -> str:
+    """A name without its case, blanks and invisible characters."""
+    return re.sub(r"[\s\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()
+
+
+def without_unit(name: str) -> str:
+    """A folded name without a closing unit in brackets."""
+    return re.sub(r"(?<=.)[(\[][^(\[]*[)\]]$", "", fold(name))
+
+
+def _matches(name: str, heading: Sequence[str]) -> list[int]:
+    """The columns that fit a name under the strictest rule that any column meets."""
+    rules: list[tuple[Callable[[str], str], str]] = [(str, name), (fold, fold(name)), (without_unit, fold(name))]
+    for rule, wanted in rules:
+        if found := [position for position, label in enumerate(heading) if rule(label) == wanted]:
+            return found
+    return []
