@@ -71,7 +71,7 @@ def grid_table(grid: Grid, header: int | bool | None, log: Log) -> Table:
     shape = _shape_of(grid, rows)
     first = _first_data_row(grid, rows, shape, header is None)
     start, stop = skipped + first, _end_of_data(grid, shape, skipped + first)
-    sample = [row for row in rows[first : stop - skipped] if _is_data(grid, row, shape)]
+    sample = [row for row in rows[first : min(first + 50, stop - skipped)] if _is_data(grid, row, shape)]
     above = grid.rows(skipped - 1, skipped) if header else rows[:first] if header is None else []
     headings = _headings(grid, above, shape, sample)
     if header is None and not headings and sample[0] == [str(i) for i in range(max(shape.cells, 3))]:
@@ -82,7 +82,7 @@ def grid_table(grid: Grid, header: int | bool | None, log: Log) -> Table:
     headings = [(heading + [""] * width)[:width] for heading in headings or [[]]]
     if start:
         log.note(f"The data start in {grid.unit} {start + 1}.")
-    if lost := [skipped + i for i, row in enumerate(rows[:first]) if _is_damaged(row, shape)]:
+    if lost := [skipped + i for i in range(first) if _is_damaged(grid, rows, i, shape)]:
         log.warn(f"Skipped {Places(grid.unit, np.array(lost) + 1).name()}, above the first whole row.")
     if any(map(any, grid.rows(stop, grid.length))):
         log.warn(f"Left out the end of {grid.origin} from {grid.unit} {stop + 1}, which is a footer or is cut short.")
@@ -130,9 +130,13 @@ def _is_heading(grid: Grid, row: Row, shape: _Shape) -> bool:
     return len(row) >= shape.filled and labels >= min(2, len(shape.numeric)) and not any(map(is_value, row))
 
 
-def _is_damaged(row: Row, shape: _Shape) -> bool:
-    """Whether a row that is no data yet holds little but values."""
-    return sum(map(is_value, row)) >= max(2, len(shape.numeric) - 1) and is_value(row[0])
+def _is_damaged(grid: Grid, rows: list[Row], index: int, shape: _Shape) -> bool:
+    """Whether a row above the first whole one may have been a sample, and not a part of the title."""
+    row, values = rows[index], sum(map(is_value, rows[index]))
+    if values >= max(2, len(shape.numeric) - 1) and is_value(row[0]):
+        return True
+    between = index > 0 and _is_heading(grid, rows[index - 1], shape) and _is_data(grid, rows[index + 1], shape)
+    return between and 2 * values >= len(shape.numeric)
 
 
 def _first_data_row(grid: Grid, rows: list[Row], shape: _Shape, expect_heading: bool) -> int:
@@ -172,16 +176,16 @@ def _headings(grid: Grid, above: list[Row], shape: _Shape, sample: list[Row]) ->
                 "Check delimiter= and decimal=, or give header=False and choose the columns by index."
             )
 
-    def rank(row: Row) -> tuple[bool, int]:
+    def rank(row: Row) -> tuple[float, int]:
         cells = [cell for cell in row if cell]
         units = sum(bool(_UNIT.fullmatch(cell)) or not re.search(r"\w", cell) for cell in cells)
-        return 2 * units > len(cells), -sum(map(grid.is_label, cells[: shape.cells]))
+        return max(units / max(len(cells), 1), 0.5), -sum(map(grid.is_label, cells[: shape.cells]))
 
     return sorted(wide, key=rank)
 
 
 def _as_names(grid: Grid, row: Row, shape: _Shape, data: Row) -> Row:
-    row = [re.sub(_COMMENT + r"\s+|^#(?=\w)", "", row[0]), *row[1:]]
+    row = [re.sub(_COMMENT + r"\s+|^#(?=[^\W\d])", "", row[0]), *row[1:]]
     if grid.delimiter == " " and len(row) != shape.filled:
         # Keep a unit or a number with the name before it, as in "Heater 1 (%)".
         row = re.findall(r"\S+(?: \d+\b)?(?: [(\[][^)\]]*[)\]])?", re.sub(_COMMENT, "", " ".join(row)))

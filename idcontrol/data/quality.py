@@ -50,11 +50,14 @@ def _spikes(steps: Array, usual: float) -> Array:
     """The first rows of short excursions: a jump, and one back, with far smaller steps on both sides."""
     padded = np.pad(steps, (2, 2 + max(_SPIKE_WIDTHS)))
     jumps = np.flatnonzero(np.abs(padded) > 6 * usual)
-    found = np.zeros(len(jumps), dtype=bool)
+    sizes, found = np.abs(padded[jumps]), np.zeros(len(jumps), dtype=bool)
     for width in _SPIKE_WIDTHS:
         out, back = padded[jumps], padded[jumps + width]
         around = np.abs([padded[jumps + shift] for shift in (-2, -1, *range(1, width), width + 1, width + 2)])
-        found |= (np.abs(out + back) < np.abs(out) / 3) & (np.abs(out) > 4 * around.max(axis=0))
+        found |= (np.abs(out + back) < sizes / 3) & (sizes > 4 * around.max(axis=0))
+    # Where jumps are common, as when a fast plant follows a binary input, a spike must stand out from them too.
+    if len(jumps) > max(10, min(len(steps) / 10, 3 * np.count_nonzero(found))):
+        found &= sizes > 2 * np.median(sizes)
     return jumps[found] - 1
 
 

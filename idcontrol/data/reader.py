@@ -15,6 +15,7 @@ import pandas as pd
 from idcontrol._checks import Array, one_of, positive, whole
 from idcontrol.data import quality, sources
 from idcontrol.data.grid import grid_table
+from idcontrol.data.matlab import matlab_table
 from idcontrol.data.record import Data
 from idcontrol.data.table import Cells, Key, Log, Places, Table, without_unit
 from idcontrol.data.text import text_grid
@@ -195,7 +196,7 @@ def _file_table(
     try:
         match sources.file_kind(path):
             case "MATLAB":
-                return sources.matlab_table(path, log)
+                return matlab_table(path, log)
             case "Parquet":
                 return sources.parquet_table(path, log)
             case "xlsx":

@@ -1,4 +1,4 @@
-"""Workbooks, MATLAB and Parquet files, DataFrames and time responses as tables."""
+"""Telling formats apart, and workbooks, Parquet files, DataFrames and time responses as tables."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import datetime
 import math
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from idcontrol import _limits
-from idcontrol._checks import Array
 from idcontrol.data.grid import PADDING, ROW_TYPE, Grid
 from idcontrol.data.table import Cells, Column, Key, Log, Places, Table, fold, without_unit
 from idcontrol.data.values import is_number
@@ -51,7 +50,7 @@ def file_kind(path: Path) -> str:
 
 
 @contextlib.contextmanager
-def _opening(path: Path, kind: str) -> Iterator[None]:
+def opening(path: Path, kind: str) -> Iterator[None]:
     """Turn the many exceptions that a library raises on a damaged file into one, and drop its remarks on styles."""
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -66,7 +65,7 @@ def sheet_grid(path: Path, sheet: Key | None, words: frozenset[str], log: Log) -
     """The cells of one worksheet."""
     import openpyxl
 
-    with _opening(path, "xlsx"), path.open("rb") as file:
+    with opening(path, "xlsx"), path.open("rb") as file:
         unpacked = sum(part.file_size for part in zipfile.ZipFile(file).infolist())
         _limits.check_limit(f"The unpacked size of {path.name}", unpacked, _limits.FILE_BYTES, "Export less.")
         sheets = {page.title: page for page in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets}
@@ -117,55 +116,11 @@ def _cell_text(cell: object) -> str:
     return "" if cell is None else str(cell)
 
 
-def matlab_table(path: Path, log: Log) -> Table:
-    """The numeric arrays of a MATLAB file under their dotted names."""
-    import scipy.io
-
-    with _opening(path, "MATLAB"), path.open("rb") as file:
-        for name, shape, _ in scipy.io.whosmat(file):
-            _limits.check_limit(
-                f"The size of {name} in bytes", 8 * math.prod(shape), _limits.FILE_BYTES, "Export less."
-            )
-        arrays = dict(_arrays_in(scipy.io.loadmat(file, simplify_cells=True), ""))
-    advice = "Only numeric arrays and structs are read; convert tables and other objects in MATLAB."
-    names: list[str] = []
-    columns: list[Array] = []
-    groups = {}
-    for name, array in arrays.items():
-        # A matrix that lies on its side stays whole, to be refused if it is asked for.
-        signals = [array] if array.ndim == 1 or array.shape[1] > array.shape[0] else list(array.T)
-        groups[name] = range(len(names), len(names) + len(signals))
-        names += [name] if len(signals) == 1 else [f"{name}[{i}]" for i in range(len(signals))]
-        columns += signals
-    if not names:
-        raise DataError(f"{path.name} holds no signals. {advice}")
-
-    def load(chosen: Sequence[int]) -> Cells:
-        shapes = {names[position]: columns[position].shape for position in chosen}
-        if len(set(shapes.values())) > 1 or columns[chosen[0]].ndim > 1:
-            raise DataError(f"The shapes are {shapes}. Save all as (samples, signals), with equally many samples.")
-        return _whole({position: columns[position] for position in chosen}, path.name, log)
-
-    return Table([names], load, groups=groups, advice=advice)
-
-
-def _arrays_in(value: object, name: str) -> Iterator[tuple[str, Array]]:
-    if isinstance(value, dict):
-        for key, item in value.items():
-            if not str(key).startswith("__"):
-                yield from _arrays_in(item, f"{name}.{key}" if name else key)
-    elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1):
-        for position, item in enumerate(value):
-            yield from _arrays_in(item, f"{name}[{position}]")
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc" and value.ndim in (1, 2) and value.size:
-        yield name, value
-
-
 def parquet_table(path: Path, log: Log) -> Table:
     """The columns of a Parquet file."""
     import pyarrow.parquet
 
-    with _opening(path, "Parquet"), pyarrow.parquet.ParquetFile(path) as file:
+    with opening(path, "Parquet"), pyarrow.parquet.ParquetFile(path) as file:
         rows, columns = file.metadata.num_rows, file.metadata.num_columns
         _limits.check_limit(f"The number of rows in {path.name}", rows, _limits.SAMPLES, "Export less.")
         _limits.check_limit(f"The unpacked size of {path.name}", 8 * rows * columns, _limits.FILE_BYTES, "Export less.")
@@ -203,7 +158,7 @@ def frame_table(frame: pd.DataFrame, origin: str, log: Log) -> Table:
         series.append(pd.Series(index))
     sample = [list(row) for row in zip(*(map(_cell_text, column.iloc[:50]) for column in series), strict=True)]
     return Table(
-        [names], lambda chosen: _whole({i: _column(series[i]) for i in chosen}, origin, log), sample, time=time
+        [names], lambda chosen: whole_cells({i: _column(series[i]) for i in chosen}, origin, log), sample, time=time
     )
 
 
@@ -219,7 +174,8 @@ def _column(series: pd.Series) -> Column:
     return pc.utf8_trim(text if isinstance(text, pa.ChunkedArray) else pa.chunked_array([text]), PADDING)
 
 
-def _whole(columns: Mapping[int, Column], origin: str, log: Log) -> Cells:
+def whole_cells(columns: Mapping[int, Column], origin: str, log: Log) -> Cells:
+    """The cells of a source that has no corrupt rows."""
     length = len(next(iter(columns.values())))
     log.note(f"Read {length} rows from {origin}.")
     return Cells(columns, Places("sample", np.arange(length)), np.zeros(length, dtype=bool))

@@ -85,8 +85,18 @@ def read_time(column: Column, places: Places, spelling: Spelling, calendar: Cale
                 stamps = pd.to_datetime(column.astype(np.int64).astype(str), format=layout).to_numpy()
                 log.note(f"The time column was read as timestamps of the form {layout}.")
                 return _from_numpy(stamps, places, calendar)
+    if _looks_like_serial_dates(column):
+        log.warn("The time column looks like spreadsheet dates, so dt is in days. For seconds, give dt= and no time=.")
     # Counts of nanoseconds are too long for a float until their start is taken off.
     return (column - column.min()).astype(float) if column.dtype.kind in "iu" else column.astype(float)
+
+
+def _looks_like_serial_dates(time: Array) -> bool:
+    """Whether these may be days since 1900, in steps of whole seconds that are no round part of a day."""
+    if len(time) < 2 or not ((time > 30_000) & (time < 60_000)).all():
+        return False
+    step = float(np.median(np.abs(np.diff(time[:1000]))))
+    return abs(step * _DAY - round(step * _DAY)) < 0.01 and abs(step * 1000 - round(step * 1000)) > 1e-3
 
 
 def _from_numpy(stamps: Array, places: Places, calendar: Calendar) -> Array:
@@ -132,6 +142,8 @@ def _parse_parts(parts: pa.ChunkedArray, places: Places, calendar: Calendar, log
     dated = np.array([bool(date) for date in dates])[date_rows]
     if np.count_nonzero(dated & timed) < np.count_nonzero(~dated & timed):
         known = timed & ~dated
+        if distinct("second")[0] == [""] and (clock[known][0] == 0 or clock[known].max() >= _DAY):
+            log.warn("Times such as 00:30 were read as hours:minutes. If they are minutes:seconds, give dt= instead.")
         if clock[known].max() < _DAY:
             clock[known] = np.unwrap(clock[known], period=_DAY)  # the clock starts again at midnight
         return np.where(known, clock + fraction, np.nan)
@@ -216,7 +228,7 @@ def _undo_daylight_saving(seconds: Array, start: float, places: Places, calendar
         jumps = np.flatnonzero(np.abs(np.abs(steps - usual) - _HOUR) < min(usual, _HOUR) / 2)
         # Clocks change on the hour, early on a Sunday in spring or autumn.
         due = wall[jumps] + pd.Timedelta(seconds=min(1.5 * usual, _HOUR))
-        change = (due.dayofweek == 6) & due.month.isin([3, 4, 9, 10, 11]) & due.hour.isin([1, 2, 3])
+        change = (due.day_of_week == 6) & due.month.isin([3, 4, 9, 10, 11]) & due.hour.isin([1, 2, 3])
         change &= due.hour != wall[jumps].hour
         if change.any():
             raise DataError(

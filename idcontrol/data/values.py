@@ -100,27 +100,42 @@ def parse_numbers(text: pa.ChunkedArray, name: str, places: Places, spelling: Sp
     """Text as correctly rounded floats, with NaN for each cell that is no number."""
     mark = spelling.decimal or spelling.usual
     with contextlib.suppress(pa.ArrowInvalid):
-        if mark != ",":
+        if mark == ".":
             return _cast(text)
-        if not pc.any(pc.match_substring(text, ".")).as_py():
-            return _cast(pc.replace_substring(text, ",", "."))
+        if not _holds(text, "."):
+            return _cast(pc.replace_substring(text, ",", ".") if mark else text)
     if spelling.decimal:
         return _parse_with(text, spelling.decimal)
+    return _parse_either(text, mark, name, places, log)
+
+
+def _parse_either(text: pa.ChunkedArray, mark: str | None, name: str, places: Places, log: Log) -> Array:
+    """Read each cell with the mark that fits it. A cell such as 1,234 follows its column, or else the others."""
     point, comma = _parse_with(text, "."), _parse_with(text, ",")
     only_point, only_comma = np.isnan(comma) & ~np.isnan(point), np.isnan(point) & ~np.isnan(comma)
-    mixed = only_point.any() and only_comma.any()
-    if mixed:
-        rare = min(only_point, only_comma, key=np.count_nonzero)
-        log.warn(f"{name} mixes decimal points and commas; the rarer mark is in {places.name(rare)}.")
-    elif only_point.any() or only_comma.any():
+    mixed, settled = only_point.any() and only_comma.any(), only_point.any() != only_comma.any()
+    if settled:
         mark = "." if only_point.any() else ","
-    for row in np.flatnonzero((point < comma) | (point > comma))[:1]:
-        if mixed or (mark is None and pc.any(pc.match_substring_regex(text, "[0-9],[0-9]")).as_py()):
+    values = np.where(only_comma | (~only_point & (mark == ",")), comma, point)
+    if not settled and (twofold := (point < comma) | (point > comma)).any():
+        row = int(twofold.argmax())
+        found = f"{name} holds {text[row].as_py()!r} in {places.name(row)}"
+        # A point is a decimal point, unless whole hundreds stand beside it as in 998, 1.002.
+        unsettled = mark is None and (_holds(text, ",") or (np.abs(point[~twofold]) >= 100).any())
+        if mixed or unsettled:
             raise DataError(
-                f"{name} holds {text[row].as_py()!r} in {places.name(row)}, which may mean {point[row]:g} or "
-                f"{comma[row]:g}. Give decimal='.' or decimal=','."
+                f"{found}, which may mean {point[row]:g} or {comma[row]:g}. Give decimal='.' or decimal=','."
             )
-    return np.where(only_comma | (~only_point & (mark == ",")), comma, point)
+        if abs(values[row]) > min(abs(point[row]), abs(comma[row])):
+            log.warn(f"{found}, read as {values[row]:g} because the other columns have decimal={mark!r}.")
+    if mixed:
+        rare = only_point if only_point.sum() < only_comma.sum() else only_comma
+        log.warn(f"{name} mixes decimal points and commas; the rarer mark is in {places.name(rare)}.")
+    return values
+
+
+def _holds(text: pa.ChunkedArray, character: str) -> bool:
+    return bool(pc.any(pc.match_substring(text, character)).as_py())
 
 
 def _cast(text: pa.ChunkedArray) -> Array:
