@@ -56,7 +56,7 @@ def _spikes(steps: Array, usual: float) -> Array:
         around = np.abs([padded[jumps + shift] for shift in (-2, -1, *range(1, width), width + 1, width + 2)])
         found |= (np.abs(out + back) < sizes / 3) & (sizes > 4 * around.max(axis=0))
     # Where jumps are common, as when a fast plant follows a binary input, a spike must stand out from them too.
-    if len(jumps) > max(10, min(len(steps) / 10, 3 * np.count_nonzero(found))):
+    if len(jumps) > max(10, min(len(steps) / 10, 3 * int(found.sum()))):
         found &= sizes > 2 * np.median(sizes)
     return jumps[found] - 1
 
