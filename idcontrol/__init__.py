@@ -10,6 +10,20 @@ _EXPORTS = {
     "errors": "ArgumentError DataError FitError FormatError IdcontrolError IdcontrolWarning LimitError",
     "data.record": "Data",
     "data.reader": "read_data",
+    "models.innovation": "InnovationModel load_model",
+    "models.stochastic": "StochasticStateSpace",
+    "models.transfer": "Transfer TransferMatrix",
+    "identify.structures.polynomial": "AR ARMA ARMAX ARX BJ FIR OE Polynomial",
+    "identify.structures.state_space": "StateSpace",
+    "identify.structures.process": "Process",
+    "identify.structures.grey_box": "GreyBox",
+    "identify.criteria": "KStep MultiStep OneStep Prior Simulation",
+    "identify.fitting": "fit",
+    "identify.result": "Fit",
+    "identify.validation": "excitation_order",
+    "identify.direct.state_space": "HankelARX Subspace",
+    "identify.direct.polynomial": "GLS IV LHLS Regression",
+    "identify.direct.regression": "regress",
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 __all__ = sorted(_MODULE_OF)

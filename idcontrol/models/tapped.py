@@ -37,14 +37,23 @@ class TappedSystem:
     @cached_property
     def stationary(self) -> tuple[Array, Array]:
         """K and the innovation covariance; the identity stands in where only the gain is known."""
-        if self.noise is not None:
-            return stationary_filter(self.A, self.C, self.noise)
-        return np.zeros(self.C.T.shape) if self.gain is None else self.gain, np.eye(len(self.C))
+        ny = len(self.C)
+        if self.noise is None:
+            return np.zeros(self.C.T.shape) if self.gain is None else self.gain, np.eye(ny)
+        return stationary_filter(self.A, self.C, self.noise) if self.gain is None else (self.gain, self.noise[:ny, :ny])
 
     @property
     def K(self) -> Array:
         """The stationary innovation gain."""
         return self.stationary[0]
+
+    @property
+    def joint_noise(self) -> Array:
+        """The covariance of [sensor noise; process noise], for unit innovations where only the gain is known."""
+        if self.noise is not None:
+            return self.noise
+        stacked = np.vstack([np.eye(len(self.C)), self.K])
+        return stacked @ stacked.T
 
     def matrix(self) -> Array:
         """The system as one matrix, in the layout of `idcontrol.models.recursion`."""

@@ -1,0 +1,1 @@
+"""Structures, criteria, the optimiser, direct and recursive estimators, validation and selection."""

@@ -1,0 +1,157 @@
+"""Criteria: which prediction errors count, and how they become one number."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from idcontrol import _limits
+from idcontrol._checks import Array, finite, one_of, semidefinite, whole
+from idcontrol._settings import Settings
+from idcontrol.errors import ArgumentError
+
+LOSSES = ("ls", "ml", "map", "det", "max_eig")
+
+
+class Prior:
+    """A Gaussian prior on named parameters.
+
+    Parameters
+    ----------
+    mean : mapping
+        The expected value of each parameter that the prior speaks of.
+    covariance : array_like
+        In the order of `mean`: a variance for all, a variance for each, or a matrix.
+    """
+
+    def __init__(self, mean: Mapping[str, float], covariance: ArrayLike) -> None:
+        self.names, self.mean = tuple(mean), finite("The prior's mean", list(mean.values()))
+        self.covariance = semidefinite("The prior's covariance", covariance, len(self.mean), "parameter")
+        if np.linalg.slogdet(self.covariance)[0] <= 0:
+            raise ArgumentError("The prior leaves no freedom in some parameter. Use fixed= on the structure for that.")
+
+    def __repr__(self) -> str:
+        return f"Prior(on {', '.join(self.names)})"
+
+
+@dataclass(frozen=True, repr=False)
+class Criterion(Settings, ABC):
+    """What all criteria share.
+
+    Parameters
+    ----------
+    loss : {"ls", "ml", "map", "det", "max_eig"}
+        With S the weighted sum of error outer products: half its trace; the negative log-likelihood; that with
+        a prior; the determinant of S per sample; its largest eigenvalue per sample.
+    output_weight : array_like, optional
+        Weighs squared errors in the user's units: a number, a diagonal or a matrix. By default each output
+        counts relative to its own variance.
+    prior : Prior, or a mapping from names to (mean, standard deviation), optional
+        Makes maximum likelihood maximum a posteriori.
+    """
+
+    loss: str = field(default="ls", kw_only=True)
+    output_weight: ArrayLike | None = field(default=None, kw_only=True)
+    prior: Prior | Mapping[str, tuple[float, float]] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        one_of("loss", self.loss, LOSSES)
+        if self.loss == "map" and self.prior is None:
+            raise ArgumentError('loss="map" needs prior={name: (mean, standard deviation)}.')
+        if self.prior is not None and not self.likelihood:
+            raise ArgumentError(f'A prior has no meaning beside loss="{self.loss}", which is no likelihood. Use "map".')
+        if self.output_weight is not None and self.loss not in ("ls", "max_eig"):
+            raise ArgumentError(
+                f'output_weight has no meaning for loss="{self.loss}", which weighs the outputs by their own noise.'
+            )
+        self.gaussian_prior()
+
+    @property
+    def likelihood(self) -> bool:
+        """Whether the loss is a negative log-likelihood."""
+        return self.loss in ("ml", "map")
+
+    @abstractmethod
+    def step_weights(self, ny: int) -> Array | None:
+        """The weight of each step and output, shaped (horizon, outputs); None for a simulation."""
+
+    def gaussian_prior(self) -> Prior | None:
+        """The prior in its full form."""
+        if self.prior is None or isinstance(self.prior, Prior):
+            return self.prior
+        pairs = finite("prior", list(self.prior.values()) if isinstance(self.prior, Mapping) else self.prior)
+        if not isinstance(self.prior, Mapping) or pairs.shape[1:] != (2,) or (pairs[:, 1] <= 0).any():
+            raise ArgumentError("prior must map each name to (mean, standard deviation), with a positive deviation.")
+        return Prior(dict(zip(self.prior, pairs[:, 0], strict=True)), pairs[:, 1] ** 2)
+
+
+@dataclass(frozen=True, repr=False)
+class OneStep(Criterion):
+    """The errors of predicting one sample ahead."""
+
+    def step_weights(self, ny: int) -> Array:
+        return np.ones((1, ny))
+
+
+@dataclass(frozen=True, repr=False)
+class KStep(Criterion):
+    """The errors of predicting exactly `k` samples ahead."""
+
+    k: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole("k", self.k, 1, _limits.HORIZON)
+
+    def step_weights(self, ny: int) -> Array:
+        return np.eye(self.k)[-1][:, None] * np.ones(ny)
+
+
+@dataclass(frozen=True, repr=False)
+class MultiStep(Criterion):
+    """The errors of predicting 1 to `horizon` samples ahead, summed.
+
+    With ``loss="ml"`` this is the one-step likelihood with sample k weighted by min(k + 1, horizon). It costs
+    the same at any horizon, and unlike least squares it does not move a simple model towards long-range accuracy.
+
+    Parameters
+    ----------
+    horizon : int
+    weights : array_like, shape (horizon,) or (horizon, outputs), optional
+        Weigh the squared errors of each step, or of each step and output.
+    """
+
+    horizon: int
+    weights: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole("horizon", self.horizon, 1, _limits.HORIZON)
+        if self.weights is None:
+            return
+        if self.likelihood:
+            raise ArgumentError('A likelihood has no step weights. Leave them out, or use loss="ls".')
+        weights = finite("weights", self.weights)
+        if weights.ndim not in (1, 2) or len(weights) != self.horizon or (weights < 0).any() or not weights.any():
+            raise ArgumentError(
+                f"weights must have a row for each of the {self.horizon} steps, none negative and not all zero. "
+                "To weigh outputs alone, use output_weight."
+            )
+
+    def step_weights(self, ny: int) -> Array:
+        weights = np.ones(self.horizon) if self.weights is None else finite("weights", self.weights)
+        if weights.shape[1:] not in ((), (1,), (ny,)):
+            raise ArgumentError(f"weights has shape {weights.shape}, but the record has {ny} outputs.")
+        return weights.reshape(self.horizon, -1) * np.ones(ny)
+
+
+@dataclass(frozen=True, repr=False)
+class Simulation(Criterion):
+    """The errors of a simulation from the inputs alone. The noise model is then fitted one step ahead."""
+
+    def step_weights(self, ny: int) -> None:
+        return None

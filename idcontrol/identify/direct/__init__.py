@@ -1,0 +1,1 @@
+"""Estimators that need no optimiser."""

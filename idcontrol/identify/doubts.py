@@ -1,0 +1,78 @@
+"""What a record leaves open about a fitted model, in words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from idcontrol._checks import Array
+from idcontrol.data.record import Data
+from idcontrol.identify.uncertainty import Uncertainty, plant_response
+from idcontrol.identify.validation import excitation_order
+from idcontrol.models.innovation import InnovationModel
+
+_LONGER = "Test for longer, or with larger and slower moves."
+
+
+def find_doubts(model: InnovationModel, records: list[Data], uncertainty: Uncertainty | None) -> list[str]:
+    """Sentences on weak excitation, the signs of the gains and unstable zeros."""
+    if not len(model.u_op):
+        return []
+    found = list(_excitation(model, records))
+    if uncertainty is not None:
+        with np.errstate(all="ignore"):
+            found += [*_gains(model, records, uncertainty), *_zeros(model, uncertainty)]
+    return found
+
+
+def _excitation(model: InnovationModel, records: list[Data]) -> Iterator[str]:
+    needed = min(2 * max(model.order // len(model.C), 1), 8)
+    orders = [excitation_order(record, needed) for record in records]
+    if 0 < sum(orders) < needed and max(map(len, records)) >= needed * (len(model.u_op) + 1):
+        yield (
+            f"Weak excitation: the inputs are persistently exciting of order {sum(orders)} only, "
+            "too few frequencies for this model. Use steps or a PRBS."
+        )
+
+
+def _gains(model: InnovationModel, records: list[Data], uncertainty: Uncertainty) -> Iterator[str]:
+    """Judge the gain over half the record's length, which exists for integrating plants too."""
+    ny, nu = model.D.shape
+    z = np.array([1 + 2 / max(map(len, records))])
+    if np.abs(model.poles - 1).min(initial=1.0) < 10 * (z[0] - 1):  # the record cannot tell how slow such a pole is
+        z = 1 + 10 * (z - 1)
+    gain, spread = uncertainty.propagate(
+        lambda near: plant_response(uncertainty.parametrization.system(near), nu, z)[0]
+    )
+    error = np.nan_to_num(np.linalg.norm(spread, axis=2) / np.abs(gain), nan=np.inf, posinf=np.inf)
+    for name, relative in zip(model.input_names, error.min(axis=0), strict=True):
+        if relative > 0.5:
+            yield f"The sign of the gain from {name!r} is uncertain: the excitation is too weak for the noise. {_LONGER}"
+        elif relative > 0.2:
+            yield f"Weak excitation: the gain from {name!r} is known to ±{196 * relative:.0f} % only. {_LONGER}"
+    if ny == nu > 1 and (error.min(axis=0) <= 0.5).all():
+        if np.linalg.slogdet(gain)[0] == 0 or np.linalg.norm(np.einsum("ab,bap->p", np.linalg.inv(gain), spread)) > 0.5:
+            yield (
+                "The sign of the gain matrix's determinant is uncertain, so control of all outputs may be unstable. "
+                "Move the inputs together, along the direction in which the outputs respond least."
+            )
+
+
+def _zeros(model: InnovationModel, uncertainty: Uncertainty) -> Iterator[str]:
+    """An unstable zero is doubtful if the response could as well vanish at the nearest point of the unit circle."""
+    zeros = model.zeros if model.order <= 200 else np.empty(0)
+    # Zeros on the left come from sampling, and those far out from the dead time; neither limits control much.
+    for zero in zeros[(np.abs(zeros) > 1 + 1e-6) & (np.abs(zeros - 1) < 1) & (zeros.imag >= 0)]:
+        z = np.array([zero, zero * (1 + 1e-5)])
+
+        def determinant(parameters: Array, z: Array = z) -> Array:
+            return np.linalg.det(plant_response(uncertainty.parametrization.system(parameters), len(model.u_op), z))
+
+        value, spread = uncertainty.propagate(determinant)
+        if not 1.96e-5 * np.linalg.norm((spread[0] / (value[1] - value[0])).real) < 1 - 1 / abs(zero):
+            yield (
+                f"The model has an unstable zero at |z| = {abs(zero):.3f} that the record does not establish, "
+                "so its inverse response may be an artefact. Try a lower order or another delay."
+            )
+            return

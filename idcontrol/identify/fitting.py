@@ -1,0 +1,149 @@
+"""`fit`: from records, a structure and a criterion to a model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from idcontrol._checks import Array, whole
+from idcontrol._threads import one_blas_thread
+from idcontrol.data.record import Data
+from idcontrol.errors import ArgumentError, DataError, FitError, warn
+from idcontrol.identify.criteria import Criterion, OneStep
+from idcontrol.identify.estimator import Estimator
+from idcontrol.identify.experiments import Experiments
+from idcontrol.identify.likelihood import WithCovariance
+from idcontrol.identify.operating_point import realized
+from idcontrol.identify.optimiser import Solution
+from idcontrol.identify.prediction_error import PredictionProblem
+from idcontrol.identify.result import Fit
+from idcontrol.identify.search import Search
+from idcontrol.identify.structures.base import StochasticParametrization, Structure
+from idcontrol.identify.uncertainty import Uncertainty, covariance_root
+
+
+def fit(
+    data: Data | Sequence[Data],
+    structure: Structure | Estimator,
+    criterion: Criterion | None = None,
+    *,
+    operating_point: tuple[ArrayLike, ArrayLike] | None = None,
+    max_iterations: int = 200,
+    check: bool = True,
+) -> Fit:
+    """Fit a model. No starting values and no scaling are needed.
+
+    Parameters
+    ----------
+    data : Data, or a list of them
+        Each experiment gets its own initial state, and its own level unless one of them holds an input constant.
+    structure
+        A structure such as `ARMAX`, or a direct estimator such as `Subspace`, which takes no criterion.
+    criterion : optional
+        By default ``OneStep(loss="ml")``.
+    operating_point : (u_op, y_op), optional
+        An equilibrium that is known; by default one is estimated.
+    max_iterations : int
+        For each stage of the optimiser.
+    check : bool
+        Issue `Fit.doubts` as warnings.
+    """
+    result = Fitter(Experiments(data, operating_point), structure, max_iterations).under(criterion)
+    for doubt in result.doubts if check else ():
+        warn(doubt)
+    return result
+
+
+class Fitter:
+    """Fits one structure under any number of criteria, which share the search for one-step minima."""
+
+    def __init__(self, experiments: Experiments, structure: Structure | Estimator, max_iterations: int = 200) -> None:
+        if not isinstance(structure, Structure | Estimator):
+            raise ArgumentError(f"structure must be one such as ARX(2, 2) or StateSpace(3), not {structure!r}.")
+        self.experiments, self.structure = experiments, structure
+        self.max_iterations = whole("max_iterations", max_iterations, 1)
+
+    def under(self, criterion: Criterion | None) -> Fit:
+        """The fit under one criterion."""
+        if isinstance(self.structure, Estimator) and criterion is not None:
+            raise ArgumentError(f"{self.structure} is a direct estimator and minimises no criterion. Leave it out.")
+        try:
+            with one_blas_thread(self.experiments.samples * self.experiments.ny**3 < 2e6):
+                if isinstance(self.structure, Estimator):
+                    return self.structure.fit(self.experiments)
+                return self._optimised(OneStep(loss="ml") if criterion is None else criterion)
+        except np.linalg.LinAlgError as cause:
+            raise FitError(f"{self.structure} broke down on these records ({cause}). Try a lower order.") from cause
+
+    @cached_property
+    def _search(self) -> Search:
+        assert isinstance(self.structure, Structure)
+        return Search(self.structure, self.experiments, self.max_iterations)
+
+    @cached_property
+    def _minima(self) -> list[Solution]:
+        return self._search.one_step_minima()
+
+    def _optimised(self, criterion: Criterion) -> Fit:
+        self._check(criterion)
+        stages = [self._search.solve(criterion, self._minima)]
+        main = stages[0]
+        if criterion.step_weights(self.experiments.ny) is None:
+            stages.append(self._search.noise_model(main))
+        last, setup = stages[-1], main.problem.setup
+        own, parameters, system = setup.parametrization, last.parameters, last.point.system
+        exact = not isinstance(last.problem, PredictionProblem) or last.problem.models_variance
+        if isinstance(last.problem, PredictionProblem):
+            covariance = last.problem.innovation_covariance(last.point)
+        else:
+            covariance = system.stationary[1]
+        rescale = isinstance(own, StochasticParametrization) and not exact
+        order = own.tidy(parameters)
+
+        def reported(values: Array) -> Array:
+            return (
+                own.rescaled(values, covariance) if isinstance(own, StochasticParametrization) and rescale else values
+            )[order]
+
+        def find_uncertainty() -> Uncertainty:
+            root = np.hstack([covariance_root(stage) for stage in stages])
+            if not (rescale and isinstance(own, StochasticParametrization)):
+                return Uncertainty(own, parameters[order], root[order])
+            values, root = Uncertainty(own, parameters, root).propagate(reported)
+            scales = [
+                values * powers / np.sqrt(2 * setup.samples * len(outputs)) for outputs, powers in own.free_scales()
+            ]
+            return Uncertainty(own, values, np.column_stack([root, *scales]))
+
+        names = own.inner.names if isinstance(own, WithCovariance) else own.names
+        free = int(np.count_nonzero((setup.limits[0] < setup.limits[1])[: len(names)]))
+        return Fit(
+            model=realized(system, setup.mean_level(main.point.unknowns), covariance, self.experiments),
+            structure=self.structure,
+            criterion=criterion,
+            parameters=dict(zip(names, reported(parameters).tolist(), strict=False)),
+            loss=main.problem.loss(main.point),
+            converged=all(stage.converged for stage in stages),
+            iterations=main.iterations,
+            samples=setup.samples,
+            # The other structures' innovation variances are not counted either.
+            free_parameters=free - (len(own.free_scales()) if isinstance(own, StochasticParametrization) else 0),
+            records=self.experiments.records,
+            _nuisance=2 * (setup.size - setup.count),
+            _find_uncertainty=find_uncertainty,
+        )
+
+    def _check(self, criterion: Criterion) -> None:
+        if not isinstance(criterion, Criterion):
+            raise ArgumentError(f"criterion must be one such as OneStep() or MultiStep(20), not {criterion!r}.")
+        steps = criterion.step_weights(self.experiments.ny)
+        if steps is None and not self.experiments.nu:
+            raise ArgumentError("Simulation has no meaning for a time series: there is no input to simulate from.")
+        if steps is not None and len(steps) >= self.experiments.longest:
+            raise DataError(
+                f"The horizon of {criterion} reaches beyond the record's {self.experiments.longest} samples. "
+                "Shorten the horizon, or use Simulation()."
+            )

@@ -1,0 +1,90 @@
+"""High-order ARX models. They approximate any predictor, also from closed-loop data, and need no iteration."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from idcontrol._checks import Array
+
+
+def lagged(signal: Array, lags: Sequence[int] | range) -> Array:
+    """Delayed copies of one signal as rows. Before the record the signal is held at its first value."""
+    reach = max(lags, default=0)
+    padded = np.concatenate([np.full(reach, signal[0]), signal])
+    rows = np.empty((len(lags), len(signal)))
+    for row, lag in zip(rows, lags, strict=True):
+        row[:] = padded[reach - lag : len(padded) - lag]
+    return rows
+
+
+def ridge_solve(gram: Array, moments: Array, ridge: float = 1e-12) -> Array:
+    """Solve normal equations with just enough damping to survive collinear regressors."""
+    diagonal = np.diag(gram)
+    return np.linalg.solve(gram + np.diag(ridge * diagonal + 1e-18 * diagonal.max(initial=0.0) + 1e-300), moments)
+
+
+def regress(rows: Array, targets: Array) -> Array:
+    """Least-squares coefficients, for regressors and targets given as rows."""
+    return ridge_solve(rows @ rows.T, rows @ targets.T)
+
+
+def default_order(records: Sequence[tuple[Array, Array]]) -> int:
+    """As many lags as the records can carry, growing slowly with their length."""
+    u, y = records[0]
+    lengths = [len(y) for _, y in records]
+    return max(1, int(min(2 * sum(lengths) ** 0.3, sum(lengths) / (4 * (u.shape[1] + y.shape[1])), max(lengths) / 4)))
+
+
+class LongARX:
+    """y(k) = level + D u(k) + Σ over lags of (Bᵢ u(k-i) + Aᵢ y(k-i)) + e(k), by least squares.
+
+    D is estimated only with `direct`, since under feedback u(k) depends on e(k).
+    """
+
+    def __init__(self, records: Sequence[tuple[Array, Array]], order: int, direct: bool = False) -> None:
+        self.order, self.nu, self.ny = order, records[0][0].shape[1], records[0][1].shape[1]
+        self.past = [_past(np.hstack([u, y]), order) for u, y in records]
+        """For each record, the rows [u(k-1); y(k-1); u(k-2); ...]."""
+        extra = [np.vstack([np.ones(len(u)), *(u.T if direct else [])]) for u, _ in records]
+        regressors = [np.vstack(parts) for parts in zip(extra, self.past, strict=True)]
+        gram = sum(rows[:, order:] @ rows[:, order:].T for rows in regressors)
+        moments = sum(rows[:, order:] @ y[order:] for rows, (_, y) in zip(regressors, records, strict=True))
+        solution = ridge_solve(np.asarray(gram), np.asarray(moments)).T
+        self.residuals = [y - (solution @ rows).T for rows, (_, y) in zip(regressors, records, strict=True)]
+        for residual in self.residuals:
+            residual[:order] = 0.0
+        self.D = solution[:, 1 : len(extra[0])] if direct else np.zeros((self.ny, self.nu))
+        self.coefficients = solution[:, len(extra[0]) :].reshape(self.ny, order, -1).transpose(1, 0, 2)
+        """[Bᵢ, Aᵢ] for each lag."""
+        self.spare = max(sum(max(len(y) - order, 0) for _, y in records) - solution.shape[1], 1)
+        """The degrees of freedom left in the residuals."""
+        self.covariance = np.asarray(sum(residual.T @ residual for residual in self.residuals)) / self.spare
+
+    def markov_parameters(self, steps: int) -> Array:
+        """C A^i [B, K] of the innovation form for i below `steps`, shaped (steps, outputs, inputs + outputs)."""
+        nu, ny = self.nu, self.ny
+        response = np.zeros((steps + 1, ny, nu + ny))
+        response[0] = np.hstack([self.D, np.eye(ny)])
+        response[1 : self.order + 1, :, :nu] = self.coefficients[:steps, :, :nu]
+        for k in range(1, steps + 1):
+            reach = min(k, self.order)
+            response[k] += np.einsum("lab,lbc->ac", self.coefficients[:reach, :, nu:], response[k - 1 :: -1][:reach])
+        return response[1:]
+
+    def whitener(self) -> Array:
+        """The inverse square root of the residual covariance, kept well conditioned."""
+        return linalg.inv(
+            linalg.cholesky(self.covariance + (1e-6 * np.trace(self.covariance) + 1e-20) * np.eye(self.ny))
+        ).T
+
+
+def _past(signals: Array, order: int) -> Array:
+    samples, width = signals.shape
+    padded = np.hstack([np.repeat(signals[:1].T, order, axis=1), signals.T])
+    rows = np.empty((order, width, samples))
+    for lag in range(1, order + 1):
+        rows[lag - 1] = padded[:, order - lag : order - lag + samples]
+    return rows.reshape(-1, samples)

@@ -1,0 +1,213 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from idcontrol._checks import Array, finite, whole
+from idcontrol._threads import one_blas_thread
+from idcontrol.data.record import Data, as_records
+from idcontrol.errors import ArgumentError
+from idcontrol.identify.criteria import Criterion
+from idcontrol.identify.doubts import find_doubts
+from idcontrol.identify.uncertainty import Uncertainty, plant_response
+from idcontrol.identify.validation import FitPercent, ResidualTests, fit_percent, overlaps, residual_tests
+from idcontrol.models.innovation import InnovationModel
+from idcontrol.models.linear import markov_parameters
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Band(NamedTuple):
+    """A response with pointwise confidence limits."""
+
+    value: Array
+    lower: Array
+    upper: Array
+
+
+class FrequencyBands(NamedTuple):
+    """Bands on the magnitude and on the phase in radians."""
+
+    magnitude: Band
+    phase: Band
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model, with what the records do and do not tell about it.
+
+    Attributes
+    ----------
+    model : InnovationModel
+    structure, criterion
+        As given to `fit`; the criterion is None for a direct estimator.
+    parameters : dict
+        By name, in the user's units.
+    loss : float
+        The criterion's value. With "ml", and for a direct estimator, the negative log-likelihood with its constants.
+    converged : bool
+    iterations : int
+        Of the last stage.
+    samples : int
+        How many count in the loss. The first few are left out if the unknown inputs before the record spoil them.
+    free_parameters : int
+        How many of the parameters were estimated.
+    records : list of Data
+        The training data.
+    """
+
+    model: InnovationModel
+    structure: object
+    criterion: Criterion | None
+    parameters: dict[str, float]
+    loss: float
+    converged: bool
+    iterations: int
+    samples: int
+    free_parameters: int
+    records: list[Data]
+    _nuisance: int = 0
+    _find_uncertainty: Callable[[], Uncertainty] | None = field(default=None)
+
+    def __repr__(self) -> str:
+        how = f" under {self.criterion}" if self.criterion else ""
+        state = "converged" if self.converged else "NOT CONVERGED"
+        lines = [f"{self.structure}{how}: loss {self.loss:.6g} on {self.samples} samples, {state}"]
+        if len(self.parameters) <= 40:
+            lines += [
+                f"  {name:<18}{value:>12.5g} ± {self.std_errors[name]:.2g}".removesuffix(" ± nan")
+                for name, value in self.parameters.items()
+            ]
+        return "\n".join(lines)
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty | None:
+        return self._find_uncertainty() if self._find_uncertainty else None
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_uncertainty": self._uncertainty, "_find_uncertainty": None}
+
+    @property
+    def parameter_covariance(self) -> Array:
+        """In the order of `parameters`. NaN for an estimator that has no theory of it."""
+        count = len(self.parameters)
+        if self._uncertainty is None:
+            return np.full((count, count), np.nan)
+        return (self._uncertainty.root @ self._uncertainty.root.T)[:count, :count]
+
+    @cached_property
+    def std_errors(self) -> dict[str, float]:
+        """Standard errors by name: zero if fixed, and very large where the record leaves a parameter open."""
+        return dict(zip(self.parameters, np.sqrt(np.diag(self.parameter_covariance)).tolist(), strict=True))
+
+    @property
+    def information(self) -> Array:
+        """The information matrix, the inverse of `parameter_covariance`; zero for fixed parameters."""
+        size = np.sqrt(np.diag(self._required().root @ self._required().root.T))[: len(self.parameters)]
+        scale = np.outer(*[np.where(size > 0, size, 1.0)] * 2)
+        return np.linalg.pinv(self.parameter_covariance / scale, hermitian=True) / scale
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, from the one-step errors. Smaller is better."""
+        return self._deviance + 2 * self.free_parameters
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, from the one-step errors. Smaller is better."""
+        return self._deviance + float(np.log(sum(map(len, self.records)))) * self.free_parameters
+
+    @property
+    def _deviance(self) -> float:
+        """Twice the negative log-likelihood over whole records, so that fits with different starts compare."""
+        ny = len(self.model.C)
+        seen = sum(np.count_nonzero(~np.isnan(record.y)) for record in self.records) / ny
+        spread = np.nanvar(np.vstack([record.y for record in self.records]), axis=0)
+        log_det = np.linalg.slogdet(2 * np.pi * np.e * (self.model.covariance + 1e-20 * np.diag(spread)))[1]
+        return float(seen * log_det + self._nuisance)
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The parameters and their standard errors."""
+        import pandas as pd
+
+        return pd.DataFrame({"value": self.parameters, "std_error": self.std_errors})
+
+    def fit_percent(
+        self, data: Data | Sequence[Data] | None = None, steps: int | None = 1, skip: int = 0
+    ) -> FitPercent:
+        """100 (1 - |y - ŷ| / |y - mean y|) at a horizon, or in simulation with ``steps=None``.
+
+        `data` defaults to the training data. The start state is estimated, and the first `skip` samples left out.
+        """
+        records = self.records if data is None else as_records(data)
+        held_out = data is not None and not any(overlaps(new, old) for new in records for old in self.records)
+        return FitPercent(fit_percent(self.model, records, steps, skip), steps, held_out)
+
+    def fit_by_horizon(
+        self, data: Data | Sequence[Data] | None = None, horizons: Sequence[int | None] = (1, 2, 5, 10, 20, 50, None)
+    ) -> pd.DataFrame:
+        """The fit percentage of each output, a row for each horizon."""
+        import pandas as pd
+
+        fits = [self.fit_percent(data, steps) for steps in horizons]
+        index = pd.Index([fit.label for fit in fits], name="fit %")
+        return pd.DataFrame([fit.by_output for fit in fits], index=index, columns=self.model.output_names)
+
+    def residual_tests(self, data: Data | Sequence[Data] | None = None, lags: int = 20) -> ResidualTests:
+        """Whether the one-step errors are white, and free of the past inputs."""
+        fitted = self.free_parameters // (2 * len(self.model.C)) if data is None else 0
+        return residual_tests(self.model, self.records if data is None else as_records(data), lags, fitted)
+
+    def step_band(self, steps: int, level: float = 0.95) -> Band:
+        """The step response with its confidence band, each shaped (steps, outputs, inputs)."""
+        uncertainty, nu, steps = self._required(), len(self.model.u_op), whole("steps", steps, 1)
+
+        def response(parameters: Array) -> Array:
+            system = uncertainty.parametrization.system(parameters)
+            by_tap = markov_parameters(system.A, system.B, system.C, system.D, steps + 1).cumsum(axis=0)
+            total = np.zeros((steps, len(system.C), nu))
+            for column, (source, lag) in enumerate(system.taps):
+                total[max(lag, 0) :, :, source] += by_tap[max(-lag, 0) : max(steps - lag, 0), :, column]
+            return total
+
+        return _band(*uncertainty.propagate(response), level)
+
+    def frequency_band(self, frequencies: ArrayLike, level: float = 0.95) -> FrequencyBands:
+        """The frequency response with its confidence bands, each shaped (frequencies, outputs, inputs)."""
+        uncertainty, nu = self._required(), len(self.model.u_op)
+        z = np.exp(1j * self.model.dt * finite("frequencies", frequencies).ravel())
+        value, spread = uncertainty.propagate(
+            lambda near: plant_response(uncertainty.parametrization.system(near), nu, z)
+        )
+        relative = spread / np.where(value == 0, 1.0, value)[..., None]
+        size = _band(np.abs(value), np.abs(value)[..., None] * relative.real, level)
+        phase = _band(np.unwrap(np.angle(value), axis=0), relative.imag, level)
+        return FrequencyBands(size._replace(lower=np.maximum(size.lower, 0.0)), phase)
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        """What the records leave open: weak excitation, the sign of a gain, unstable zeros, convergence."""
+        unfinished = [f"The fit of {self.structure} did not converge. Lower the order, or raise max_iterations."]
+        with one_blas_thread(len(self.parameters) < 300):
+            return unfinished * (not self.converged) + find_doubts(self.model, self.records, self._uncertainty)
+
+    def _required(self) -> Uncertainty:
+        if self._uncertainty is None:
+            raise ArgumentError(f"{self.structure} gives no uncertainty. Fit a structure under a criterion for that.")
+        return self._uncertainty
+
+
+def _band(value: Array, spread: Array, level: float) -> Band:
+    if not 0 < level < 1:
+        raise ArgumentError(f"level must lie between 0 and 1, not {level}.")
+    half = special.ndtri((1 + level) / 2) * np.linalg.norm(spread, axis=-1)
+    return Band(value, value - half, value + half)

@@ -1,0 +1,1 @@
+"""Model structures: each maps parameters to a system, and finds its own starting values."""

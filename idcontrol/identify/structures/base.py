@@ -1,0 +1,177 @@
+"""What the optimiser needs from a structure."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import linalg
+
+from idcontrol._checks import Array, finite, floats
+from idcontrol._settings import Settings
+from idcontrol.errors import ArgumentError, suggest
+from idcontrol.identify.experiments import Experiments
+from idcontrol.models.linear import null_space, reachable_states, spectral_radius, state_sizes, unit_columns
+from idcontrol.models.tapped import AffineForm, TappedSystem
+
+
+@dataclass(frozen=True, repr=False)
+class Structure(Settings, ABC):
+    """A family of models that the optimiser searches.
+
+    Parameters
+    ----------
+    integrated : bool
+        The noise integrates, so that the MPC is offset-free as identified.
+    fixed : mapping, optional
+        Values of parameters that are known, by name.
+    bounds : mapping, optional
+        (lower, upper) by name; None leaves a side open.
+    """
+
+    integrated: bool = field(default=False, kw_only=True)
+    fixed: Mapping[str, float] | None = field(default=None, kw_only=True)
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def starts(self, experiments: Experiments) -> Iterator[tuple[Parametrization, Array]]:
+        """The structure made concrete for these signals, with starting values.
+
+        The most promising come first; the later ones are computed only if they are asked for.
+        """
+
+
+class Parametrization(ABC):
+    """A structure for given signals: named parameters, their limits, and the system they make."""
+
+    def __init__(self, structure: Structure, names: tuple[str, ...]) -> None:
+        self.structure, self.names = structure, names
+        self.lower, self.upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+        self.positive = np.zeros(len(names), dtype=bool)
+        """Parameters that lose their effect at zero, so that the optimiser nears it gradually."""
+
+    @abstractmethod
+    def system(self, parameters: Array) -> TappedSystem:
+        """The system at these parameters."""
+
+    @abstractmethod
+    def level_directions(self, parameters: Array) -> Array:
+        """Columns along which constants enter [y; x(k+1)], enough to reach any operating point."""
+
+    def tidy(self, parameters: Array) -> Array:
+        """The permutation that puts interchangeable parameters in their conventional order."""
+        return np.arange(len(parameters))
+
+    def kinks(self, parameters: Array) -> Array:
+        """Which parameters sit where the model has no derivative."""
+        return np.zeros(len(parameters), dtype=bool)
+
+    def index(self, argument: str, name: str) -> int:
+        """The position of a parameter that the user named in `argument`."""
+        if name not in self.names:
+            raise ArgumentError(f"{argument} names {name!r}, which {self.structure} lacks. {suggest(name, self.names)}")
+        return self.names.index(name)
+
+    def limits(self) -> tuple[Array, Array]:
+        """The structure's own limits with the user's bounds; a fixed parameter has equal ones."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        for name, pair in (self.structure.bounds or {}).items():
+            i, ends = self.index("bounds", name), floats(f"bounds of {name}", pair)
+            if ends.shape != (2,) or ends[0] > ends[1]:
+                raise ArgumentError(f"bounds of {name} must be (lower, upper), not {pair}.")
+            lower[i], upper[i] = np.fmax(ends[0], min(lower[i], ends[1])), np.fmin(ends[1], max(upper[i], ends[0]))
+        for name, value in (self.structure.fixed or {}).items():
+            i = self.index("fixed", name)
+            if name in (self.structure.bounds or {}) and not lower[i] <= value <= upper[i]:
+                raise ArgumentError(f"{name} is fixed at {value}, outside its bounds. Drop one of the two.")
+            lower[i] = upper[i] = finite(f"fixed {name}", value)
+        return lower, upper
+
+
+class AffineParametrization(Parametrization):
+    """An innovation form that is affine in its parameters, so that its derivative is a constant pattern."""
+
+    form: AffineForm
+
+    def system(self, parameters: Array) -> TappedSystem:
+        return self.form.system(parameters)
+
+
+class StochasticParametrization(Parametrization):
+    """A model with physical noise sources. Its small matrices are differenced; the recursions are not."""
+
+    typical: Array
+    """The size of each parameter, which sets the step of the differences near zero."""
+
+    noise_scales: tuple[tuple[list[int], Array], ...] = ()
+    """(outputs, powers) such that the parameters times s ** powers make those outputs' noise s times as large."""
+
+    def free_scales(self) -> list[tuple[list[int], Array]]:
+        """The noise scales that no fixed parameter pins down. Prediction errors do not depend on them."""
+        lower, upper = self.limits()
+        return [
+            (outputs, powers)
+            for outputs, powers in self.noise_scales
+            if not powers[(lower == upper) & (lower != 0)].any()
+        ]
+
+    def rescaled(self, parameters: Array, covariance: Array) -> Array:
+        """The same predictor, with noise of the size that the residuals' `covariance` shows."""
+        ratio = (np.diag(covariance) + 1e-280) / np.diag(self.system(parameters).stationary[1])
+        for outputs, powers in self.free_scales():
+            parameters = parameters * np.sqrt(ratio[outputs].mean()) ** powers
+        return np.clip(parameters, *self.limits())
+
+    def derivatives(
+        self, parameters: Array, free: Array, parts: Callable[[TappedSystem], tuple[Array, ...]]
+    ) -> tuple[TappedSystem, list[Array]]:
+        """The system on all the taps that a small change can reach, and the derivatives of its `parts`.
+
+        The last axis of each derivative runs over the parameters; it is zero for those that are not `free`.
+        """
+        centre, (lower, upper) = self.system(parameters), self.limits()
+        sides: dict[int, list[tuple[float, TappedSystem]]] = {}
+        for i in np.flatnonzero(free).tolist():
+            step = 1e-5 * max(abs(parameters[i]), 0.0 if self.positive[i] else 1e-2 * self.typical[i])
+            for value in (min(parameters[i] + step, upper[i]), max(parameters[i] - step, lower[i])):
+                moved = parameters.copy()
+                moved[i] = value
+                system = self.system(moved)
+                # A noise path gains a state as its dead time crosses a sample; the difference is then one-sided.
+                same_states = len(system.A) == len(centre.A)
+                sides.setdefault(i, []).append((value, system) if same_states else (parameters[i], centre))
+        taps = tuple(sorted({*centre.taps, *(tap for pair in sides.values() for _, side in pair for tap in side.taps)}))
+        centre = centre.on_taps(taps)
+        slopes = [np.zeros((*part.shape, len(parameters))) for part in parts(centre)]
+        for i, ((high, above), (low, below)) in sides.items():
+            for slope, upper_part, lower_part in zip(
+                slopes, parts(above.on_taps(taps)), parts(below.on_taps(taps)), strict=True
+            ):
+                slope[..., i] = (upper_part - lower_part) / (high - low or 1.0)
+        return centre, slopes
+
+    def initial_covariance(self, system: TappedSystem) -> Array:
+        """The covariance of the first state about its estimate: stationary, or one sample's worth if there is none."""
+        ny = len(system.C)
+        covariance = system.joint_noise[ny:, ny:].copy()
+        noisy = reachable_states(system.A, np.diag(covariance) > 0)
+        block = np.ix_(noisy, noisy)
+        if noisy.any() and spectral_radius(system.A[block]) < 1 - 1e-9:
+            with warnings.catch_warnings(action="ignore"):  # scipy remarks on badly scaled states
+                covariance[block] = linalg.solve_discrete_lyapunov(system.A[block], covariance[block])
+        return covariance
+
+    def level_directions(self, parameters: Array) -> Array:
+        """Offsets on the outputs that no integrator reaches, and drifts of the integrators that inputs drive."""
+        system = self.system(parameters)
+        ny, n = system.C.shape
+        size = state_sizes(system.A.T, system.C.T)
+        rest = system.A * size[:, None] / size - np.eye(n)
+        offsets = null_space(unit_columns(system.C / size @ null_space(rest, 1e-11)).T, 1e-6)
+        integrators = null_space(rest.T, 1e-11)
+        driven, sizes, _ = np.linalg.svd(integrators.T @ unit_columns(size[:, None] * system.B), full_matrices=False)
+        drifts = integrators @ driven[:, sizes > 1e-8] / size[:, None]
+        return np.block([[offsets, np.zeros((ny, drifts.shape[1]))], [np.zeros((n, offsets.shape[1])), drifts]])

@@ -1,0 +1,175 @@
+"""Starting values for process models: a scan over time constants, with all dead times at once by FFT."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy import fft
+
+from idcontrol._checks import Array
+from idcontrol.identify.experiments import Experiments
+from idcontrol.identify.long_arx import lagged
+
+Values = dict[str, float]
+_STARTS = 4
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The form of one element of a process model."""
+
+    lags: int
+    zero: int
+    integrator: int
+    underdamped: int
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Its parameters."""
+        real = [f"lag{number + 1}" for number in range(self.lags - 2 * self.underdamped)]
+        return ("gain", *real, *["time_constant", "damping"] * self.underdamped, *["lead"] * self.zero, "delay")
+
+    def denominator(self, values: Mapping[str, float]) -> Array:
+        """The denominator's coefficients, from the highest power of s down."""
+        polynomial = np.array([1.0, 0.0] if self.integrator else [1.0])
+        if self.underdamped:
+            time = values["time_constant"]
+            polynomial = np.convolve(polynomial, [time**2, 2 * values["damping"] * time, 1.0])
+        for number in range(self.lags - 2 * self.underdamped):
+            polynomial = np.convolve(polynomial, [values[f"lag{number + 1}"], 1.0])
+        return polynomial
+
+    def grid(self, samples: int) -> Iterator[Values]:
+        """Time constants, in samples, spread over all that a record of this length can show."""
+        times = np.geomspace(0.5, samples / 2, 30 if self.underdamped else 14) if self.lags else np.ones(1)
+        spreads = (0.1, 0.3, 0.8) if self.underdamped else (0.15, 0.6) if self.lags > 1 else (1.0,)
+        for time, spread, lead in product(times, spreads, (0.05, -0.4, -1.5, 2.0) if self.zero else (0.0,)):
+            values = {"time_constant": time, "damping": spread, "lead": lead * time}
+            values |= {f"lag{k + 1}": time * spread ** (self.lags - 1 - k) for k in range(self.lags)}
+            yield {name: values[name] for name in self.names if name in values}
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    values: Values
+    gain: float
+    delay: int
+    responses: list[Array]
+
+    def output(self, record: int) -> Array:
+        return self.gain * lagged(self.responses[record], [self.delay])[0]
+
+
+def scan_output(
+    experiments: Experiments,
+    output: int,
+    shapes: list[Shape],
+    delay_ranges: list[tuple[float, float]],
+    noise_lags: bool,
+    noise_integrates: bool,
+) -> Iterator[tuple[list[Values], Values]]:
+    """Guesses for one output, each with values for its elements and for its noise, in the user's units.
+
+    The elements are fitted in turn to what the others leave, on signals whitened by the noise model so far.
+    Later guesses differ clearly in dead time, since that is where the false minima lie.
+    """
+    from scipy.signal import lfilter  # slow to import
+
+    records = experiments.scaled
+    targets, longest = [y[:, output] - y[0, output] for _, y in records], max(len(y) for _, y in records)
+    grids = [
+        [(values, [_response(shape, values, u[:, j]) for u, _ in records]) for values in shape.grid(longest)]
+        for j, shape in enumerate(shapes)
+    ]
+    integrating = any(shape.integrator for shape in shapes)
+    chosen: dict[int, _Trial] = {}
+    rankings: dict[int, list[_Trial]] = {}
+    pole, root = 1.0, 0.8
+
+    def rest(without: int | None) -> list[Array]:
+        others = [trial for j, trial in chosen.items() if j != without]
+        return [target - sum(trial.output(record) for trial in others) for record, target in enumerate(targets)]
+
+    for _ in range(2 if len(shapes) == 1 else 3):
+        # An integrating plant drifts when the input's level is off, which only a full difference removes.
+        whitening = ([1.0, -1.0 if integrating else -pole], [1.0, -min(root, 0.95)])
+        for j, grid in enumerate(grids):
+            white = [lfilter(*whitening, target) for target in rest(j)]
+            responses = [lfilter(*whitening, np.array([item[1][r] for item in grid])) for r in range(len(white))]
+            rankings[j] = [
+                _Trial(grid[row][0], gain, delay, grid[row][1])
+                for row, delay, gain in _best_delays(white, responses, delay_ranges[j])
+            ]
+            chosen[j] = rankings[j][0]
+        pole, root, variance = _noise_filter(max(rest(None), key=len), noise_lags and not noise_integrates)
+    noise = _noise_values(pole, root, variance * experiments.y_scale[output] ** 2, experiments.dt, noise_integrates)
+    for rank in range(_STARTS):
+        trials = [ranking[min(rank, len(ranking) - 1)] for ranking in rankings.values()]
+        gains = experiments.y_scale[output] / experiments.u_scale
+        yield [_in_user_units(*item, experiments.dt) for item in zip(shapes, trials, gains, strict=True)], noise
+
+
+def _response(shape: Shape, values: Values, u: Array) -> Array:
+    """The element's response with unit gain and no dead time, by matching poles: close enough for a start."""
+    from scipy.signal import lfilter
+
+    poles = np.exp(np.roots(shape.denominator(values))[: shape.lags])
+    bottom = np.atleast_1d(np.poly(poles).real)
+    lead = values.get("lead", 0.0)
+    response = lfilter(bottom.sum() * np.array([0.0, 1 + lead, -lead]), bottom, u - u[0])
+    return response.cumsum() if shape.integrator else response
+
+
+def _best_delays(
+    targets: list[Array], responses: list[Array], allowed: tuple[float, float]
+) -> list[tuple[int, int, float]]:
+    """(row, delay, gain) of the best delayed responses, with delays well apart."""
+    delays = np.arange(int(allowed[0]), int(allowed[1]) + 1)
+    products, energies = np.zeros((2, len(responses[0]), len(delays)))
+    for target, rows in zip(targets, responses, strict=True):
+        samples, size = len(target), fft.next_fast_len(len(target) + delays[-1] + 1, real=True)
+        spectrum = fft.rfft(target - target.mean(), size) * fft.rfft(rows, size).conj()
+        products += fft.irfft(spectrum, size)[:, delays]
+        last = np.maximum(samples - 1 - delays, 0)
+        energies += (rows**2).cumsum(axis=1)[:, last] - rows.cumsum(axis=1)[:, last] ** 2 / samples
+    gains = products / (energies + 1e-9 * energies.max(axis=1, keepdims=True) + 1e-300)
+    explained, found = gains * products, []
+    for _ in range(_STARTS):
+        row, column = np.unravel_index(np.argmax(explained), explained.shape)
+        if explained[row, column] < 0:
+            break
+        found.append((int(row), int(delays[column]), float(gains[row, column])))
+        explained[:, np.abs(delays - delays[column]) <= max(1, 0.15 * delays[column])] = -1.0
+    return found
+
+
+def _noise_filter(residual: Array, free_pole: bool) -> tuple[float, float, float]:
+    """The pole, root and variance of the first-order noise model (1 - root/q)/(1 - pole/q) that fits best."""
+    from scipy.signal import lfilter
+
+    def variance(pair: tuple[float, float]) -> float:
+        return float(np.var(lfilter([1.0, -pair[0]], [1.0, -pair[1]], residual - residual[:5].mean())))
+
+    poles = (0.4, 0.7, 0.85, 0.95, 0.99) if free_pole else (1.0,)
+    best = min(((pole, pole * share) for pole in poles for share in (0.1, 0.4, 0.7, 0.85, 0.95)), key=variance)
+    return *best, variance(best) + 1e-12
+
+
+def _noise_values(pole: float, root: float, variance: float, dt: float, integrates: bool) -> Values:
+    sensor = variance * root / pole
+    process = variance * (1 + root**2) - sensor * (1 + pole**2)
+    if integrates or pole == 1:
+        return {"noise_gain": np.sqrt(process / dt), "noise_lag": dt, "sensor_std": np.sqrt(sensor)}
+    lag = -dt / np.log(pole)
+    return {"noise_gain": np.sqrt(2 * lag * process / (1 - pole**2)), "noise_lag": lag, "sensor_std": np.sqrt(sensor)}
+
+
+def _in_user_units(shape: Shape, trial: _Trial, gain_unit: float, dt: float) -> Values:
+    values = {name: value * (1.0 if name == "damping" else dt) for name, value in trial.values.items()}
+    # Each matched pole after the first leads its true counterpart by half a sample. Whole delays are kinks.
+    delay = max(trial.delay - 0.5 * (shape.lags + shape.integrator - 1), 0.0) + 0.15
+    return values | {"gain": trial.gain * gain_unit / dt**shape.integrator, "delay": delay * dt}

@@ -1,0 +1,138 @@
+"""The black-box state-space structure."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import linalg
+
+from idcontrol import _limits
+from idcontrol._checks import Array, whole
+from idcontrol.errors import ArgumentError
+from idcontrol.identify.experiments import Experiments
+from idcontrol.identify.structures.base import AffineParametrization, Parametrization, Structure
+from idcontrol.identify.subspace import hankel_estimate, in_user_units, require_order, subspace_estimates
+from idcontrol.models import canonical
+from idcontrol.models.recursion import system_matrix
+from idcontrol.models.tapped import AffineForm, TappedSystem, pattern_of
+
+_LARGEST_ORDER = 60  # choosing the free entries takes the sixth power of the order
+
+
+@dataclass(frozen=True, repr=False)
+class StateSpace(Structure):
+    """x(k+1) = A x + B u + K e and y = C x + D u + e, started from subspace estimates.
+
+    A change of basis leaves the model as it is, so order² entries keep their starting values: those that pin
+    the basis down best. The parameters are the other entries, named like ``B[2,0]``.
+
+    Parameters
+    ----------
+    order : int
+        The number of states. With ``integrated=True`` each output gets one more, whose gain is ``Kd``.
+    feedthrough : bool
+        Estimate D. The MPC refuses that for a manipulated input.
+    canonical : bool
+        Use Di Ruscio's observability canonical form, in which each name has a fixed meaning. Fixed values and
+        bounds imply it.
+    """
+
+    order: int
+    feedthrough: bool = False
+    canonical: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        whole("order", self.order, 1, _LARGEST_ORDER)
+
+    def starts(self, experiments: Experiments) -> Iterator[tuple[Parametrization, Array]]:
+        require_order(self, experiments, self.order)
+        count = self.order * (2 * experiments.ny + experiments.nu)
+        _limits.check_limit("The number of parameters", count, _limits.PARAMETERS, "Lower the order.")
+        refusal, any_start = None, False
+        for system, drift in self._estimates(experiments):
+            try:
+                parametrization = StateSpaceParametrization(self, experiments, system, drift)
+            except ArgumentError as cause:
+                refusal = cause
+                continue
+            any_start = True
+            yield parametrization, parametrization.start
+        if refusal and not any_start:
+            raise refusal
+
+    def _estimates(self, experiments: Experiments) -> Iterator[tuple[TappedSystem, float]]:
+        """Systems of the scaled records, each with the gain of the integrators to go with it."""
+        records, settings = experiments.scaled, (self.order, self.feedthrough)
+        steps = [(np.diff(u, axis=0), np.diff(y, axis=0)) for u, y in records if len(y) > 1]
+        differenced = subspace_estimates(steps, *settings)
+        for system in subspace_estimates(records, *settings):
+            if self.integrated:
+                yield next(differenced, system), 0.8
+            yield system, 0.03
+        yield hankel_estimate(records, *settings), 0.03
+        yield next(differenced, system), 0.03
+
+
+class StateSpaceParametrization(AffineParametrization):
+    """The free entries of the matrices, in the basis of one starting system."""
+
+    def __init__(self, structure: StateSpace, experiments: Experiments, scaled: TappedSystem, drift: float) -> None:
+        system = in_user_units(scaled, experiments)
+        A, B, C, D, K = system.A, system.B, system.C, system.D, system.K
+        (ny, nu), n = D.shape, len(A)
+        if structure.canonical or structure.fixed or structure.bounds:
+            into = canonical.transformation(A, C)
+            A, C = canonical.exact_pattern(into @ A @ np.linalg.inv(into), C @ np.linalg.inv(into))
+            B, K = into @ B, into @ K
+            rows = np.arange(ny + n)[:, None] >= np.full(n, n)
+            free = {"A": rows[ny:], "B": np.ones(B.shape, bool), "C": rows[:ny], "K": np.ones(K.shape, bool)}
+        else:
+            free = _free_entries(scaled)
+        free["D"] = np.full(D.shape, structure.feedthrough)
+        # A level, and with integrating noise its drift, enters where an offset of the innovations does.
+        self._level = np.vstack([np.eye(ny), K])[:, : 0 if structure.integrated else ny]
+        if structure.integrated:
+            A = np.block([[A, K], [np.zeros((ny, n)), np.eye(ny)]])
+            B, C, K = np.vstack([B, np.zeros((ny, nu))]), np.hstack([C, np.eye(ny)]), np.vstack([K, drift * np.eye(ny)])
+            free["Kd"], self._level = np.ones((ny, ny), bool), np.empty((ny + len(A), 0))
+        size = len(A)
+        corner = {
+            "A": (ny, 0),
+            "B": (ny, size),
+            "C": (0, 0),
+            "D": (0, size),
+            "K": (ny, size + nu),
+            "Kd": (ny + n, size + nu),
+        }
+        places = {
+            f"{letter}[{i},{j}]": (corner[letter][0] + i, corner[letter][1] + j)
+            for letter in sorted(free)
+            for i, j in np.argwhere(free[letter]).tolist()
+        }
+        super().__init__(structure, tuple(places))
+        base, index = system_matrix(A, B, C, D, K), tuple(np.transpose(list(places.values())))
+        self.start, base[index] = base[index], 0.0
+        pattern = pattern_of([(*place, number, 1.0) for number, place in enumerate(places.values())])
+        self.form = AffineForm(base, pattern, system.taps, ny)
+
+    def level_directions(self, parameters: Array) -> Array:
+        return self._level
+
+
+def _free_entries(system: TappedSystem) -> dict[str, Array]:
+    """All entries but the n² that a change of basis moves most independently, found by pivoted QR."""
+    identity = np.eye(len(system.A))
+    parts = {"A": system.A, "B": system.B, "C": system.C, "K": system.K / (np.abs(system.K).max() + 1e-300) * 1e-3}
+    moves = [
+        np.kron(identity, system.A.T) - np.kron(system.A, identity),
+        np.kron(identity, system.B.T),
+        -np.kron(system.C, identity),
+        np.kron(identity, parts["K"].T),
+    ]
+    tangent = np.vstack(moves)
+    free = np.ones(len(tangent), dtype=bool)
+    free[linalg.qr(tangent.T, mode="r", pivoting=True)[1][: identity.size]] = False
+    pieces = np.split(free, np.cumsum([part.size for part in parts.values()]))
+    return {letter: piece.reshape(part.shape) for (letter, part), piece in zip(parts.items(), pieces, strict=False)}
