@@ -17,3 +17,8 @@ def kernel(function: Kernel) -> Kernel:
         return cast(Kernel, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:
         return cast(Kernel, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: Kernel) -> Kernel:
+    """A part of a kernel, compiled into it: a call with array arguments would cost more than the work."""
+    return cast(Kernel, numba.njit(inline="always", **_OPTIONS)(function))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -155,3 +156,18 @@ class Simulation(Criterion):
 
     def step_weights(self, ny: int) -> None:
         return None
+
+
+class _HasHorizon(Protocol):
+    @property
+    def horizon(self) -> int: ...
+
+    @property
+    def output_weight(self) -> ArrayLike: ...
+
+
+def matched(objective: _HasHorizon) -> MultiStep:
+    """The multi-step criterion with an `Objective`'s horizon and output weight."""
+    if not hasattr(objective, "horizon") or not hasattr(objective, "move_weight"):
+        raise ArgumentError(f"matched takes an Objective, not {objective!r}.")
+    return MultiStep(objective.horizon, output_weight=objective.output_weight)

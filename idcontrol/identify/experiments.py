@@ -12,7 +12,6 @@ from idcontrol._checks import Array, finite, per_signal
 from idcontrol.data.record import Data, as_records
 from idcontrol.errors import ArgumentError, DataError
 from idcontrol.identify.long_arx import LongARX, default_order
-from idcontrol.models.innovation import InnovationModel
 
 _SAMPLES_FOR_STARTS = 20_000
 
@@ -82,15 +81,6 @@ class Experiments:
     def long_arx(self) -> LongARX:
         """A high-order ARX model of the scaled records."""
         return LongARX(self.scaled, default_order(self.scaled))
-
-    def model(self, matrices: Sequence[Array], covariance: Array, u_op: Array, y_op: Array) -> InnovationModel:
-        """The model with these records' names and sample time, at an operating point given as deviations."""
-        A, B, C, D, K = matrices
-        first = self.records[0]
-        point = self.u_centre + u_op, self.y_centre + y_op
-        return InnovationModel(
-            A, B, C, D, K, covariance, self.dt, *point, input_names=first.input_names, output_names=first.output_names
-        )
 
 
 def _refuse_constant(u: Array, y: Array, observed: Array, named: Data) -> None:

@@ -21,7 +21,7 @@ from idcontrol.identify.optimiser import Solution
 from idcontrol.identify.prediction_error import PredictionProblem
 from idcontrol.identify.result import Fit
 from idcontrol.identify.search import Search
-from idcontrol.identify.structures.base import StochasticParametrization, Structure
+from idcontrol.identify.structures.base import Structure
 from idcontrol.identify.uncertainty import Uncertainty, covariance_root
 
 
@@ -95,28 +95,16 @@ class Fitter:
             stages.append(self._search.noise_model(main))
         last, setup = stages[-1], main.problem.setup
         own, parameters, system = setup.parametrization, last.parameters, last.point.system
-        exact = not isinstance(last.problem, PredictionProblem) or last.problem.models_variance
+        covariance, values = system.stationary[1], parameters
         if isinstance(last.problem, PredictionProblem):
             covariance = last.problem.innovation_covariance(last.point)
-        else:
-            covariance = system.stationary[1]
-        rescale = isinstance(own, StochasticParametrization) and not exact
-        order = own.tidy(parameters)
-
-        def reported(values: Array) -> Array:
-            return (
-                own.rescaled(values, covariance) if isinstance(own, StochasticParametrization) and rescale else values
-            )[order]
+            values = own.rescaled(parameters, covariance) if last.problem.free_scales else parameters
+        order = own.tidy(values)
 
         def find_uncertainty() -> Uncertainty:
-            root = np.hstack([covariance_root(stage) for stage in stages])
-            if not (rescale and isinstance(own, StochasticParametrization)):
-                return Uncertainty(own, parameters[order], root[order])
-            values, root = Uncertainty(own, parameters, root).propagate(reported)
-            scales = [
-                values * powers / np.sqrt(2 * setup.samples * len(outputs)) for outputs, powers in own.free_scales()
-            ]
-            return Uncertainty(own, values, np.column_stack([root, *scales]))
+            stretch = np.divide(values, parameters, out=np.ones(len(values)), where=parameters != 0)
+            root = stretch[:, None] * np.hstack([covariance_root(stage) for stage in stages])
+            return Uncertainty(own, values[order], root[order])
 
         names = own.inner.names if isinstance(own, WithCovariance) else own.names
         free = int(np.count_nonzero((setup.limits[0] < setup.limits[1])[: len(names)]))
@@ -124,13 +112,13 @@ class Fitter:
             model=realized(system, setup.mean_level(main.point.unknowns), covariance, self.experiments),
             structure=self.structure,
             criterion=criterion,
-            parameters=dict(zip(names, reported(parameters).tolist(), strict=False)),
+            parameters=dict(zip(names, values[order].tolist(), strict=False)),
             loss=main.problem.loss(main.point),
             converged=all(stage.converged for stage in stages),
             iterations=main.iterations,
             samples=setup.samples,
             # The other structures' innovation variances are not counted either.
-            free_parameters=free - (len(own.free_scales()) if isinstance(own, StochasticParametrization) else 0),
+            free_parameters=free - len(own.free_scales()),
             records=self.experiments.records,
             _nuisance=2 * (setup.size - setup.count),
             _find_uncertainty=find_uncertainty,

@@ -131,7 +131,7 @@ class _LocalModel:
         self.least, self.most = (problem.lower[free] - now) * self.scale, (problem.upper[free] - now) * self.scale
         # A positive parameter changes by a bounded factor, and stops falling while its effect can still be seen.
         size, positive = now * self.scale, problem.positive[free]
-        self.least[positive] = np.maximum(self.least, np.where(size > 1e-3, -0.8 * size, 0.0))[positive]
+        self.least[positive] = np.maximum(self.least, np.where(size > 3e-2, -0.8 * size, 0.0))[positive]
         self.most[positive] = np.minimum(self.most, 9 * size)[positive]
         self.rows, self.room = np.empty((0, len(free))), np.empty(0)
 

@@ -67,9 +67,7 @@ class PredictionProblem(Problem):
             isinstance(own, StochasticParametrization) and criterion.likelihood and isinstance(criterion, KStep)
         )
         """The variance of the errors follows from the parameters, instead of being estimated beside them."""
-        if isinstance(own, StochasticParametrization) and not self.models_variance:
-            for _, powers in own.free_scales():
-                self.held[np.flatnonzero((powers != 0) & (setup.limits[0] < setup.limits[1]))[-1:]] = True
+        self.free_scales = [] if self.models_variance or self.simulated else own.free_scales()
         if self.simulated:
             self.stable_form = None
 
@@ -79,7 +77,7 @@ class PredictionProblem(Problem):
             return float(np.linalg.det(mean))
         if self.criterion.loss == "max_eig":
             return float(np.linalg.eigvals(self.output_weight @ mean).real.max())
-        return point.cost
+        return super().loss(point)
 
     def innovation_covariance(self, point: Point) -> Array:
         """The mean outer product of the one-step errors."""
@@ -137,6 +135,8 @@ class PredictionProblem(Problem):
             by_variance, information = self._variance_terms(point, dh, d_covariance)
             gradient[: setup.count] += by_variance
             hessian[: setup.count, : setup.count] += information
+        elif self.free_scales:
+            hessian[: setup.count, : setup.count] += point.unit * self._scale_information(point, d_covariance)
         return gradient, hessian
 
     def _gradient_covariance(self, point: Point) -> Array:
@@ -160,6 +160,8 @@ class PredictionProblem(Problem):
             sizes = np.einsum("iaa->i", errors.h) / len(covariance)
             overlap = np.sum(np.correlate(sizes, sizes, "full") ** 2) / np.sum(sizes**2) ** 2
             total[: setup.count, : setup.count] += overlap * self._variance_terms(point, dh, d_covariance)[1]
+        elif self.free_scales:
+            total[: setup.count, : setup.count] += point.unit**2 * self._scale_information(point, d_covariance)
         return total
 
     def _differentiated(self, point: Point) -> tuple[Point, Entries, Array]:
@@ -216,6 +218,15 @@ class PredictionProblem(Problem):
             slope = run_sensitivities(point.details.entries, derivative, signals, ~np.isnan(unmeasured), dx)
             dh[:, :, source] = slope.transpose(1, 0, 2)
         return dh
+
+    def _scale_information(self, point: Point, d_covariance: Array) -> Array:
+        """The information on the size of the noise that the residuals will give.
+
+        The errors do not depend on that size, so this keeps it still while the search goes on.
+        """
+        relative = np.einsum("aap->ap", d_covariance) / np.diag(point.system.stationary[1])[:, None]
+        rows = np.array([relative[outputs].sum(axis=0) / np.sqrt(len(outputs)) for outputs, _ in self.free_scales])
+        return self.setup.samples / 2 * rows.T @ rows
 
     def _variance_terms(self, point: Point, dh: Array, d_covariance: Array) -> tuple[Array, Array]:
         """The gradient and the information that come from the modelled variance of the k-step errors."""

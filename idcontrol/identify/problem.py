@@ -130,14 +130,13 @@ class Problem(ABC):
                 cost, unit, details = self._cost(unknowns, system)
         except (IdcontrolError, np.linalg.LinAlgError, ArithmeticError):
             return None
-        if self._prior is not None:
-            miss = unknowns[self._prior_index] - self._prior.mean
-            cost += (miss @ self._precision @ miss + np.linalg.slogdet(2 * np.pi * self._prior.covariance)[1]) / 2
+        cost += self._prior_cost(unknowns)
         return Point(unknowns, float(cost), unit, system, details) if np.isfinite(cost) else None
 
     def loss(self, point: Point) -> float:
-        """The criterion's own number, of which the cost may be a smoother function."""
-        return point.cost
+        """The criterion's own number, as if the samples left out at the start had been like the others."""
+        prior = self._prior_cost(point.unknowns)
+        return prior + (point.cost - prior) * self.setup.experiments.samples / self.setup.samples
 
     def linearize(self, point: Point) -> tuple[Array, Array]:
         """The gradient and the Gauss-Newton matrix."""
@@ -167,6 +166,12 @@ class Problem(ABC):
                 rows.append(np.bincount(pattern.parameter, slope, len(point.unknowns)))
                 room.append(PREDICTOR_RADIUS - abs(pole))
         return np.reshape(rows, (len(room), len(point.unknowns))), np.array(room)
+
+    def _prior_cost(self, unknowns: Array) -> float:
+        if self._prior is None:
+            return 0.0
+        miss = unknowns[self._prior_index] - self._prior.mean
+        return float(miss @ self._precision @ miss + np.linalg.slogdet(2 * np.pi * self._prior.covariance)[1]) / 2
 
     def _plus_prior(self, matrix: Array) -> Array:
         if self._prior is not None:

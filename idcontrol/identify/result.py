@@ -58,7 +58,8 @@ class Fit:
     iterations : int
         Of the last stage.
     samples : int
-        How many count in the loss. The first few are left out if the unknown inputs before the record spoil them.
+        How many were fitted. The first few are left out if they depend on inputs before the record; `loss` is
+        scaled up to the whole record, so that fits with different delays compare.
     free_parameters : int
         How many of the parameters were estimated.
     records : list of Data

@@ -15,7 +15,7 @@ from idcontrol.identify.likelihood import LikelihoodProblem, WithCovariance
 from idcontrol.identify.optimiser import ROUGH, Solution, minimise
 from idcontrol.identify.prediction_error import PredictionProblem
 from idcontrol.identify.problem import Problem, Setup
-from idcontrol.identify.structures.base import AffineParametrization, StochasticParametrization, Structure
+from idcontrol.identify.structures.base import AffineParametrization, Parametrization, Structure
 
 ONE_STEP = OneStep(loss="ml")
 _LARGE = 2e9  # samples times squared unknowns, beyond which one start has to do
@@ -31,7 +31,7 @@ class Search:
 
     def one_step_minima(self) -> list[Solution]:
         """The distinct minima that the starting values lead to, the best first."""
-        minima = self._explore(0)
+        minima = self._explore(None)
         skip = _spoilt_samples(minima[0])
         return self._explore(skip) if skip else minima
 
@@ -72,14 +72,16 @@ class Search:
                 return minimise(problem, point, self.max_iterations, held=~noise_only)
         raise FitError(f"The best simulation with {self.structure} has no stable predictor. Use MultiStep instead.")
 
-    def _explore(self, skip: int) -> list[Solution]:
+    def _explore(self, skip: int | None) -> list[Solution]:
         found: list[Solution] = []
         setup = None
         for parametrization, start in self.structure.starts(self.experiments):
             if not np.isfinite(start).all():
                 continue
             if setup is None or setup.parametrization is not parametrization:
-                setup = Setup(parametrization, self.experiments, np.clip(start, *parametrization.limits()), skip)
+                within = np.clip(start, *parametrization.limits())
+                skip = self._affordable_skip(parametrization, within) if skip is None else skip
+                setup = Setup(parametrization, self.experiments, within, skip)
                 problem = PredictionProblem(setup, ONE_STEP)
             # Fixed values can make a start unstable; smaller free parameters then mend that.
             points = (problem.at(setup.unknowns(start * shrink)) for shrink in (1.0, 0.9, 0.5, 0.0))
@@ -93,6 +95,19 @@ class Search:
             raise FitError(f"No start of {self.structure} has a stable predictor. Check its fixed values and bounds.")
         gaps = np.diff([solution.point.cost for solution in found], prepend=-np.inf)
         return [solution for solution, gap in zip(found, gaps, strict=True) if gap > 0.1]
+
+    def _affordable_skip(self, parametrization: Parametrization, start: Array) -> int:
+        """The samples that depend on inputs before the record, if there is enough to learn from without them.
+
+        A step test cannot spare its start. There the inputs are taken as held before the record.
+        """
+        reach = parametrization.system(start).reach
+        if not isinstance(parametrization, AffineParametrization):
+            reach += 2 + reach // 8  # the dead time may yet grow
+        if reach == 0 or reach * len(self.experiments.u) > self.experiments.samples / 5:
+            return 0
+        moves = sum(np.count_nonzero(np.diff(u[reach:], axis=0), axis=0) for u in self.experiments.u)
+        return reach if np.min(moves) >= 6 else 0
 
     def _enough(self, found: list[Solution]) -> bool:
         """Whether further starts are unlikely to do better."""
@@ -155,7 +170,7 @@ class Search:
 def _with_noise_scale(minimum: Solution) -> Array:
     """The unknowns of a model with physical noise, with that noise as large as the residuals show."""
     problem, own = minimum.problem, minimum.problem.setup.parametrization
-    assert isinstance(problem, PredictionProblem) and isinstance(own, StochasticParametrization)
+    assert isinstance(problem, PredictionProblem)
     scaled = own.rescaled(minimum.parameters, problem.innovation_covariance(minimum.point))
     return np.append(scaled, minimum.point.unknowns[len(scaled) :])
 
@@ -179,11 +194,11 @@ def _well_determined(solution: Solution) -> bool:
 
 def _spoilt_samples(solution: Solution) -> int:
     """How many samples to leave out because the inputs before the record, which were taken as held, were not."""
-    reach = max([0, *(lag for _, lag in solution.point.system.taps)])
+    reach = solution.point.system.reach
     innovations = solution.point.details.innovations
     span = reach + len(solution.point.system.A)
     later = np.hstack([e[:, span:] for e in innovations])
-    if reach == 0 or later.shape[1] < 2 * span + solution.problem.setup.size:
+    if reach <= solution.problem.setup.skip or later.shape[1] < 2 * span + solution.problem.setup.size:
         return 0
     early = np.hstack([e[:, :span] for e in innovations]) ** 2
     variance = np.mean(later**2, axis=1) + 1e-20 * solution.problem.setup.experiments.y_scale**2

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Callable
 from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 from scipy import linalg
@@ -10,6 +13,18 @@ from scipy import linalg
 from idcontrol._checks import Array
 from idcontrol.errors import ArgumentError
 from idcontrol.models.linear import reachable_basis, reachable_states, spectral_radius, transfer_at
+
+Result = TypeVar("Result")
+
+
+def _remembered(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Cache a function of matrices by their values: while fitting, most parameters leave the noise model as it is."""
+
+    @lru_cache(maxsize=64)
+    def by_value(*keys: tuple[bytes, tuple[int, ...]]) -> Result:
+        return function(*(np.frombuffer(content).reshape(shape) for content, shape in keys))
+
+    return lambda *matrices: by_value(*((matrix.tobytes(), matrix.shape) for matrix in matrices))
 
 
 def stationary_filter(A: Array, C: Array, noise: Array) -> tuple[Array, Array]:
@@ -23,16 +38,29 @@ def stationary_filter(A: Array, C: Array, noise: Array) -> tuple[Array, Array]:
     if not uncertain.any():
         return K, noise[:ny, :ny]
     kept = np.concatenate([np.ones(ny, dtype=bool), uncertain])
-    parts = A[uncertain][:, uncertain], C[:, uncertain], noise[kept][:, kept]
-    K[uncertain], covariance = _solve_riccati(ny, *(part.tobytes() for part in parts))
+    K[uncertain], covariance = _solve_riccati(A[uncertain][:, uncertain], C[:, uncertain], noise[kept][:, kept])
     return K, covariance.copy()
 
 
-@lru_cache(maxsize=64)  # while fitting, most parameters leave the noise model as it is
-def _solve_riccati(ny: int, a: bytes, c: bytes, joint: bytes) -> tuple[Array, Array]:
-    C = np.frombuffer(c).reshape(ny, -1)
-    n = C.shape[1]
-    A, noise = np.frombuffer(a).reshape(n, n), np.frombuffer(joint).reshape(ny + n, ny + n)
+def stationary_covariance(A: Array, Q: Array) -> Array:
+    """The covariance that process noise Q sustains in the state; Q itself if the noise drives a mode without bound."""
+    noisy = np.flatnonzero(reachable_states(A, np.diag(Q) > 0))
+    block, covariance = (noisy[:, None], noisy), Q.copy()
+    covariance[block] = _solve_lyapunov(A[block], Q[block])
+    return covariance
+
+
+@_remembered
+def _solve_lyapunov(A: Array, Q: Array) -> Array:
+    if not len(A) or spectral_radius(A) > 1 - 1e-9:
+        return Q
+    with warnings.catch_warnings(action="ignore"):  # scipy remarks on badly scaled states
+        return linalg.solve_discrete_lyapunov(A, Q)
+
+
+@_remembered
+def _solve_riccati(A: Array, C: Array, noise: Array) -> tuple[Array, Array]:
+    ny = len(C)
     size = np.sqrt(np.abs(np.diag(noise)[:ny]) + np.abs(np.diag(C @ noise[ny:, ny:] @ C.T)))
     size[size == 0] = 1.0
     C = C / size[:, None]

@@ -15,12 +15,11 @@ def spectral_radius(A: Array) -> float:
 
 def markov_parameters(A: Array, B: Array, C: Array, D: Array, steps: int) -> Array:
     """D, CB, CAB, ..., shaped (steps, outputs, inputs)."""
-    result = np.empty((steps, *D.shape))
-    result[:1], reached = D, B
-    for k in range(1, steps):
-        result[k] = C @ reached
-        reached = A @ reached
-    return result
+    reached, power = B, A
+    while reached.shape[1] < (steps - 1) * B.shape[1]:  # doubling takes few matrix products
+        reached, power = np.hstack([reached, power @ reached]), power @ power
+    later = (C @ reached[:, : (steps - 1) * B.shape[1]]).reshape(len(C), steps - 1, B.shape[1])
+    return np.concatenate([D[None], later.transpose(1, 0, 2)])
 
 
 def transfer_at(A: Array, B: Array, C: Array, D: Array, z: Array) -> Array:

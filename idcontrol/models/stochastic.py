@@ -82,6 +82,11 @@ class StochasticStateSpace(StochasticModel):
             (A, B), Q = hold(A, B, dt), accumulated_noise(A, Q, dt)
         return TappedSystem(A, B, self.C, self.D, tuple((j, 0) for j in range(B.shape[1])), noise=self._joint(Q))
 
+    @property
+    def joint_noise(self) -> Array:
+        """The covariance of [v; w]."""
+        return self._joint(self.Q)
+
     def _joint(self, Q: Array) -> Array:
         return np.block([[self.R, self.S.T], [self.S, Q]])
 

@@ -48,6 +48,11 @@ class TappedSystem:
         return self.stationary[0]
 
     @property
+    def reach(self) -> int:
+        """The longest lag among the taps."""
+        return max([0, *(lag for _, lag in self.taps)])
+
+    @property
     def joint_noise(self) -> Array:
         """The covariance of [sensor noise; process noise], for unit innovations where only the gain is known."""
         if self.noise is not None:

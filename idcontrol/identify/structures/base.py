@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import linalg
 
 from idcontrol._checks import Array, finite, floats
 from idcontrol._settings import Settings
 from idcontrol.errors import ArgumentError, suggest
 from idcontrol.identify.experiments import Experiments
-from idcontrol.models.linear import null_space, reachable_states, spectral_radius, state_sizes, unit_columns
+from idcontrol.models.kalman import stationary_covariance
+from idcontrol.models.linear import null_space, state_sizes, unit_columns
 from idcontrol.models.tapped import AffineForm, TappedSystem
 
 
@@ -47,6 +46,9 @@ class Structure(Settings, ABC):
 class Parametrization(ABC):
     """A structure for given signals: named parameters, their limits, and the system they make."""
 
+    noise_scales: tuple[tuple[list[int], Array], ...] = ()
+    """(outputs, powers) such that the parameters times s ** powers make those outputs' noise s times as large."""
+
     def __init__(self, structure: Structure, names: tuple[str, ...]) -> None:
         self.structure, self.names = structure, names
         self.lower, self.upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
@@ -68,6 +70,22 @@ class Parametrization(ABC):
     def kinks(self, parameters: Array) -> Array:
         """Which parameters sit where the model has no derivative."""
         return np.zeros(len(parameters), dtype=bool)
+
+    def free_scales(self) -> list[tuple[list[int], Array]]:
+        """The noise scales that no fixed parameter pins down. Prediction errors do not depend on them."""
+        lower, upper = self.limits()
+        return [
+            (outputs, powers)
+            for outputs, powers in self.noise_scales
+            if not powers[(lower == upper) & (lower != 0)].any()
+        ]
+
+    def rescaled(self, parameters: Array, covariance: Array) -> Array:
+        """The same predictor, with noise of the size that the residuals' `covariance` shows."""
+        for outputs, powers in self.free_scales():
+            ratio = (np.diag(covariance) + 1e-280) / np.diag(self.system(parameters).stationary[1])
+            parameters = np.clip(parameters * np.sqrt(ratio[outputs].mean()) ** powers, *self.limits())
+        return parameters
 
     def index(self, argument: str, name: str) -> int:
         """The position of a parameter that the user named in `argument`."""
@@ -106,25 +124,6 @@ class StochasticParametrization(Parametrization):
     typical: Array
     """The size of each parameter, which sets the step of the differences near zero."""
 
-    noise_scales: tuple[tuple[list[int], Array], ...] = ()
-    """(outputs, powers) such that the parameters times s ** powers make those outputs' noise s times as large."""
-
-    def free_scales(self) -> list[tuple[list[int], Array]]:
-        """The noise scales that no fixed parameter pins down. Prediction errors do not depend on them."""
-        lower, upper = self.limits()
-        return [
-            (outputs, powers)
-            for outputs, powers in self.noise_scales
-            if not powers[(lower == upper) & (lower != 0)].any()
-        ]
-
-    def rescaled(self, parameters: Array, covariance: Array) -> Array:
-        """The same predictor, with noise of the size that the residuals' `covariance` shows."""
-        ratio = (np.diag(covariance) + 1e-280) / np.diag(self.system(parameters).stationary[1])
-        for outputs, powers in self.free_scales():
-            parameters = parameters * np.sqrt(ratio[outputs].mean()) ** powers
-        return np.clip(parameters, *self.limits())
-
     def derivatives(
         self, parameters: Array, free: Array, parts: Callable[[TappedSystem], tuple[Array, ...]]
     ) -> tuple[TappedSystem, list[Array]]:
@@ -156,13 +155,7 @@ class StochasticParametrization(Parametrization):
     def initial_covariance(self, system: TappedSystem) -> Array:
         """The covariance of the first state about its estimate: stationary, or one sample's worth if there is none."""
         ny = len(system.C)
-        covariance = system.joint_noise[ny:, ny:].copy()
-        noisy = reachable_states(system.A, np.diag(covariance) > 0)
-        block = np.ix_(noisy, noisy)
-        if noisy.any() and spectral_radius(system.A[block]) < 1 - 1e-9:
-            with warnings.catch_warnings(action="ignore"):  # scipy remarks on badly scaled states
-                covariance[block] = linalg.solve_discrete_lyapunov(system.A[block], covariance[block])
-        return covariance
+        return stationary_covariance(system.A, system.joint_noise[ny:, ny:])
 
     def level_directions(self, parameters: Array) -> Array:
         """Offsets on the outputs that no integrator reaches, and drifts of the integrators that inputs drive."""

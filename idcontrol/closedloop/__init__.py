@@ -1,0 +1,1 @@
+"""Plants, closed-loop simulation and analysis, scenarios, comparison and design."""

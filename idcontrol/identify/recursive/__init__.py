@@ -1,0 +1,1 @@
+"""On-line estimation, one sample at a time."""

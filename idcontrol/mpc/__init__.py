@@ -1,0 +1,1 @@
+"""Model predictive control: the objective, the cvxpy problem, its solvers and the controller."""

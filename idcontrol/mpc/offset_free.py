@@ -1,0 +1,66 @@
+"""The change to a model's noise part that makes its controller offset-free."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from idcontrol._checks import Array
+from idcontrol.errors import ArgumentError
+from idcontrol.models.innovation import InnovationModel
+from idcontrol.models.linear import null_space, state_sizes, unit_columns
+
+_STUCK = 0.999
+
+
+def with_integrating_noise(model: InnovationModel, manipulated: list[int], pole: float) -> InnovationModel:
+    """The model with its noise model multiplied by (1 - pole/q) / (1 - 1/q), wherever it does not integrate yet.
+
+    A steady state forces the innovations to zero only along integrators that the input cannot move. So the
+    integrator of an integrating plant does not count.
+    """
+    A, C, K, ny = model.A, model.C, _unstuck_gain(model, pole), len(model.C)
+    noise = np.sqrt(np.diag(model.covariance))
+    noise = noise if noise.all() else np.ones(ny)
+    size = state_sizes(A.T, (C / noise[:, None]).T)[:, None]
+    rest = size * A / size.T - np.eye(len(A))
+    integrators = null_space(np.hstack([rest, unit_columns(size * model.B[:, manipulated])]).T, 1e-10)
+    lacking = null_space(integrators.T @ (size * K * noise), 1e-8)
+    count = lacking.shape[1]
+    if count == 0 and K is model.K:
+        return model
+    into, out_of = (np.eye(ny),) * 2 if count == ny else (lacking.T / noise, noise[:, None] * lacking)
+    return model.replace(
+        A=np.block([[A, K @ out_of], [np.zeros((count, len(A))), np.eye(count)]]),
+        B=np.vstack([model.B, np.zeros((count, model.B.shape[1]))]),
+        C=np.hstack([C, out_of]),
+        K=np.vstack([K, (1 - pole) * into]),
+    )
+
+
+def _unstuck_gain(model: InnovationModel, pole: float) -> Array:
+    """K, with predictor poles that cancel an integrator, or are unstable, moved inside.
+
+    A record without drift leaves such a pole, and an offset would then take thousands of samples to go.
+    """
+    poles = model.predictor_poles
+    integrates = np.abs(model.poles - 1).min(initial=1.0) < 1e-5
+    if not (np.abs(poles) >= 1 - 1e-9).any() and not (integrates and (np.abs(poles - 1) < 1 - _STUCK).any()):
+        return model.K
+
+    def stuck(real: float, imaginary: float) -> bool:
+        return bool(np.hypot(real, imaginary) >= 1 - 1e-9 or np.hypot(real - 1, imaginary) < 1 - _STUCK)
+
+    size = state_sizes(model.A.T, model.C.T)[:, None]
+    triangle, basis, count = linalg.schur(size * (model.A - model.K @ model.C) / size.T, sort=stuck)
+    F, C = triangle[:count, :count] / np.sqrt(pole), model.C / size.T @ basis[:, :count]
+    rows = np.linalg.norm(model.C / size.T, axis=1, keepdims=True) + 1e-300
+    try:  # with no process noise the Riccati equation mirrors each pole λ to pole / λ
+        P = linalg.solve_discrete_are(F.T, (C / rows).T, np.zeros_like(F), np.eye(len(C)))
+    except ValueError:
+        if np.abs(poles).max() <= 1 + 1e-6:  # a marginal mode that no output shows does no harm
+            return model.K
+        raise ArgumentError("The model has an unstable state that no output shows. Remove that state.") from None
+    C = C / rows
+    gain = np.sqrt(pole) * F @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(len(C)))
+    return model.K + basis[:, :count] @ gain / size / rows.T

@@ -1,0 +1,142 @@
+"""Two ways to solve the stated problem at each step."""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import cvxpy as cp
+import daqp
+import numpy as np
+
+from idcontrol._checks import Array
+from idcontrol.errors import ArgumentError, warn
+from idcontrol.mpc.problem import Statement
+
+# The defaults bound the error of the cost, which leaves only half as many digits in the moves.
+_ACCURACY: dict[str | None, dict[str, Any]] = {
+    "CLARABEL": {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-11},
+    "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 100_000},
+    "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8},
+}
+
+
+class GeneralSolver:
+    """`Problem.solve` with any solver that cvxpy knows."""
+
+    def __init__(self, statement: Statement, name: str | None) -> None:
+        self.statement, self._solver = statement, name
+        self.name = f"{name or 'its default solver'} through cvxpy"
+
+    def solve(self, situation: Array) -> Array | None:
+        """The optimal variable, or None if there is none."""
+        self.statement.situation.value = situation
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the status tells of inaccuracy
+                self.statement.problem.solve(solver=self._solver, **_ACCURACY.get(self._solver, {}))
+        except cp.error.ParameterError as cause:
+            raise ArgumentError(f"A cvxpy Parameter of your own has no value: {cause}") from cause
+        except (cp.SolverError, ValueError):
+            return None
+        return self.statement.variable.value if self.statement.problem.status in cp.settings.SOLUTION_PRESENT else None
+
+
+class FastSolver:
+    """DAQP on what cvxpy compiled, in a workspace that lasts and keeps its active set from step to step."""
+
+    name = "DAQP in a persistent workspace"
+
+    def __init__(self, statement: Statement, data: dict[str, Any]) -> None:
+        """Read the affine map from the parameters to the QP's vectors. Raises if it is not what is expected."""
+        program, self._spare = data[cp.settings.PARAM_PROB], GeneralSolver(statement, "CLARABEL")
+        self._own = [item for item in statement.problem.parameters() if item is not statement.situation]
+        starts = [(program.param_id_to_col[item.id], item.size) for item in (statement.situation, *self._own)]
+        columns = [*(start + i for start, size in starts for i in range(size)), program.A.shape[1] - 1]
+        self._hessian, self._rows = data["P"].toarray(), np.vstack([data["A"].toarray(), data["F"].toarray()])
+        (m, n), self._equalities = self._rows.shape, len(data["b"])
+        # The tensors hold [q; offset] and the columns of [A, b] end to end, for A x + b = 0 and A x + b >= 0.
+        bounds = program.A.tocsr()[m * n :][:, columns].toarray()
+        bounds[: self._equalities] *= -1
+        self._map = np.vstack([program.q.tocsr()[:n][:, columns].toarray(), bounds])
+        expected = np.concatenate([data["q"], data["b"], data["G"]])
+        found = self._map @ np.append(self._parameters(statement.situation.value), 1.0)
+        if not np.allclose(found, expected, rtol=1e-8, atol=1e-10 * np.abs(expected).max()):
+            raise ValueError("the map does not reproduce cvxpy's data")
+        # DAQP cannot update a problem without rows, so the first variable always gets a bound too far to matter.
+        self._add_bounds(1.0, np.append(1e30, np.full(n - 1, np.inf)))
+        self._add_bounds(1.0, data.get("upper_bounds"))
+        self._add_bounds(-1.0, data.get("lower_bounds"))
+        self._map[:, statement.situation.size - 1] += self._map[:, -1]  # the situation ends in 1
+        self._map = np.ascontiguousarray(self._map[:, :-1])
+        first = program.var_id_to_col[statement.variable.id]
+        self._variable = slice(first, first + statement.variable.size)
+        self._vectors = np.zeros(len(self._map))
+        self._gradient, self._upper = self._vectors[:n], self._vectors[n:]
+        self._lower = np.full(len(self._upper), -1e30)
+        self._workspace: Any = None
+
+    def solve(self, situation: Array) -> Array | None:
+        """The optimal variable, or None if there is none."""
+        np.dot(self._map, self._parameters(situation) if self._own else situation, out=self._vectors)
+        if self._equalities:
+            self._lower[: self._equalities] = self._upper[: self._equalities]
+        if (
+            self._workspace is not None
+            and self._workspace.update(None, self._gradient, None, self._upper, self._lower) >= 0
+        ):
+            solution, _, status, _ = self._workspace.solve()
+            if status > 0:
+                return solution[self._variable]
+        return self._solve_afresh(situation)
+
+    def _solve_afresh(self, situation: Array) -> Array | None:
+        self._workspace = daqp.Model()
+        self._workspace.settings = {"primal_tol": 1e-9, "iter_limit": 10_000, "eta_prox": 1e-10}
+        sense = np.where(np.arange(len(self._upper)) < self._equalities, 5, 0).astype(np.intc)
+        if self._workspace.setup(self._hessian, self._gradient, self._rows, self._upper, self._lower, sense)[0] >= 0:
+            solution, _, status, _ = self._workspace.solve()
+            if status > 0:
+                return solution[self._variable]
+        self._workspace = None
+        return self._spare.solve(situation)
+
+    def _parameters(self, situation: Array) -> Array:
+        return np.concatenate([situation, *(np.ravel(item.value, order="F") for item in self._own)])
+
+    def _add_bounds(self, sign: float, bounds: Array | None) -> None:
+        """Upper or lower bounds on variables, as further rows."""
+        if bounds is not None:
+            rows = np.flatnonzero(np.isfinite(bounds))
+            constant = np.eye(1, self._map.shape[1], self._map.shape[1] - 1)
+            self._rows = np.vstack([self._rows, sign * np.eye(len(bounds))[rows]])
+            self._map = np.vstack([self._map, sign * bounds[rows, None] * constant])
+
+
+def make_solver(statement: Statement, name: str | None) -> FastSolver | GeneralSolver:
+    """The named solver; by default the fast one, if the problem is a QP whose matrices never change."""
+    problem = statement.problem
+    statement.situation.value = np.cos(np.arange(statement.situation.size))  # any values without a pattern
+    for item in problem.parameters():
+        if item.value is None:
+            raise ArgumentError(f"The cvxpy Parameter {item.name()} has no value. Give it one before building the MPC.")
+    if name is not None:
+        try:
+            problem.get_problem_data(str(name).upper())
+        except cp.SolverError as cause:
+            raise ArgumentError(f"solver={name!r}: {cause} Installed: {', '.join(cp.installed_solvers())}.") from cause
+        return GeneralSolver(statement, name.upper())
+    if problem.is_qp() and problem.is_dpp() and not problem.is_mixed_integer():
+        try:
+            with suppress(cp.SolverError):
+                data = problem.get_problem_data(cp.DAQP)[0]
+                if _matrices_are_constant(data):
+                    return FastSolver(statement, data)
+        except (AttributeError, KeyError, IndexError, TypeError, ValueError) as cause:
+            warn(f"The fast path cannot read cvxpy {cp.__version__} ({cause}). The moves are the same, but slower.")
+    return GeneralSolver(statement, None if problem.is_mixed_integer() else "CLARABEL")
+
+
+def _matrices_are_constant(data: dict[str, Any]) -> bool:
+    program, entries = data[cp.settings.PARAM_PROB], (len(data["b"]) + len(data["G"])) * len(data["q"])
+    return not (program.P.tocsc()[:, :-1].count_nonzero() or program.A.tocsr()[:entries][:, :-1].count_nonzero())
