@@ -60,10 +60,10 @@ def fit(
 class Fitter:
     """Fits one structure under any number of criteria, which share the search for one-step minima."""
 
-    def __init__(self, experiments: Experiments, structure: Structure | Estimator, max_iterations: int = 200) -> None:
+    def __init__(self, experiments: Experiments, structure: Structure | Estimator, max_iterations: int = 200, max_starts: int = 20) -> None:
         if not isinstance(structure, Structure | Estimator):
             raise ArgumentError(f"structure must be one such as ARX(2, 2) or StateSpace(3), not {structure!r}.")
-        self.experiments, self.structure = experiments, structure
+        self.experiments, self.structure, self.max_starts = experiments, structure, max_starts
         self.max_iterations = whole("max_iterations", max_iterations, 1)
 
     def under(self, criterion: Criterion | None) -> Fit:
@@ -81,7 +81,7 @@ class Fitter:
     @cached_property
     def _search(self) -> Search:
         assert isinstance(self.structure, Structure)
-        return Search(self.structure, self.experiments, self.max_iterations)
+        return Search(self.structure, self.experiments, self.max_iterations, self.max_starts)
 
     @cached_property
     def _minima(self) -> list[Solution]:

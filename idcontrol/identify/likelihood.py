@@ -31,8 +31,7 @@ class WithCovariance(StochasticParametrization):
         size = np.sqrt(np.diag(covariance))
         root = np.linalg.cholesky(covariance + 1e-8 * np.diag(size**2) + 1e-280 * np.eye(len(size)))
         self.start = np.append(parameters, root[self._triangle])
-        # The system is at most quadratic in each parameter, so central differences are exact at any step.
-        self.typical = np.append(np.full(len(parameters), 100.0), size[self._triangle[0]])
+        self.typical = np.append(np.where(parameters != 0, np.abs(parameters), 1.0), size[self._triangle[0]])
         self.positive[len(parameters) :] = self._triangle[0] == self._triangle[1]
 
     def system(self, parameters: Array) -> TappedSystem:

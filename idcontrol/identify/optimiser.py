@@ -14,7 +14,7 @@ from idcontrol.identify.problem import Point, Problem
 PRECISE, ROUGH = 1e-6, 1e-2
 """Tolerances on the gain still to be had, in units of log-likelihood."""
 
-_MOST_FOR_EXACT_HESSIAN = 60
+_MOST_FOR_EXACT_HESSIAN = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,36 +35,40 @@ class Solution:
 
 
 def minimise(
-    problem: Problem, point: Point, max_iterations: int, tolerance: float = PRECISE, held: Array | None = None
+    problem: Problem,
+    point: Point,
+    max_iterations: int,
+    tolerance: float = PRECISE,
+    held: Array | None = None,
+    to_beat: float = np.inf,
 ) -> Solution:
-    """Descend from `point`. Parameters marked in `held` keep their values."""
-    movable = problem.lower < problem.upper
-    movable[: len(problem.held)] &= ~(problem.held if held is None else problem.held | held)
+    """Descend from `point`, and give up if the cost `to_beat` is out of reach. Parameters in `held` stay."""
+    movable = (problem.lower < problem.upper) & ~problem.held
+    if held is not None:
+        movable[: len(held)] &= ~held
     free = np.flatnonzero(movable)
-    scale, damping, near_instability = np.zeros(len(free)), 0.0, False
-    costs: list[float] = []
-    promises: list[float] = []
-    correction, corrected_at = np.zeros((len(free), len(free))), 0
+    scale, damping, near_instability, costs = np.zeros(len(free)), 0.0, False, []
+    missing = _MissingCurvature(problem, free)
     for iteration in range(1, max_iterations + 1):
         gradient, hessian = problem.linearize(point)
         if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
             return Solution(problem, point, hessian, free, iteration, False)
         curvature = hessian[free[:, None], free]
-        if iteration > corrected_at + 5 and _crawls(promises, point.unit, tolerance, len(free)):
-            correction, corrected_at = exact_hessian(problem, point, free, gradient, curvature) - curvature, iteration
         # A scale that shrinks only slowly keeps a parameter from leaping when its effect fades.
         scale = np.maximum(scale / 2, np.sqrt(np.abs(np.diag(curvature))))
-        model = _LocalModel(problem, point, free, scale, gradient[free], curvature, correction)
+        extra = missing.estimate(point, gradient, curvature, finishing=tolerance < ROUGH)
+        model = _LocalModel(problem, point, free, scale, gradient[free], curvature, extra)
         if near_instability:
             model.respect_stability()
         step, promise = model.step(0.0)
         costs.append(point.cost)
-        promises.append(promise)
-        flat = len(costs) > 5 and costs[-6] - costs[-1] < min(1e3 * tolerance, 0.05) * point.unit
-        if promise < tolerance * point.unit or flat:
+        recent_gain = costs[-6] - costs[-1] if len(costs) > 5 else np.inf
+        if promise < tolerance * point.unit or recent_gain < min(1e3 * tolerance, 0.05) * point.unit:
             last = problem.at(model.moved(step))
             best = last if last is not None and last.cost <= point.cost else point
             return Solution(problem, best, hessian, free, iteration, True)
+        if point.cost - to_beat > 10 * recent_gain + point.unit:
+            return Solution(problem, point, hessian, free, iteration, False)
         while True:
             step, expected = model.step(damping) if damping else (step, promise)
             trial = problem.at(model.moved(step))
@@ -102,31 +106,55 @@ def exact_hessian(problem: Problem, point: Point, free: Array, gradient: Array, 
     return (exact + exact.T) / 2
 
 
-def _crawls(promises: list[float], unit: float, tolerance: float, count: int) -> bool:
-    """Whether Gauss-Newton, near a minimum, would need more steps than the exact Hessian costs."""
-    if (
-        len(promises) < 4
-        or count > _MOST_FOR_EXACT_HESSIAN
-        or not promises[-1] < promises[-2] < promises[-3] < 3 * unit
-    ):
-        return False
-    return bool(np.log(tolerance * unit / promises[-1]) / np.log(promises[-1] / promises[-2]) > count + 3)
+class _MissingCurvature:
+    """What Gauss-Newton leaves out of the Hessian, which matters when a model is too simple for its record.
+
+    It is learnt from the steps (Dennis, Gay and Welsch), and used while it predicts them better. If a small
+    problem is still not finished after some steps, it is replaced by the exact term.
+    """
+
+    def __init__(self, problem: Problem, free: Array) -> None:
+        self.problem, self.free, self.steps = problem, free, 0
+        self.term = np.zeros((len(free), len(free)))
+        self.before: tuple[Point, Array, Array] | None = None
+
+    def estimate(self, point: Point, gradient: Array, curvature: Array, finishing: bool) -> Array | None:
+        before, self.before = self.before, (point, gradient[self.free], curvature)
+        self.steps += 1
+        if finishing and len(self.free) <= _MOST_FOR_EXACT_HESSIAN and self.steps % max(len(self.free), 8) == 0:
+            self.term = exact_hessian(self.problem, point, self.free, gradient, curvature) - curvature
+            return self.term
+        if before is None:
+            return None
+        step, change = (point.unknowns - before[0].unknowns)[self.free], gradient[self.free] - before[1]
+        surprise = point.cost - before[0].cost - step @ (before[1] + before[2] @ step / 2)
+        helped = abs(surprise - step @ self.term @ step / 2) < abs(surprise) / 2
+        wanted, slope = change - (curvature + before[2]) @ step / 2, change @ step
+        if slope > 0:
+            self.term = self.term * min(1.0, abs(step @ wanted) / (abs(step @ self.term @ step) + 1e-300))
+            miss, direction = wanted - self.term @ step, change / slope
+            half = np.outer(miss - (miss @ step) * direction / 2, direction)
+            self.term = self.term + half + half.T
+        return self.term if helped else None
 
 
 class _LocalModel:
     """The quadratic model of the cost about one point, in scaled steps, with the limits on them."""
 
     def __init__(
-        self, problem: Problem, point: Point, free: Array, scale: Array, gradient: Array, curvature: Array, extra: Array
+        self, problem: Problem, point: Point, free: Array, scale: Array, gradient: Array, curvature: Array, extra: Array | None
     ) -> None:
         self.problem, self.point, self.free = problem, point, free
         # Dividing by the unit makes a step of 1 about one standard error, whatever the size of the signals.
         self.scale = np.where(scale > 0, scale, 1.0) / np.sqrt(point.unit)
         self.gradient = gradient / self.scale / point.unit
-        self.curvature = (curvature + extra) / self.scale / self.scale[:, None] / point.unit
-        if extra.any():
-            values, vectors = np.linalg.eigh(self.curvature)
-            self.curvature = vectors * np.abs(values) @ vectors.T
+        scales = np.outer(self.scale, self.scale) * point.unit
+        self.curvature = curvature / scales
+        for share in () if extra is None else (1.0, 0.5):  # as much of the extra term as keeps the model convex
+            trial = self.curvature + share * extra / scales
+            if not lapack.dpotrf(trial + problem.resolution * np.eye(len(free)))[1]:
+                self.curvature = trial
+                break
         now = point.unknowns[free]
         self.least, self.most = (problem.lower[free] - now) * self.scale, (problem.upper[free] - now) * self.scale
         # A positive parameter changes by a bounded factor, and stops falling while its effect can still be seen.
@@ -137,7 +165,7 @@ class _LocalModel:
 
     def respect_stability(self) -> None:
         rows, room = self.problem.stability_limits(self.point)
-        self.rows, self.room = rows[:, self.free] / self.scale, np.maximum(room, 0.0)
+        self.rows, self.room = rows[:, self.free] / self.scale, room
 
     def step(self, damping: float) -> tuple[Array, float]:
         """The best step under this damping, and the decrease that it promises."""

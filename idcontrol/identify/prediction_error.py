@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -68,8 +68,11 @@ class PredictionProblem(Problem):
         )
         """The variance of the errors follows from the parameters, instead of being estimated beside them."""
         self.free_scales = [] if self.models_variance or self.simulated else own.free_scales()
+        self.overlap, self.unit_is_proportional = max(len(self.roots) / 2, 1.0), criterion.loss in ("ls", "max_eig")
         if self.simulated:
             self.stable_form = None
+        elif self.stable_form is not None and len(self.roots) > 1:
+            self.held[setup.first_state :] = True  # overlapping errors would use the initial state to fit noise
 
     def loss(self, point: Point) -> float:
         mean = point.details.products / self.terms
@@ -173,7 +176,7 @@ class PredictionProblem(Problem):
                 point.unknowns[: setup.count], free, lambda near: (near.matrix(), near.stationary[1])
             )
             if system.taps != point.system.taps:
-                point = Point(point.unknowns, point.cost, point.unit, system, self._cost(point.unknowns, system)[2])
+                point = replace(point, system=system, details=self._cost(point.unknowns, system)[2])
             pattern = Entries.of(slope)
         else:
             assert isinstance(own, AffineParametrization)

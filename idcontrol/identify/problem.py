@@ -10,18 +10,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from idcontrol._checks import Array
 from idcontrol.errors import IdcontrolError
+from idcontrol.identify import stability
 from idcontrol.identify.criteria import Prior
 from idcontrol.identify.experiments import Experiments
 from idcontrol.identify.structures.base import AffineParametrization, Parametrization
-from idcontrol.models.linear import spectral_radius
 from idcontrol.models.tapped import AffineForm, Tap, TappedSystem, tap_signals
-
-PREDICTOR_RADIUS = 1 - 1e-4
-"""How near the unit circle the optimiser steers a pole of the predictor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +30,8 @@ class Point:
     """The change in cost that corresponds to one unit of log-likelihood."""
     system: TappedSystem
     details: Any
+    charge: float = 0.0
+    """The part of the cost that is charged for slow predictor poles."""
 
 
 class Setup:
@@ -49,6 +47,7 @@ class Setup:
         # A record's own level would swallow all that a constant input tells about the gain.
         shared = len(self.y) == 1 or any((np.ptp(u, axis=0) == 0).any() for u in experiments.u)
         first_state = self.count + self.levels * (1 if shared else len(self.y))
+        self.first_state = first_state
         self.size = first_state + self.states * len(self.y)
         self.columns = [
             np.concatenate(
@@ -112,8 +111,11 @@ class Problem(ABC):
         """The form whose predictor must stay stable. A Kalman filter needs no such care."""
         self.resolution = 1e-12 if isinstance(own, AffineParametrization) else 1e-9
         """The relative curvature below which a direction is rounding, in exact or in differenced derivatives."""
-        self.held = np.zeros(setup.count, dtype=bool)
-        """Parameters that this cost cannot determine."""
+        self.held = np.zeros(setup.size, dtype=bool)
+        """Unknowns that this cost is not to determine."""
+        self.overlap = 1.0
+        """How many times an error repeats in the cost, which scales the charge on slow poles."""
+        self.unit_is_proportional = False
         self._prior = prior
         if prior is not None:
             self._prior_index = [own.index("prior", name) for name in prior.names]
@@ -125,23 +127,29 @@ class Problem(ABC):
         try:
             with np.errstate(all="ignore"):
                 system = self.setup.parametrization.system(parameters)
-                if self.stable_form is not None and spectral_radius(system.A - system.K @ system.C) >= 1:
+                radii = np.empty(0) if self.stable_form is None else stability.predictor_radii(system)
+                if (radii >= 1).any():
                     return None
                 cost, unit, details = self._cost(unknowns, system)
         except (IdcontrolError, np.linalg.LinAlgError, ArithmeticError):
             return None
-        cost += self._prior_cost(unknowns)
-        return Point(unknowns, float(cost), unit, system, details) if np.isfinite(cost) else None
+        charge = self.overlap * unit * stability.charge(radii, self.setup.samples)
+        cost += self._prior_cost(unknowns) + charge
+        return Point(unknowns, float(cost), unit, system, details, charge) if np.isfinite(cost) else None
 
     def loss(self, point: Point) -> float:
         """The criterion's own number, as if the samples left out at the start had been like the others."""
         prior = self._prior_cost(point.unknowns)
-        return prior + (point.cost - prior) * self.setup.experiments.samples / self.setup.samples
+        return prior + (point.cost - point.charge - prior) * self.setup.experiments.samples / self.setup.samples
 
     def linearize(self, point: Point) -> tuple[Array, Array]:
         """The gradient and the Gauss-Newton matrix."""
         with np.errstate(all="ignore"):
             gradient, hessian = self._derivatives(point)
+        if point.charge and self.stable_form is not None:
+            radii, rows = stability.slow_poles(self.stable_form, point.system, len(gradient))
+            gradient *= point.cost / (point.cost - point.charge) if self.unit_is_proportional else 1.0
+            gradient += self.overlap * point.unit * stability.charge_slope(radii, self.setup.samples) @ rows
         if self._prior is not None:
             gradient[self._prior_index] += self._precision @ (point.unknowns[self._prior_index] - self._prior.mean)
         return gradient, self._plus_prior(hessian)
@@ -154,18 +162,8 @@ class Problem(ABC):
         """Rows and room such that rows @ step <= room keeps the slow predictor poles inside, to first order."""
         if self.stable_form is None:
             return np.empty((0, len(point.unknowns))), np.empty(0)
-        system, pattern = point.system, self.stable_form.pattern
-        poles, left, right = linalg.eig(system.A - system.K @ system.C, left=True)
-        rows, room = [], []
-        for pole, v, w in zip(poles, left.T.conj(), right.T, strict=True):
-            if abs(pole) > 0.9 and pole.imag >= 0 and abs(v @ w) > 1e-300:
-                # d(A - K C) = [-K, I] dM [I; 0; -C]
-                before = np.concatenate([-v @ system.K, v])[pattern.row]
-                after = np.concatenate([w, np.zeros(len(system.taps)), -system.C @ w])[pattern.column]
-                slope = (before * pattern.value * after * pole.conj() / abs(pole) / (v @ w)).real
-                rows.append(np.bincount(pattern.parameter, slope, len(point.unknowns)))
-                room.append(PREDICTOR_RADIUS - abs(pole))
-        return np.reshape(rows, (len(room), len(point.unknowns))), np.array(room)
+        radii, rows = stability.slow_poles(self.stable_form, point.system, len(point.unknowns))
+        return rows, np.maximum(stability.LARGEST_RADIUS - radii, 0.0)
 
     def _prior_cost(self, unknowns: Array) -> float:
         if self._prior is None:

@@ -14,7 +14,7 @@ from idcontrol.identify.experiments import Experiments
 from idcontrol.identify.likelihood import LikelihoodProblem, WithCovariance
 from idcontrol.identify.optimiser import ROUGH, Solution, minimise
 from idcontrol.identify.prediction_error import PredictionProblem
-from idcontrol.identify.problem import Problem, Setup
+from idcontrol.identify.problem import Point, Problem, Setup
 from idcontrol.identify.structures.base import AffineParametrization, Parametrization, Structure
 
 ONE_STEP = OneStep(loss="ml")
@@ -28,6 +28,7 @@ class Search:
     structure: Structure
     experiments: Experiments
     max_iterations: int
+    max_starts: int
 
     def one_step_minima(self) -> list[Solution]:
         """The distinct minima that the starting values lead to, the best first."""
@@ -45,16 +46,16 @@ class Search:
             return self._finish(*self._likelihood(minima[0], criterion))
         horizon = self.experiments.longest if steps is None else len(steps)
         found = []
-        for minimum in minima[: 1 if one_step else 3]:
+        for minimum in minima[: 1 if one_step else min(3, 1 + self.max_starts // 4)]:
             setup, unknowns = minimum.problem.setup, minimum.point.unknowns
             problem = PredictionProblem(setup, criterion)
             if problem.simulated:
-                problem.held = _noise_only(problem, minimum.parameters)
+                problem.held[: setup.count] = _noise_only(problem, minimum.parameters)
             if problem.models_variance:
                 unknowns = _with_noise_scale(minimum)
             for start in (unknowns, *self._by_way_of_shorter_horizons(minimum, horizon, problem)):
                 if (point := problem.at(start)) is not None:
-                    found.append(minimise(problem, point, self.max_iterations, ROUGH))
+                    found.append(self._try(problem, point, found))
         if not found:
             raise FitError(
                 f"{self.structure} diverges under {criterion}: the plant seems unstable. Shorten the horizon."
@@ -64,7 +65,7 @@ class Search:
 
     def noise_model(self, simulation: Solution) -> Solution:
         """The one-step fit of the parameters that a simulation does not depend on."""
-        setup, noise_only = simulation.problem.setup, simulation.problem.held
+        setup, noise_only = simulation.problem.setup, simulation.problem.held[: simulation.problem.setup.count]
         problem = PredictionProblem(setup, ONE_STEP)
         for shrink in (1.0, 0.5, 0.0):
             start = setup.unknowns(np.where(noise_only, shrink * simulation.parameters, simulation.parameters))
@@ -87,14 +88,19 @@ class Search:
             points = (problem.at(setup.unknowns(start * shrink)) for shrink in (1.0, 0.9, 0.5, 0.0))
             if (point := next(filter(None, points), None)) is None:
                 continue
-            found.append(minimise(problem, point, self.max_iterations, ROUGH))
+            found.append(self._try(problem, point, found))
             found.sort(key=lambda solution: solution.point.cost)
-            if self._enough(found):
+            if len(found) >= self.max_starts or self._enough(found):
                 break
         if not found:
             raise FitError(f"No start of {self.structure} has a stable predictor. Check its fixed values and bounds.")
         gaps = np.diff([solution.point.cost for solution in found], prepend=-np.inf)
         return [solution for solution, gap in zip(found, gaps, strict=True) if gap > 0.1]
+
+    def _try(self, problem: Problem, point: Point, rivals: list[Solution]) -> Solution:
+        """A rough minimum, or wherever it became clear that this start cannot beat its rivals."""
+        to_beat = min((rival.point.cost for rival in rivals), default=np.inf)
+        return minimise(problem, point, self.max_iterations, ROUGH, to_beat=to_beat)
 
     def _affordable_skip(self, parametrization: Parametrization, start: Array) -> int:
         """The samples that depend on inputs before the record, if there is enough to learn from without them.

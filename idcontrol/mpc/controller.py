@@ -45,7 +45,7 @@ class MPC:
     objective : Objective
     offset_free : bool or float
         Add integrating noise where the model has none. A float is the pole of that estimate; by default
-        1 - 2 / horizon, kept within 0.8 and 0.95.
+        1 - 1 / horizon, kept within 0.9 and 0.96.
     detune : float
         Multiplies the move weight.
     solver : str, optional

@@ -162,7 +162,7 @@ class Formulation:
 
 def _offset_pole(offset_free: bool | float, horizon: int) -> float:
     if offset_free is True or offset_free is np.True_:
-        return float(np.clip(1 - 2 / horizon, 0.8, 0.95))
+        return float(np.clip(1 - 1 / horizon, 0.9, 0.96))
     if not isinstance(offset_free, float) or not 0 < offset_free < 1:
         raise ArgumentError(f"offset_free must be True, False or a pole between 0 and 1, not {offset_free!r}.")
     return offset_free

@@ -10,7 +10,7 @@ from idcontrol.errors import ArgumentError
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import null_space, state_sizes, unit_columns
 
-_STUCK = 0.999
+_STUCK = 0.003  # the distance from 1 within which a predictor pole all but cancels an integrator
 
 
 def with_integrating_noise(model: InnovationModel, manipulated: list[int], pole: float) -> InnovationModel:
@@ -19,7 +19,7 @@ def with_integrating_noise(model: InnovationModel, manipulated: list[int], pole:
     A steady state forces the innovations to zero only along integrators that the input cannot move. So the
     integrator of an integrating plant does not count.
     """
-    A, C, K, ny = model.A, model.C, _unstuck_gain(model, pole), len(model.C)
+    A, C, K, ny = model.A, model.C, _unstuck_gain(model, np.sqrt(pole)), len(model.C)
     noise = np.sqrt(np.diag(model.covariance))
     noise = noise if noise.all() else np.ones(ny)
     size = state_sizes(A.T, (C / noise[:, None]).T)[:, None]
@@ -43,14 +43,16 @@ def _unstuck_gain(model: InnovationModel, pole: float) -> Array:
 
     A record without drift leaves such a pole, and an offset would then take thousands of samples to go.
     """
-    poles = model.predictor_poles
-    integrates = np.abs(model.poles - 1).min(initial=1.0) < 1e-5
-    if not (np.abs(poles) >= 1 - 1e-9).any() and not (integrates and (np.abs(poles - 1) < 1 - _STUCK).any()):
-        return model.K
+    poles, open_loop = model.predictor_poles, model.poles
+    integrates = np.abs(open_loop - 1).min(initial=1.0) < 1e-5
 
     def stuck(real: float, imaginary: float) -> bool:
-        return bool(np.hypot(real, imaginary) >= 1 - 1e-9 or np.hypot(real - 1, imaginary) < 1 - _STUCK)
+        z = complex(real, imaginary)
+        plants_own = np.abs(open_loop - z).min() < 1e-3 * abs(z - 1)  # a slow lag that the noise does not reach
+        return bool(abs(z) >= 1 - 1e-9 or (integrates and abs(z - 1) < _STUCK and not plants_own))
 
+    if not any(stuck(z.real, z.imag) for z in poles):
+        return model.K
     size = state_sizes(model.A.T, model.C.T)[:, None]
     triangle, basis, count = linalg.schur(size * (model.A - model.K @ model.C) / size.T, sort=stuck)
     F, C = triangle[:count, :count] / np.sqrt(pole), model.C / size.T @ basis[:, :count]

@@ -132,24 +132,23 @@ class StochasticParametrization(Parametrization):
         The last axis of each derivative runs over the parameters; it is zero for those that are not `free`.
         """
         centre, (lower, upper) = self.system(parameters), self.limits()
-        sides: dict[int, list[tuple[float, TappedSystem]]] = {}
+        near: dict[int, tuple[float, TappedSystem]] = {}
         for i in np.flatnonzero(free).tolist():
-            step = 1e-5 * max(abs(parameters[i]), 0.0 if self.positive[i] else 1e-2 * self.typical[i])
-            for value in (min(parameters[i] + step, upper[i]), max(parameters[i] - step, lower[i])):
+            size = 2e-7 * max(abs(parameters[i]), 0.0 if self.positive[i] else 0.1 * self.typical[i])
+            for step in (size, -size):
                 moved = parameters.copy()
-                moved[i] = value
-                system = self.system(moved)
-                # A noise path gains a state as its dead time crosses a sample; the difference is then one-sided.
-                same_states = len(system.A) == len(centre.A)
-                sides.setdefault(i, []).append((value, system) if same_states else (parameters[i], centre))
-        taps = tuple(sorted({*centre.taps, *(tap for pair in sides.values() for _, side in pair for tap in side.taps)}))
+                moved[i] += step
+                # A noise path gains a state as its dead time crosses a sample; the other side then serves.
+                if lower[i] <= moved[i] <= upper[i] and len((system := self.system(moved)).A) == len(centre.A):
+                    near[i] = moved[i] - parameters[i], system
+                    break
+        taps = tuple(sorted({*centre.taps, *(tap for _, system in near.values() for tap in system.taps)}))
         centre = centre.on_taps(taps)
-        slopes = [np.zeros((*part.shape, len(parameters))) for part in parts(centre)]
-        for i, ((high, above), (low, below)) in sides.items():
-            for slope, upper_part, lower_part in zip(
-                slopes, parts(above.on_taps(taps)), parts(below.on_taps(taps)), strict=True
-            ):
-                slope[..., i] = (upper_part - lower_part) / (high - low or 1.0)
+        own = parts(centre)
+        slopes = [np.zeros((*part.shape, len(parameters))) for part in own]
+        for i, (step, system) in near.items():
+            for slope, moved_part, part in zip(slopes, parts(system.on_taps(taps)), own, strict=True):
+                slope[..., i] = (moved_part - part) / step
         return centre, slopes
 
     def initial_covariance(self, system: TappedSystem) -> Array:

@@ -84,7 +84,11 @@ class Process(Structure):
             delays = [own.element_name("delay", i, j) for j in range(experiments.nu)]
             ranges = [(lower[name] / experiments.dt, upper[name] / experiments.dt) for name in delays]
             rows.append(scan_output(experiments, i, shapes, ranges, own.noise_lags, own.noise_integrates))
+        previous = None
         for guesses in zip(*rows, strict=True):
+            if guesses == previous:
+                return
+            previous = guesses
             values = {}
             for i, (elements, noise) in enumerate(guesses):
                 values |= {own.noise_name(name, i): value for name, value in noise.items()}

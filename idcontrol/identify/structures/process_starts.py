@@ -138,9 +138,11 @@ def _best_delays(
         energies += (rows**2).cumsum(axis=1)[:, last] - rows.cumsum(axis=1)[:, last] ** 2 / samples
     gains = products / (energies + 1e-9 * energies.max(axis=1, keepdims=True) + 1e-300)
     explained, found = gains * products, []
+    left = sum(np.var(target) * len(target) for target in targets) - explained.max()
+    least = max(explained.max() - 0.3 * abs(left), 0.0)  # a rival must come near the best
     for _ in range(_STARTS):
         row, column = np.unravel_index(np.argmax(explained), explained.shape)
-        if explained[row, column] < 0:
+        if explained[row, column] < least and found:
             break
         found.append((int(row), int(delays[column]), float(gains[row, column])))
         explained[:, np.abs(delays - delays[column]) <= max(1, 0.15 * delays[column])] = -1.0
