@@ -38,6 +38,10 @@ _EXPORTS = {
     "closedloop.comparison": "Comparison load_comparison",
     "closedloop.adaptive": "Adaptation AdaptiveMPC",
     "identify.recursive.online": "Recursive",
+    "identify.selection": "estimate_delay select",
+    "closedloop.design.choice": "design",
+    "closedloop.design.result": "Design load_design",
+    "closedloop.design.advice": "InsufficientData suggest_objective",
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 __all__ = sorted(_MODULE_OF)

@@ -155,6 +155,8 @@ def as_dynamics(
     system: Any, dt: float | None, u_op: ArrayLike | None, y_op: ArrayLike | None, x0: ArrayLike | None
 ) -> Dynamics:
     """The dynamics of anything that `Plant` accepts."""
+    if isinstance(system, Dynamics):
+        return system
     from_control = type(system).__module__.partition(".")[0] == "control"
     own_dt = system.dt if from_control or isinstance(system, InnovationModel) else None
     own_dt = None if isinstance(own_dt, bool) else own_dt

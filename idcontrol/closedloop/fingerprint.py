@@ -67,6 +67,8 @@ def _parts(value: Any) -> list[Any]:
             [cell.cell_contents for cell in value.__closure__ or ()],
         ]
     if isinstance(value, type):
+        if value.__module__.partition(".")[0] == "idcontrol":
+            return [value.__qualname__]
         members = [item for base in value.__mro__ for item in vars(base).items()]
         return [
             item
@@ -91,6 +93,7 @@ def _globals_of(code: types.CodeType, namespace: Mapping[str, Any]) -> dict[str,
     return used
 
 
+@functools.cache
 def _is_library(filename: str) -> bool:
     folders = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<frozen")
     return filename.startswith(folders)

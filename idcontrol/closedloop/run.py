@@ -19,9 +19,11 @@ from idcontrol.closedloop.scores import SCORES, LoopResult
 from idcontrol.closedloop.simulation import simulate_loop
 from idcontrol.errors import IdcontrolError, IdcontrolWarning
 from idcontrol.identify.criteria import Criterion, KStep, MultiStep
+from idcontrol.identify.estimator import Estimator
 from idcontrol.identify.experiments import Experiments
 from idcontrol.identify.fitting import Fitter
 from idcontrol.identify.result import Fit
+from idcontrol.identify.structures.base import Structure
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.mpc.controller import MPC
 
@@ -45,8 +47,7 @@ class _Run:
         self.seeds = [[seed, number, purpose] for purpose in (_EXPERIMENT, _VALIDATION, _TRIAL)]
         self.linear = scenario.plant.dynamics.linear and scenario.plant.linearized(True)
         self.traces: dict[str, Row] = {}
-        self._experiments: dict[int, Experiments] = {}
-        self._fitters: list[Fitter] = []
+        self._fitters: dict[int, Fitters] = {}
         self._validation = scenario.experiment.run(scenario.plant, self.seeds[_VALIDATION])
 
     def rows(self) -> Iterator[Row]:
@@ -76,10 +77,12 @@ class _Run:
     def _fit(self, candidate: Candidate, criterion: Criterion | None, samples: int) -> Fit | str:
         """The fit, or why there is none."""
         try:
-            if samples not in self._experiments:
-                experiment = replace(self.scenario.experiment, samples=samples)
-                self._experiments[samples] = Experiments(experiment.run(self.scenario.plant, self.seeds[_EXPERIMENT]))
-            return shared_fitter(self._fitters, self._experiments[samples], candidate.structure).under(criterion)
+            if samples not in self._fitters:
+                record = replace(self.scenario.experiment, samples=samples).run(
+                    self.scenario.plant, self.seeds[_EXPERIMENT]
+                )
+                self._fitters[samples] = Fitters(Experiments(record))
+            return self._fitters[samples].fit(candidate.structure, criterion)
         except Exception as cause:  # a grey box runs the user's code, and one failure must not end a long study
             return _reason(cause)
 
@@ -133,13 +136,18 @@ class _Run:
         )
 
 
-def shared_fitter(fitters: list[Fitter], experiments: Experiments, structure: Any) -> Fitter:
-    """The fitter in `fitters` for this structure and these records, added if it is new."""
-    for fitter in fitters:
-        if fitter.experiments is experiments and fingerprint(fitter.structure) == fingerprint(structure):
-            return fitter
-    fitters.append(Fitter(experiments, structure))
-    return fitters[-1]
+class Fitters:
+    """One `Fitter` for each distinct structure on the same records, so that their criteria share work."""
+
+    def __init__(self, experiments: Experiments, **effort: int) -> None:
+        self.experiments, self.effort = experiments, effort
+        self._known: dict[str, Fitter] = {}
+
+    def fit(self, structure: Structure | Estimator, criterion: Criterion | None) -> Fit:
+        key = fingerprint(structure)
+        if key not in self._known:
+            self._known[key] = Fitter(self.experiments, structure, **self.effort)
+        return self._known[key].under(criterion)
 
 
 def _with_horizon(criterion: Criterion | None, horizon: int) -> Criterion:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from idcontrol._checks import Array, whole
+from idcontrol._checks import whole
 from idcontrol._threads import one_blas_thread
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError, DataError, FitError, warn
@@ -60,7 +60,13 @@ def fit(
 class Fitter:
     """Fits one structure under any number of criteria, which share the search for one-step minima."""
 
-    def __init__(self, experiments: Experiments, structure: Structure | Estimator, max_iterations: int = 200, max_starts: int = 20) -> None:
+    def __init__(
+        self,
+        experiments: Experiments,
+        structure: Structure | Estimator,
+        max_iterations: int = 200,
+        max_starts: int = 20,
+    ) -> None:
         if not isinstance(structure, Structure | Estimator):
             raise ArgumentError(f"structure must be one such as ARX(2, 2) or StateSpace(3), not {structure!r}.")
         self.experiments, self.structure, self.max_starts = experiments, structure, max_starts

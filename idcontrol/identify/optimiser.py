@@ -142,7 +142,14 @@ class _LocalModel:
     """The quadratic model of the cost about one point, in scaled steps, with the limits on them."""
 
     def __init__(
-        self, problem: Problem, point: Point, free: Array, scale: Array, gradient: Array, curvature: Array, extra: Array | None
+        self,
+        problem: Problem,
+        point: Point,
+        free: Array,
+        scale: Array,
+        gradient: Array,
+        curvature: Array,
+        extra: Array | None,
     ) -> None:
         self.problem, self.point, self.free = problem, point, free
         # Dividing by the unit makes a step of 1 about one standard error, whatever the size of the signals.

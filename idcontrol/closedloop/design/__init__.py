@@ -1,0 +1,1 @@
+"""From one record to a tuned controller, with no plant model given."""
