@@ -28,9 +28,9 @@ _CERTAIN = 2.5  # standard errors from zero
 class NextExperiment:
     """A proposed test: a PRBS of ± `amplitude` about `centre` that may switch every `hold` samples."""
 
-    input_names: tuple[str, ...]
-    centre: Array
-    amplitude: Array
+    input_names: list[str]
+    centre: list[float]
+    amplitude: list[float]
     hold: int
     samples: int
     dt: float
@@ -48,7 +48,7 @@ class NextExperiment:
     @property
     def signal(self) -> Array:
         """The inputs to apply, a row for each sample."""
-        return self.centre + prbs(self.samples, self.amplitude, self.hold)
+        return prbs(self.samples, self.amplitude, self.hold) + self.centre
 
     def to_csv(self, path: PathLike) -> None:
         """Write the time and the inputs. A name that a spreadsheet would run as a formula gets a leading quote."""
@@ -84,7 +84,9 @@ def propose(
         centre = np.clip(centre, limits.u_min + amplitude, limits.u_max - amplitude)
     hold = max(samples // 20, 5) if response_time is None else max(round(0.7 * response_time), 1)
     length = max(2 * samples, 40 * hold * len(moved), 400)
-    return NextExperiment(tuple(first.input_names[j] for j in moved), centre, amplitude, hold, length, first.dt)
+    return NextExperiment(
+        [first.input_names[j] for j in moved], centre.tolist(), amplitude.tolist(), hold, length, first.dt
+    )
 
 
 def supported_ensemble(

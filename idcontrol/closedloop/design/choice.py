@@ -13,7 +13,14 @@ from numpy.typing import ArrayLike
 from idcontrol._checks import Array, positive
 from idcontrol._files import plain
 from idcontrol._threads import one_blas_thread
-from idcontrol.closedloop.design.advice import InsufficientData, objective_for, propose, supported_ensemble, trial_for
+from idcontrol.closedloop.design.advice import (
+    InsufficientData,
+    NextExperiment,
+    objective_for,
+    propose,
+    supported_ensemble,
+    trial_for,
+)
 from idcontrol.closedloop.design.ensemble import Ensemble
 from idcontrol.closedloop.design.result import Design
 from idcontrol.closedloop.design.screening import Screen
@@ -197,6 +204,7 @@ class _Study:
         chosen = _simplest([pair for pair in finalists if simulated[pair].mean() <= _TIE * lowest])
 
         costs = simulated[chosen]
+        doubts = self._doubts(chosen, costs)
         rows = [
             pair.row()
             | {"simulated_cost": simulated[pair].mean() if pair in simulated else np.nan}
@@ -223,7 +231,8 @@ class _Study:
             table=pd.DataFrame(rows),
             tunings=pd.DataFrame([pair.row() for pair in self.pairs]),
             reasons=self._reasons(chosen, float(costs.mean()), baseline_row),
-            doubts=self._doubts(chosen, costs),
+            doubts=doubts,
+            next_experiment=self._next_experiment() if doubts else None,
             details=self._details(chosen, baseline),
         )
 
@@ -245,7 +254,7 @@ class _Study:
         ratios = (np.array([loop.cost for loop in pair.loops]) + process_part) / (pair.costs[draws] + 1e-300)
         return np.outer(ratios, pair.costs[stable]).ravel()
 
-    def _next_experiment(self) -> Any:
+    def _next_experiment(self) -> NextExperiment:
         return propose(
             self.ensemble.experiments.records, self.ensemble.measured, self.ensemble.response_time, self.weights
         )

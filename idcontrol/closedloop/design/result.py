@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from idcontrol._files import PathLike, read_json, write_json
+from idcontrol.closedloop.design.advice import NextExperiment
 from idcontrol.errors import FormatError, IdcontrolError
 from idcontrol.models.innovation import InnovationModel, model_from_dict
 from idcontrol.mpc.controller import MPC
@@ -47,6 +48,8 @@ class Design:
         Each candidate at each tuning.
     reasons, doubts : list of str
         Why this was chosen, and what the record leaves open.
+    next_experiment : NextExperiment or None
+        A test that would settle the doubts, if there are any.
     details : dict
         The trial's setpoints, one simulated loop, and the stand-ins' step responses, for plots.
     """
@@ -65,6 +68,7 @@ class Design:
     tunings: pd.DataFrame
     reasons: list[str]
     doubts: list[str]
+    next_experiment: NextExperiment | None
     details: dict[str, Any]
 
     def __repr__(self) -> str:
@@ -77,6 +81,7 @@ class Design:
     def save(self, path: PathLike) -> None:
         """Write strict JSON, from which `load_design` restores the same controller."""
         content = {item.name: getattr(self, item.name) for item in fields(self)}
+        content["next_experiment"] = self.next_experiment and vars(self.next_experiment)
         content["model"] = self.model.to_dict()
         content["objective"] = {item.name: getattr(self.objective, item.name) for item in fields(self.objective)}
         content["candidates"], content["tunings"] = (
@@ -99,6 +104,7 @@ def load_design(path: PathLike) -> Design:
         )
         stored |= {"model": model, "objective": Objective(**stored["objective"])}
         stored |= {name: _infinite_if_null(stored[name]) for name in ("predicted_cost", "peak_sensitivity")}
+        stored["next_experiment"] = stored["next_experiment"] and NextExperiment(**stored["next_experiment"])
         stored["cost_interval"] = tuple(map(_infinite_if_null, stored["cost_interval"]))
         stored["baseline"] = {name: _infinite_if_null(value) for name, value in stored["baseline"].items()}
         return Design(**{item.name: stored[item.name] for item in fields(Design)})

@@ -1,0 +1,155 @@
+"""The command line: arguments in, text out. The work is imported only when a command runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from idcontrol import __version__
+
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
+
+
+class _List(click.ParamType):
+    """Values separated by commas."""
+
+    name = "list"
+
+    def __init__(self, item: Callable[[str], Any]) -> None:
+        self.item = item
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        import csv
+
+        try:
+            return [self.item(part.strip()) for part in next(csv.reader([value], skipinitialspace=True))]
+        except ValueError:
+            self.fail(f"{value!r} is not a list of numbers separated by commas.", param, ctx)
+
+
+_NAMES, _NUMBERS = _List(str), _List(float)
+_OUT = click.option(
+    "--out",
+    type=click.Path(path_type=Path, file_okay=False),
+    default="idcontrol-results",
+    show_default=True,
+    help="The folder for the report and the JSON files.",
+)
+
+
+def _options(*decorators: Any) -> Decorator:
+    def apply(command: Callable[..., None]) -> Callable[..., None]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+_READING = _options(
+    click.argument("file"),
+    click.option("--inputs", type=_NAMES, help="Columns by name or by index from 0, as A,B."),
+    click.option("--outputs", type=_NAMES, required=True, help="Likewise."),
+    click.option("--time", help="The column of times or timestamps."),
+    click.option("--dt", type=float, help="The sample time, if there is no time column."),
+    click.option("--resample", type=float, help="A slower sample time to work at."),
+    click.option("--missing", multiple=True, help="A number or word that marks a missing value. May be repeated."),
+    click.option("--decimal", help="The decimal mark."),
+    click.option("--delimiter", help="The separator; also 'tab' or 'blank'."),
+    click.option("--encoding", help="The text encoding."),
+    click.option("--dayfirst/--monthfirst", default=None, help="The order of ambiguous dates."),
+    click.option("--timezone", help="The zone of timestamps that state none."),
+    click.option("--sheet", help="The sheet of a workbook."),
+    click.option("--header", type=click.IntRange(0), help="The line of the column names, from 1; 0 for none."),
+    click.option("--max-gap", type=float, help="A longer gap splits the record into experiments."),
+    _OUT,
+)
+
+
+def _run(command: str, **arguments: Any) -> None:
+    from idcontrol.cli import commands, console
+
+    with console.readable_messages():
+        getattr(commands, command)(**arguments)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="idcontrol")
+def main() -> None:
+    """Fit linear models to plant records, and rank them by the MPC that they deliver."""
+
+
+@main.command(short_help="Rank ways of fitting by their closed loops on a simulated plant.")
+@click.argument("scenario", default="horizon-matching")
+@click.option("--runs", type=int, help="How often to repeat experiment, fit and loop.")
+@click.option("--jobs", type=int, default=-1, help="Worker processes; by default one on each core.")
+@click.option("--seed", type=int, help="In place of the scenario's.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler.")
+@click.option("--sweep-detune", type=_NUMBERS, help="Factors on the move weight, as 1,10,100.")
+@click.option("--sweep-horizon", type=_List(int), help="Identification horizons.")
+@click.option("--sweep-samples", type=_List(int), help="Record lengths.")
+@_OUT
+def compare(**arguments: Any) -> None:
+    """Rank the candidates of SCENARIO, a shipped name or a TOML file, by closed-loop cost.
+
+    Finished runs are kept in the output folder, so an interrupted comparison resumes.
+    """
+    _run("compare", **arguments)
+
+
+@main.command(short_help="Fit a model to a record.")
+@_READING
+@click.option(
+    "--structure",
+    help="Such as 'ARMAX(2,2,2,delay=3)', 'StateSpace(4)' or 'Process(1)'; by default the best of several by BIC.",
+)
+@click.option("--criterion", help="Such as 'MultiStep(20)' or 'Simulation'; by default one-step maximum likelihood.")
+@click.option(
+    "--train",
+    type=click.FloatRange(0, 1, min_open=True),
+    default=0.7,
+    show_default=True,
+    help="The share of the record that the check on held-out data trains on; 1 skips the check.",
+)
+def fit(**arguments: Any) -> None:
+    """Fit a model to the record in FILE, check it, and save it as model.json."""
+    _run("fit", **arguments)
+
+
+@main.command(short_help="Choose a model and a tuning from a record alone.")
+@_READING
+@click.option("--measured", type=_NAMES, help="Those inputs that are measured disturbances.")
+@click.option("--horizon", type=int, help="In samples. This and the weights default from the record.")
+@click.option("--control-horizon", type=int, help="In samples.")
+@click.option("--output-weight", type=_NUMBERS, help="One number, or one for each output.")
+@click.option("--move-weight", type=_NUMBERS, help="One number, or one for each manipulated input.")
+@_options(
+    *(
+        click.option(f"--{name}", type=_NUMBERS, help=f"A {kind} limit; inf for none.")
+        for name, kind in (
+            ("u-min", "hard"),
+            ("u-max", "hard"),
+            ("du-max", "hard"),
+            ("y-min", "soft"),
+            ("y-max", "soft"),
+        )
+    )
+)
+@click.option(
+    "--setpoint", "setpoints", type=_NUMBERS, multiple=True, help="A row of the trial's setpoints. May be repeated."
+)
+@click.option("--seed", type=click.IntRange(0), default=0, help="Of the stand-in plants and their noise.")
+def design(**arguments: Any) -> None:
+    """Choose a model and a tuning for the plant recorded in FILE, by closed-loop cost."""
+    _run("design", **arguments)
+
+
+@main.command(short_help="List the shipped scenarios, or copy one out.")
+@click.argument("name", required=False)
+@click.option("--out", type=click.Path(path_type=Path), default=".", help="The folder or the .toml file to copy to.")
+def scenarios(**arguments: Any) -> None:
+    """List the shipped scenarios, or copy the one called NAME for editing."""
+    _run("scenarios", **arguments)

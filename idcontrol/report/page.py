@@ -1,0 +1,55 @@
+"""One self-contained HTML page."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from idcontrol._files import PathLike, write_text
+from idcontrol.report.tables import Table
+
+
+class Page:
+    """Blocks in reading order. All text is escaped, since names come from users' files."""
+
+    def __init__(self, title: str) -> None:
+        self.title = title
+        self._blocks: list[tuple[str, Any]] = []
+
+    def section(self, heading: str, explanation: str, *parts: Table | Figure) -> None:
+        """A heading, a paragraph, and tables or figures."""
+        self._blocks += [("heading", heading), ("text", explanation)]
+        for part in parts:
+            self._blocks.append(
+                ("table", part) if isinstance(part, Table) else ("figure", {"description": heading, "png": _png(part)})
+            )
+
+    def findings(self, lines: Sequence[str], doubts: Sequence[str] = ()) -> None:
+        """Highlighted statements, and doubts in another colour."""
+        self._blocks += [("findings", lines), ("doubts", doubts)]
+
+    def code(self, source: str) -> None:
+        """A listing."""
+        self._blocks.append(("code", source))
+
+    def write(self, path: PathLike) -> Path:
+        """Write the page atomically."""
+        source = resources.files(__package__).joinpath("page.html.j2").read_text(encoding="utf-8")
+        template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+        return write_text(path, template.render(title=self.title, blocks=self._blocks))
+
+
+def _png(figure: Figure) -> str:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such names in full
+        figure.savefig(buffer, format="png", dpi=110)
+    return base64.b64encode(buffer.getvalue()).decode("ascii")

@@ -1,0 +1,47 @@
+"""`plot`: the main figure of any result."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from idcontrol.closedloop.comparison import Comparison
+from idcontrol.closedloop.design.result import Design
+from idcontrol.closedloop.scores import LoopResult
+from idcontrol.data.record import Data
+from idcontrol.errors import ArgumentError
+from idcontrol.identify.result import Fit
+from idcontrol.mpc.controller import Plan
+from idcontrol.report import figures
+
+
+def plot(result: Any) -> Figure:
+    """A matplotlib figure of a `Data`, `Fit`, `Comparison`, `Design`, loop, plan, or the track of `Recursive.run`.
+
+    It belongs to no window: call its ``savefig``, or let a notebook show it.
+    """
+    match result:
+        case Data():
+            return figures.record(result)
+        case Fit():
+            return (
+                figures.fit_step_responses(result) if result.model.input_names else figures.frequency_responses(result)
+            )
+        case Comparison():
+            return figures.ranking(result)
+        case Design():
+            return figures.tunings(result)
+        case LoopResult():
+            trace = {"loop": {"u": result.u, "z": result.z}}
+            return figures.loops(trace, result.setpoint, result.dt, result.input_names, result.output_names)
+        case Plan():
+            y, setpoint = (np.vstack([np.full_like(rows[0], np.nan), rows]) for rows in (result.y, result.setpoint))
+            return figures.loops(
+                {"plan": {"u": result.u, "z": y}}, setpoint, result.dt, result.input_names, result.output_names
+            )
+        case pd.DataFrame():
+            return figures.tracks(result)
+    raise ArgumentError(f"There is no figure of a {type(result).__name__}.")

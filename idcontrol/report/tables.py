@@ -1,0 +1,183 @@
+"""Results as tables of text, for the terminal and the page alike."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from idcontrol.closedloop.comparison import Comparison
+    from idcontrol.closedloop.design.result import Design
+    from idcontrol.identify.result import Fit
+
+
+class Table(NamedTuple):
+    """A header and rows. The first column holds names."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def number(value: Any, style: str = ".4g") -> str:
+    """A number, with ∞ for an unstable loop and a dash for what is not known."""
+    if value is None or math.isnan(value):
+        return "–"
+    if math.isinf(value):
+        return "∞" if value > 0 else "–"
+    return format(value, style if abs(value) < 1e5 else ".2g")
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+    return Table(header, list(rows))
+
+
+def ranking(comparison: Comparison) -> Table:
+    """The cost ratio and the unstable runs beside the open-loop fits."""
+    fits = [
+        f"{horizon} fit %, held-out" for horizon in ("1-step", f"{comparison.scenario['horizon']}-step", "simulation")
+    ]
+    return _table(
+        ["candidate", "cost", "cost ratio", "10 to 90 %", "unstable", "failed", *fits],
+        (
+            [
+                row.name,
+                number(row.cost),
+                number(row.cost_ratio, ".3f"),
+                f"{number(row.ratio_low, '.2f')} to {number(row.ratio_high, '.2f')}",
+                f"{row.unstable_runs}/{row.runs}",
+                str(row.failed_runs),
+                *(number(fit, ".1f") for fit in (row.fit_one_step, row.fit_horizon, row.fit_simulation)),
+            ]
+            for row in comparison.table.itertuples()
+        ),
+    )
+
+
+def scores(comparison: Comparison) -> Table:
+    """The medians of the other scores."""
+    titles = {
+        "tracking_cost": "tracking cost",
+        "move_cost": "move cost",
+        "iae": "IAE",
+        "overshoot": "overshoot %",
+        "settling_time": "settling time",
+        "offset": "offset",
+        "violation": "limit violation",
+        "peak_sensitivity": "peak sensitivity",
+    }
+    rows = comparison.table.to_dict("records")
+    return _table(
+        ["candidate", *titles.values()], ([row["name"], *(number(row[key], ".3g") for key in titles)] for row in rows)
+    )
+
+
+def differences(comparison: Comparison) -> Table:
+    """Each candidate against the best."""
+    return _table(
+        ["candidate", "extra cost %", "95 % interval", "verdict"],
+        (
+            [
+                row.name,
+                number(100 * row.difference, "+.1f"),
+                f"{number(100 * row.low, '+.1f')} to {number(100 * row.high, '+.1f')}",
+                row.verdict,
+            ]
+            for row in comparison.differences.itertuples()
+        ),
+    )
+
+
+def best_tunings(comparison: Comparison) -> Table:
+    """Each candidate at the `detune` with the fewest lost runs and then the lowest cost."""
+    rows = comparison.sweeps[comparison.sweeps["sweep"] == "detune"]
+    best = (
+        rows.assign(lost=rows["unstable_runs"] + rows["failed_runs"])
+        .sort_values(["lost", "cost"])
+        .drop_duplicates("name")
+    )
+    return _table(
+        ["candidate", "best detune", "cost ratio", "unstable or failed"],
+        ([row.name, f"{row.value:g}", number(row.cost_ratio, ".3f"), str(row.lost)] for row in best.itertuples()),
+    )
+
+
+def parameters(fit: Fit) -> Table:
+    """The parameters with their standard errors."""
+    rows = ([name, number(value, ".5g"), number(fit.std_errors[name], ".2g")] for name, value in fit.parameters.items())
+    return _table(["parameter", "value", "standard error"], rows)
+
+
+def gains(fit: Fit) -> Table:
+    """The steady-state gains."""
+    model = fit.model
+    rows = zip(model.output_names, model.gain, strict=True)
+    return _table(
+        ["gain", *(f"from {name}" for name in model.input_names)],
+        ([name, *(format(g, ".4g") for g in row)] for name, row in rows),
+    )
+
+
+def fit_percentages(fits: pd.DataFrame) -> Table:
+    """The table of `Fit.fit_by_horizon`."""
+    return _table(
+        ["fit %", *fits.columns], ([label, *(number(value, ".1f") for value in row)] for label, row in fits.iterrows())
+    )
+
+
+def residual_tests(fit: Fit) -> Table:
+    """The p-values, with those under 0.01 marked."""
+    tests, model = fit.residual_tests(), fit.model
+
+    def cell(p: float) -> str:
+        return f"{p:.2f}" if p >= 0.01 else "< 0.01, fails"
+
+    rows = zip(model.output_names, tests.whiteness, tests.independence, strict=True)
+    return _table(
+        ["residual p-values", "white", *(f"free of {name}" for name in model.input_names)],
+        ([name, cell(white), *map(cell, independent)] for name, white, independent in rows),
+    )
+
+
+def selection(table: pd.DataFrame) -> Table:
+    """The table of `select`, with the criteria counted from their least."""
+    return _table(
+        ["structure", "parameters", "BIC above the best", "AIC above the best", "remark"],
+        (
+            [
+                row.structure,
+                number(row.parameters),
+                number(row.bic - table["bic"].min(), ".1f"),
+                number(row.aic - table["aic"].min(), ".1f"),
+                row.failure if isinstance(row.failure, str) else "" if row.converged else "not converged",
+            ]
+            for row in table.itertuples()
+        ),
+    )
+
+
+def candidates(design: Design) -> Table:
+    """Each candidate of a design at its best tuning."""
+    return _table(
+        ["candidate", "detune", "cost, linear", "cost, simulated", "unstable %", "peak sensitivity", "remark"],
+        (
+            [
+                row.name,
+                number(row.detune),
+                number(row.cost),
+                number(row.simulated_cost),
+                number(100 * row.instability, ".0f"),
+                number(row.peak_sensitivity, ".2f"),
+                row.failure
+                if isinstance(row.failure, str)
+                else ", ".join(
+                    ["chosen"] * row.chosen
+                    + ["best BIC"] * (row.name == design.baseline["name"])
+                    + ["not safe"] * (not row.safe)
+                ),
+            ]
+            for row in design.table.itertuples()
+        ),
+    )
