@@ -99,7 +99,8 @@ def design(measured: list[str] | None, setpoints: tuple[list[float], ...], seed:
     }
     moved = [column for column in rest["inputs"] or [] if column not in (measured or [])]
     records = _read(**rest | {"inputs": moved + (measured or [])})
-    fed = records[0].input_names[len(moved) :]
+    # A field of a MATLAB file may hold several signals, so they are counted as read.
+    fed = records[0].input_names[-len(_read(**rest | {"inputs": measured})[0].input_names) :] if measured else ()
     try:
         with progress("Candidates") as advance:
             objective = replace(

@@ -1,13 +1,16 @@
 """A flexible model that assumes only a smooth, decaying impulse response, with draws from its posterior.
 
 Each output is y = (Σ over inputs of g(q) u) / denominator(q) + noise. The impulse responses g are piecewise linear
-on knots that thin out with the lag, under a Gaussian prior. The denominator is 1 unless the plant integrates or is
-unstable. The noise is an integrated ARMA process fitted in turn with g, so records taken under feedback work too.
+on knots that thin out with the lag, under a Gaussian prior. The denominator is 1 unless the plant integrates, rings or
+is unstable. The noise is an ARIMA process fitted in turn with g, so records taken under feedback work too.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import linalg, signal
@@ -19,8 +22,11 @@ from idcontrol.identify.experiments import Experiments
 from idcontrol.identify.fitting import Fitter
 from idcontrol.identify.structures.polynomial import ARMA
 from idcontrol.identify.structures.process_starts import Shape, scan_output
+from idcontrol.models.linear import unit_columns
 
 _LONGEST_RESPONSE = 2000
+_NOISE_MODELS = ARMA(0, 1, integrated=True), ARMA(1, 2, integrated=True), ARMA(2, 2, integrated=True), ARMA(2, 1)
+_CONVINCING = 8.0  # the log evidence that it takes to believe that a plant does not settle
 _SIZE, _DECAY, _SMOOTHNESS, _DELAY = range(4)
 """The prior's settings for one input; the first three are logarithms."""
 
@@ -39,23 +45,36 @@ class OutputModel:
     drift: float
     """The largest excursion of the noise in the records."""
 
+    @property
+    def settles(self) -> bool:
+        """Whether the plant is stable."""
+        return bool(np.abs(np.roots(self.denominator)).max(initial=0.0) < 1 - 1e-6)
+
 
 def flexible_model(experiments: Experiments, draws: int, rng: np.random.Generator) -> list[OutputModel]:
     """The posterior for each output."""
     models = []
     for output in range(experiments.ny):
         regression = _Regression(experiments, output)
-        best = _Posterior(regression, np.ones(1))
-        for denominator in ([1.0, -1.0], [1.0, -2.0, 1.0]):
-            if not best.is_slow or (rival := _Posterior(regression, np.array(denominator))).evidence < best.evidence:
-                break
-            best = rival
-        poles = np.roots(np.append(1.0, -experiments.long_arx.coefficients[:, output, experiments.nu + output]))
-        if (np.abs(poles) > 1.003).any():
-            rival = _Posterior(regression, np.poly(poles[np.abs(poles) > 1.003]).real)
-            best = rival if rival.evidence > best.evidence + 10 else best
+        autoregression = np.append(1.0, -experiments.long_arx.coefficients[:, output, experiments.nu + output])
+        best = _Posterior(regression, np.ones(1), autoregression)
+        for denominator in _denominators(autoregression):
+            if denominator.sum() != 0 or best.is_slow:
+                rival = _Posterior(regression, denominator, np.ones(1))
+                if rival.evidence > best.evidence + _CONVINCING and rival.has_gain:
+                    best = rival
         models.append(best.sample(draws, rng))
     return models
+
+
+def _denominators(autoregression: Array) -> Iterator[Array]:
+    """What a decaying, smooth impulse response cannot hold: integrators, unstable poles and a sharp resonance."""
+    yield from (np.array([1.0, -1.0]), np.array([1.0, -2.0, 1.0]))
+    poles = np.roots(autoregression)
+    ringing = np.where(np.abs(poles.imag) > 0.02, np.abs(poles), 0.0)
+    for chosen in (np.abs(poles) > 1.003, ringing > max(0.93, ringing.max(initial=0.0) - 1e-9)):
+        if chosen.any():
+            yield np.poly(poles[chosen]).real
 
 
 class _Regression:
@@ -69,7 +88,7 @@ class _Regression:
         ranges = [(0.0, min(longest / 4, _LONGEST_RESPONSE / 2))] * self.nu
         elements, _ = next(scan_output(experiments, output, [Shape(2, 1, 0, 0)] * self.nu, ranges, False, True))
         self.delay_guesses = np.array([int(element["delay"] / experiments.dt) + 1 for element in elements])
-        self.length = max(min(longest // 2, _LONGEST_RESPONSE), self.delay_guesses.max() + 10)
+        self.length = max(min(longest, _LONGEST_RESPONSE), self.delay_guesses.max() + 10)
         self.knots = [_knots(guess, self.length) for guess in self.delay_guesses]
         lags = np.arange(self.length + 1)
         self.bases = [
@@ -95,10 +114,11 @@ def _knots(delay: int, length: int) -> Array:
 class _Posterior:
     """The posterior under one denominator, with the prior's settings chosen by their evidence."""
 
-    def __init__(self, regression: _Regression, denominator: Array) -> None:
+    def __init__(self, regression: _Regression, denominator: Array, whitening: Array) -> None:
         self.regression, self.denominator = regression, denominator
         self.targets = [signal.lfilter(denominator, 1.0, y - y[0]) for y in regression.y]
-        self.whitening = np.array([1.0, -1.0]), np.array([1.0, -0.6])
+        self.whitening = whitening, np.ones(1)
+        self._coefficients = np.zeros(sum(map(len, regression.knots)))
         self.settings = np.array([[-3.0, 2.0, 0.5, max(guess - 2, 1)] for guess in regression.delay_guesses])
         self.variance = 0.0
         self._correlation_roots: dict[tuple[int, float, float], Array] = {}
@@ -106,17 +126,27 @@ class _Posterior:
             if stage:
                 self._fit_noise()
             self._whiten()
-            self._climb(0.5 if stage else 2.0)
+            self._climb(0.5 if stage else 1.0)
+            root, factor, solved = self._solve(self.settings)
+            self._coefficients = root @ linalg.solve_triangular(factor.T, solved)
         self.evidence = self._evidence(self.settings)
 
     @property
     def is_slow(self) -> bool:
-        """Whether the responses last about as long as the model can hold."""
+        """Whether the responses last for a good part of the record."""
         tail = [
-            np.abs(response[len(response) // 3 :]).sum() / (np.abs(response).sum() + 1e-300)
-            for response in self._responses(self._mean()).T
+            np.abs(response[len(response) // 6 :]).sum() / (np.abs(response).sum() + 1e-300)
+            for response in self._responses(self._coefficients).T
         ]
         return max(tail) > 0.1
+
+    @property
+    def has_gain(self) -> bool:
+        """Whether some numerator is clear of 1 - q⁻¹, which would cancel an integrator."""
+        root, factor, solved = self._solve(self.settings)
+        sums = linalg.block_diag(*(basis.sum(axis=1) for basis in self.regression.bases))
+        spread = linalg.solve_triangular(factor, (sums @ root).T, lower=True)
+        return bool((np.abs(solved @ spread) > 4 * np.linalg.norm(spread, axis=0)).any())
 
     def sample(self, draws: int, rng: np.random.Generator) -> OutputModel:
         """Draws that carry the uncertainty of the prior's settings too, by a Metropolis walk over them."""
@@ -139,28 +169,39 @@ class _Posterior:
             self.settings[:, _DELAY].astype(int),
             self.denominator,
             (np.convolve(top, self.denominator), bottom),
-            scale * (self._y - self._mean() @ self._x),
+            scale * (self._y - self._coefficients @ self._x),
             scale * max(np.ptp(rest) for rest in rests),
         )
 
+    def _filtered(self, rows: Array) -> Array:
+        """Whitened rows, without the samples that the filter's numerator needs to start."""
+        top, bottom = self.whitening
+        return signal.lfilter([1.0], bottom, signal.lfilter(top, 1.0, rows)[:, min(len(top) - 1, rows.shape[1] // 2) :])
+
+    def _unknown_past(self, samples: int, moving: bool) -> Array:
+        """Rows for the level and, if the inputs were moving before the record too, for what is left of that."""
+        times = [time for time in (1.0, 4.0, 16.0, 64.0) if time < samples / 10 and (moving or time < 2)]
+        rows = list(np.exp(-np.arange(samples) / np.array([np.inf, *times])[:, None]))
+        for response in np.pad(self._responses(self._coefficients), ((0, samples), (0, 0))).T if moving else ():
+            rows += [response[:samples], response.cumsum()[:samples]]
+        return np.array(rows)
+
     def _whiten(self) -> None:
         """Filter the regression, and take out what the level and the unknown past can explain."""
-        xs, ys = [], []
+        self._parts, columns = [], []
         for x, y, (u, _) in zip(self.regression.filtered, self.targets, self.regression.records, strict=True):
-            many_moves = np.count_nonzero(np.diff(u, axis=0), axis=0).min() >= 8
-            skip = min(self.regression.delay_guesses.max() * many_moves + len(self.denominator) - 1, len(y) // 5)
-            times = [time for time in (1.0, 3.0, 9.0, 27.0, 81.0) if time < len(y) / 10 and (many_moves or time < 2)]
-            past = np.exp(-np.arange(len(y) - skip) / np.array([np.inf, *times])[:, None])
-            rows = signal.lfilter(*self.whitening, np.vstack([y[skip:], x[:, skip:], past]))
-            own, basis = rows[: -len(past)], linalg.orth(rows[-len(past) :].T)
-            own -= own @ basis @ basis.T
-            ys.append(own[0])
-            xs.append(own[1:])
-        self._x, self._y = np.hstack(xs), np.concatenate(ys)
+            moving = bool(np.count_nonzero(np.diff(u, axis=0), axis=0).min() >= 8)
+            skip = min(self.regression.delay_guesses.max() * moving + len(self.denominator) - 1, len(y) // 5)
+            self._parts.append(part := (y[skip:], x[:, skip:], self._unknown_past(len(y), moving)[:, skip:]))
+            own, past = np.split(self._filtered(np.vstack(part)), [len(x) + 1])
+            start = signal.lfilter([1.0], self.whitening[1], np.eye(len(self.whitening[1]), past.shape[1]))
+            basis = linalg.orth(unit_columns(np.vstack([past, start]).T), 1e-8)
+            columns.append(own - own @ basis @ basis.T)
+        self._y, self._x = np.hstack(columns)[0], np.hstack(columns)[1:]
         self._gram, self._moments = self._x @ self._x.T, self._x @ self._y
         rough = np.linalg.lstsq(self._x.T, self._y, rcond=1e-6)
         spare = len(self._y) - rough[2]
-        residual = self._y - (rough[0] if spare > 20 or not self.variance else self._mean()) @ self._x
+        residual = self._y - (rough[0] if spare > 20 or not self.variance else self._coefficients) @ self._x
         self.variance = max(
             residual @ residual / (spare if spare > 20 else len(residual)),
             1e-4 * np.var(self._y) * (spare <= 20),
@@ -168,21 +209,28 @@ class _Posterior:
         )
 
     def _fit_noise(self) -> None:
-        records = [Data(None, rest[min(len(rest) // 10, 20) :]) for rest in self._rests() if len(rest) > 10]
-        fits = []
-        for order in range(3):
-            try:
-                fits.append(Fitter(Experiments(records), ARMA(order, order + 1, integrated=True), 30, 1).under(None))
-            except IdcontrolError:  # no noise at all, or too few samples for this order
-                break
+        records, fits = [Data(None, rest) for rest in self._rests() if len(rest) > 10], []
+        for structure in _NOISE_MODELS:
+            with suppress(IdcontrolError):  # no noise at all, or too few samples for this order
+                fits.append(Fitter(Experiments(records), structure, 15, 1).under(None))
         if fits:
-            values = min(fits, key=lambda fit: fit.bic).parameters
-            a, c = (np.array([1.0, *(value for name, value in values.items() if name[0] == letter)]) for letter in "ac")
-            self.whitening = np.convolve(a, [1.0, -1.0]), c
+            best = min(fits, key=lambda fit: fit.bic)
+            a, c = (
+                np.array([1.0, *(v for name, v in best.parameters.items() if name[0] == letter)]) for letter in "ac"
+            )
+            radius = np.abs(np.roots(a)).max(initial=1.0)  # noise that explodes is an artefact of a short record
+            a /= radius ** np.arange(len(a))
+            self.whitening = np.convolve(a, [1.0, -1.0]) if getattr(best.structure, "integrated", False) else a, c
 
     def _climb(self, step: float) -> None:
         """Raise the evidence by moving one setting at a time, in ever smaller steps."""
         best = self._evidence(self.settings)
+        decays = np.arange(0.5, np.log(self.regression.length))
+        for source, decay, gain in product(range(self.regression.nu), decays, (-1.5, 1.0)):
+            trial = self.settings.copy()
+            trial[source, :_DELAY] = gain - decay, decay, 1.0
+            if (new := self._evidence(trial)) > best:
+                self.settings, best = trial, new
         for size in (step, step / 2):
             for _ in range(4):
                 start = best
@@ -205,7 +253,11 @@ class _Posterior:
         except np.linalg.LinAlgError:
             return -np.inf
         misfit = self._y @ self._y / self.variance - solved @ solved + len(self._y) * np.log(self.variance)
-        return float(-misfit / 2 - np.log(np.diag(factor)).sum() - np.sum((settings[:, _SIZE] + 2) ** 2) / 50)
+        surprise = ((settings[:, _SIZE] + settings[:, _DECAY]) / 2.5) ** 2 + (
+            (settings[:, _SMOOTHNESS] - 0.5) / 1.5
+        ) ** 2
+        counted = sum(map(len, self.targets)) / len(self._y)  # each denominator leaves out other first samples
+        return float(-counted * misfit / 2 - np.log(np.diag(factor)).sum() - surprise.sum() / 2)
 
     def _solve(self, settings: Array) -> tuple[Array, Array, Array]:
         """With prior covariance R R' and L L' = I + R' X X' R / variance: R, L, and L⁻¹ R' X y / variance."""
@@ -232,14 +284,15 @@ class _Posterior:
             * self._correlation_roots[key]
         )
 
-    def _mean(self) -> Array:
-        root, factor, solved = self._solve(self.settings)
-        return root @ linalg.solve_triangular(factor.T, solved)
-
     def _responses(self, coefficients: Array) -> Array:
         parts = np.split(coefficients, np.cumsum([len(knots) for knots in self.regression.knots])[:-1])
         return np.column_stack([part @ basis for part, basis in zip(parts, self.regression.bases, strict=True)])
 
     def _rests(self) -> list[Array]:
-        mean = self._mean()
-        return [target - mean @ x for target, x in zip(self.targets, self.regression.filtered, strict=True)]
+        """The noise of each record: what the inputs and the unknown past leave."""
+        rests = []
+        for y, x, past in self._parts:
+            rest = y - self._coefficients @ x
+            white = self._filtered(np.vstack([rest, past]))
+            rests.append(rest - np.linalg.lstsq(white[1:].T, white[0], rcond=1e-8)[0] @ past)
+        return rests

@@ -57,7 +57,7 @@ def usual_structures(outputs: list[OutputModel], integrated: bool) -> list[Struc
     """Structures of low to middling order, with delays and integrators as the flexible model shows them."""
     delays, ny = np.array([output.delays for output in outputs]), len(outputs)
     single, small = delays.size == 1, delays.size <= 6
-    integrates = [[len(output.denominator) > 1] * delays.shape[1] for output in outputs]
+    integrates = [[not output.settles] * delays.shape[1] for output in outputs]
     options = {"integrator": True if single else integrates} if np.any(integrates) else {}
     noise = "integrator" if integrated else "lag"
     found: list[Structure] = [Process(1, noise, **options)]

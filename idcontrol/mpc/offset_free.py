@@ -55,6 +55,8 @@ def _unstuck_gain(model: InnovationModel, pole: float) -> Array:
         return model.K
     size = state_sizes(model.A.T, model.C.T)[:, None]
     triangle, basis, count = linalg.schur(size * (model.A - model.K @ model.C) / size.T, sort=stuck)
+    if count == 0:
+        return model.K
     F, C = triangle[:count, :count] / np.sqrt(pole), model.C / size.T @ basis[:, :count]
     rows = np.linalg.norm(model.C / size.T, axis=1, keepdims=True) + 1e-300
     try:  # with no process noise the Riccati equation mirrors each pole λ to pole / λ

@@ -117,7 +117,7 @@ def supported_ensemble(
 def suggest_objective(data: Data | Sequence[Data], measured: Iterable[str | int] = ()) -> Objective:
     """An objective without limits that suits a record.
 
-    The horizon is 2.5 response times, each output is weighed by its spread in the record, and the move weight aims
+    The horizon is 2.5 response times, each output is weighed by half its spread in the record, and the move weight aims
     at a loop about twice as fast as the plant.
     """
     with one_blas_thread():
@@ -128,7 +128,7 @@ def objective_for(ensemble: Ensemble) -> Objective:
     """See `suggest_objective`."""
     time, scale = ensemble.response_time, ensemble.experiments.y_scale
     horizon = int(np.clip(round(2.5 * time), 10, 400))
-    size = np.abs(np.median(ensemble.step_responses(horizon), axis=0)[..., ensemble.manipulated]).max(axis=0)
+    size = np.abs(np.median(ensemble.step_responses(time + 1), axis=0)[..., ensemble.manipulated]).max(axis=0) / 0.63
     lag = max(time - min(int(output.delays.min()) for output in ensemble.outputs), 1)
     move_weight = np.sum((size / scale[:, None]) ** 2, axis=0) * max(lag**2 / 16, 0.2)
     moves = None if horizon <= 40 else min(horizon // 2, 100)
@@ -139,12 +139,18 @@ def trial_for(ensemble: Ensemble, objective: Objective) -> Trial:
     """Each controlled output in turn steps up by its spread in the record and back, within its limits."""
     experiments = ensemble.experiments
     sized = objective.sized(experiments.ny, len(ensemble.manipulated))
-    centre = np.array(_rounded(experiments.y_centre, 4))
-    rows = [centre]
+    rows = [experiments.y_centre]
     for i in np.flatnonzero(np.diag(sized.Q)):
-        rows += [centre + np.array(_rounded(experiments.y_scale)) * (np.arange(experiments.ny) == i), centre]
-    return Trial(np.clip(rows, sized.y_min, sized.y_max), max(2 * objective.horizon, 3 * ensemble.response_time, 50))
+        rows += [
+            experiments.y_centre + experiments.y_scale / 2 * (np.arange(experiments.ny) == i),
+            experiments.y_centre,
+        ]
+    decimals = 1 - np.floor(np.log10(experiments.y_scale / 2)).astype(int)
+    rounded = [
+        [round(float(value), int(places)) + 0.0 for value, places in zip(row, decimals, strict=True)] for row in rows
+    ]
+    return Trial(np.clip(rounded, sized.y_min, sized.y_max), max(2 * objective.horizon, 3 * ensemble.response_time, 50))
 
 
-def _rounded(values: Array, digits: int = 2) -> list[float]:
-    return [float(f"{value:.{digits}g}") for value in values]
+def _rounded(values: Array) -> list[float]:
+    return [float(f"{value:.2g}") for value in values]

@@ -69,8 +69,11 @@ class Ensemble:
     def response_time(self) -> int:
         """The samples that the slowest main response takes to reach 63 % of its size; bounded if it integrates."""
         steps = max(self.experiments.longest // 2, 2)
-        if any(len(output.denominator) > 1 for output in self.outputs):
-            steps = max(min(steps // 12, 30), 2) + max(int(output.delays.min()) for output in self.outputs)
+        if not all(output.settles for output in self.outputs):
+            growth = max(np.abs(np.roots(output.denominator)).max(initial=1.0) for output in self.outputs) - 1
+            steps = max(int(min(steps / 12, 30, 0.5 / max(growth, 1e-9))), 2) + max(
+                int(output.delays.min()) for output in self.outputs
+            )
         size = np.abs(np.median(self.step_responses(steps), axis=0)[..., self.manipulated])
         size *= self.experiments.u_scale[self.manipulated]
         main = size.max(axis=0).argmax(axis=1)
