@@ -1,13 +1,13 @@
 """Control of the BLAS threads."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
 
-def one_blas_thread(wanted: bool = True) -> AbstractContextManager[Any]:
+def one_blas_thread() -> AbstractContextManager[Any]:
     """On small matrices threads only wait for each other, and they make rounding depend on the machine's load."""
-    return _controller().limit(limits=1, user_api="blas") if wanted else nullcontext()
+    return _controller().limit(limits=1, user_api="blas")
 
 
 @cache

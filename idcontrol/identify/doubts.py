@@ -11,6 +11,7 @@ from idcontrol.data.record import Data
 from idcontrol.identify.uncertainty import Uncertainty, plant_response
 from idcontrol.identify.validation import excitation_order
 from idcontrol.models.innovation import InnovationModel
+from idcontrol.models.linear import invariant_zeros
 
 _LONGER = "Test for longer, or with larger and slower moves."
 
@@ -45,7 +46,7 @@ def _gains(model: InnovationModel, records: list[Data], uncertainty: Uncertainty
     gain, spread = uncertainty.propagate(
         lambda near: plant_response(uncertainty.parametrization.system(near), nu, z)[0]
     )
-    error = np.nan_to_num(np.linalg.norm(spread, axis=2) / np.abs(gain), nan=np.inf, posinf=np.inf)
+    error = np.fmin(np.linalg.norm(spread, axis=2) / np.abs(gain), np.inf)
     for name, relative in zip(model.input_names, error.min(axis=0), strict=True):
         if relative > 0.5:
             yield f"The sign of the gain from {name!r} is uncertain: the excitation is too weak for the noise. {_LONGER}"
@@ -61,7 +62,9 @@ def _gains(model: InnovationModel, records: list[Data], uncertainty: Uncertainty
 
 def _zeros(model: InnovationModel, uncertainty: Uncertainty) -> Iterator[str]:
     """An unstable zero is doubtful if the response could as well vanish at the nearest point of the unit circle."""
-    zeros = model.zeros if model.order <= 200 else np.empty(0)
+    if len(model.C) != len(model.u_op) or model.order > 200:
+        return
+    zeros = invariant_zeros(model.A, model.B, model.C, model.D)
     # Zeros on the left come from sampling, and those far out from the dead time; neither limits control much.
     for zero in zeros[(np.abs(zeros) > 1 + 1e-6) & (np.abs(zeros - 1) < 1) & (zeros.imag >= 0)]:
         z = np.array([zero, zero * (1 + 1e-5)])

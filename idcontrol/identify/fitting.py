@@ -77,7 +77,7 @@ class Fitter:
         if isinstance(self.structure, Estimator) and criterion is not None:
             raise ArgumentError(f"{self.structure} is a direct estimator and minimises no criterion. Leave it out.")
         try:
-            with one_blas_thread(self.experiments.samples * self.experiments.ny**3 < 2e6):
+            with one_blas_thread():
                 if isinstance(self.structure, Estimator):
                     return self.structure.fit(self.experiments)
                 return self._optimised(OneStep(loss="ml") if criterion is None else criterion)

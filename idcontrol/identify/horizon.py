@@ -34,7 +34,7 @@ def error_gradient(e: Array, h: Array, roots: Array, mask: Array, last: Array, w
 
 
 class Curvature:
-    """Gauss-Newton terms of the summed errors, at a cost that does not grow with the horizon.
+    """Gauss-Newton terms of the summed errors, with no array of samples by horizon by parameters.
 
     The sum is Σ over t, i, l of e(t-i)' h(i)' Ω(max(i, l)) h(l) e(t-l), where Ω(i) adds up the weights of the steps
     beyond i. That is a banded Toeplitz form, so it is applied by FFT. The errors just past the end of a block
@@ -44,7 +44,9 @@ class Curvature:
     def __init__(self, h: Array, dh: Array, step_weights: Array) -> None:
         self.horizon, self.dh = len(h), dh
         self.tail = step_weights[::-1].cumsum(axis=0)[::-1]
-        self.weighted_dh = np.einsum("iab,ibcp->iacp", self.tail, dh)
+        if self.horizon == 1:
+            return
+        self.weighted_dh = (self.tail @ dh.reshape(*h.shape[:2], -1)).reshape(dh.shape)
         weighted_h = self.tail @ h
         self.on_sensitivities = self._lag_filter(h, weighted_h, h[..., None], weighted_h[..., None])[..., 0]
         self.on_innovations = self._lag_filter(h, weighted_h, dh, self.weighted_dh)
@@ -65,7 +67,7 @@ class Curvature:
     def score_filter(self, e: Array, de: Array) -> Array:
         """φ such that the gradient is Σ φ(t)' e(t), with φ(t) independent of e(t) for the true model."""
         if self.horizon == 1:
-            return (self.tail[0] @ de.reshape(len(de), -1)).reshape(de.shape)
+            return np.dot(self.tail[0], de.reshape(len(de), -1)).reshape(de.shape)
         size = self._size(e)
         return fft.irfft(self._filtered(e, fft.rfft(de, size, axis=1), 1.0), size, axis=1)[:, : e.shape[1]]
 
@@ -74,8 +76,6 @@ class Curvature:
 
     def _lag_filter(self, h: Array, weighted_h: Array, other: Array, weighted_other: Array) -> Array:
         """Σ over i of h(i)' Ω other(i + lag), for lags from 1 - horizon to horizon - 1."""
-        if self.horizon == 1:
-            return weighted_other
         size = fft.next_fast_len(2 * self.horizon, real=True)
 
         def correlate(left: Array, right: Array) -> Array:
@@ -92,11 +92,20 @@ class Curvature:
         centring = np.exp(2j * np.pi * (self.horizon - 1) * np.arange(size // 2 + 1) / size)
         response = fft.rfft(self.on_sensitivities, size, axis=0) * centring[:, None, None]
         result = (response @ spectrum.transpose(1, 0, 2)).transpose(1, 0, 2)
-        innovations = fft.rfft(e, size, axis=1) * centring * cross_weight
-        shaping = np.flatnonzero(self.dh.any(axis=(0, 1, 2)))
-        for taps, source in zip(self.on_innovations[..., shaping].transpose(2, 1, 0, 3), innovations, strict=True):
-            result[..., shaping] += fft.rfft(taps, size, axis=1) * source[:, None]
+        result[..., : self.dh.shape[-1]] += self._spread(e, size) * (cross_weight * centring[:, None])
         return result
+
+    def _spread(self, e: Array, size: int) -> Array:
+        """The spectrum of the innovations convolved with the filter that holds dh."""
+        lags, ny, _, count = self.on_innovations.shape
+        if self.horizon > 8 * ny:
+            pairs = zip(self.on_innovations.transpose(2, 1, 0, 3), fft.rfft(e, size, axis=1), strict=True)
+            return np.asarray(sum(fft.rfft(taps, size, axis=1) * source[:, None] for taps, source in pairs))
+        # With many outputs and a short filter, one matrix product beats a transform for each pair of them.
+        taps = self.on_innovations[::-1].transpose(2, 0, 1, 3).reshape(ny * lags, -1)
+        windows = np.lib.stride_tricks.sliding_window_view(np.pad(e, ((0, 0), (lags - 1, lags - 1))), lags, axis=1)
+        convolved = windows.transpose(1, 0, 2).reshape(-1, ny * lags) @ taps
+        return fft.rfft(convolved.reshape(-1, ny, count).transpose(1, 0, 2), size, axis=1)
 
     def _noise_model_term(self, e: Array) -> Array:
         """Half of the part of the matrix in which only h is differentiated."""

@@ -46,18 +46,18 @@ class LongARX:
 
     def __init__(self, records: Sequence[tuple[Array, Array]], order: int, direct: bool = False) -> None:
         self.order, self.nu, self.ny = order, records[0][0].shape[1], records[0][1].shape[1]
-        self.past = [_past(np.hstack([u, y]), order) for u, y in records]
+        extra = 1 + direct * self.nu
+        regressors = [_regressors(u, y, order, extra) for u, y in records]
+        self.past = [rows[extra:] for rows in regressors]
         """For each record, the rows [u(k-1); y(k-1); u(k-2); ...]."""
-        extra = [np.vstack([np.ones(len(u)), *(u.T if direct else [])]) for u, _ in records]
-        regressors = [np.vstack(parts) for parts in zip(extra, self.past, strict=True)]
         gram = sum(rows[:, order:] @ rows[:, order:].T for rows in regressors)
         moments = sum(rows[:, order:] @ y[order:] for rows, (_, y) in zip(regressors, records, strict=True))
         solution = ridge_solve(np.asarray(gram), np.asarray(moments)).T
         self.residuals = [y - (solution @ rows).T for rows, (_, y) in zip(regressors, records, strict=True)]
         for residual in self.residuals:
             residual[:order] = 0.0
-        self.D = solution[:, 1 : len(extra[0])] if direct else np.zeros((self.ny, self.nu))
-        self.coefficients = solution[:, len(extra[0]) :].reshape(self.ny, order, -1).transpose(1, 0, 2)
+        self.D = solution[:, 1:extra] if direct else np.zeros((self.ny, self.nu))
+        self.coefficients = solution[:, extra:].reshape(self.ny, order, -1).transpose(1, 0, 2)
         """[Bᵢ, Aᵢ] for each lag."""
         self.spare = max(sum(max(len(y) - order, 0) for _, y in records) - solution.shape[1], 1)
         """The degrees of freedom left in the residuals."""
@@ -81,10 +81,12 @@ class LongARX:
         ).T
 
 
-def _past(signals: Array, order: int) -> Array:
-    samples, width = signals.shape
-    padded = np.hstack([np.repeat(signals[:1].T, order, axis=1), signals.T])
-    rows = np.empty((order, width, samples))
-    for lag in range(1, order + 1):
-        rows[lag - 1] = padded[:, order - lag : order - lag + samples]
-    return rows.reshape(-1, samples)
+def _regressors(u: Array, y: Array, order: int, extra: int) -> Array:
+    """`extra` rows of [1; u(k)], then the past."""
+    signals = np.vstack([u.T, y.T])
+    (width, samples), rows = signals.shape, np.empty((extra + order * len(signals), len(y)))
+    rows[0], rows[1:extra] = 1.0, signals[: extra - 1]
+    padded = np.hstack([np.repeat(signals[:, :1], order, axis=1), signals])
+    for lag, block in enumerate(rows[extra:].reshape(order, width, samples), start=1):
+        block[:] = padded[:, order - lag : order - lag + samples]
+    return rows

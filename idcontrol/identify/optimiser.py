@@ -48,6 +48,9 @@ def minimise(
         movable[: len(held)] &= ~held
     free = np.flatnonzero(movable)
     scale, damping, near_instability, costs = np.zeros(len(free)), 0.0, False, []
+    # Chance alone is worth half a unit for each unknown, so with many of them small gains mean nothing.
+    enough = min(tolerance * max(1.0, len(free) / 20) ** 2, max(tolerance, len(free) / 400))
+    stagnant = min(1e3 * enough, max(0.05, len(free) / 100)) * problem.overlap
     missing = _MissingCurvature(problem, free)
     for iteration in range(1, max_iterations + 1):
         gradient, hessian = problem.linearize(point)
@@ -63,8 +66,8 @@ def minimise(
         step, promise = model.step(0.0)
         costs.append(point.cost)
         recent_gain = costs[-6] - costs[-1] if len(costs) > 5 else np.inf
-        if promise < tolerance * point.unit or recent_gain < min(1e3 * tolerance, 0.05) * point.unit:
-            last = problem.at(model.moved(step))
+        if promise < enough * point.unit or recent_gain < stagnant * point.unit:
+            last = problem.at(model.moved(step)) if tolerance < ROUGH and promise > 1e-12 * point.unit else None
             best = last if last is not None and last.cost <= point.cost else point
             return Solution(problem, best, hessian, free, iteration, True)
         if point.cost - to_beat > 10 * recent_gain + point.unit:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from idcontrol._checks import Array, semidefinite
 from idcontrol.errors import ArgumentError
@@ -15,11 +16,11 @@ from idcontrol.identify.long_arx import lagged
 from idcontrol.identify.problem import Point, Problem, Setup
 from idcontrol.identify.structures.base import AffineParametrization, StochasticParametrization
 from idcontrol.models.linear import markov_parameters
-from idcontrol.models.recursion import Entries, run_predictor, run_sensitivities
+from idcontrol.models.recursion import Entries, run_adjoint, run_predictor, run_sensitivities
 from idcontrol.models.tapped import TappedSystem
 
 _BLOCK_ENTRIES = 2**22  # of one block of sensitivities, which bounds the memory of a fit
-_HESSIAN_WORK = 4e10  # beyond this many products, a sample of the blocks gives the curvature
+_HESSIAN_WORK = 2e10  # beyond this many products, a sample of the blocks gives the curvature
 _ROUNDING = 1e-22  # of an output's variance: keeps the logarithm finite on noise-free records
 _SHARPNESS = 200  # the largest eigenvalue is smoothed to this norm of all of them
 
@@ -101,7 +102,7 @@ class PredictionProblem(Problem):
             innovations.append(e)
             furthest.append(last)
         cost, weight = self._reduce(products, system, h)
-        unit = float(np.sum(weight * products)) / (setup.samples * ny)
+        unit = float(np.vdot(weight, products)) / (setup.samples * ny)
         return cost, unit, Errors(entries, signals, innovations, furthest, h, products, weight)
 
     def _reduce(self, products: Array, system: TappedSystem, h: Array) -> tuple[float, Array]:
@@ -114,8 +115,9 @@ class PredictionProblem(Problem):
             norm = values[-1] * np.linalg.norm(values / values[-1], _SHARPNESS)
             return norm / 2, (root @ vectors * (np.abs(values) / norm) ** (_SHARPNESS - 1)) @ (root @ vectors).T
         variance = _error_variance(h, system.stationary[1]) if self.models_variance else products / self.terms
-        weight, (sign, log_det) = np.linalg.inv(variance), np.linalg.slogdet(2 * np.pi * variance)
-        return (self.terms * log_det + np.sum(weight * products)) / 2 if sign > 0 else np.inf, weight
+        root, weight, failed = lapack.dposv(variance, np.eye(len(variance)))
+        log_det = np.log(2 * np.pi * root.diagonal() ** 2).sum()
+        return np.inf if failed else (self.terms * log_det + np.vdot(weight, products)) / 2, weight
 
     def _derivatives(self, point: Point) -> tuple[Array, Array]:
         setup = self.setup
@@ -128,11 +130,13 @@ class PredictionProblem(Problem):
             e, mask = errors.innovations[record], self.masks[record]
             by_e, by_h = error_gradient(e, errors.h, self.roots, mask, errors.furthest[record], errors.weight)
             gradient[: setup.count] += by_h.ravel() @ dh.reshape(by_h.size, -1)
-            own = np.zeros((len(columns), len(columns)))
+            own, sampled = np.zeros((len(columns), len(columns))), self._stride(record) > 1
+            if sampled:
+                gradient[columns] += self._adjoint_gradient(point, derivative, record, by_e)
             for rows, de, share in self._blocks(point, derivative, record):
-                gradient[columns] += by_e[:, rows].ravel() @ de.reshape(-1, len(columns))
-                if share:
-                    own += share * curvature.hessian(e[:, rows], self._weighted(de, mask[:, rows]))
+                if not sampled:
+                    gradient[columns] += by_e[:, rows].ravel() @ de.reshape(-1, len(columns))
+                own += share * curvature.hessian(e[:, rows], self._weighted(de, mask[:, rows]))
             hessian[columns[:, None], columns] += own
         if self.models_variance:
             by_variance, information = self._variance_terms(point, dh, d_covariance)
@@ -152,12 +156,11 @@ class PredictionProblem(Problem):
         total = np.zeros((setup.size, setup.size))
         for record, columns in enumerate(setup.columns):
             for rows, de, share in self._blocks(point, derivative, record):
-                if share:
-                    mask = self.masks[record][:, rows]
-                    score = curvature.score_filter(errors.innovations[record][:, rows], self._weighted(de, mask**2))
-                    flat = _against_colour(score, colour).reshape(len(score), -1)
-                    own = flat.reshape(-1, len(columns)).T @ (covariance @ flat).reshape(-1, len(columns))
-                    total[columns[:, None], columns] += share * own
+                mask = self.masks[record][:, rows]
+                score = curvature.score_filter(errors.innovations[record][:, rows], self._weighted(de, mask**2))
+                flat = _against_colour(score, colour).reshape(len(score), -1)
+                own = flat.reshape(-1, len(columns)).T @ np.dot(covariance, flat).reshape(-1, len(columns))
+                total[columns[:, None], columns] += share * own
         if self.models_variance:
             # Overlapping errors repeat each other, by the sum of their squared autocorrelations.
             sizes = np.einsum("iaa->i", errors.h) / len(covariance)
@@ -192,13 +195,29 @@ class PredictionProblem(Problem):
         corrected, dx = ~np.isnan(self.measured[record]), self.setup.start_slope(len(point.system.A))
         width = len(observed) * dx.shape[1]
         length = max(min(_BLOCK_ENTRIES // width, 2**15), 20 * len(self.roots))
-        edges = np.linspace(0, len(signals), -(-len(signals) // length) + 1).astype(int)
-        stride = int(np.ceil(len(signals) * width * dx.shape[1] / _HESSIAN_WORK))
-        sampled = range(1, len(edges) - 1, stride)
-        for number, rows in enumerate(map(slice, edges, edges[1:])):
+        blocks = -(-len(signals) // length)
+        edges = [number * len(signals) // blocks for number in range(blocks + 1)]
+        stride = self._stride(record)
+        later = range(1 + (min(stride, blocks - 1) - 1) // 2, blocks, stride) if blocks > 1 else range(0)
+        for number in (0, *later):
+            rows = slice(edges[number], edges[number + 1])
+            if number and stride > 1:
+                dx[self.setup.levels :] = 0.0
             de = run_sensitivities(errors.entries, derivative, signals[rows], corrected[rows], dx)
             de *= -1.0 if self.setup.experiments.complete else -1.0 * observed[:, rows, None]
-            yield rows, de, 1.0 if number == 0 else (number in sampled) * (len(edges) - 2) / len(sampled)
+            yield rows, de, (blocks - 1) / len(later) if number else 1.0
+
+    def _stride(self, record: int) -> int:
+        """Every how many blocks one is used for the curvature."""
+        return 1 + int(self.observed[record].size * len(self.setup.columns[record]) ** 2 / _HESSIAN_WORK)
+
+    def _adjoint_gradient(self, point: Point, derivative: Entries, record: int, by_e: Array) -> Array:
+        matrix, corrected = self.setup.with_levels(point.system.matrix()), ~np.isnan(self.measured[record])
+        by_prediction = -(by_e * self.observed[record]).T
+        by_matrix, by_start = run_adjoint(matrix, point.details.signals[record], corrected, by_prediction)
+        gradient = by_start @ self.setup.start_slope(len(point.system.A))
+        terms = derivative.value * by_matrix[derivative.row, derivative.column]
+        return gradient + np.bincount(derivative.parameter, terms, len(gradient))
 
     def _weighted(self, de: Array, mask: Array) -> Array:
         return de * mask[..., None] if isinstance(self.criterion, MultiStep) and self.criterion.likelihood else de
@@ -262,15 +281,11 @@ def _residual_colour(innovations: list[Array], seen: Array) -> tuple[list[Array]
     samples, filters = e.shape[1], []
     for row in e:
         products = np.array([row[lag:] @ row[: samples - lag] for lag in range(min(12, samples // 10) + 1)])
-        polynomial, variance = np.ones(1), products[0] + 1e-300
-        best, score = polynomial, np.log(variance)
-        for order in range(1, len(products)):  # Levinson's recursion
-            reflection = np.clip(-(polynomial @ products[order:0:-1]) / variance, -0.9999, 0.9999)
-            polynomial = np.append(polynomial, 0.0) + reflection * np.append(0.0, polynomial[::-1])
-            variance *= 1 - reflection**2
-            if (trial := np.log(variance) + order * np.log(samples) / samples) < score:
-                best, score = polynomial, trial
-        filters.append(best)
+        lags = np.arange(len(products))
+        toeplitz = products[np.abs(lags - lags[:, None])] + (1e-9 * products[0] + 1e-300) * np.eye(len(lags))
+        variances = np.diag(np.linalg.cholesky(toeplitz)) ** 2  # of the prediction error at each order
+        order = np.argmin(np.log(variances) + lags * np.log(samples) / samples)
+        filters.append(np.append(1.0, -np.linalg.solve(toeplitz[:order, :order], products[1 : order + 1])))
     white = np.array(
         [polynomial @ lagged(row, range(len(polynomial))) for polynomial, row in zip(filters, e, strict=True)]
     )

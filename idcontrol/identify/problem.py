@@ -116,6 +116,7 @@ class Problem(ABC):
         self.overlap = 1.0
         """How many times an error repeats in the cost, which scales the charge on slow poles."""
         self.unit_is_proportional = False
+        self._linearized: tuple[Point, tuple[Array, Array]] | None = None
         self._prior = prior
         if prior is not None:
             self._prior_index = [own.index("prior", name) for name in prior.names]
@@ -143,7 +144,12 @@ class Problem(ABC):
         return prior + (point.cost - point.charge - prior) * self.setup.experiments.samples / self.setup.samples
 
     def linearize(self, point: Point) -> tuple[Array, Array]:
-        """The gradient and the Gauss-Newton matrix."""
+        """The gradient and the Gauss-Newton matrix. The last are kept, since a later stage goes on from there."""
+        if self._linearized is None or self._linearized[0] is not point:
+            self._linearized = point, self._linearize(point)
+        return self._linearized[1]
+
+    def _linearize(self, point: Point) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             gradient, hessian = self._derivatives(point)
         if point.charge and self.stable_form is not None:

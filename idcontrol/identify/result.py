@@ -198,7 +198,7 @@ class Fit:
     def doubts(self) -> list[str]:
         """What the records leave open: weak excitation, the sign of a gain, unstable zeros, convergence."""
         unfinished = [f"The fit of {self.structure} did not converge. Lower the order, or raise max_iterations."]
-        with one_blas_thread(len(self.parameters) < 300):
+        with one_blas_thread():
             return unfinished * (not self.converged) + find_doubts(self.model, self.records, self._uncertainty)
 
     def _required(self) -> Uncertainty:

@@ -61,7 +61,7 @@ class Search:
                 f"{self.structure} diverges under {criterion}: the plant seems unstable. Shorten the horizon."
             )
         best = min(found, key=lambda solution: solution.point.cost)
-        return self._finish(best.problem, best.point.unknowns)
+        return self._finish(best.problem, best.point)
 
     def noise_model(self, simulation: Solution) -> Solution:
         """The one-step fit of the parameters that a simulation does not depend on."""
@@ -146,21 +146,24 @@ class Search:
                 unknowns = minimise(problem, point, self.max_iterations, ROUGH).point.unknowns
         return [unknowns]
 
-    def _likelihood(self, minimum: Solution, criterion: Criterion) -> tuple[Problem, Array]:
-        """The problem for a one-step or multi-step likelihood: the exact filter wherever it differs."""
+    def _likelihood(self, minimum: Solution, criterion: Criterion) -> tuple[Problem, Point | None]:
+        """The problem for a one-step or multi-step likelihood, on the exact filter wherever that differs."""
         problem, setup, unknowns = minimum.problem, minimum.problem.setup, minimum.point.unknowns
         assert isinstance(problem, PredictionProblem)
         own = setup.parametrization
         if not isinstance(own, AffineParametrization):
-            return LikelihoodProblem(setup, criterion), _with_noise_scale(minimum)
-        if self.experiments.complete:
-            return PredictionProblem(setup, criterion), unknowns
-        wider = WithCovariance(own, minimum.parameters, problem.innovation_covariance(minimum.point))
-        wider_setup = Setup(wider, self.experiments, wider.start, setup.skip)
-        return LikelihoodProblem(wider_setup, criterion), np.append(wider.start, unknowns[setup.count :])
+            problem, unknowns = LikelihoodProblem(setup, criterion), _with_noise_scale(minimum)
+        elif not self.experiments.complete:
+            wider = WithCovariance(own, minimum.parameters, problem.innovation_covariance(minimum.point))
+            problem = LikelihoodProblem(Setup(wider, self.experiments, wider.start, setup.skip), criterion)
+            unknowns = np.append(wider.start, unknowns[setup.count :])
+        elif criterion == ONE_STEP:
+            return problem, minimum.point
+        else:
+            problem = PredictionProblem(setup, criterion)
+        return problem, problem.at(unknowns)
 
-    def _finish(self, problem: Problem, unknowns: Array) -> Solution:
-        point = problem.at(unknowns)
+    def _finish(self, problem: Problem, point: Point | None) -> Solution:
         if point is None:
             raise FitError(
                 f"{self.structure} has no finite likelihood here. Give every output some noise in the model."

@@ -7,10 +7,14 @@ about -½ log(1 - |pole|²) for it. That charge is made here, for the slow poles
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
 from idcontrol._checks import Array
+from idcontrol.models.linear import eigenvalues
 from idcontrol.models.tapped import AffineForm, TappedSystem
 
 LARGEST_RADIUS = 1 - 1e-4
@@ -22,12 +26,12 @@ _FAST = 0.6
 
 def predictor_radii(system: TappedSystem) -> Array:
     """The magnitudes of the predictor's poles."""
-    return np.abs(np.linalg.eigvals(system.A - system.K @ system.C))
+    return np.abs(eigenvalues(system.A - system.K @ system.C))
 
 
 def slow_poles(form: AffineForm, system: TappedSystem, unknowns: int) -> tuple[Array, Array]:
     """The magnitudes of the predictor's slow poles, and their derivatives as rows."""
-    poles, left, right = linalg.eig(system.A - system.K @ system.C, left=True, check_finite=False)
+    poles, left, right, _ = lapack.zgeev(system.A - system.K @ system.C)
     pattern, radii, rows = form.pattern, [], []
     for pole, v, w in zip(poles, left.T.conj(), right.T, strict=True):
         if abs(pole) > _FAST and abs(v @ w) > 1e-14:
@@ -42,8 +46,8 @@ def slow_poles(form: AffineForm, system: TappedSystem, unknowns: int) -> tuple[A
 
 def charge(radii: Array, samples: int) -> float:
     """The charge on these poles, in units of log-likelihood. It levels off where they outlast the record."""
-    slow = radii[radii > _FAST]
-    return float(np.sum(np.log1p(-_persistence(_FAST, samples)) - np.log1p(-_persistence(slow, samples)))) / 2
+    least = math.log1p(-_persistence(_FAST, samples))
+    return sum(least - math.log1p(-_persistence(radius, samples)) for radius in radii.tolist() if radius > _FAST) / 2
 
 
 def charge_slope(radii: Array, samples: int) -> Array:
@@ -52,5 +56,5 @@ def charge_slope(radii: Array, samples: int) -> Array:
     return _POWER / 2 * persistence / (1 - persistence) / radii
 
 
-def _persistence(radius: Array | float, samples: int) -> Array:
-    return np.power((1 - 0.5 / samples) * radius, _POWER)
+def _persistence(radius: Any, samples: int) -> Any:
+    return ((1 - 0.5 / samples) * radius) ** _POWER

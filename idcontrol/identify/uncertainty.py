@@ -63,5 +63,7 @@ def plant_response(system: TappedSystem, nu: int, z: Array) -> Array:
         by_tap = (system.C @ np.linalg.solve(z[0] * np.eye(len(system.A)) - system.A, system.B) + system.D)[None]
     else:
         by_tap = transfer_at(system.A, system.B, system.C, system.D, z)
-    sources, lags = np.reshape(system.taps, (-1, 2)).T
-    return (by_tap * z[:, None, None] ** -lags) @ (sources[:, None] == np.arange(nu))
+    response = np.zeros((len(z), len(system.C), nu), dtype=by_tap.dtype)
+    for column, (source, lag) in enumerate(system.taps):
+        response[..., source] += by_tap[..., column] * z[:, None] ** -lag
+    return response

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg
 
 from idcontrol import _limits
 from idcontrol._checks import Array, finite, per_signal, positive, semidefinite, signal_names, whole
@@ -90,12 +89,12 @@ class InnovationModel:
     @property
     def poles(self) -> Array:
         """The eigenvalues of A, of the plant and the noise model together."""
-        return np.linalg.eigvals(self.A)
+        return linear.eigenvalues(self.A)
 
     @property
     def predictor_poles(self) -> Array:
         """The eigenvalues of A - K C."""
-        return np.linalg.eigvals(self.A - self.K @ self.C)
+        return linear.eigenvalues(self.A - self.K @ self.C)
 
     @property
     def zeros(self) -> Array:
@@ -105,13 +104,7 @@ class InnovationModel:
             return np.empty(0, dtype=complex)
         A, B, C = linear.balanced(self.A, self.B, self.C)
         basis = linear.reachable_basis(A, B)
-        outputs = linear.unit_columns(np.hstack([C @ basis, self.D]).T).T
-        pencil = np.vstack([np.hstack([basis.T @ A @ basis, basis.T @ B]), outputs])
-        n = basis.shape[1]
-        pencil[:, n:] = linear.unit_columns(pencil[:, n:])
-        top, bottom = linalg.eigvals(pencil, np.diag([1.0] * n + [0.0] * nu), homogeneous_eigvals=True)
-        is_finite = np.abs(top) < 1e6 * np.abs(bottom)
-        return top[is_finite] / bottom[is_finite]
+        return linear.invariant_zeros(basis.T @ A @ basis, basis.T @ B, C @ basis, self.D)
 
     @property
     def gain(self) -> Array:

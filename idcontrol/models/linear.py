@@ -2,19 +2,43 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from idcontrol._checks import Array
 
 
+def eigenvalues(A: Array) -> Array:
+    """Straight from LAPACK: on the small matrices of a fit, numpy's checks take longer than the work."""
+    if not math.isfinite(A.sum()):
+        raise np.linalg.LinAlgError("the matrix is not finite")
+    real, imaginary = lapack.dgeev(A, compute_vl=0, compute_vr=0)[:2] if len(A) else (np.empty(0), np.empty(0))
+    return real + 1j * imaginary
+
+
 def spectral_radius(A: Array) -> float:
     """The largest magnitude of an eigenvalue; zero for an empty matrix."""
-    return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
+    return float(np.abs(eigenvalues(A)).max(initial=0.0))
+
+
+def invariant_zeros(A: Array, B: Array, C: Array, D: Array) -> Array:
+    """The finite zeros of a square system, with the modes that its inputs or outputs miss."""
+    n, nu = B.shape
+    pencil = np.vstack([np.hstack([A, B]), unit_columns(np.hstack([C, D]).T).T])
+    pencil[:, n:] = unit_columns(pencil[:, n:])
+    real, imaginary, bottom = lapack.dggev(pencil, np.diag([1.0] * n + [0.0] * nu), compute_vl=0, compute_vr=0)[:3]
+    top = real + 1j * imaginary
+    is_finite = np.abs(top) < 1e6 * np.abs(bottom)
+    return top[is_finite] / bottom[is_finite]
 
 
 def markov_parameters(A: Array, B: Array, C: Array, D: Array, steps: int) -> Array:
     """D, CB, CAB, ..., shaped (steps, outputs, inputs)."""
+    if steps == 1:
+        return D[None].copy()
     reached, power = B, A
     while reached.shape[1] < (steps - 1) * B.shape[1]:  # doubling takes few matrix products
         reached, power = np.hstack([reached, power @ reached]), power @ power

@@ -70,6 +70,19 @@ def run_sensitivities(system: Entries, derivative: Entries, signals: Array, corr
     return result
 
 
+def run_adjoint(matrix: Array, signals: Array, corrected: Array, by_prediction: Array) -> tuple[Array, Array]:
+    """The derivatives of a cost by M and by the first state, given those by the predictions.
+
+    This takes one backward pass however many parameters there are: the same recursion, on the dual system.
+    """
+    ny = corrected.shape[1]
+    n = len(matrix) - ny
+    dual = system_matrix(matrix[ny:, :n].T, np.empty((n, 0)), matrix[ny:, -ny:].T, np.empty((ny, 0)), matrix[:ny, :n].T)
+    driving, none = by_prediction[::-1], np.empty((len(signals), 0))
+    _, run = run_predictor(Entries.of(dual), np.zeros(n), none, np.where(corrected[::-1], driving, np.nan), driving)
+    return np.roll(run[::-1], ny, axis=1).T @ signals, dual[ny:] @ run[-1]
+
+
 @kernel
 def _predict(row: Array, column: Array, value: Array, y: Array, signals: Array, predictions: Array) -> None:
     samples, ny = y.shape

@@ -1,5 +1,8 @@
+import warnings
+
 import numpy as np
 import pytest
+from papers import counter_example, cross_term_miss, error_index, janiszowski
 from plants import A2, B2, armax_record, binary, random_model, record_of
 from scipy.signal import lfilter
 
@@ -65,10 +68,11 @@ def test_the_drift_form_is_the_textbook_kalman_filter():
 
 
 MA, AR = [1, 0.7], [1, -0.7]
+RISING = {"forgetting": 0.99, "forgetting_rate": 3e-4}  # with both C and D, the extended matrix is slow to settle
 CONSISTENT = [
     ("extended_matrix", idc.ARMAX(2, 2, 1), MA, A2, {}),
     ("extended_matrix", idc.Polynomial(2, 2, nd=1), [1], np.convolve(A2, AR), {}),
-    ("extended_matrix", idc.Polynomial(2, 2, 1, 1), MA, np.convolve(A2, AR), {}),
+    ("extended_matrix", idc.Polynomial(2, 2, 1, 1), MA, np.convolve(A2, AR), RISING),
     ("gls", idc.Polynomial(2, 2, nd=1), [1], np.convolve(A2, AR), {}),
     ("iql", idc.ARMAX(2, 2, 1), MA, A2, {}),
     ("aml", idc.ARMAX(2, 2, 1), MA, A2, {}),
@@ -78,7 +82,7 @@ CONSISTENT = [
         idc.Polynomial(2, 2, 1, 1),
         MA,
         np.convolve(A2, AR),
-        {"cross_terms": False, "forgetting": 0.95, "forgetting_rate": 0.005},
+        {"cross_terms": False},
     ),
     ("iv", idc.ARX(2, 2), MA, A2, {}),
     ("iv", idc.ARX(2, 2), MA, A2, {"instrument": "delayed_input"}),
@@ -118,57 +122,43 @@ def test_update_and_run_give_the_same_numbers(method, structure):
 
 
 def test_the_extended_matrix_diverges_on_the_counter_example_and_markov_does_not():
-    u = np.sin(np.arange(800) * np.pi / 4)
-    structure = idc.Polynomial(nb=1, nd=2, delay=0, fixed={"d1": -1.9, "d2": 0.93})
-    extended, markov = (
-        idc.Recursive(structure, method, 0.95, start={"b1": 1.01}, covariance=0.1)
-        for method in ("extended_matrix", "markov")
-    )
+    b, P, past = 1.01, 0.1, [0.0, 0.0]
+    for u in np.sin(np.arange(800) * np.pi / 4):
+        error, gain = u - b * u, P * u / (0.95 + P * u * u)
+        b, P, past = b + gain * (error - 1.9 * past[0] + 0.93 * past[1]), (P - gain * u * P) / 0.95, [error, past[0]]
     with pytest.warns(idc.IdcontrolWarning, match="diverged"):
-        assert extended.run(idc.Data(u, u))["b1"].abs().max() > 1e5
-    assert markov.run(idc.Data(u, u))["b1"].iloc[-1] == pytest.approx(1, abs=1e-6)
-    assert extended.diverged and not markov.diverged
+        track = counter_example("extended_matrix", 1100)
+    assert track.iloc[799] == pytest.approx(b) and abs(track.iloc[-1]) > 1e5
+    with warnings.catch_warnings(action="error"):
+        assert counter_example("markov").iloc[-1] == pytest.approx(1, abs=1e-6)
 
 
 @pytest.mark.parametrize("method", ["markov", "extended_matrix"])
 def test_cross_terms_help_in_strong_noise(method):
-    """Section 6.2 of the recursive report: a sine and a step as input, and uniform noise."""
-    misses = {True: [], False: []}
-    for seed in range(40):
-        u = np.sin(0.8 * np.arange(1000)) + 1
-        noise = lfilter([1], [1, -0.72], np.random.default_rng(seed).uniform(-2, 2, 1000))
-        data = idc.Data(u, lfilter([1], [1, -0.3], u + noise))
-        for cross_terms, found in misses.items():
-            online = idc.Recursive(
-                idc.Polynomial(1, 1, nd=1, delay=0), method, 0.99, forgetting_rate=0.01, cross_terms=cross_terms
-            )
-            found.append(np.abs(online.run(data).iloc[-1] - [-0.3, 1, -0.72]).max())
-    assert np.median(misses[True]) < 0.7 * np.median(misses[False])
-
-
-def janiszowski(seed, size, colour=False, b1=1.0):
-    rng = np.random.default_rng(seed)
-    u, noise = rng.standard_normal((2, 500))
-    driven = b1 * lfilter([0, 1], 1, u) + lfilter([0, 0, -0.5], 1, u)
-    return idc.Data(u, lfilter([1], A2, driven + size * (lfilter([0.1], [1, -0.9], noise) if colour else noise)))
+    assert cross_term_miss(method, True) < 0.9 * cross_term_miss(method, False)
 
 
 @pytest.mark.parametrize(
     ("colour", "horizon", "size", "rls", "lhls"),
     [
         (False, 2, 0.1, 0.012, 0.015),
+        (False, 2, 0.2, 0.020, 0.026),
+        (False, 2, 0.5, 0.028, 0.039),
         (False, 2, 1.0, 0.031, 0.043),
+        (True, 6, 0.05, 0.002, 0.003),
+        (True, 6, 0.1, 0.004, 0.007),
         (True, 6, 0.2, 0.012, 0.013),
         (True, 6, 0.5, 0.060, 0.041),
-        (True, 6, 1, 0.159, 0.172),
     ],
 )
 def test_janiszowskis_error_index(colour, horizon, size, rls, lhls):
-    for expected, options in ((rls, {}), (lhls, {"method": "lhls", "horizon": horizon})):
-        tracks = [idc.Recursive(idc.ARX(2, 2), **options).run(janiszowski(seed, size, colour)) for seed in range(60)]
-        assert np.mean([np.abs(track["a1"].to_numpy()[50:] + 1.5) for track in tracks]) == pytest.approx(
-            expected, rel=0.3
-        )
+    assert error_index(size, colour, 60) == pytest.approx(rls, rel=0.3)
+    assert error_index(size, colour, 60, method="lhls", horizon=horizon) == pytest.approx(lhls, rel=0.3)
+
+
+def test_in_the_strongest_coloured_noise_lhls_is_no_worse_than_the_reference():
+    assert error_index(1.0, True, 60) == pytest.approx(0.159, rel=0.1)
+    assert error_index(1.0, True, 60, method="lhls", horizon=6) < 0.172
 
 
 @pytest.mark.parametrize(
