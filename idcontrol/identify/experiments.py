@@ -47,10 +47,10 @@ class Experiments:
         """The number of samples in the longest record."""
         return max(map(len, self.y))
 
-    def require(self, method: object, parameters: int, reach: int) -> None:
+    def require(self, method: object, parameters: int, reach: int, at_least: int = 0) -> None:
         """Refuse records too short for this many parameters and a model that looks `reach` samples back."""
         usable = min(sum(max(len(y) - reach, 0) for y in self.y), self.observed.min())
-        needed = parameters // self.ny + 4
+        needed = max(parameters // self.ny + 4, at_least)
         if usable < needed:
             raise DataError(
                 f"Too few samples for {method}: its {parameters} parameters need at least {needed} after the "

@@ -134,7 +134,8 @@ class _MissingCurvature:
         helped = abs(surprise - step @ self.term @ step / 2) < abs(surprise) / 2
         wanted, slope = change - (curvature + before[2]) @ step / 2, change @ step
         if slope > 0:
-            self.term = self.term * min(1.0, abs(step @ wanted) / (abs(step @ self.term @ step) + 1e-300))
+            seen, held = abs(step @ wanted), abs(step @ self.term @ step)
+            self.term = self.term * (seen / held if seen < held else 1.0)
             miss, direction = wanted - self.term @ step, change / slope
             half = np.outer(miss - (miss @ step) * direction / 2, direction)
             self.term = self.term + half + half.T

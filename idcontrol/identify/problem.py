@@ -34,6 +34,19 @@ class Point:
     """The part of the cost that is charged for slow predictor poles."""
 
 
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """A quadratic pull towards the one-step estimate, as strong as that likelihood times `weight`."""
+
+    centre: Array
+    information: Array
+    weight: float
+
+    def cost(self, unknowns: Array) -> float:
+        miss = unknowns - self.centre
+        return self.weight * float(miss @ self.information @ miss) / 2
+
+
 class Setup:
     """A parametrization on the records, and the place of each unknown."""
 
@@ -116,6 +129,8 @@ class Problem(ABC):
         self.overlap = 1.0
         """How many times an error repeats in the cost, which scales the charge on slow poles."""
         self.unit_is_proportional = False
+        self.largest_radius = stability.LARGEST_RADIUS
+        self.anchor: Anchor | None = None
         self._linearized: tuple[Point, tuple[Array, Array]] | None = None
         self._prior = prior
         if prior is not None:
@@ -129,19 +144,25 @@ class Problem(ABC):
             with np.errstate(all="ignore"):
                 system = self.setup.parametrization.system(parameters)
                 radii = np.empty(0) if self.stable_form is None else stability.predictor_radii(system)
-                if (radii >= 1).any():
+                # Steps aim at the largest radius to first order only, so they get some slack beyond it.
+                if (radii >= min(1.0, 0.9 * self.largest_radius + 0.1001)).any():
                     return None
                 cost, unit, details = self._cost(unknowns, system)
         except (IdcontrolError, np.linalg.LinAlgError, ArithmeticError):
             return None
         charge = self.overlap * unit * stability.charge(radii, self.setup.samples)
-        cost += self._prior_cost(unknowns) + charge
+        cost += self._prior_cost(unknowns) + charge + self.pull(unknowns)
         return Point(unknowns, float(cost), unit, system, details, charge) if np.isfinite(cost) else None
 
     def loss(self, point: Point) -> float:
         """The criterion's own number, as if the samples left out at the start had been like the others."""
         prior = self._prior_cost(point.unknowns)
-        return prior + (point.cost - point.charge - prior) * self.setup.experiments.samples / self.setup.samples
+        return (
+            prior
+            + (point.cost - point.charge - prior - self.pull(point.unknowns))
+            * self.setup.experiments.samples
+            / self.setup.samples
+        )
 
     def linearize(self, point: Point) -> tuple[Array, Array]:
         """The gradient and the Gauss-Newton matrix. The last are kept, since a later stage goes on from there."""
@@ -154,22 +175,33 @@ class Problem(ABC):
             gradient, hessian = self._derivatives(point)
         if point.charge and self.stable_form is not None:
             radii, rows = stability.slow_poles(self.stable_form, point.system, len(gradient))
-            gradient *= point.cost / (point.cost - point.charge) if self.unit_is_proportional else 1.0
+            if self.unit_is_proportional:
+                gradient *= 1 + point.charge / (point.cost - point.charge - self.pull(point.unknowns))
             gradient += self.overlap * point.unit * stability.charge_slope(radii, self.setup.samples) @ rows
+        if self.anchor is not None:
+            curvature = self.anchor.weight * self.anchor.information
+            gradient, hessian = gradient + curvature @ (point.unknowns - self.anchor.centre), hessian + curvature
         if self._prior is not None:
             gradient[self._prior_index] += self._precision @ (point.unknowns[self._prior_index] - self._prior.mean)
         return gradient, self._plus_prior(hessian)
 
     def gradient_covariance(self, point: Point) -> Array:
         """The covariance of the gradient over repeated experiments: the middle of the sandwich."""
-        return self._plus_prior(self._gradient_covariance(point))
+        covariance = self._gradient_covariance(point)
+        if self.anchor is not None:  # where only the pull decides, the uncertainty is the one-step estimate's
+            covariance += self.anchor.weight**2 * self.anchor.information
+        return self._plus_prior(covariance)
 
     def stability_limits(self, point: Point) -> tuple[Array, Array]:
         """Rows and room such that rows @ step <= room keeps the slow predictor poles inside, to first order."""
         if self.stable_form is None:
             return np.empty((0, len(point.unknowns))), np.empty(0)
         radii, rows = stability.slow_poles(self.stable_form, point.system, len(point.unknowns))
-        return rows, np.maximum(stability.LARGEST_RADIUS - radii, 0.0)
+        return rows, np.maximum(self.largest_radius - radii, 0.0)
+
+    def pull(self, unknowns: Array) -> float:
+        """The anchor's part of the cost."""
+        return 0.0 if self.anchor is None else self.anchor.cost(unknowns)
 
     def _prior_cost(self, unknowns: Array) -> float:
         if self._prior is None:

@@ -9,12 +9,13 @@ from scipy import special
 
 from idcontrol._checks import Array
 from idcontrol.errors import FitError
+from idcontrol.identify import stability
 from idcontrol.identify.criteria import Criterion, MultiStep, OneStep
 from idcontrol.identify.experiments import Experiments
 from idcontrol.identify.likelihood import LikelihoodProblem, WithCovariance
 from idcontrol.identify.optimiser import ROUGH, Solution, minimise
 from idcontrol.identify.prediction_error import PredictionProblem
-from idcontrol.identify.problem import Point, Problem, Setup
+from idcontrol.identify.problem import Anchor, Point, Problem, Setup
 from idcontrol.identify.structures.base import AffineParametrization, Parametrization, Structure
 
 ONE_STEP = OneStep(loss="ml")
@@ -44,24 +45,52 @@ class Search:
         )
         if one_step and criterion.likelihood:
             return self._finish(*self._likelihood(minima[0], criterion))
-        horizon = self.experiments.longest if steps is None else len(steps)
-        found = []
+        found: list[Solution] = []
         for minimum in minima[: 1 if one_step else min(3, 1 + self.max_starts // 4)]:
-            setup, unknowns = minimum.problem.setup, minimum.point.unknowns
-            problem = PredictionProblem(setup, criterion)
-            if problem.simulated:
-                problem.held[: setup.count] = _noise_only(problem, minimum.parameters)
-            if problem.models_variance:
-                unknowns = _with_noise_scale(minimum)
-            for start in (unknowns, *self._by_way_of_shorter_horizons(minimum, horizon, problem)):
-                if (point := problem.at(start)) is not None:
-                    found.append(self._try(problem, point, found))
+            found += self._from_minimum(minimum, criterion, found)
         if not found:
             raise FitError(
                 f"{self.structure} diverges under {criterion}: the plant seems unstable. Shorten the horizon."
             )
         best = min(found, key=lambda solution: solution.point.cost)
         return self._finish(best.problem, best.point)
+
+    def _from_minimum(self, minimum: Solution, criterion: Criterion, rivals: list[Solution]) -> list[Solution]:
+        """Rough minima of the criterion near one of the one-step likelihood.
+
+        Long-range errors overlap, so they leave some directions all but free, and a short record is overfitted
+        along them. The search is therefore anchored to the one-step estimate, with the weight parameters / samples,
+        and makes no predictor pole slower than three horizons.
+        It is let go if the criterion then falls by more than chance explains, as it does for a model that is too simple.
+        """
+        setup = minimum.problem.setup
+        anchored, free = PredictionProblem(setup, criterion), PredictionProblem(setup, criterion)
+        unknowns = _with_noise_scale(minimum) if free.models_variance else minimum.point.unknowns
+        if free.simulated:
+            anchored.held[: setup.count] = free.held[: setup.count] = _noise_only(free, minimum.parameters)
+        first, horizon = free.at(unknowns), self.experiments.longest if free.simulated else len(free.roots)
+        starts = self._by_way_of_shorter_horizons(minimum, horizon, first)
+        if first is None:
+            return [self._try(free, point, rivals) for point in filter(None, map(free.at, starts))]
+        chance = first.unit * free.overlap * setup.count * np.log(setup.samples) / 2
+        to_beat = min((rival.point.cost for rival in rivals), default=first.cost) - chance
+        hopeless = free.unit_is_proportional and to_beat < 0
+        if rivals and hopeless:
+            return []
+        anchored.anchor = Anchor(unknowns, minimum.hessian, first.unit * setup.count / setup.samples)
+        own_radius = stability.predictor_radii(first.system).max(initial=0.0)
+        anchored.largest_radius = min(max(own_radius, 1 - 1 / (3 * horizon)), free.largest_radius)
+        found = [self._try(anchored, first, rivals)]
+        near = found[0].point
+        at_limit = stability.predictor_radii(near.system).max(initial=0.0) > anchored.largest_radius - 1e-3
+        if at_limit or anchored.pull(near.unknowns) > 1e-3 * near.unit * free.overlap:
+            starts.append(near.unknowns)
+        # A trace of the anchor still holds what the criterion ignores, such as an output with no weight.
+        free.anchor = replace(anchored.anchor, weight=1e-4 * near.unit / setup.samples)
+        found += [self._try(free, point, rivals) for point in filter(None, map(free.at, [] if hopeless else starts))]
+        return [
+            solution for solution in found if solution.point.cost < to_beat or (solution is found[0] and not rivals)
+        ]
 
     def noise_model(self, simulation: Solution) -> Solution:
         """The one-step fit of the parameters that a simulation does not depend on."""
@@ -134,11 +163,11 @@ class Search:
         attained = excess + problem.setup.size < 2.5 * np.sqrt(2 * arx.coefficients.size)
         return agreeing >= (1 if attained and _well_determined(best) else 4)
 
-    def _by_way_of_shorter_horizons(self, minimum: Solution, horizon: int, target: Problem) -> list[Array]:
+    def _by_way_of_shorter_horizons(self, minimum: Solution, horizon: int, first: Point | None) -> list[Array]:
         """A further start where the one-step model is far off at the full horizon, as a too simple one can be."""
         setup, unknowns = minimum.problem.setup, minimum.point.unknowns
         system = minimum.point.system
-        if horizon < 8 or (target.at(unknowns) and np.abs(np.linalg.eigvals(system.A)).max(initial=0) ** horizon < 2):
+        if horizon < 8 or (first and np.abs(np.linalg.eigvals(system.A)).max(initial=0) ** horizon < 2):
             return []
         for steps in (4, 16, 64):
             problem = PredictionProblem(setup, MultiStep(min(steps, horizon, self.experiments.longest // 2)))

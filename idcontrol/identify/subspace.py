@@ -22,7 +22,7 @@ def require_order(method: object, experiments: Experiments, order: int) -> None:
     """Refuse an order that the records cannot carry."""
     ny, nu = experiments.ny, experiments.nu
     past = shortest_past(order, ny)
-    experiments.require(method, max(order * (2 * ny + nu), past * (ny + nu) * ny), past)
+    experiments.require(method, order * (2 * ny + nu), past, 2 * past * (ny + nu))
 
 
 def shortest_past(order: int, ny: int) -> int:

@@ -91,5 +91,5 @@ class Equations:
         parameters = np.append(coefficients[: len(self.terms)], [] if noise is None else noise)
         directions = self.own.orders.level_directions
         level = directions @ coefficients[len(self.terms) :][: directions.shape[1]]
-        model = realized(self.own.system(parameters), level, np.eye(self.experiments.ny), self.experiments)
+        model = realized(self.own.system(parameters), level, np.diag(self.experiments.y_scale**2), self.experiments)
         return model, dict(zip(self.own.names, parameters.tolist(), strict=True))

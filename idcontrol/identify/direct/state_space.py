@@ -89,4 +89,4 @@ def _with_level(system: TappedSystem, experiments: Experiments) -> InnovationMod
         for u, y in zip(experiments.u, experiments.y, strict=True)
     ]
     offset = np.nanmean(np.vstack(errors), axis=0) * (not experiments.level_known)
-    return realized(system, np.append(offset, system.K @ offset), np.eye(experiments.ny), experiments)
+    return realized(system, np.append(offset, system.K @ offset), np.diag(experiments.y_scale**2), experiments)

@@ -1,0 +1,120 @@
+"""Continuous process models and grey boxes."""
+
+import numpy as np
+import pytest
+from plants import binary, record_of
+from scipy import signal
+
+import idcontrol as idc
+
+
+def assert_within(fit, truth, errors=3.5):
+    for name, value in truth.items():
+        assert abs(fit.parameters[name] - value) < errors * fit.std_errors[name] < 0.6 * max(abs(value), 0.2), name
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_dead_time_is_found_with_no_guess(seed):
+    rng = np.random.default_rng(seed)
+    dt, truth = (
+        10 ** rng.uniform(-2, 2),
+        {"gain": rng.choice([-3, 0.5]), "lag1": rng.uniform(2, 20), "delay": rng.uniform(1, 60)},
+    )
+    truth["lag1"], truth["delay"] = truth["lag1"] * dt, truth["delay"] * dt
+    plant = idc.Transfer.lags(truth["gain"], truth["lag1"], delay=truth["delay"])
+    model = idc.TransferMatrix(plant, idc.Transfer(0.003 / dt**0.5, [1, 0]), 0.03).to_model(dt)
+    assert_within(
+        idc.fit(record_of(model, seed, 900, 15)[100:], idc.Process(1, "integrator")), truth | {"sensor_std": 0.03}
+    )
+
+
+@pytest.mark.parametrize(
+    ("structure", "top", "bottom", "truth"),
+    [
+        (idc.Process(2, "white", zero=True), [-8, 2], [20, 12, 1], {"gain": 2, "lag1": 2, "lag2": 10, "lead": -4}),
+        (idc.Process(2, "white", underdamped=True), [2], [16, 1.6, 1], {"gain": 2, "time_constant": 4, "damping": 0.2}),
+        (idc.Process(1, "white", integrator=True), [0.05], [4, 1, 0], {"gain": 0.05, "lag1": 4}),
+        (idc.Process(0, "integrator", integrator=True), [0.05], [1, 0], {"gain": 0.05}),
+    ],
+    ids=["inverse response", "underdamped", "integrating", "pure integrator"],
+)
+def test_zeros_integrators_and_resonances(structure, top, bottom, truth):
+    model = (
+        idc.TransferMatrix(idc.Transfer(top, bottom, 3.4), sensor_std=0.02).to_model(1.0).replace(u_op=40.0, y_op=7.0)
+    )
+    fit = idc.fit(record_of(model, 0, 800, 10), structure, check=False)
+    assert_within(fit, truth | {"delay": 3.4})
+    assert (
+        idc.simulate_loop(idc.MPC(fit.model, idc.Objective(30, move_weight=3)), model, np.full(400, 8.0)).scores[
+            "offset"
+        ]
+        < 0.02
+    )
+    if structure.integrator and structure.noise == "white":
+        assert fit.model.u_op[0] == pytest.approx(40, abs=0.005)
+
+
+@pytest.mark.parametrize("before", [3, 30])
+def test_a_single_step_from_rest_is_enough(before):
+    time = np.arange(200.0)
+    y = (
+        20
+        + 3 * 5 * (1 - np.exp(-np.maximum(time - before - 12.5, 0) / 25))
+        + 0.1 * np.random.default_rng(0).standard_normal(200)
+    )
+    assert_within(
+        idc.fit(idc.Data(40 + 5.0 * (time >= before), y), idc.Process(1, "white")),
+        {"gain": 3, "lag1": 25, "delay": 12.5},
+    )
+
+
+def test_the_wood_berry_column_element_by_element():
+    scenario = idc.load_scenario("wood-berry")
+    fit = idc.fit(scenario.experiment.run(scenario.plant), idc.Process(1, "integrator"))
+    assert_within(
+        fit,
+        {
+            "gain[0,0]": 12.8,
+            "gain[1,1]": -19.4,
+            "lag1[0,1]": 21,
+            "delay[1,0]": 7,
+            "delay[0,2]": 8.1,
+            "sensor_std[1]": 0.05,
+        },
+    )
+
+
+def coupled(gain, lag, late, noise, sensor):
+    plant = [[idc.Transfer.lags(gain, lag, delay=0.5)], [idc.Transfer.lags(1.0, lag)]]
+    return idc.TransferMatrix(
+        plant, [[idc.Transfer.lags(noise, 2.0)], [idc.Transfer.lags(noise, 2.0, delay=late)]], sensor
+    )
+
+
+@pytest.mark.parametrize("criterion", [None, idc.MultiStep(3)], ids=repr)
+def test_a_grey_box_with_a_dead_time_in_its_noise(criterion):
+    truth = {"gain": 2.0, "lag": 5.0, "late": 2.3, "noise": 0.6, "sensor": 0.1}
+    guess = {"gain": 1.0, "lag": 2.0, "late": 1.6, "noise": 1.0, "sensor": 1.0}
+    assert_within(
+        idc.fit(record_of(coupled(**truth).to_model(1.0), 0, 1500, 8), idc.GreyBox(coupled, guess), criterion), truth
+    )
+
+
+def test_a_grey_box_of_an_unstable_plant_with_variances_as_parameters():
+    def function(pole, q, r):
+        return idc.StochasticStateSpace(pole, 1.0, 1.0, 0, q, r, continuous=True)
+
+    data = idc.Experiment(2000, hold=5, feedback=0.7).run(idc.Plant(function(0.2, 0.02, 0.01), 0.5))
+    for criterion in (None, idc.OneStep()):
+        assert_within(
+            idc.fit(data, idc.GreyBox(function, {"pole": 0.1, "q": 1, "r": 1}), criterion),
+            {"pole": 0.2, "q": 0.02, "r": 0.01},
+        )
+
+
+def test_a_fixed_dead_time_and_a_bounded_lag():
+    rng = np.random.default_rng(0)
+    u = binary(rng, 500, 10)
+    data = idc.Data(u, signal.lfilter([0, 0, 0, 0.2], [1, -0.8], u) + 0.05 * rng.standard_normal(500))
+    fit = idc.fit(data, idc.Process(1, "white", fixed={"delay": 2.0}, bounds={"lag1": (5.0, None)}))
+    assert (fit.parameters["delay"], fit.parameters["lag1"], fit.model.order) == (2.0, pytest.approx(5.0), 3)

@@ -1,0 +1,173 @@
+"""The layers, the public names, the stored formats and the manual."""
+
+import ast
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from plants import armax_record
+
+import idcontrol as idc
+
+ROOT = Path(__file__).parents[1]
+MAY_IMPORT = {
+    "data": set(),
+    "models": {"data"},
+    "identify": {"data", "models"},
+    "mpc": {"data", "models"},
+    "closedloop": {"data", "models", "identify", "mpc"},
+    "report": {"data", "models", "identify", "mpc", "closedloop"},
+    "cli": {"data", "models", "identify", "mpc", "closedloop", "report"},
+}
+
+
+def test_imports_point_down_the_layers():
+    for path in (ROOT / "idcontrol").rglob("*.py"):
+        layer, imported = path.relative_to(ROOT / "idcontrol").parts[0], set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{path} has a relative import"
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                imported |= {(prefix + alias.name).partition("idcontrol.")[2].partition(".")[0] for alias in node.names}
+        allowed = {"cli"} if layer == "__main__.py" else MAY_IMPORT.get(layer, set()) | {layer}
+        assert imported & set(MAY_IMPORT) <= allowed, path
+
+
+def api_page():
+    """docs/api.md: every public name with its signature and docstring."""
+
+    def entry(name, item, depth):
+        callable_ = inspect.isfunction(item) or (inspect.isclass(item) and not issubclass(item, Exception))
+        signature = inspect.signature(item) if callable_ else None
+        parameters = (
+            [
+                p.replace(annotation=p.empty)
+                for p in signature.parameters.values()
+                if p.name != "self" and p.name[0] != "_"
+            ]
+            if signature
+            else []
+        )
+        call = (
+            f"{name}{inspect.Signature(parameters)}"
+            if signature and name not in ("Fit", "Design", "Comparison")
+            else name
+        )
+        summary, _, rest = (inspect.getdoc(item) or "").partition("\n\n")
+        if depth:
+            return (
+                [f"- `{call}`: {' '.join(f'{summary} {rest}'.split())}"]
+                if "----" not in rest
+                else [f"- `{call}`: {summary}", "", "```text", rest, "```"]
+            )
+        return ["", f"## {name}", "", f"`{call}`", "", summary, "", *(["```text", rest, "```", ""] if rest else [])]
+
+    lines = [
+        "# API",
+        "",
+        "Every name of `import idcontrol as idc`, from the docstrings. `python tests/test_package.py` writes this page.",
+    ]
+    for name in idc.__all__:
+        item = getattr(idc, name)
+        lines += entry(name, item, 0)
+        for member, value in vars(item).items() if inspect.isclass(item) else ():
+            function = getattr(value, "__func__", value)
+            if (
+                member[0] != "_"
+                and member not in INTERNAL
+                and (inspect.isfunction(function) or hasattr(value, "__get__"))
+                and function.__doc__
+            ):
+                lines += entry(f".{member}", getattr(item, member) if isinstance(value, classmethod) else function, 1)
+    return re.sub(r"\n{3,}", "\n\n", "\n".join(lines)).rstrip() + "\n"
+
+
+INTERNAL = {
+    "sampled",
+    "sized",
+    "shapes",
+    "place",
+    "draw_noise",
+    "sense",
+    "events",
+    "fit",
+    "estimator",
+    "formulation",
+    "check_record",
+    "joint_noise",
+    "recorded_names",
+    "measured_names",
+    "steps",
+    "move_times",
+    "schedule",
+}
+
+
+def test_the_api_page_is_current_and_every_name_is_documented():
+    assert all(getattr(idc, name).__doc__ for name in idc.__all__)
+    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == api_page()
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
+)
+def test_the_examples_and_links_of_the_manual_work(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", text))
+    for language, example in re.findall(r"```(python|toml|console)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(example, names)
+        elif language == "toml":
+            Path("example.toml").write_text(example, encoding="utf-8")
+            assert idc.compare("example.toml", runs=1).table["cost_ratio"][0] < 1.25
+        else:
+            for command in re.findall(r"^\$ (idcontrol .*)$", example, re.MULTILINE):
+                subprocess.run(f'"{sys.executable}" -m {command}', shell=True, check=True, capture_output=True)
+
+
+def test_files_of_format_version_1_open():
+    samples = ROOT / "tests" / "samples"
+    assert idc.load_model(samples / "model-1.json").gain[0, 0] == pytest.approx(2.0)
+    assert idc.load_scenario(samples / "scenario-1.toml").candidates[1].criterion.horizon == 5
+    comparison, design = idc.load_comparison(samples / "comparison-1.json"), idc.load_design(samples / "design-1.json")
+    assert comparison.table["runs"].tolist() == [2, 2] and comparison.table["cost_ratio"][0] == pytest.approx(
+        1, abs=0.05
+    )
+    assert design.controller().step(design.model.y_op, 100.0) == pytest.approx([2.0])
+
+
+def test_every_result_can_be_plotted():
+    data = armax_record(samples=200)
+    fit = idc.fit(data, idc.ARX(2, 2))
+    mpc = idc.MPC(fit.model, idc.Objective(7))
+    loop, track = idc.simulate_loop(mpc, fit.model, np.ones(30)), idc.Recursive(idc.ARX(2, 2)).run(data)
+    for result, values in (
+        (data, data.y),
+        (loop, loop.z),
+        (mpc.plan, mpc.plan.y),
+        (track, track["b1"]),
+        (fit, fit.model.step_response(5)),
+    ):
+        drawn = [np.asarray(line.get_ydata(), dtype=float) for line in idc.plot(result).axes[0].lines]
+        assert any(np.isin(np.ravel(values), line).all() for line in drawn)
+
+
+def test_it_works_with_nowhere_to_keep_compiled_code():
+    script = "import idcontrol as idc; print(idc.InnovationModel(0.5, 1, 1, 0, 0, 1, 1).simulate([1, 1, 1])[-1, 0])"
+    no_folder = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator", "NUMBA_CACHE_DIR": ""}
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", script], env=os.environ | no_folder, capture_output=True, text=True, check=True
+        ).stdout
+        == "1.5\n"
+    )
+
+
+if __name__ == "__main__":
+    (ROOT / "docs" / "api.md").write_text(api_page(), encoding="utf-8")
