@@ -22,7 +22,7 @@ def floats(name: str, value: Any, error: type[IdcontrolError] = ArgumentError) -
         if np.asarray(value).dtype.kind in "cmM":
             raise TypeError("complex numbers and times are not accepted")
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         return np.array(value, dtype=float, order="C")
     except (TypeError, ValueError, OverflowError) as cause:
         raise error(f"{name} must hold real numbers in a regular array ({cause}).") from None

@@ -70,7 +70,8 @@ def api_page():
     lines = [
         "# API",
         "",
-        "Every name of `import idcontrol as idc`, from the docstrings. `python tests/test_package.py` writes this page.",
+        "Every name of `import idcontrol as idc`, from the docstrings. `python tests/test_package.py` writes "
+        "this page.",
     ]
     for name in idc.__all__:
         item = getattr(idc, name)

@@ -59,11 +59,13 @@ def fit(structure: str | None, criterion: str | None, train: float, out: Path, *
     from idcontrol.report.reports import FitStudy, fit_page
 
     method, rule = parse_method(structure) if structure else None, parse_criterion(criterion) if criterion else None
-    records, selection = _read(**reading), None
-    with progress("Structures") as advance:
-        if method is None:
+    records, selection = _read(reading), None
+    if method is None:
+        with progress("Structures") as advance:
             selection = idc.select(records, None, rule, progress=advance)
-        result = selection.best if selection else idc.fit(records, method, rule)
+        result = selection.best
+    else:
+        result = idc.fit(records, method, rule)
     study = FitStudy(result, selection=selection.table if selection else None)
     cuts = [max(round(train * len(record)), 1) for record in records]
     if train < 1:
@@ -97,16 +99,15 @@ def design(measured: list[str] | None, setpoints: tuple[list[float], ...], seed:
     stated = {
         name: value[0] if isinstance(value, list) and len(value) == 1 else value for name, value in stated.items()
     }
+    if "horizon" in stated:
+        stated.setdefault("control_horizon", None)
     moved = [column for column in rest["inputs"] or [] if column not in (measured or [])]
-    records = _read(**rest | {"inputs": moved + (measured or [])})
+    records = _read(rest | {"inputs": moved + (measured or [])})
     # A field of a MATLAB file may hold several signals, so they are counted as read.
-    fed = records[0].input_names[-len(_read(**rest | {"inputs": measured})[0].input_names) :] if measured else ()
+    fed = records[0].input_names[-len(_read(rest | {"inputs": measured})[0].input_names) :] if measured else ()
     try:
         with progress("Candidates") as advance:
-            objective = replace(
-                idc.suggest_objective(records, fed),
-                **({"control_horizon": None} if "horizon" in stated else {}) | stated,
-            )
+            objective = replace(idc.suggest_objective(records, fed), **stated)
             trial = idc.Trial(setpoints, max(2 * objective.horizon, 50)) if setpoints else None
             result = idc.design(records, objective, trial, measured=fed, seed=seed, progress=advance)
     except idc.InsufficientData as refusal:
@@ -146,6 +147,8 @@ def scenarios(name: str | None, out: Path) -> None:
     )
 
 
-def _read(file: str, header: int | None, missing: tuple[str, ...], **options: Any) -> list[Data]:
-    data = idc.read_data(file, header=False if header == 0 else header, missing=list(missing) or None, **options)
+def _read(arguments: dict[str, Any]) -> list[Data]:
+    options = arguments | {"missing": list(arguments["missing"]) or None}
+    options["header"] = False if options["header"] == 0 else options["header"]
+    data = idc.read_data(options.pop("file"), **options)
     return data if isinstance(data, list) else [data]

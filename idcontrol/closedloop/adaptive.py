@@ -145,7 +145,8 @@ class AdaptiveMPC:
             or len(self._history) < 2 * self.adaptation.every
         ):
             return
-        history = Data(*(np.array(signal) for signal in zip(*self._history, strict=True)), self.model.dt)
+        inputs, outputs = zip(*self._history, strict=True)
+        history = Data(inputs, outputs, self.model.dt)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=IdcontrolWarning):
                 model = self.estimator.model

@@ -61,7 +61,9 @@ class LoopAnalysis:
     @cached_property
     def poles(self) -> Array:
         """Of the closed loop, without those of disturbances that the inputs cannot reach."""
-        reached = np.append(reachable_states(self._plant.A, self._B.any(axis=1)), np.ones(len(self._law[0]), bool))
+        reached = np.append(
+            reachable_states(self._plant.A, np.abs(self._B).sum(axis=1) > 0), np.ones(len(self._law[0]), bool)
+        )
         return np.linalg.eigvals(self._closed[reached][:, reached])
 
     @property

@@ -49,15 +49,16 @@ def _gains(model: InnovationModel, records: list[Data], uncertainty: Uncertainty
     error = np.fmin(np.linalg.norm(spread, axis=2) / np.abs(gain), np.inf)
     for name, relative in zip(model.input_names, error.min(axis=0), strict=True):
         if relative > 0.5:
-            yield f"The sign of the gain from {name!r} is uncertain: the excitation is too weak for the noise. {_LONGER}"
+            yield f"The sign of the gain from {name!r} is uncertain: the excitation is too weak. {_LONGER}"
         elif relative > 0.2:
             yield f"Weak excitation: the gain from {name!r} is known to ±{196 * relative:.0f} % only. {_LONGER}"
-    if ny == nu > 1 and (error.min(axis=0) <= 0.5).all():
-        if np.linalg.slogdet(gain)[0] == 0 or np.linalg.norm(np.einsum("ab,bap->p", np.linalg.inv(gain), spread)) > 0.5:
-            yield (
-                "The sign of the gain matrix's determinant is uncertain, so control of all outputs may be unstable. "
-                "Move the inputs together, along the direction in which the outputs respond least."
-            )
+    if not ny == nu > 1 or (error.min(axis=0) > 0.5).any():
+        return
+    if np.linalg.slogdet(gain)[0] == 0 or np.linalg.norm(np.einsum("ab,bap->p", np.linalg.inv(gain), spread)) > 0.5:
+        yield (
+            "The sign of the gain matrix's determinant is uncertain, so control of all outputs may be unstable. "
+            "Move the inputs together, along the direction in which the outputs respond least."
+        )
 
 
 def _zeros(model: InnovationModel, uncertainty: Uncertainty) -> Iterator[str]:

@@ -40,7 +40,7 @@ class Estimator(Settings, ABC):
         if not np.isfinite(covariance).all():
             raise FitError(f"{self} ends with an unstable predictor. Try other orders, or a criterion on a structure.")
         floor = 1e-22 * np.diag(experiments.y_scale**2)
-        loss = experiments.observed.mean() * np.linalg.slogdet(2 * np.pi * np.e * (covariance + floor))[1] / 2
+        loss = experiments.observed.mean() * np.linalg.slogdet(2 * np.pi * np.exp(1) * (covariance + floor))[1] / 2
         return Fit(
             model=model.replace(covariance=covariance),
             structure=self,

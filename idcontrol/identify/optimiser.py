@@ -161,8 +161,8 @@ class _LocalModel:
         self.gradient = gradient / self.scale / point.unit
         scales = np.outer(self.scale, self.scale) * point.unit
         self.curvature = curvature / scales
-        for share in () if extra is None else (1.0, 0.5):  # as much of the extra term as keeps the model convex
-            trial = self.curvature + share * extra / scales
+        for term in () if extra is None else (extra, extra / 2):  # as much of it as keeps the model convex
+            trial = self.curvature + term / scales
             if not lapack.dpotrf(trial + problem.resolution * np.eye(len(free)))[1]:
                 self.curvature = trial
                 break

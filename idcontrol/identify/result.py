@@ -25,6 +25,9 @@ from idcontrol.models.linear import markov_parameters
 if TYPE_CHECKING:
     import pandas as pd
 
+    from idcontrol.identify.estimator import Estimator
+    from idcontrol.identify.structures.base import Structure
+
 
 class Band(NamedTuple):
     """A response with pointwise confidence limits."""
@@ -67,7 +70,7 @@ class Fit:
     """
 
     model: InnovationModel
-    structure: object
+    structure: Structure | Estimator
     criterion: Criterion | None
     parameters: dict[str, float]
     loss: float
@@ -133,7 +136,7 @@ class Fit:
         ny = len(self.model.C)
         seen = sum(np.count_nonzero(~np.isnan(record.y)) for record in self.records) / ny
         spread = np.nanvar(np.vstack([record.y for record in self.records]), axis=0)
-        log_det = np.linalg.slogdet(2 * np.pi * np.e * (self.model.covariance + 1e-20 * np.diag(spread)))[1]
+        log_det = np.linalg.slogdet(2 * np.pi * np.exp(1) * (self.model.covariance + 1e-20 * np.diag(spread)))[1]
         return float(seen * log_det + self._nuisance)
 
     def to_pandas(self) -> pd.DataFrame:

@@ -61,7 +61,7 @@ class Search:
         Long-range errors overlap, so they leave some directions all but free, and a short record is overfitted
         along them. The search is therefore anchored to the one-step estimate, with the weight parameters / samples,
         and makes no predictor pole slower than three horizons.
-        It is let go if the criterion then falls by more than chance explains, as it does for a model that is too simple.
+        It is let go if the criterion then falls by more than chance explains, as for a model that is too simple.
         """
         setup = minimum.problem.setup
         anchored, free = PredictionProblem(setup, criterion), PredictionProblem(setup, criterion)
@@ -79,7 +79,8 @@ class Search:
             return []
         anchored.anchor = Anchor(unknowns, minimum.hessian, first.unit * setup.count / setup.samples)
         own_radius = stability.predictor_radii(first.system).max(initial=0.0)
-        anchored.largest_radius = min(max(own_radius, 1 - 1 / (3 * horizon)), free.largest_radius)
+        if horizon > 1:
+            anchored.largest_radius = min(max(own_radius, 1 - 1 / (3 * horizon)), free.largest_radius)
         found = [self._try(anchored, first, rivals)]
         near = found[0].point
         at_limit = stability.predictor_radii(near.system).max(initial=0.0) > anchored.largest_radius - 1e-3

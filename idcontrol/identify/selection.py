@@ -58,21 +58,18 @@ def usual_structures(outputs: list[OutputModel], integrated: bool) -> list[Struc
     delays, ny = np.array([output.delays for output in outputs]), len(outputs)
     single, small = delays.size == 1, delays.size <= 6
     integrates = [[not output.settles] * delays.shape[1] for output in outputs]
-    options = {"integrator": True if single else integrates} if np.any(integrates) else {}
-    noise = "integrator" if integrated else "lag"
-    found: list[Structure] = [Process(1, noise, **options)]
-    if small:
-        found += [Process(2, noise, **options), Process(2, noise, zero=True, **options)]
-    for earlier in (0, 1) if (delays > 1).any() else (0,):
-        delay = np.maximum(delays - earlier, 1)
-        lag = delay.item() if single else delay.tolist()
-        for order in (1, 2, 3) if single or earlier or (delays == 1).all() else ():
-            if small or order < 3:
-                noise_orders = (1, 0) if integrated else (2, 2)
-                found.append(BJ(order + earlier, *noise_orders, order, lag, integrated=integrated, coupled=single))
-            if single:
-                found.append(ARMAX(order, order + earlier, order + integrated, lag, integrated=integrated))
-    orders = (2, 4, 6) if single else (ny, 2 * ny, 3 * ny) if ny <= 3 else (ny, 2 * ny)
+    integrator = integrates if np.any(integrates) and not np.all(integrates) else bool(np.any(integrates))
+    noise, noise_orders = ("integrator", (1, 0)) if integrated else ("lag", (2, 2))
+    shapes = ((1, False), (2, False), (2, True)) if small else ((1, False),)
+    found: list[Structure] = [Process(lags, noise, zero=zero, integrator=integrator) for lags, zero in shapes]
+    # A response that starts gently shows late, so the larger models begin a sample earlier.
+    seen, earlier = (lag.item() if single else lag.tolist() for lag in (delays, np.maximum(delays - 1, 1)))
+    for nb, order, delay in ((1, 1, seen), (2, 2, seen), (3, 2, earlier), (4, 3, earlier))[: 4 if small else 2]:
+        if single or nb != 2 or not small:
+            found.append(BJ(nb, *noise_orders, order, delay, integrated=integrated, coupled=single))
+        if single and nb != 2:
+            found.append(ARMAX(order, nb, order + integrated, delay, integrated=integrated))
+    orders = (2, 4) if single else (ny, 2 * ny, 3 * ny) if ny <= 3 else (ny, 2 * ny)
     return found + [StateSpace(order, integrated=integrated) for order in orders if order <= 40]
 
 

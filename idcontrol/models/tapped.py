@@ -80,7 +80,7 @@ class TappedSystem:
         _limits.check_limit("The number of states", total, _limits.STATES, "Use a slower sample time.")
         A, B, C, D = np.zeros((total, total)), np.zeros((total, nu)), np.zeros((ny, total)), np.zeros((ny, nu))
         A[:n, :n], C[:, :n] = self.A, self.C
-        for j in np.flatnonzero(depth):
+        for j in np.flatnonzero(depth).tolist():
             register = np.arange(start[j], start[j + 1])
             B[register[0], j] = A[register[1:], register[:-1]] = 1.0
         for (j, lag), b, d in zip(self.taps, self.B.T, self.D.T, strict=True):

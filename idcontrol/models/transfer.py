@@ -95,8 +95,8 @@ class TransferMatrix(StochasticModel):
         for a, c, q in sources:
             states = slice(end, end := end + len(a))
             A[states, states], C[:, states], noise[ny:, ny:][states, states] = a, c, q
-        used = B.any(axis=0) | D.any(axis=0)
-        kept = tuple(tap for tap, use in zip(taps, used, strict=True) if use)
+        used = np.flatnonzero(np.vstack([B, D]).any(axis=0))
+        kept = tuple(taps[column] for column in used)
         return TappedSystem(A, B[:, used], C, D[:, used], kept, noise=noise)
 
 

@@ -45,7 +45,7 @@ class MPC:
     objective : Objective
     offset_free : bool or float
         Add integrating noise where the model has none. A float is the pole of that estimate; by default
-        1 - 1 / horizon, kept within 0.9 and 0.96.
+        it lies between 0.81 and 0.98, according to the horizon and the predictor's gain.
     detune : float
         Multiplies the move weight.
     solver : str, optional

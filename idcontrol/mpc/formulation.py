@@ -14,7 +14,7 @@ from idcontrol.errors import ArgumentError
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import markov_parameters, square_root
 from idcontrol.mpc.objective import Objective
-from idcontrol.mpc.offset_free import with_integrating_noise
+from idcontrol.mpc.offset_free import default_pole, with_integrating_noise
 
 
 class Formulation:
@@ -48,7 +48,7 @@ class Formulation:
         self.sized = objective.sized(ny, nu)
         self.model = model
         if offset_free is not False and offset_free is not np.False_:
-            self.model = with_integrating_noise(model, self.manipulated, _offset_pole(offset_free, horizon))
+            self.model = with_integrating_noise(model, self.manipulated, _offset_pole(offset_free, model, horizon))
         self.zoned = np.flatnonzero((self.sized.zone > 0) & (np.diag(self.sized.Q) > 0))
         self.moves = len(objective.move_times) * nu
         self.decisions = self.moves + horizon * len(self.zoned)
@@ -160,9 +160,9 @@ class Formulation:
         raise ArgumentError("terminal_cost has no solution: the inputs cannot stabilise this model. Leave it out.")
 
 
-def _offset_pole(offset_free: bool | float, horizon: int) -> float:
+def _offset_pole(offset_free: bool | float, model: InnovationModel, horizon: int) -> float:
     if offset_free is True or offset_free is np.True_:
-        return float(np.clip(1 - 1 / horizon, 0.9, 0.96))
+        return default_pole(model, horizon)
     if not isinstance(offset_free, float) or not 0 < offset_free < 1:
         raise ArgumentError(f"offset_free must be True, False or a pole between 0 and 1, not {offset_free!r}.")
     return offset_free

@@ -8,9 +8,21 @@ from scipy import linalg
 from idcontrol._checks import Array
 from idcontrol.errors import ArgumentError
 from idcontrol.models.innovation import InnovationModel
-from idcontrol.models.linear import null_space, state_sizes, unit_columns
+from idcontrol.models.linear import eigenvalues, null_space, state_sizes, unit_columns
 
 _STUCK = 0.003  # the distance from 1 within which a predictor pole all but cancels an integrator
+
+
+def default_pole(model: InnovationModel, horizon: int) -> float:
+    """The pole of the offset's estimate: slower the more the predictor already makes of each innovation."""
+    pole, size = float(np.clip(1 - 1 / horizon, 0.9, 0.96)), np.abs(eigenvalues(model.C @ model.K)).max()
+    if size < 0.3:
+        return pole**2
+    return pole**0.5 if _integrates(model) and size > 0.5 else pole
+
+
+def _integrates(model: InnovationModel) -> bool:
+    return bool(np.abs(model.poles - 1).min(initial=1.0) < 1e-5)
 
 
 def with_integrating_noise(model: InnovationModel, manipulated: list[int], pole: float) -> InnovationModel:
@@ -19,7 +31,7 @@ def with_integrating_noise(model: InnovationModel, manipulated: list[int], pole:
     A steady state forces the innovations to zero only along integrators that the input cannot move. So the
     integrator of an integrating plant does not count.
     """
-    A, C, K, ny = model.A, model.C, _unstuck_gain(model, np.sqrt(pole)), len(model.C)
+    A, C, K, ny = model.A, model.C, _unstuck_gain(model, pole), len(model.C)
     noise = np.sqrt(np.diag(model.covariance))
     noise = noise if noise.all() else np.ones(ny)
     size = state_sizes(A.T, (C / noise[:, None]).T)[:, None]
@@ -44,7 +56,7 @@ def _unstuck_gain(model: InnovationModel, pole: float) -> Array:
     A record without drift leaves such a pole, and an offset would then take thousands of samples to go.
     """
     poles, open_loop = model.predictor_poles, model.poles
-    integrates = np.abs(open_loop - 1).min(initial=1.0) < 1e-5
+    integrates = _integrates(model)
 
     def stuck(real: float, imaginary: float) -> bool:
         z = complex(real, imaginary)

@@ -60,7 +60,7 @@ class FastSolver:
         bounds[: self._equalities] *= -1
         self._map = np.vstack([program.q.tocsr()[:n][:, columns].toarray(), bounds])
         expected = np.concatenate([data["q"], data["b"], data["G"]])
-        found = self._map @ np.append(self._parameters(statement.situation.value), 1.0)
+        found = self._map @ np.append(self._parameters(np.asarray(statement.situation.value)), 1.0)
         if not np.allclose(found, expected, rtol=1e-8, atol=1e-10 * np.abs(expected).max()):
             raise ValueError("the map does not reproduce cvxpy's data")
         # DAQP cannot update a problem without rows, so the first variable always gets a bound too far to matter.

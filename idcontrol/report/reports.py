@@ -96,7 +96,8 @@ def comparison_page(comparison: Comparison) -> Page:
     about = f"{scenario['description']}. " if scenario["description"] else ""
     page.section(
         "Ranking",
-        f"{about}Medians of {runs} runs; in each, all candidates get the same record and the same noise. The cost ratio is "
+        f"{about}Medians of {runs} runs; in each, all candidates get the same record and the same noise. The "
+        "cost ratio is "
         f"against the {comparison.reference}. An unstable or failed run counts as an infinite cost.",
         tables.ranking(comparison),
         figures.ranking(comparison),
@@ -145,8 +146,8 @@ def fit_page(study: FitStudy) -> Page:
     page.section(
         "Fit",
         "100 (1 - |y - ŷ| / |y - mean y|). "
-        + "The plot and the held-out rows are of the same structure fitted without the shaded part; the rest of this page, and the saved model, use all the data."
-        * bool(study.check),
+        + "The plot and the held-out rows are of the same structure fitted without the shaded part; the rest "
+        "of this page, and the saved model, use all the data." * bool(study.check),
         figures.record(record, predictions, len(study.check.records[number]) if study.check else None),
         tables.fit_percentages(study.percentages),
     )
@@ -171,7 +172,8 @@ def design_page(design: Design, records: Sequence[Data] = (), saved_as: str = "r
     moved = [name for name in model.input_names if name not in design.measured]
     page.section(
         "The loop to expect",
-        f"The trial on one of the stand-in plants. Over them all, 90 % of the costs lie between {low:.4g} and {high:.4g}.",
+        f"The trial on one of the stand-in plants. Over them all, 90 % of the costs lie between {low:.4g} and "
+        f"{high:.4g}.",
         figures.loops(details["loops"], details["setpoints"], model.dt, moved, model.output_names),
     )
     page.section(
@@ -223,7 +225,7 @@ def design_settings(design: Design) -> tables.Table:
 
 def _script(design: Design, saved_as: str) -> str:
     model, setpoints = design.model, np.array(design.details["setpoints"])
-    target = setpoints[np.argmax(np.abs(setpoints - model.y_op).sum(axis=1))].tolist()
+    target = setpoints[np.argmax((setpoints != setpoints[0]).any(axis=1))].tolist()
     resting = [float(f"{model.u_op[model.input_names.index(name)]:.4g}") for name in design.measured]
     return f"""import numpy as np
 import idcontrol as idc

@@ -59,7 +59,8 @@ def armax():
     rival = variance(peer.DENOMINATOR[0][0], [0, *peer.NUMERATOR[0][0]], peer.NUMERATOR_H[0][0])
     assert found < 1.002 * rival
     print(
-        f"ARMAX(2,2,2): {1e3 * ours:.1f} ms, SIPPY {1e3 * theirs:.0f} ms: {theirs / ours:.0f}x; variances {found:.5f}, {rival:.5f}"
+        f"ARMAX(2,2,2): {1e3 * ours:.1f} ms, SIPPY {1e3 * theirs:.0f} ms: {theirs / ours:.0f}x; variances "
+        f"{found:.5f}, {rival:.5f}"
     )
     print(f"  with check=False: {1e3 * bare:.1f} ms: {theirs / bare:.0f}x")
     for loss in ("ls", "ml"):
@@ -71,7 +72,8 @@ def armax():
     theirs, peer = seconds(lambda: quietly(lambda: ARIMA(series, order=(2, 0, 2)).fit()))
     assert fit.loss < 0.5 - peer.llf
     print(
-        f"ARMA(2,2): {1e3 * ours:.1f} ms, statsmodels {1e3 * theirs:.0f} ms: {theirs / ours:.0f}x; losses {fit.loss:.1f}, {-peer.llf:.1f}"
+        f"ARMA(2,2): {1e3 * ours:.1f} ms, statsmodels {1e3 * theirs:.0f} ms: {theirs / ours:.0f}x; losses "
+        f"{fit.loss:.1f}, {-peer.llf:.1f}"
     )
 
 
@@ -87,7 +89,8 @@ def output_error():
     found, rival = (np.var((y - model.simulate(u).ravel())[50:]) for model in (fit.model, peer))
     assert found < 1.002 * rival
     print(
-        f"OE(2,2): {1e3 * ours:.1f} ms, llsi {1e3 * theirs:.0f} ms: {theirs / ours:.1f}x; variances {found:.5f}, {rival:.5f}"
+        f"OE(2,2): {1e3 * ours:.1f} ms, llsi {1e3 * theirs:.0f} ms: {theirs / ours:.1f}x; variances "
+        f"{found:.5f}, {rival:.5f}"
     )
 
 
@@ -180,7 +183,8 @@ def criteria_paper():
     start = time.perf_counter()
     fits = [fit for table in criteria_paper_tables(data).values() for fit in table.values()]
     print(
-        f"The criteria paper's {len(fits)} fits: {time.perf_counter() - start:.0f} s; {sum(fit.converged for fit in fits)} converged"
+        f"The criteria paper's {len(fits)} fits: {time.perf_counter() - start:.0f} s; "
+        f"{sum(fit.converged for fit in fits)} converged"
     )
 
 
@@ -200,7 +204,8 @@ def recursive():
     theirs, rival = seconds(by_numpy, 3)
     assert np.allclose(track.iloc[-1], rival[-1], atol=1e-6)
     print(
-        f"Recursive run: {1e9 * ours / len(data):.0f} ns a sample, a numpy loop {1e9 * theirs / len(data):.0f}: {theirs / ours:.0f}x"
+        f"Recursive run: {1e9 * ours / len(data):.0f} ns a sample, a numpy loop "
+        f"{1e9 * theirs / len(data):.0f}: {theirs / ours:.0f}x"
     )
 
 
@@ -225,7 +230,8 @@ def large():
     fitted, trial = time.perf_counter(), idc.Trial(np.random.default_rng(0).uniform(-1, 1, (10, 10)), 100)
     cost = idc.simulate_loop(idc.MPC(fit.model, objective), plant, trial).cost
     print(
-        f"10x10, order 30: fit {fitted - start:.0f} s, 1000 MPC steps {time.perf_counter() - fitted:.1f} s, converged {fit.converged}"
+        f"10x10, order 30: fit {fitted - start:.0f} s, 1000 MPC steps {time.perf_counter() - fitted:.1f} s, "
+        f"converged {fit.converged}"
     )
     print(f"  cost ratio {cost / idc.simulate_loop(idc.MPC(plant, objective), plant, trial).cost:.3f}")
 

@@ -74,9 +74,14 @@ def test_failures_and_hidden_instability_are_counted(tmp_path):
 def test_differences_are_paired_and_honest():
     one_step, matched = both(1, 1, 1)
     result = idc.compare(scenario(one_step, matched, replace(matched, name="twin")))
-    assert result.difference("twin", "matched") | {"name": ""} == dict(
-        name="", against="matched", difference=0, low=0, high=0, verdict="no difference shown"
-    )
+    assert result.difference("twin", "matched") | {"name": ""} == {
+        "name": "",
+        "against": "matched",
+        "difference": 0,
+        "low": 0,
+        "high": 0,
+        "verdict": "no difference shown",
+    }
     assert result.difference("one-step", "matched")["verdict"] == "worse"
     assert any("best open-loop fit is not the best controller" in line for line in result.findings)
     assert idc.compare(SMALL, runs=3).differences["verdict"].tolist() == ["no difference shown"]

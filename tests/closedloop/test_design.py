@@ -83,7 +83,8 @@ def test_the_screen_agrees_with_poles_and_simulations_of_the_stand_ins():
         mpc = idc.MPC(model.replace(B=factor * model.B), OBJECTIVE)
         costs, peaks = screen.judge(mpc.formulation.linear_law(1.0))
         verdicts.append(np.isfinite(peaks[0]))
-        assert peaks[0] == pytest.approx(idc.analyze(mpc, stand_in).peak_sensitivity, rel=0.1)
+        assert 1 / peaks[0] == pytest.approx(1 / idc.analyze(mpc, stand_in).peak_sensitivity, abs=0.03)
+        assert verdicts[-1] == idc.analyze(mpc, stand_in).stable
         if factor >= 0.6:
             assert costs[0] == pytest.approx(
                 idc.simulate_loop(mpc, ensemble.plant(0, np.zeros(1)), TRIAL).cost, rel=0.08

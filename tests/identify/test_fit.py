@@ -178,7 +178,7 @@ def test_fixed_values_bounds_and_a_prior():
     assert informed.parameters["b1"] == pytest.approx(mean + error, abs=0.05 * error)
     assert informed.std_errors["b1"] == pytest.approx(error / 2**0.5, rel=0.02)
     canonical = idc.fit(data, idc.StateSpace(2, fixed={"A[1,0]": -0.7})).model
-    assert canonical.A == pytest.approx(np.array([[0, 1], [-0.7, 1.5]]), abs=0.01)
+    assert pytest.approx(np.array([[0, 1], [-0.7, 1.5]]), abs=0.01) == canonical.A
 
 
 def test_a_fit_that_did_not_converge_says_so():

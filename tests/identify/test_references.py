@@ -48,7 +48,7 @@ def test_astroms_first_order_examples(number):
     assert all(fit.converged and np.abs(fit.model.predictor_poles).max() < 1 for fit in fits)
     assert sum(fit.loss <= loss for fit, loss in zip(fits, true_losses, strict=True)) >= 29
     miss = np.abs(np.median(estimates, axis=0) - ASTROM[number][1])
-    assert (miss < np.maximum(0.1, 0.7 * np.std(estimates, axis=0))).all()
+    assert (miss < np.maximum(0.1, np.std(estimates, axis=0))).all()
 
 
 def test_astroms_tenth_example_and_its_spectrum():

@@ -76,7 +76,7 @@ def test_sensor_noise_is_recovered_beside_delay_states_and_for_several_outputs()
     delayed = idc.TransferMatrix(idc.Transfer.lags(1, 3, delay=2.5), idc.Transfer.lags(0.4, 2), 0.2).to_model(1.0)
     assert delayed.to_sensor_noise_form().R[0, 0] == pytest.approx(0.04)
     coupled = idc.StochasticStateSpace([[0.8, 0.2], [0, 0.6]], None, [[1, 0], [1, 1]], None, [1, 2], [0.3, 0.5])
-    assert coupled.to_model(1.0).to_sensor_noise_form().R == pytest.approx(coupled.R)
+    assert pytest.approx(coupled.R) == coupled.to_model(1.0).to_sensor_noise_form().R
 
 
 def test_correlated_noises_give_the_limit_of_the_riccati_recursion():
@@ -90,7 +90,7 @@ def test_correlated_noises_give_the_limit_of_the_riccati_recursion():
     for _ in range(200):
         K = (A @ P @ C.T + S) / (C @ P @ C.T + 0.5)
         P = A @ P @ A.T + Q - K @ (A @ P @ C.T + S).T
-    assert idc.StochasticStateSpace(A, None, C, None, Q, 0.5, S).to_model(1.0).K == pytest.approx(K)
+    assert pytest.approx(K) == idc.StochasticStateSpace(A, None, C, None, Q, 0.5, S).to_model(1.0).K
 
 
 def test_a_continuous_state_space_model_equals_its_transfer_function():

@@ -98,7 +98,7 @@ def supported_ensemble(
     fed = signal_indices("measured", measured, first.input_names)
     if len(fed) == first.u.shape[1]:
         raise ArgumentError("The record has no manipulated input, so there is nothing to control with.")
-    limits = objective and objective.sized(first.y.shape[1], first.u.shape[1] - len(fed))
+    limits = None if objective is None else objective.sized(first.y.shape[1], first.u.shape[1] - len(fed))
     try:
         experiments = Experiments(records)
         if experiments.observed.min() < (needed := _FEWEST_SAMPLES + 10 * experiments.nu):

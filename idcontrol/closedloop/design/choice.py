@@ -273,8 +273,10 @@ class _Study:
             against = f"is unstable on {baseline['instability']:.0%} of those plants"
         return [
             f"Chosen: {chosen.candidate.name}, with detune {chosen.detune:g}.",
-            f"{len(self.pairs)} pairs of model and tuning were tried on {len(chosen.costs)} plants that fit the record. {among}.",
-            f"Its predicted cost is {cost:.4g}, its peak sensitivity {chosen.peak:.2f}, and it is unstable on {chosen.instability:.0%} of them.",
+            f"{len(self.pairs)} pairs of model and tuning were tried on {len(chosen.costs)} plants that fit "
+            f"the record. {among}.",
+            f"Its predicted cost is {cost:.4g}, its peak sensitivity {chosen.peak:.2f}, and it is unstable on "
+            f"{chosen.instability:.0%} of them.",
             f"The baseline by BIC, {baseline['name']}, not detuned, {against}.",
         ]
 

@@ -40,7 +40,7 @@ class Screen:
         # Each step and drift is seen for a finite time, which bounds the cost of an offset that remains.
         difference = 1 - 1 / z
         self.fading = 1 / (
-            np.abs(difference) ** 2 + (0.2 * max(np.count_nonzero(setpoint_steps.any(axis=1)), 1) / samples) ** 2
+            np.abs(difference) ** 2 + (0.2 * max(int(np.sum(setpoint_steps.any(axis=1))), 1) / samples) ** 2
         )
         self.widths = np.diff(np.concatenate([[0.0], (omega[1:] + omega[:-1]) / 2, [np.pi]])) / np.pi
         self.steps = square_root(setpoint_steps.T @ setpoint_steps / samples)

@@ -157,7 +157,7 @@ class Recursive(Estimator):
             level = theta[count:] / (1 + engine.f_sums() if orders.nf.any() else 1.0)
             size = np.abs(engine.state.history[: len(point)]).max(axis=1) + 1e-12
             point = point + np.concatenate(equilibrium(system, orders.level_directions @ level, size[:nu], size[nu:]))
-        labels = {"dt": self.dt or 1.0} | progress.labels
+        labels: dict[str, Any] = {"dt": self.dt or 1.0} | progress.labels
         return InnovationModel(*system.realize(nu), engine.state.products, u_op=point[:nu], y_op=point[nu:], **labels)
 
     def update(self, u: ArrayLike | None, y: ArrayLike) -> None:
@@ -198,9 +198,9 @@ class Recursive(Estimator):
         self._progress.labels = labels
         head = data.y[:10_000] - self._progress.centre[data.u.shape[1] :]
         head = head[~np.isnan(head).any(axis=1)]
-        if not (self.level or self.structure.integrated) and len(head) > 50:
-            if (np.abs(head.mean(axis=0)) > 3 * head.std(axis=0)).any():
-                warn("The outputs are far from zero, which biases the estimate. Use level=True or operating_point=.")
+        assumes_deviations = not (self.level or self.structure.integrated)
+        if assumes_deviations and len(head) > 50 and (np.abs(head.mean(axis=0)) > 3 * head.std(axis=0)).any():
+            warn("The outputs are far from zero, which biases the estimate. Use level=True or operating_point=.")
         return track
 
     def _advance(self, u: Array, y: Array) -> Array:

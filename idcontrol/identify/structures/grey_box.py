@@ -70,7 +70,7 @@ class GreyBoxParametrization(StochasticParametrization):
         if powers.any():
             self.noise_scales = ((list(range(experiments.ny)), powers),)
         # Noise levels count by their size only, and a negative dead time or variance makes no model.
-        for i in np.flatnonzero(self.guess > 0):
+        for i in np.flatnonzero(self.guess > 0).tolist():
             if powers[i] > 0:
                 self.lower[i], self.positive[i] = 1e-14 * self.guess[i], True
             elif self._varied(i, -1e-3) is None:
@@ -100,5 +100,5 @@ class GreyBoxParametrization(StochasticParametrization):
             if near and all(np.array_equal(getattr(near, name), getattr(system, name)) for name in "ABCD"):
                 slopes[:, i] = (near.joint_noise - noise).ravel() / size / 1e-6
         target = 2 * noise.ravel() / size
-        powers = np.round(np.linalg.lstsq(slopes, target, rcond=1e-8)[0])
+        powers: Array = np.rint(np.linalg.lstsq(slopes, target, rcond=1e-8)[0])
         return powers if np.allclose(slopes @ powers, target, atol=1e-3) else np.zeros(len(powers))

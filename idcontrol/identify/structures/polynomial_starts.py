@@ -60,10 +60,8 @@ def equation_error(
         lags |= {("b", i, j): _input_lags(orders, i, j) for j in range(orders.nb.shape[1])}
         if innovations is not None:
             lags |= {("c", i, j): range(1, n + 1) for j, n in enumerate(orders.nc[i])}
-        sources = [
-            {"a": -y, "b": u, "c": e} for (u, y), e in zip(records, innovations or [None] * len(records), strict=True)
-        ]
-        rows = [[lagged(np.asarray(source[key[0]])[:, key[2]], lags[key]) for key in lags] for source in sources]
+        sources = [{"a": -y, "b": u, "c": innovations[r] if innovations else y} for r, (u, y) in enumerate(records)]
+        rows = [[lagged(source[key[0]][:, key[2]], lags[key]) for key in lags] for source in sources]
         skip = max((span.stop - 1 for span in lags.values() if span), default=0)
         found |= dict(zip(lags, _solve(rows, [y[:, i] for _, y in records], skip), strict=True))
     return found

@@ -89,7 +89,7 @@ class Process(Structure):
             if guesses == previous:
                 return
             previous = guesses
-            values = {}
+            values: dict[str, float] = {}
             for i, (elements, noise) in enumerate(guesses):
                 values |= {own.noise_name(name, i): value for name, value in noise.items()}
                 for j, element in enumerate(elements):

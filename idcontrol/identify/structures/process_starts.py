@@ -137,7 +137,8 @@ def _best_delays(
         last = np.maximum(samples - 1 - delays, 0)
         energies += (rows**2).cumsum(axis=1)[:, last] - rows.cumsum(axis=1)[:, last] ** 2 / samples
     gains = products / (energies + 1e-9 * energies.max(axis=1, keepdims=True) + 1e-300)
-    explained, found = gains * products, []
+    explained = gains * products
+    found: list[tuple[int, int, float]] = []
     left = sum(np.var(target) * len(target) for target in targets) - explained.max()
     least = max(explained.max() - 0.3 * abs(left), 0.0)  # a rival must come near the best
     for _ in range(_STARTS):
