@@ -1,7 +1,6 @@
 """The layers, the public names, the stored formats and the manual."""
 
 import ast
-import inspect
 import os
 import re
 import subprocess
@@ -10,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from api_page import api_page
 from plants import armax_record
 
 import idcontrol as idc
@@ -36,77 +36,6 @@ def test_imports_point_down_the_layers():
                 imported |= {(prefix + alias.name).partition("idcontrol.")[2].partition(".")[0] for alias in node.names}
         allowed = {"cli"} if layer == "__main__.py" else MAY_IMPORT.get(layer, set()) | {layer}
         assert imported & set(MAY_IMPORT) <= allowed, path
-
-
-def api_page():
-    """docs/api.md: every public name with its signature and docstring."""
-
-    def entry(name, item, depth):
-        callable_ = inspect.isfunction(item) or (inspect.isclass(item) and not issubclass(item, Exception))
-        signature = inspect.signature(item) if callable_ else None
-        parameters = (
-            [
-                p.replace(annotation=p.empty)
-                for p in signature.parameters.values()
-                if p.name != "self" and p.name[0] != "_"
-            ]
-            if signature
-            else []
-        )
-        call = (
-            f"{name}{inspect.Signature(parameters)}"
-            if signature and name not in ("Fit", "Design", "Comparison")
-            else name
-        )
-        summary, _, rest = (inspect.getdoc(item) or "").partition("\n\n")
-        if depth:
-            return (
-                [f"- `{call}`: {' '.join(f'{summary} {rest}'.split())}"]
-                if "----" not in rest
-                else [f"- `{call}`: {summary}", "", "```text", rest, "```"]
-            )
-        return ["", f"## {name}", "", f"`{call}`", "", summary, "", *(["```text", rest, "```", ""] if rest else [])]
-
-    lines = [
-        "# API",
-        "",
-        "Every name of `import idcontrol as idc`, from the docstrings. `python tests/test_package.py` writes "
-        "this page.",
-    ]
-    for name in idc.__all__:
-        item = getattr(idc, name)
-        lines += entry(name, item, 0)
-        for member, value in vars(item).items() if inspect.isclass(item) else ():
-            function = getattr(value, "__func__", value)
-            if (
-                member[0] != "_"
-                and member not in INTERNAL
-                and (inspect.isfunction(function) or hasattr(value, "__get__"))
-                and function.__doc__
-            ):
-                lines += entry(f".{member}", getattr(item, member) if isinstance(value, classmethod) else function, 1)
-    return re.sub(r"\n{3,}", "\n\n", "\n".join(lines)).rstrip() + "\n"
-
-
-INTERNAL = {
-    "sampled",
-    "sized",
-    "shapes",
-    "place",
-    "draw_noise",
-    "sense",
-    "events",
-    "fit",
-    "estimator",
-    "formulation",
-    "check_record",
-    "joint_noise",
-    "recorded_names",
-    "measured_names",
-    "steps",
-    "move_times",
-    "schedule",
-}
 
 
 def test_the_api_page_is_current_and_every_name_is_documented():
@@ -168,7 +97,3 @@ def test_it_works_with_nowhere_to_keep_compiled_code():
         ).stdout
         == "1.5\n"
     )
-
-
-if __name__ == "__main__":
-    (ROOT / "docs" / "api.md").write_text(api_page(), encoding="utf-8")

@@ -148,7 +148,7 @@ def scenarios(name: str | None, out: Path) -> None:
 
 
 def _read(arguments: dict[str, Any]) -> list[Data]:
-    options = arguments | {"missing": list(arguments["missing"]) or None}
+    options: dict[str, Any] = arguments | {"missing": list(arguments["missing"]) or None}
     options["header"] = False if options["header"] == 0 else options["header"]
     data = idc.read_data(options.pop("file"), **options)
     return data if isinstance(data, list) else [data]

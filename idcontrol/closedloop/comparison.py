@@ -171,7 +171,8 @@ class Comparison:
         stable = own[(own["unstable_runs"] == 0) & (own["cost"] < np.inf)].sort_values("cost")
         if stable.empty:
             return ""
-        return f" Detuned by {stable['value'].iloc[0]:g} it is stable, at a cost ratio of {stable['cost_ratio'].iloc[0]:.2f}."
+        best = stable.iloc[0]
+        return f" Detuned by {best['value']:g} it is stable, at a cost ratio of {best['cost_ratio']:.2f}."
 
 
 def load_comparison(path: PathLike) -> Comparison:

@@ -14,6 +14,7 @@ from idcontrol.errors import ArgumentError, DataError
 from idcontrol.identify.long_arx import LongARX, default_order
 
 _SAMPLES_FOR_STARTS = 20_000
+_LONG_GAP = 10
 
 
 class Experiments:
@@ -59,9 +60,13 @@ class Experiments:
 
     @cached_property
     def scaled_in_full(self) -> list[tuple[Array, Array]]:
-        """(u, y) of unit size with gaps interpolated, for the methods that have no filter to bridge them."""
+        """(u, y) of unit size, for the methods that have no filter: cut at long gaps, and interpolated over the rest."""
         pairs = [(u / self.u_scale, y / self.y_scale) for u, y in zip(self.u, self.y, strict=True)]
-        for column in () if self.complete else (column for _, y in pairs for column in y.T):
+        if self.complete:
+            return pairs
+        pieces = [(u[rows], y[rows]) for u, y in pairs for rows in _between_long_gaps(y)]
+        pairs = pieces if sum(len(y) for _, y in pieces) > self.observed.min() / 2 else pairs
+        for column in (column for _, y in pairs for column in y.T):
             time, seen = np.arange(len(column)), ~np.isnan(column)
             column[:] = np.interp(time, time[seen], column[seen]) if seen.any() else 0.0
         return pairs
@@ -81,6 +86,17 @@ class Experiments:
     def long_arx(self) -> LongARX:
         """A high-order ARX model of the scaled records."""
         return LongARX(self.scaled, default_order(self.scaled))
+
+
+def _between_long_gaps(y: Array) -> list[slice]:
+    """The stretches of some length in which no output is missing for long."""
+    usable = np.ones(len(y) + 2, dtype=bool)
+    usable[[0, -1]] = False
+    for missing in np.isnan(y).T:
+        for start, end in np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2):
+            usable[start + 1 : end + 1] &= end - start <= _LONG_GAP
+    stretches = np.flatnonzero(np.diff(usable)).reshape(-1, 2).tolist()
+    return [slice(start, end) for start, end in stretches if end - start >= 4 * _LONG_GAP]
 
 
 def _refuse_constant(u: Array, y: Array, observed: Array, named: Data) -> None:

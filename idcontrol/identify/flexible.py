@@ -146,7 +146,10 @@ class _Posterior:
         root, factor, solved = self._solve(self.settings)
         sums = linalg.block_diag(*(basis.sum(axis=1) for basis in self.regression.bases))
         spread = linalg.solve_triangular(factor, (sums @ root).T, lower=True)
-        return bool((np.abs(solved @ spread) > 4 * np.linalg.norm(spread, axis=0)).any())
+        least = np.maximum(
+            4 * np.linalg.norm(spread, axis=0), 0.1 * np.abs(self._responses(self._coefficients)).sum(axis=0)
+        )
+        return bool((np.abs(solved @ spread) > least).any())
 
     def sample(self, draws: int, rng: np.random.Generator) -> OutputModel:
         """Draws that carry the uncertainty of the prior's settings too, by a Metropolis walk over them."""

@@ -97,7 +97,7 @@ class Search:
         """The one-step fit of the parameters that a simulation does not depend on."""
         setup, noise_only = simulation.problem.setup, simulation.problem.held[: simulation.problem.setup.count]
         problem = PredictionProblem(setup, ONE_STEP)
-        for shrink in (1.0, 0.5, 0.0):
+        for shrink in (1.0, 0.5, 0.1, 0.01, 0.0):
             start = setup.unknowns(np.where(noise_only, shrink * simulation.parameters, simulation.parameters))
             if (point := problem.at(start)) is not None:
                 return minimise(problem, point, self.max_iterations, held=~noise_only)

@@ -126,6 +126,6 @@ def excitation_order(data: Data, limit: int = 50) -> int:
     rows = windows.transpose(2, 1, 0).reshape(limit * nu, -1)
     rows = rows - rows.mean(axis=1, keepdims=True)
     gram = rows @ rows.T
-    size = np.sqrt(np.diag(gram).reshape(limit, nu).max(axis=0)) + 1e-300
+    size = np.sqrt(np.diag(gram).reshape(limit, nu).max(axis=0)) + 1e-150
     gram = gram / np.outer(np.tile(size, limit), np.tile(size, limit))
     return next((n for n in range(limit, 0, -1) if np.linalg.eigvalsh(gram[: n * nu, : n * nu])[0] > 1e-10), 0)

@@ -68,7 +68,8 @@ def _solve_riccati(A: Array, C: Array, noise: Array) -> tuple[Array, Array]:
     # A mode on the unit circle with no noise, or unseen, defeats the solver; a slight leak then settles it.
     for leak in (0.0, 1e-8, 1e-5):
         try:
-            P = linalg.solve_discrete_are((1 - leak) * A.T, C.T, (Q + Q.T) / 2, (R + R.T) / 2, s=(1 - leak) * S)
+            with np.errstate(invalid="ignore"):  # scipy casts its balancing factors to integers
+                P = linalg.solve_discrete_are((1 - leak) * A.T, C.T, (Q + Q.T) / 2, (R + R.T) / 2, s=(1 - leak) * S)
             covariance = C @ P @ C.T + R
             K = np.linalg.solve(covariance, (A @ P @ C.T + S).T).T
         except ValueError:

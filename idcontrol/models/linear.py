@@ -61,7 +61,7 @@ def transfer_at(A: Array, B: Array, C: Array, D: Array, z: Array) -> Array:
 
 def balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     """The same system with its states rescaled so that the rows and columns of A are of like size."""
-    scale = linalg.matrix_balance(A, permute=False, separate=True)[1][0] if len(A) else np.ones(0)
+    scale = np.clip(lapack.dgebal(A, scale=1)[3], 1e-60, 1e60) if len(A) else np.ones(0)
     return A * scale / scale[:, None], B / scale[:, None], C * scale
 
 

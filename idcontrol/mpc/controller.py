@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,10 +77,20 @@ class MPC:
         cost: Cost | None = None,
     ) -> None:
         self.model, self.objective, self.detune = model, objective, detune
+        self._options: dict[str, Any] = {
+            "offset_free": offset_free,
+            "solver": solver,
+            "constraints": constraints,
+            "cost": cost,
+        }
         with one_blas_thread(), np.errstate(invalid="ignore"):  # cvxpy multiplies infinite bounds by zero
             self.formulation = form = Formulation(model, objective, offset_free, measured)
             self._statement = Statement(form, detune, constraints, cost)
             self._solver = make_solver(self._statement, solver)
+        if not form.y[..., : form.moves].any():
+            warn(
+                f"No input reaches an output within the horizon of {objective.horizon}. Make it longer than the dead time."
+            )
         inner, (ny, nd) = form.model, (len(model.C), len(form.measured))
         self._situation = np.ones(form.size)
         self._ahead, self._previous = self._situation[form.state], self._situation[form.previous]
@@ -97,6 +108,14 @@ class MPC:
         self._last_ahead, self._applied, self._last_disturbance, _ = np.split(self._memory, [inner.order, -1 - nd, -1])
         self._expected, self._free = self._advanced[:ny], self._advanced[ny:]
         self.reset()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is built anew, since the workspace and the views into shared arrays cannot be copied."""
+        build = partial(MPC, detune=self.detune, measured=self.formulation.measured, **self._options)
+        return build, (self.model, self.objective), (self._memory, self.failures)
+
+    def __setstate__(self, state: tuple[Array, int]) -> None:
+        self._memory[:], self.failures = state
 
     def __repr__(self) -> str:
         names, form = self.model.input_names, self.formulation
@@ -187,7 +206,7 @@ class MPC:
         if form.measured:
             innovation -= self._direct @ self._disturbances[0]
             self._last_disturbance[:] = self._disturbances[0]
-        if not math.isfinite(innovation @ innovation):
+        if not math.isfinite(sum(innovation.tolist())):
             innovation[~np.isfinite(innovation)] = 0.0
         np.add(self._free, form.model.K @ innovation, out=self._ahead)
         self._last_ahead[:] = self._ahead
@@ -196,7 +215,7 @@ class MPC:
 
         self._solution = self._solver.solve(self._situation)
         move = None if self._solution is None else self._first_move @ self._solution
-        if move is None or not math.isfinite(move @ move):
+        if move is None or not math.isfinite(sum(move.tolist())):
             return self._hold()
         self.status = "optimal"
         # Clipping only removes the solver's tolerance.

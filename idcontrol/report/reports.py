@@ -103,7 +103,7 @@ def comparison_page(comparison: Comparison) -> Page:
         figures.ranking(comparison),
     )
     if len(names) > 1:
-        explanation = f"Each candidate against {comparison.table['name'].iloc[0]} in the same run: the median, with a bootstrap interval."
+        explanation = "Each candidate against the best in the same run: the median, with a bootstrap interval."
         page.section("Paired differences", explanation, tables.differences(comparison))
     traces = {
         name: comparison.traces[name] for name in ("true model", *comparison.table["name"]) if name in comparison.traces
@@ -156,7 +156,7 @@ def fit_page(study: FitStudy) -> Page:
             "Step responses", "To a unit step in each input.", figures.fit_step_responses(fit), tables.gains(fit)
         )
     page.section("Frequency response", "Up to the Nyquist frequency.", figures.frequency_responses(fit))
-    explanation = "A failed whiteness test means that the noise model is incomplete; dependence on an input, that the plant model is."
+    explanation = "Errors that are not white point to the noise model; those that follow an input, to the plant model."
     page.section("Residuals", explanation, tables.residual_tests(fit), figures.residuals(fit))
     page.section("Parameters", "Times are in the record's unit.", tables.parameters(fit))
     if study.selection is not None:

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import control
 import cvxpy as cp
 import numpy as np
@@ -215,6 +218,19 @@ def test_a_missing_measurement_counts_as_the_predicted_one():
     first, second = idc.MPC(LAG, idc.Objective()), idc.MPC(LAG, idc.Objective())
     first.step(0.2, 1.0), second.step(0.2, 1.0)
     assert first.step(np.nan, 1.0) == pytest.approx(second.step(second.plan.y[0], 1.0))
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda mpc: pickle.loads(pickle.dumps(mpc))])
+def test_a_copy_goes_on_from_the_same_state(duplicate):
+    mpc = idc.MPC(LAG, idc.Objective(du_max=0.1), detune=2.0)
+    mpc.step(0.3, 1.0)
+    assert close_loop(duplicate(mpc), LAG, 1.0, 9)[1] == pytest.approx(close_loop(mpc, LAG, 1.0, 9)[1])
+
+
+def test_a_horizon_within_the_dead_time_is_warned_of():
+    model = idc.TransferMatrix(idc.Transfer.lags(1, 2, delay=8), sensor_std=0.1).to_model(1.0)
+    with pytest.warns(idc.IdcontrolWarning, match="dead time"):
+        assert idc.MPC(model, idc.Objective(5)).step(0.0, 1.0) == [0.0]
 
 
 def test_the_exported_controller_gives_the_same_inputs():

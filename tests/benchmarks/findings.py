@@ -1,0 +1,34 @@
+"""Every shipped scenario at its default size, as the rows of docs/findings.md, and the README's picture.
+
+python tests/benchmarks/findings.py [SCENARIO ...]
+"""
+
+import sys
+import time
+from pathlib import Path
+
+import idcontrol as idc
+from idcontrol.report import figures
+
+
+def describe(row):
+    lost = row.unstable_runs + row.failed_runs
+    return f"{row.name}: {row.cost_ratio:.2f}".replace("inf", "∞") + f" ({lost} lost)" * (lost > 0)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or idc.scenario_names():
+        start = time.perf_counter()
+        result = idc.compare(name, jobs=2)
+        cells = (
+            f"`{name}`",
+            str(result.table["runs"][0]),
+            f"{time.perf_counter() - start:.0f}",
+            "; ".join(map(describe, result.table.itertuples())),
+        )
+        print("| " + " | ".join(cells) + " |", flush=True)
+        if name == "horizon-matching":
+            shown = {label: trace for label, trace in result.traces.items() if label != "right order, matched"}
+            shown = {label: {signal: trace[signal][90:200] for signal in "uz"} for label, trace in shown.items()}
+            picture = figures.loops(shown, result.scenario["setpoints"][90:200], 1.0, ["input"], ["output"])
+            picture.savefig(Path(__file__).parents[2] / "docs" / "closed-loop.png", dpi=90)
