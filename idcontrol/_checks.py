@@ -48,7 +48,7 @@ def whole(name: str, value: Any, minimum: int = 0, limit: int | None = None) -> 
 def positive(name: str, value: Any, error: type[IdcontrolError] = ArgumentError) -> float:
     """A finite number above zero."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise error(f"{name} must be a positive number, not {value!r}.")
+        raise error(f"{name} must be a positive number, not {value!r:.60}.")
     return float(value)
 
 

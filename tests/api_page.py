@@ -18,7 +18,8 @@ from idcontrol.mpc.problem import Planned
 NOT_BUILT_BY_USERS = [Criterion, Structure, idc.Comparison, idc.Design, idc.Fit, FitPercent, LoopAnalysis, LoopResult]
 NOT_BUILT_BY_USERS += [NextExperiment, Plan, Planned, ResidualTests, Selection]
 INTERNAL = """check_record draw_noise estimator events fit formulation gaussian_prior joint_noise likelihood
-measured_names move_times place recorded_names sampled schedule sense shapes sized starts step_weights steps"""
+measured_names measurement move_times place recorded_names sampled schedule sense shapes sized
+starts step_weights steps"""
 
 
 def call(name, item):

@@ -16,6 +16,7 @@ from idcontrol.report import tables
 
 if TYPE_CHECKING:
     from idcontrol.data.record import Data
+    from idcontrol.report.reports import FitStudy
 
 _OBJECTIVE = (
     "horizon",
@@ -67,18 +68,7 @@ def fit(structure: str | None, criterion: str | None, train: float, out: Path, *
     else:
         result = idc.fit(records, method, rule)
     study = FitStudy(result, selection=selection.table if selection else None)
-    cuts = [max(round(train * len(record)), 1) for record in records]
-    if train < 1:
-        try:
-            check = idc.fit(
-                [record[:cut] for record, cut in zip(records, cuts, strict=True)], result.structure, rule, check=False
-            )
-            checked = replace(
-                study, check=check, held_out=[record[cut:] for record, cut in zip(records, cuts, strict=True)]
-            )
-            study = checked if len(checked.percentages) else study
-        except IdcontrolError as cause:
-            warn(f"There is no check on held-out data, since the record does not bear a split at {train:.0%}: {cause}")
+    study = _with_held_out_check(study, train) if train < 1 else study
     if selection:
         show(tables.selection(selection.table), 5)
     say(study.headline, "")
@@ -124,7 +114,7 @@ def design(measured: list[str] | None, setpoints: tuple[list[float], ...], seed:
     result.save(out / "results.json")
     if result.next_experiment:
         result.next_experiment.to_csv(out / "next_experiment.csv")
-    say("", f"Report: {design_page(result, records).write(out / 'report.html')}")
+    say("", f"Design: {out / 'results.json'}", f"Report: {design_page(result, records).write(out / 'report.html')}")
 
 
 def scenarios(name: str | None, out: Path) -> None:
@@ -145,6 +135,21 @@ def scenarios(name: str | None, out: Path) -> None:
     say(
         f"Copied to {write_text(target, read_text(shipped[name], 'scenario'))}. Run it with: idcontrol compare {target}"
     )
+
+
+def _with_held_out_check(study: FitStudy, train: float) -> FitStudy:
+    fit = study.fit
+    cuts = [max(round(train * len(record)), 1) for record in fit.records]
+    try:
+        held_out = [record[cut:] for record, cut in zip(fit.records, cuts, strict=True)]
+        if fit.model.input_names and not any((record.u != record.u[0]).any() for record in held_out):
+            raise ArgumentError("No input moves after that, so a fit percentage would measure only the noise.")
+        first = [record[:cut] for record, cut in zip(fit.records, cuts, strict=True)]
+        checked = replace(study, check=idc.fit(first, fit.structure, fit.criterion, check=False), held_out=held_out)
+        return checked if len(checked.percentages) else study
+    except IdcontrolError as cause:
+        warn(f"There is no check on held-out data, since the record does not bear a split at {train:.0%}. {cause}")
+        return study
 
 
 def _read(arguments: dict[str, Any]) -> list[Data]:

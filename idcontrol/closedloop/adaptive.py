@@ -131,7 +131,7 @@ class AdaptiveMPC:
                 self._pending[0][self.formulation.manipulated] = floats("applied", applied)
             self._learn(*self._pending)
         u = self.controller.step(y, setpoint, disturbance, applied=applied)
-        measured = np.full(len(self.model.C), np.nan) if y is None else floats("y", y).ravel()
+        measured = self.controller.measurement(y)
         self._pending = self.controller.last_inputs, np.where(np.isfinite(measured), measured, np.nan)
         return u
 

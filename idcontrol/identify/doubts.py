@@ -11,7 +11,7 @@ from idcontrol.data.record import Data
 from idcontrol.identify.uncertainty import Uncertainty, plant_response
 from idcontrol.identify.validation import excitation_order
 from idcontrol.models.innovation import InnovationModel
-from idcontrol.models.linear import invariant_zeros
+from idcontrol.models.linear import invariant_zeros, transfer_at
 
 _LONGER = "Test for longer, or with larger and slower moves."
 
@@ -20,10 +20,10 @@ def find_doubts(model: InnovationModel, records: list[Data], uncertainty: Uncert
     """Sentences on weak excitation, the signs of the gains and unstable zeros."""
     if not len(model.u_op):
         return []
-    found = list(_excitation(model, records))
+    found = [*_excitation(model, records), *_settling(model, records)]
     if uncertainty is not None:
         with np.errstate(all="ignore"):
-            found += [*_gains(model, records, uncertainty), *_zeros(model, uncertainty)]
+            found += [*_bounds(uncertainty), *_gains(model, records, uncertainty), *_zeros(model, uncertainty)]
     return found
 
 
@@ -35,6 +35,27 @@ def _excitation(model: InnovationModel, records: list[Data]) -> Iterator[str]:
             f"Weak excitation: the inputs are persistently exciting of order {sum(orders)} only, "
             "too few frequencies for this model. Use steps or a PRBS."
         )
+
+
+def _settling(model: InnovationModel, records: list[Data]) -> Iterator[str]:
+    rate, distance = 1 / max(map(len, records)), np.abs(model.poles - 1)
+    if not ((distance > 1e-9) & (distance < rate)).any():
+        return
+    seen, final = np.abs(transfer_at(model.A, model.B, model.C, model.D, np.array([1 + rate]))[0]), np.abs(model.gain)
+    for i, j in np.argwhere(np.isfinite(final) & (final > 2 * seen))[:3]:
+        yield (
+            f"The response of {model.output_names[i]!r} to {model.input_names[j]!r} takes longer than the record to "
+            "settle, so its steady-state gain means little. The plant may integrate there, or not respond at all."
+        )
+
+
+def _bounds(uncertainty: Uncertainty) -> Iterator[str]:
+    own = uncertainty.parametrization
+    for name, value, lower, upper in zip(own.names, uncertainty.parameters, *own.limits(), strict=True):
+        bounded = name in (own.structure.bounds or ())
+        ends = (lower, upper) if bounded else (upper,) if name.startswith("delay") else ()
+        if lower < upper and any(abs(value - end) <= 1e-9 * abs(value) + 1e-12 * min(upper - lower, 1) for end in ends):
+            yield f"{name} is at its bound of {value:.4g}, so the record would have it further. Check that bound."
 
 
 def _gains(model: InnovationModel, records: list[Data], uncertainty: Uncertainty) -> Iterator[str]:

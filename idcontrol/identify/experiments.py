@@ -60,7 +60,7 @@ class Experiments:
 
     @cached_property
     def scaled_in_full(self) -> list[tuple[Array, Array]]:
-        """(u, y) of unit size, for the methods that have no filter: cut at long gaps, and interpolated over the rest."""
+        """(u, y) of unit size, for methods with no filter: cut at long gaps, and interpolated over short ones."""
         pairs = [(u / self.u_scale, y / self.y_scale) for u, y in zip(self.u, self.y, strict=True)]
         if self.complete:
             return pairs

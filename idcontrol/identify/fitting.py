@@ -126,7 +126,7 @@ class Fitter:
             # The other structures' innovation variances are not counted either.
             free_parameters=free - len(own.free_scales()),
             records=self.experiments.records,
-            _nuisance=2 * (setup.size - setup.count),
+            _nuisance=2 * int(np.count_nonzero(main.problem.upper[setup.count :])),
             _find_uncertainty=find_uncertainty,
         )
 

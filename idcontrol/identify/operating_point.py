@@ -15,7 +15,23 @@ def realized(system: TappedSystem, level: Array, covariance: Array, experiments:
     u, y = equilibrium(system, level, experiments.u_scale, experiments.y_scale)
     point, named = (experiments.u_centre + u, experiments.y_centre + y), experiments.records[0]
     names = {"input_names": named.input_names, "output_names": named.output_names}
-    return InnovationModel(*system.realize(experiments.nu), covariance, experiments.dt, *point, **names)
+    model = InnovationModel(*system.realize(experiments.nu), covariance, experiments.dt, *point, **names)
+    return model if level.any() or experiments.level_known else _at_mean_drift(model, experiments)
+
+
+def _at_mean_drift(model: InnovationModel, experiments: Experiments) -> InnovationModel:
+    """Integrating noise leaves the level free, so y_op is put where the drift was on average, if the plant settles."""
+    if (
+        not experiments.nu
+        or np.abs(model.poles).max(initial=0.0) > 1 + 1e-6
+        or not np.isfinite(gain := model.gain).all()
+    ):
+        return model
+    rests = [
+        r.y - model.simulate(r.u - r.u[0] + model.u_op) - gain @ (r.u[0] - model.u_op) for r in experiments.records
+    ]
+    shift = np.nanmean(np.vstack(rests), axis=0)
+    return model.replace(y_op=model.y_op + shift) if (np.abs(shift) < 3 * experiments.y_scale).all() else model
 
 
 def equilibrium(system: TappedSystem, level: Array, u_scale: Array, y_scale: Array) -> tuple[Array, Array]:

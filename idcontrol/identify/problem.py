@@ -52,7 +52,8 @@ class Setup:
 
     def __init__(self, parametrization: Parametrization, experiments: Experiments, start: Array, skip: int = 0) -> None:
         self.parametrization, self.experiments, self.skip = parametrization, experiments, skip
-        self.count, self.states = len(start), len(parametrization.system(start).A)
+        self.random_states = parametrization.random_states(parametrization.system(start))
+        self.count, self.states = len(start), len(self.random_states)
         self.directions = parametrization.level_directions(start)[:, : 0 if experiments.level_known else None]
         self.levels = self.directions.shape[1]
         self.members = [number for number, y in enumerate(experiments.y) if len(y) > skip]
@@ -117,6 +118,7 @@ class Problem(ABC):
     def __init__(self, setup: Setup, prior: Prior | None) -> None:
         self.setup = setup
         rest = np.full(setup.size - setup.count, np.inf)
+        rest[setup.first_state - setup.count :][np.tile(setup.random_states, len(setup.y))] = 0.0
         self.lower, self.upper = np.append(setup.limits[0], -rest), np.append(setup.limits[1], rest)
         self.positive = np.append(setup.parametrization.positive, np.zeros(len(rest), dtype=bool))
         own = setup.parametrization

@@ -62,6 +62,8 @@ def usual_structures(outputs: list[OutputModel], integrated: bool) -> list[Struc
     noise, noise_orders = ("integrator", (1, 0)) if integrated else ("lag", (2, 2))
     shapes = ((1, False), (2, False), (2, True)) if small else ((1, False),)
     found: list[Structure] = [Process(lags, noise, zero=zero, integrator=integrator) for lags, zero in shapes]
+    if not integrated:
+        found.append(Process(1, "white", integrator=integrator))
     # A response that starts gently shows late, so the larger models begin a sample earlier.
     seen, earlier = (lag.item() if single else lag.tolist() for lag in (delays, np.maximum(delays - 1, 1)))
     for nb, order, delay in ((1, 1, seen), (2, 2, seen), (3, 2, earlier), (4, 3, earlier))[: 4 if small else 2]:

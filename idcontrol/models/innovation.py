@@ -102,9 +102,7 @@ class InnovationModel:
         ny, nu = self.D.shape
         if ny != nu:
             return np.empty(0, dtype=complex)
-        A, B, C = linear.balanced(self.A, self.B, self.C)
-        basis = linear.reachable_basis(A, B)
-        return linear.invariant_zeros(basis.T @ A @ basis, basis.T @ B, C @ basis, self.D)
+        return linear.invariant_zeros(*linear.reachable_part(self.A, self.B, self.C), self.D)
 
     @property
     def gain(self) -> Array:
@@ -136,6 +134,8 @@ class InnovationModel:
 
     def simulate(self, u: ArrayLike, x0: ArrayLike | None = None, innovations: ArrayLike | None = None) -> Array:
         """The outputs for the inputs `u`, from rest at the operating point or from `x0`; noise-free by default."""
+        if isinstance(u, Data):
+            raise ArgumentError("simulate takes the inputs alone. Pass data.u, or use predict(data, steps=None).")
         inputs = finite("u", as_signals("u", u))
         shape = (len(inputs), len(self.C))
         e = np.zeros(shape) if innovations is None else finite("innovations", as_signals("innovations", innovations))
@@ -179,7 +179,8 @@ class InnovationModel:
     def to_control(self, noise: bool = False) -> control.StateSpace:
         """The python-control system from u - u_op to y - y_op; with `noise`, the innovations are further inputs.
 
-        Dots in names, which python-control refuses, become underscores.
+        States that those inputs cannot reach, such as the integrator of a drift, are left out. Dots in names,
+        which python-control refuses, become underscores.
         """
         import control
 
@@ -190,7 +191,7 @@ class InnovationModel:
         if not sources:
             raise ArgumentError("A time-series model has no input. Use to_control(noise=True).")
         names = {"inputs": control_labels(sources), "outputs": control_labels(self.output_names)}
-        return control.ss(self.A, B, self.C, D, self.dt, **names)
+        return control.ss(*linear.reachable_part(self.A, B, self.C), D, self.dt, **names)
 
     def to_canonical(self) -> InnovationModel:
         """The same model in Di Ruscio's observability canonical form, where [C; A[:n - outputs]] is the identity."""

@@ -67,12 +67,10 @@ def balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
 
 def state_sizes(A: Array, B: Array) -> Array:
     """How large each state gets under unit inputs: a scale that frees rank decisions from the user's units."""
-    size, reached = np.zeros(len(A)), np.abs(B).sum(axis=1)
-    for _ in range(len(A)):
-        size = np.where(size > 0, size, reached)
-        if size.all():
-            break
-        reached = np.abs(A) @ size
+    gramian, power = B @ B.T, A / max(spectral_radius(A), 1.0)
+    for _ in range(len(A).bit_length()):  # each round doubles the number of steps
+        gramian, power = gramian + power @ gramian @ power.T, power @ power
+    size = np.sqrt(np.abs(np.diag(gramian)))
     return np.where(size > 0, size, 1.0)
 
 
@@ -94,6 +92,18 @@ def reachable_basis(A: Array, B: Array, tolerance: float = 1e-10) -> Array:
         new = directions[:, sizes > tolerance]
         basis, fresh = np.hstack([basis, new]), A @ new
     return basis
+
+
+def reachable_part(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """The system without the states that its inputs cannot reach; in its own basis if that is possible."""
+    kept = reachable_states(A, np.abs(B).sum(axis=1) > 0)
+    A, B, C = A[kept][:, kept], B[kept], C[:, kept]
+    size = state_sizes(A.T, unit_columns(C.T))[:, None]
+    scaled = size * A / size.T
+    basis = reachable_basis(scaled, size * B)
+    if basis.shape[1] == len(A):
+        return A, B, C
+    return basis.T @ scaled @ basis, basis.T @ (size * B), C / size.T @ basis
 
 
 def unit_columns(matrix: Array) -> Array:

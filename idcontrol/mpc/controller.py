@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -91,6 +91,9 @@ class MPC:
             warn(
                 f"No input reaches an output within the horizon of {objective.horizon}. Make it longer than the dead time."
             )
+        rest, width = model.u_op[form.manipulated], form.sized.u_max - form.sized.u_min
+        if (np.abs(rest - np.clip(rest, form.sized.u_min, form.sized.u_max)) > width).any():
+            warn(f"The model's u_op = {rest} is far outside the input limits. Limits are not deviations.")
         inner, (ny, nd) = form.model, (len(model.C), len(form.measured))
         self._situation = np.ones(form.size)
         self._ahead, self._previous = self._situation[form.state], self._situation[form.previous]
@@ -190,8 +193,8 @@ class MPC:
             The input that really acted since the last step, if it was not the one returned.
         """
         form, sized = self.formulation, self.formulation.sized
-        measurement = self._measurement(y)
-        _fill("setpoint", self._setpoints, setpoint)
+        measurement = self.measurement(y)
+        _fill("setpoint", self._setpoints, setpoint, self.model.output_names)
         if not math.isfinite(self._setpoints.sum()):
             self._free_setpoints()
         if form.measured or disturbance is not None:
@@ -253,10 +256,12 @@ class MPC:
         self._last_disturbance[:] = inputs[form.measured]
         self.status, self._solution = "ready", None
 
-    def _measurement(self, y: ArrayLike | None) -> Array:
+    def measurement(self, y: ArrayLike | None) -> Array:
         if type(y) is np.ndarray and y.shape == self._expected.shape and y.dtype == float:
             return y
-        values = np.full(len(self._expected), np.nan) if y is None else floats("y", y).ravel()
+        values = (
+            np.full(len(self._expected), np.nan) if y is None else _in_order("y", y, self.model.output_names).ravel()
+        )
         if values.shape != self._expected.shape:
             raise ArgumentError(
                 f"y has {values.size} values; the model has the outputs {list(self.model.output_names)}."
@@ -273,7 +278,7 @@ class MPC:
         names = [self.model.input_names[j] for j in self.formulation.measured]
         if not names or disturbance is None:
             raise ArgumentError(f"step needs disturbance= exactly when the MPC has measured= inputs; it has {names}.")
-        _fill("disturbance", self._disturbances, disturbance)
+        _fill("disturbance", self._disturbances, disturbance, names)
         if not math.isfinite(self._disturbances.sum()):
             for row, before in zip(self._disturbances, [self._last_disturbance, *self._disturbances], strict=False):
                 np.copyto(row, before, where=~np.isfinite(row))
@@ -286,12 +291,17 @@ class MPC:
         return self._previous.copy()
 
 
-def _fill(name: str, table: Array, values: ArrayLike) -> None:
+def _in_order(name: str, values: Any, signals: Sequence[str]) -> Array:
+    """Numbers; those of a Series or DataFrame that is labelled with the signals' names come in the signals' order."""
+    if type(values) is np.ndarray and values.dtype == float:
+        return values
+    labelled = hasattr(values, "keys") and set(values.keys()) == set(signals)
+    return floats(name, [values[signal] for signal in signals]).T if labelled else floats(name, values)
+
+
+def _fill(name: str, table: Array, values: ArrayLike, names: Sequence[str]) -> None:
     """Write one value for each signal, or a preview of them, over the horizon."""
-    given, (steps, signals) = (
-        values if type(values) is np.ndarray and values.dtype == float else floats(name, values),
-        table.shape,
-    )
+    given, (steps, signals) = _in_order(name, values, names), table.shape
     if given.ndim == 0 or given.shape == (signals,):
         table[:] = given
         return

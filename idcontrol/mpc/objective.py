@@ -109,12 +109,16 @@ class Objective(Settings):
         for signal, low, high in (("u", sized.u_min, sized.u_max), ("y", sized.y_min, sized.y_max)):
             if (low > high).any() or (low == np.inf).any() or (high == -np.inf).any():
                 raise ArgumentError(f"{signal}_min {low} and {signal}_max {high} leave no room. Swap or widen them.")
-        if (sized.du_max < 0).any() or (sized.zone < 0).any():
-            raise ArgumentError("du_max and zone are sizes, and must not be negative.")
+        for name in ("du_max", "zone"):
+            if (getattr(sized, name) < 0).any():
+                raise ArgumentError(f"{name} is a size, and must not be negative.")
         return sized
 
     def _count(self, *names: str) -> int:
-        return max((floats(name, getattr(self, name)).shape or (1,))[0] for name in names)
+        lengths = {name: len(value) for name in names if (value := floats(name, getattr(self, name))).ndim}
+        if len(set(lengths.values())) > 1:
+            raise ArgumentError(f"These must be equally long, and leave out the measured inputs: {lengths}.")
+        return max(lengths.values(), default=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,4 +44,6 @@ def plot(result: Any) -> Figure:
             )
         case pd.DataFrame():
             return figures.tracks(result)
-    raise ArgumentError(f"There is no figure of a {type(result).__name__}.")
+    raise ArgumentError(
+        f"There is no figure of type {type(result).__name__}. Pass a record or a result, such as a Fit."
+    )

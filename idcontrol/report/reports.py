@@ -86,7 +86,9 @@ def write_report(result: Comparison | Design | Fit, path: PathLike) -> Path:
         return design_page(result).write(path)
     if isinstance(result, Fit):
         return fit_page(FitStudy(result)).write(path)
-    raise ArgumentError(f"There is a report of a Comparison, a Design or a Fit, but not of a {type(result).__name__}.")
+    raise ArgumentError(
+        f"There is a report of a Comparison, a Design or a Fit, but not of type {type(result).__name__}."
+    )
 
 
 def comparison_page(comparison: Comparison) -> Page:

@@ -118,3 +118,25 @@ def test_a_fixed_dead_time_and_a_bounded_lag():
     data = idc.Data(u, signal.lfilter([0, 0, 0, 0.2], [1, -0.8], u) + 0.05 * rng.standard_normal(500))
     fit = idc.fit(data, idc.Process(1, "white", fixed={"delay": 2.0}, bounds={"lag1": (5.0, None)}))
     assert (fit.parameters["delay"], fit.parameters["lag1"], fit.model.order) == (2.0, pytest.approx(5.0), 3)
+
+
+@pytest.mark.parametrize(
+    "structure", [idc.Process(1), idc.Process(1, "integrator"), idc.BJ(2, 1, 0, 1, 5, integrated=True)], ids=repr
+)
+def test_a_step_test_gives_the_gain_and_the_equilibrium_under_any_noise_model(structure):
+    time = np.arange(360) * 5.0
+    y = 150 - 18 * (1 - np.exp(-np.maximum(time - 222, 0) / 90)) + 0.2 * np.random.default_rng(0).standard_normal(360)
+    model = idc.fit(idc.Data(40 + 10.0 * (time >= 200), y, 5.0), structure).model
+    assert model.to_control().dcgain() == pytest.approx(-1.8, abs=0.02)
+    assert model.simulate(np.full(300, 50.0))[-1, 0] == pytest.approx(132, abs=0.1)
+
+
+def test_an_unsettled_response_and_an_active_bound_are_doubted():
+    ramp = record_of(
+        idc.TransferMatrix(idc.Transfer(0.1, [3, 1, 0], 2), sensor_std=0.05).to_model(1.0), samples=400, hold=10
+    )
+    assert any(
+        "longer than the record" in doubt for doubt in idc.fit(ramp, idc.Process(2, "white"), check=False).doubts
+    )
+    with pytest.warns(idc.IdcontrolWarning, match="delay is at its bound of 1"):
+        idc.fit(ramp, idc.Process(1, "white", integrator=True, max_delay=1))

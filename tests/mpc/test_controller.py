@@ -4,6 +4,7 @@ import pickle
 import control
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from plants import random_model
 from scipy import linalg
@@ -231,6 +232,25 @@ def test_a_horizon_within_the_dead_time_is_warned_of():
     model = idc.TransferMatrix(idc.Transfer.lags(1, 2, delay=8), sensor_std=0.1).to_model(1.0)
     with pytest.warns(idc.IdcontrolWarning, match="dead time"):
         assert idc.MPC(model, idc.Objective(5)).step(0.0, 1.0) == [0.0]
+
+
+def test_labelled_values_are_taken_by_name_and_far_limits_are_warned_of():
+    first, second = (idc.MPC(random_model(1), idc.Objective()) for _ in range(2))
+    assert first.step(pd.Series({"y2": 0.0, "y1": 1.0}), {"y2": 3, "y1": 2}) == pytest.approx(
+        second.step([1, 0], [2, 3])
+    )
+    with pytest.warns(idc.IdcontrolWarning, match="not deviations"):
+        idc.MPC(LAG.replace(u_op=50), idc.Objective(u_min=-1, u_max=1))
+
+
+def test_rounding_in_a_change_of_basis_does_not_hide_the_integrators():
+    inner = idc.MPC(random_model(3), idc.Objective()).formulation.model
+    turn = np.linalg.qr(np.eye(6) + 1e-17 * np.ones((6, 6)) + np.pad(np.ones((3, 3)), (3, 0)))[0] * np.geomspace(
+        1e-4, 1e4, 6
+    )
+    back = np.linalg.inv(turn)
+    turned = inner.replace(A=back @ inner.A @ turn, B=back @ inner.B, C=inner.C @ turn, K=back @ inner.K)
+    assert idc.MPC(turned, idc.Objective()).formulation.model is turned
 
 
 def test_the_exported_controller_gives_the_same_inputs():

@@ -290,7 +290,11 @@ class _Study:
             found.append("The record leaves the plant so uncertain that the loop may behave far worse than predicted.")
         if self.ensemble.experiments.samples < 5 * self.ensemble.response_time:
             found.append("The record covers fewer than five response times, so the steady-state gain is extrapolated.")
-        return [*found, f"For a surer design, record {self._next_experiment()}."] if found else []
+        found += [f"For a surer design, record {self._next_experiment()}."] * bool(found)
+        used = np.vstack([record.u[:, self.ensemble.manipulated] for record in self.ensemble.experiments.records])
+        if (used.min(axis=0) > self.weights.u_max).any() or (used.max(axis=0) < self.weights.u_min).any():
+            found.append("The input limits exclude the whole record. Give them in its units, not as deviations.")
+        return found
 
     def _details(self, chosen: _Pair, baseline: _Pair) -> dict[str, Any]:
         steps = min(2 * self.objective.horizon, self.ensemble.experiments.longest)

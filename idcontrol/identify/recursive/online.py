@@ -109,8 +109,12 @@ class Recursive(Estimator):
         if not used <= set(method.letters):
             able = [name for name, other in METHODS.items() if used <= set(other.letters)]
             raise ArgumentError(f'Method "{self.method}" cannot estimate {self.structure}. Use one of {able}.')
-        if not 0 < positive("forgetting", self.forgetting) <= 1 or not 0 <= self.forgetting_rate <= 1:
-            raise ArgumentError("forgetting must lie in (0, 1], and forgetting_rate in [0, 1].")
+        for name, value in (
+            ("forgetting", positive("forgetting", self.forgetting)),
+            ("forgetting_rate", self.forgetting_rate),
+        ):
+            if not 0 <= value <= 1:
+                raise ArgumentError(f"{name} must lie between 0 and 1, not {value}.")
         for name in ("reset_every", "instrument_delay"):
             whole(name, 1 if getattr(self, name) is None else getattr(self, name), 1, 10**6)
         for name in ("max_step", "dt"):
@@ -162,7 +166,10 @@ class Recursive(Estimator):
 
     def update(self, u: ArrayLike | None, y: ArrayLike) -> None:
         """Take in one sample: the measurement, and the input applied from now on. NaN marks a missing value."""
-        self._advance(floats("u", [] if u is None else u).reshape(1, -1), floats("y", y).reshape(1, -1))
+        inputs, outputs = floats("u", [] if u is None else u).reshape(1, -1), floats("y", y).reshape(1, -1)
+        if outputs.size > 50:
+            raise DataError(f"update takes one sample, but y has {outputs.size} values. Use run for a record.")
+        self._advance(inputs, outputs)
 
     def run(self, data: Data) -> pd.DataFrame:
         """Take in a record, as `update` would row by row. Returns the estimate after each sample."""

@@ -13,7 +13,7 @@ from idcontrol._settings import Settings
 from idcontrol.errors import ArgumentError, suggest
 from idcontrol.identify.experiments import Experiments
 from idcontrol.models.kalman import stationary_covariance
-from idcontrol.models.linear import null_space, state_sizes, unit_columns
+from idcontrol.models.linear import null_space, reachable_states, spectral_radius, state_sizes, unit_columns
 from idcontrol.models.tapped import AffineForm, TappedSystem
 
 
@@ -66,6 +66,10 @@ class Parametrization(ABC):
     def tidy(self, parameters: Array) -> Array:
         """The permutation that puts interchangeable parameters in their conventional order."""
         return np.arange(len(parameters))
+
+    def random_states(self, system: TappedSystem) -> Array:
+        """Which states start from their stationary distribution, and so have no initial value to estimate."""
+        return np.zeros(len(system.A), dtype=bool)
 
     def kinks(self, parameters: Array) -> Array:
         """Which parameters sit where the model has no derivative."""
@@ -150,6 +154,12 @@ class StochasticParametrization(Parametrization):
             for slope, moved_part, part in zip(slopes, parts(system.on_taps(taps)), own, strict=True):
                 slope[..., i] = (moved_part - part) / step
         return centre, slopes
+
+    def random_states(self, system: TappedSystem) -> Array:
+        noise_only = ~reachable_states(system.A, np.abs(system.B).sum(axis=1) > 0)
+        noise_only &= reachable_states(system.A, np.diag(system.joint_noise)[len(system.C) :] > 0)
+        stationary = system.gain is None and spectral_radius(system.A[noise_only][:, noise_only]) < 1 - 1e-9
+        return noise_only & stationary
 
     def initial_covariance(self, system: TappedSystem) -> Array:
         """The covariance of the first state about its estimate: stationary, or one sample's worth if there is none."""
