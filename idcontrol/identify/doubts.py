@@ -28,6 +28,8 @@ def find_doubts(model: InnovationModel, records: list[Data], uncertainty: Uncert
 
 
 def _excitation(model: InnovationModel, records: list[Data]) -> Iterator[str]:
+    if all(np.count_nonzero(np.diff(record.u, axis=0)) < record.u.size / 3 for record in records):
+        return  # steps hold all frequencies
     needed = min(2 * max(model.order // len(model.C), 1), 8)
     orders = [excitation_order(record, needed) for record in records]
     if 0 < sum(orders) < needed and max(map(len, records)) >= needed * (len(model.u_op) + 1):

@@ -60,8 +60,8 @@ class Search:
 
         Long-range errors overlap, so they leave some directions all but free, and a short record is overfitted
         along them. The search is therefore anchored to the one-step estimate, with the weight parameters / samples,
-        and makes no predictor pole slower than three horizons.
-        It is let go if the criterion then falls by more than chance explains, as for a model that is too simple.
+        and makes no predictor pole slower than three horizons. The free minimum is taken instead if it is lower by
+        more than chance explains, as it is for a model that is too simple.
         """
         setup = minimum.problem.setup
         anchored, free = PredictionProblem(setup, criterion), PredictionProblem(setup, criterion)

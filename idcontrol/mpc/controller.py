@@ -88,9 +88,7 @@ class MPC:
             self._statement = Statement(form, detune, constraints, cost)
             self._solver = make_solver(self._statement, solver)
         if not form.y[..., : form.moves].any():
-            warn(
-                f"No input reaches an output within the horizon of {objective.horizon}. Make it longer than the dead time."
-            )
+            warn(f"No input reaches an output within the horizon of {objective.horizon}. It must span the dead time.")
         rest, width = model.u_op[form.manipulated], form.sized.u_max - form.sized.u_min
         if (np.abs(rest - np.clip(rest, form.sized.u_min, form.sized.u_max)) > width).any():
             warn(f"The model's u_op = {rest} is far outside the input limits. Limits are not deviations.")

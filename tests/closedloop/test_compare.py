@@ -166,7 +166,7 @@ def test_a_swap_causes_no_bump_and_a_flipped_gain_is_not_accepted():
     mpc = idc.AdaptiveMPC(fit, drifting.objective, idc.Adaptation("aml"))
     quiet = idc.Plant(idc.TransferMatrix(idc.Transfer.lags(1.6, 2, 6, delay=2)), 1.0)
     result = idc.simulate_loop(mpc, quiet, idc.Trial([1, -1] * 4 + [1] * 4, 40))
-    assert mpc.swaps > 0 and mpc.model.gain[0, 0] == pytest.approx(1.6, rel=0.1)
+    assert mpc.swaps > 0 and mpc.model.step_response(12) == pytest.approx(quiet.true_model.step_response(12), abs=0.1)
     assert np.abs(np.diff(result.u[-60:, 0])).max() < 1e-3
     idc.simulate_loop(mpc, idc.TransferMatrix(idc.Transfer.lags(-1, 2, 6, delay=2)), idc.Trial([1, -1] * 4, 40))
     assert mpc.model.gain[0, 0] > 0
@@ -175,6 +175,6 @@ def test_a_swap_causes_no_bump_and_a_flipped_gain_is_not_accepted():
 @pytest.mark.parametrize("name", ["wood-berry", "shell", "quadruple-tank", "cstr", "tclab"])
 def test_each_benchmark_has_a_candidate_near_the_true_model(name):
     full = idc.load_scenario(name)
-    best = {"quadruple-tank": 2, "cstr": 2, "tclab": 2}.get(name, 0)
+    best = {"shell": 3, "quadruple-tank": 2, "cstr": 2, "tclab": 2}.get(name, 0)
     table = idc.compare(replace(full, candidates=[full.candidates[best]]), runs=3, sweeps=idc.Sweeps()).table
     assert table["unstable_runs"][0] == table["failed_runs"][0] == 0 and table["cost_ratio"][0] < 1.25
