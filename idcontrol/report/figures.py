@@ -46,14 +46,14 @@ def _legend(figure: Figure, panel: Any) -> None:
 
 
 def _styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
-    styles: dict[str, dict[str, Any]] = {"true model": _REFERENCE}
+    styles: dict[str, dict[str, Any]] = {}
     for number, name in enumerate(names):
         styles[name] = {
             "color": _COLOURS[number % len(_COLOURS)],
             "linestyle": "-" if number < len(_COLOURS) else ":",
             "linewidth": 1.3,
         }
-    return styles
+    return styles | {"true model": _REFERENCE}
 
 
 def _log_scale(axis: Any) -> None:
@@ -299,8 +299,9 @@ def tracks(track: pd.DataFrame) -> Figure:
     """The parameters of a recursive estimator over time."""
     figure, axes = _grid(1, height=3.2)
     panel, shown = axes[0, 0], track.iloc[:: -(-len(track) // _MOST_POINTS)]
-    for name, style in list(_styles(list(track.columns)).items())[1:]:
-        panel.plot(shown.index, shown[name], label=text(name), **style)
+    styles = _styles(list(track.columns))
+    for name in track.columns:
+        panel.plot(shown.index, shown[name], label=text(name), **styles[name])
     later = shown.iloc[len(shown) // 20 :].to_numpy()  # the first estimates are wild
     margin = 0.15 * np.ptp(later) + 1e-12
     panel.set(xlabel="time", ylabel="estimate", ylim=(later.min() - margin, later.max() + margin))

@@ -28,7 +28,7 @@ if __name__ == "__main__":
         )
         print("| " + " | ".join(cells) + " |", flush=True)
         if name == "horizon-matching":
-            shown = {label: trace for label, trace in result.traces.items() if label != "right order, matched"}
+            shown = {label: trace for label, trace in result.traces.items() if not label.startswith("right")}
             shown = {label: {signal: trace[signal][90:200] for signal in "uz"} for label, trace in shown.items()}
             picture = figures.loops(shown, result.scenario["setpoints"][90:200], 1.0, ["input"], ["output"])
             picture.savefig(Path(__file__).parents[2] / "docs" / "closed-loop.png", dpi=90)

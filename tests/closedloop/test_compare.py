@@ -175,6 +175,6 @@ def test_a_swap_causes_no_bump_and_a_flipped_gain_is_not_accepted():
 @pytest.mark.parametrize("name", ["wood-berry", "shell", "quadruple-tank", "cstr", "tclab"])
 def test_each_benchmark_has_a_candidate_near_the_true_model(name):
     full = idc.load_scenario(name)
-    best = {"shell": 3, "quadruple-tank": 2, "cstr": 2, "tclab": 2}.get(name, 0)
+    best = {"quadruple-tank": 2, "cstr": 2, "tclab": 2}.get(name, 0)
     table = idc.compare(replace(full, candidates=[full.candidates[best]]), runs=3, sweeps=idc.Sweeps()).table
     assert table["unstable_runs"][0] == table["failed_runs"][0] == 0 and table["cost_ratio"][0] < 1.25
