@@ -33,6 +33,11 @@ def error_gradient(e: Array, h: Array, roots: Array, mask: Array, last: Array, w
     return by_e, by_h
 
 
+def mixed(matrix: Array, signals: Array) -> Array:
+    """The matrix applied along the first axis. BLAS is slow at that for a single output."""
+    return matrix[0, 0] * signals if len(matrix) == 1 else np.tensordot(matrix, signals, 1)
+
+
 class Curvature:
     """Gauss-Newton terms of the summed errors, with no array of samples by horizon by parameters.
 
@@ -67,7 +72,7 @@ class Curvature:
     def score_filter(self, e: Array, de: Array) -> Array:
         """φ such that the gradient is Σ φ(t)' e(t), with φ(t) independent of e(t) for the true model."""
         if self.horizon == 1:
-            return np.dot(self.tail[0], de.reshape(len(de), -1)).reshape(de.shape)
+            return mixed(self.tail[0], de)
         size = self._size(e)
         return fft.irfft(self._filtered(e, fft.rfft(de, size, axis=1), 1.0), size, axis=1)[:, : e.shape[1]]
 

@@ -11,8 +11,8 @@ from scipy.linalg import lapack
 from idcontrol._checks import Array
 from idcontrol.identify.problem import Point, Problem
 
-PRECISE, ROUGH = 1e-6, 1e-2
-"""Tolerances on the gain still to be had, in units of log-likelihood."""
+PRECISE, ROUGH = 1e-4, 1e-2
+"""Tolerances on the gain still to be had, in units of log-likelihood. A precise search takes that last step too."""
 
 _MOST_FOR_EXACT_HESSIAN = 25
 
@@ -50,7 +50,7 @@ def minimise(
     scale, damping, near_instability, costs = np.zeros(len(free)), 0.0, False, []
     # Chance alone is worth half a unit for each unknown, so with many of them small gains mean nothing.
     enough = min(tolerance * max(1.0, len(free) / 20) ** 2, max(tolerance, len(free) / 400))
-    stagnant = min(1e3 * enough, max(0.05, len(free) / 100)) * problem.overlap
+    stagnant = min(10 * enough, max(0.05, len(free) / 100)) * problem.overlap
     missing = _MissingCurvature(problem, free)
     for iteration in range(1, max_iterations + 1):
         gradient, hessian = problem.linearize(point)
@@ -88,7 +88,7 @@ def minimise(
             if trial is not None and ratio > 1e-4:
                 point = trial
                 break
-            if damping > 1e8 or expected < 1e-3 * tolerance * point.unit:
+            if damping > 1e8 or expected < 1e-5 * tolerance * point.unit:
                 # No step downhill is left: a minimum, unless every step left the region where the model exists.
                 return Solution(problem, point, hessian, free, iteration, trial is not None or promise < point.unit)
     return Solution(problem, point, hessian, free, max_iterations, False)

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from idcontrol._checks import Array, semidefinite
 from idcontrol.errors import ArgumentError
 from idcontrol.identify.criteria import Criterion, KStep, MultiStep
-from idcontrol.identify.horizon import Curvature, error_gradient, error_products
+from idcontrol.identify.horizon import Curvature, error_gradient, error_products, mixed
 from idcontrol.identify.long_arx import lagged
 from idcontrol.identify.problem import Point, Problem, Setup
 from idcontrol.identify.structures.base import AffineParametrization, StochasticParametrization
@@ -159,7 +159,7 @@ class PredictionProblem(Problem):
                 mask = self.masks[record][:, rows]
                 score = curvature.score_filter(errors.innovations[record][:, rows], self._weighted(de, mask**2))
                 flat = _against_colour(score, colour).reshape(len(score), -1)
-                own = flat.reshape(-1, len(columns)).T @ np.dot(covariance, flat).reshape(-1, len(columns))
+                own = flat.reshape(-1, len(columns)).T @ mixed(covariance, flat).reshape(-1, len(columns))
                 total[columns[:, None], columns] += share * own
         if self.models_variance:
             # Overlapping errors repeat each other, by the sum of their squared autocorrelations.

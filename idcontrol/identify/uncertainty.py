@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from idcontrol._checks import Array
 from idcontrol.identify.optimiser import Solution
@@ -46,11 +47,10 @@ class Uncertainty:
         """A function of the parameters, and its deviations along a last axis whose squares add up to its variance."""
         centre, (lower, upper) = function(self.parameters), self.parametrization.limits()
         slopes = np.zeros((*centre.shape, len(self.parameters)), dtype=centre.dtype)
-        for i, deviation in enumerate(np.linalg.norm(self.root, axis=1)):
+        pairs = zip(self.parameters.tolist(), np.linalg.norm(self.root, axis=1).tolist(), strict=True)
+        for i, (value, deviation) in enumerate(pairs):
             if deviation > 0:
-                value = self.parameters[i]
-                step = 1e-7 * (abs(value) or min(deviation, 1.0))
-                moved = self.parameters.copy()
+                step, moved = 1e-7 * (abs(value) or min(deviation, 1.0)), self.parameters.copy()
                 moved[i] = value + step if value + step <= upper[i] else max(value - step, lower[i])
                 slopes[..., i] = (function(moved) - centre) / (moved[i] - value)
         with np.errstate(invalid="ignore"):
@@ -59,8 +59,9 @@ class Uncertainty:
 
 def plant_response(system: TappedSystem, nu: int, z: Array) -> Array:
     """G(z) from the taps, without the states of the delays; shaped (points, outputs, inputs)."""
-    if len(z) == 1:
-        by_tap = (system.C @ np.linalg.solve(z[0] * np.eye(len(system.A)) - system.A, system.B) + system.D)[None]
+    if len(z) == 1 and z.dtype == float and system.B.size:
+        states = lapack.dgesv(z[0] * np.eye(len(system.A)) - system.A, system.B)[2]
+        by_tap = (system.C @ states + system.D)[None]
     else:
         by_tap = transfer_at(system.A, system.B, system.C, system.D, z)
     response = np.zeros((len(z), len(system.C), nu), dtype=by_tap.dtype)

@@ -99,6 +99,10 @@ class TappedSystem:
         return A, B, C, D, np.vstack([own.K, np.zeros((len(A) - len(own.A), len(C)))])
 
     def _observable_part(self) -> TappedSystem:
+        if np.array_equal(self.A[:, 1:], np.eye(len(self.A))[:, :-1]) and np.array_equal(
+            self.C, np.eye(1, len(self.A))
+        ):
+            return self  # one chain in observer form
         size = state_sizes(self.A.T, self.C.T)
         A, C = self.A * size[:, None] / size, self.C / size
         basis = reachable_basis(A.T, C.T)

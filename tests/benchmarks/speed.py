@@ -34,6 +34,12 @@ def seconds(work, repeats=5):
     return min(times), result
 
 
+def in_turns(*works, rounds=12):
+    """`seconds` for several pieces of work in turns, so that a machine's changing pace affects all alike."""
+    timed = [[seconds(work, repeats) for work, repeats in works] for _ in range(rounds)]
+    return [min(column, key=lambda pair: pair[0]) for column in zip(*timed, strict=True)]
+
+
 def quietly(work):
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
         return work()
@@ -49,10 +55,15 @@ def armax():
     def variance(a, b, c):
         return np.var(lfilter(a, c, y) - lfilter(b, c, u))
 
-    ours, fit = seconds(lambda: idc.fit(data, structure), 100)
-    bare, _ = seconds(lambda: idc.fit(data, structure, check=False), 100)
-    theirs, peer = seconds(
-        lambda: quietly(lambda: system_identification(y, u, "ARMAX", ARMAX_orders=[2, 2, 2, 0], ARMAX_mod="OPT"))
+    def sippy():
+        return system_identification(y, u, "ARMAX", ARMAX_orders=[2, 2, 2, 0], ARMAX_mod="OPT")
+
+    (ours, fit), (bare, _), (squares, _), (likelihood, _), (theirs, peer) = in_turns(
+        (lambda: idc.fit(data, structure), 10),
+        (lambda: idc.fit(data, structure, check=False), 10),
+        (lambda: idc.fit(data, structure, idc.MultiStep(200)), 5),
+        (lambda: idc.fit(data, structure, idc.MultiStep(200, loss="ml")), 5),
+        (lambda: quietly(sippy), 1),
     )
     a1, a2, b1, b2, c1, c2 = fit.parameters.values()
     found = variance([1, a1, a2], [0, b1, b2], [1, c1, c2])
@@ -63,9 +74,7 @@ def armax():
         f"{found:.5f}, {rival:.5f}"
     )
     print(f"  with check=False: {1e3 * bare:.1f} ms: {theirs / bare:.0f}x")
-    for loss in ("ls", "ml"):
-        longer, _ = seconds(lambda loss=loss: idc.fit(data, structure, idc.MultiStep(200, loss=loss)), 30)
-        print(f"  MultiStep(200, loss={loss!r}): {longer / ours:.1f} times the one-step fit")
+    print(f"  MultiStep(200): {squares / ours:.1f} times the one-step fit, and {likelihood / ours:.1f} by likelihood")
 
     series = lfilter([1, -1, 0.2], [1, -1.5, 0.7], np.random.default_rng(0).standard_normal(2000))
     ours, fit = seconds(lambda: idc.fit(idc.Data(None, series), idc.ARMA(2, 2)), 30)
@@ -265,8 +274,8 @@ def compilation():
     setup = "import numpy as np, idcontrol as idc; r = np.random.default_rng(0); d = idc.Data(*r.random((2, 99)));"
     calls = {
         "a multi-step fit": "idc.fit(d, idc.ARX(1, 1), idc.MultiStep(3))",
-        "then the exact likelihood": "idc.fit(d, idc.Process(1))",
-        "then the recursive update": "idc.Recursive(idc.ARX(1, 1)).run(d)",
+        "the exact likelihood": "idc.fit(d, idc.Process(1))",
+        "the recursive update": "idc.Recursive(idc.ARX(1, 1)).run(d)",
     }
     with tempfile.TemporaryDirectory() as cache:
         for name, call in calls.items():
