@@ -59,7 +59,7 @@ def _styles(names: Sequence[str]) -> dict[str, dict[str, Any]]:
 def _log_scale(axis: Any) -> None:
     (axis.axes.set_xscale if axis.axis_name == "x" else axis.axes.set_yscale)("log")
     low, high = axis.get_view_interval()
-    if high < 2.5 * low:
+    if high < 6 * low:
         return (axis.axes.set_xscale if axis.axis_name == "x" else axis.axes.set_yscale)("linear")
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     axis.set_major_formatter(StrMethodFormatter("{x:g}"))
