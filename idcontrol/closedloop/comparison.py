@@ -132,6 +132,8 @@ class Comparison:
                 few = f" It takes at least {_FEWEST_RUNS} runs to show one." * bool(best["runs"] < _FEWEST_RUNS)
                 found.append(f"Against {'; '.join(ties)}: {NO_DIFFERENCE}.{few}")
             found += self._misleading_fits()
+        if self.runs[self.runs["name"] == TRUE_MODEL]["unstable"].any():
+            found.append("Even the true model's loop is unstable, so the ratios mean little. Lengthen the horizon.")
         for row in table.itertuples():
             if row.unstable_runs:
                 found.append(f"{row.name} is unstable in {row.unstable_runs} of {row.runs} runs.{self._cure(row.name)}")

@@ -61,11 +61,11 @@ def one_plant(study, seed):
         try:
             best = idc.design(data, objective, trial, candidates=candidates)
         except idc.InsufficientData:
-            return np.nan, np.nan, np.nan, True, time.perf_counter() - start
+            return np.nan, np.nan, ideal, np.nan, True, time.perf_counter() - start
     seconds, achieved = time.perf_counter() - start, cost(best.controller())
     by_bic = eval(best.baseline["name"].removesuffix(", one-step"), {name: getattr(idc, name) for name in idc.__all__})
     baseline = cost(idc.MPC(idc.fit(data, by_bic, check=False).model, objective))
-    return achieved / ideal, baseline / ideal, best.predicted_cost / achieved, bool(doubts), seconds
+    return achieved, baseline, ideal, best.predicted_cost / achieved, bool(doubts), seconds
 
 
 def main():
@@ -78,17 +78,19 @@ def main():
         seeds = [[options.seed, list(STUDIES).index(study), n] for n in range(options.plants or STUDIES[study][1])]
         results = np.array(Parallel(2)(delayed(one_plant)(study, seed) for seed in seeds))
         refused = np.isnan(results[:, 0])
-        ratio, baseline, predicted, warned, seconds = results[~refused].T
+        achieved, baseline, ideal, predicted, warned, seconds = results[~refused].T
+        rated = np.isfinite(ideal)
         print(f"{study}: {len(seeds)} plants, {refused.sum()} refused, {warned.sum():.0f} with a warning")
-        for name, values in (("design", ratio), ("BIC", baseline)):
-            worst = values[np.isfinite(values)].max()
+        print(f"  without a ratio, since the true model's own loop is unstable: {np.sum(~rated)}")
+        for name, costs in (("design", achieved), ("BIC", baseline)):
+            ratios = costs[rated] / ideal[rated]
+            worst = ratios[np.isfinite(ratios)].max()
             print(
-                f"  {name}: median {np.median(values):.3f}, worst stable {worst:.3f}, {np.isinf(values).sum()} unstable"
+                f"  {name}: median {np.median(ratios):.3f}, worst stable {worst:.3f}, {np.isinf(costs).sum()} unstable"
             )
-        print(f"  unstable without a warning: {np.sum(np.isinf(ratio) & (warned == 0))}")
+        print(f"  unstable without a warning: {np.sum(np.isinf(achieved) & (warned == 0))}")
         print(f"  predicted cost within 25 %: {np.mean(np.abs(predicted - 1) <= 0.25):.0%}")
         print(f"  seconds on one core: median {np.median(seconds):.1f}, 90 % {np.quantile(seconds, 0.9):.1f}")
-        print(f"  worst plants: {np.flatnonzero(~refused)[np.argsort(-ratio)[:3]]}")
 
 
 if __name__ == "__main__":

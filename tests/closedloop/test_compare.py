@@ -178,3 +178,9 @@ def test_each_benchmark_has_a_candidate_near_the_true_model(name):
     best = {"quadruple-tank": 2, "cstr": 2, "tclab": 2}.get(name, 0)
     table = idc.compare(replace(full, candidates=[full.candidates[best]]), runs=3, sweeps=idc.Sweeps()).table
     assert table["unstable_runs"][0] == table["failed_runs"][0] == 0 and table["cost_ratio"][0] < 1.25
+
+
+def test_an_objective_that_even_the_true_model_fails_is_pointed_out():
+    inverse = idc.Plant(control.tf([-8, 1], [15, 8, 1]), 1.0, sensor_noise=0.05)
+    result = idc.compare(scenario(*both(2, 2, 3), plant=inverse, objective=idc.Objective(3, move_weight=1e-3), runs=1))
+    assert any("Even the true model" in line for line in result.findings)
