@@ -57,7 +57,7 @@ def compare(
     if jobs != -1:
         whole("jobs", jobs, 1, 1024)
     folder = None if cache is None else Path(cache) / _key(stated)
-    outcomes = dict(_kept(folder, stated.runs))
+    outcomes = dict(_kept(folder, stated.runs)) if folder is not None and folder.is_dir() else {}
     report = progress or (lambda done, total: None)
     report(len(outcomes), stated.runs)
     for number, outcome in _execute(stated, [n for n in range(stated.runs) if n not in outcomes], jobs, scheduler):
@@ -75,10 +75,10 @@ def _key(scenario: Scenario) -> str:
     return fingerprint([replace(scenario, runs=1, description=""), probe.y])
 
 
-def _kept(folder: Path | None, runs: int) -> Iterator[tuple[int, Outcome]]:
-    for number in range(runs) if folder is not None and folder.is_dir() else ():
+def _kept(folder: Path, runs: int) -> Iterator[tuple[int, Outcome]]:
+    for number in range(runs):
         try:
-            yield number, read_json(Path(folder or "") / f"{number}.json", "run", 1)
+            yield number, read_json(folder / f"{number}.json", "run", 1)
         except FormatError:  # not finished, or damaged: run it again
             continue
 

@@ -12,7 +12,7 @@ from idcontrol._checks import whole
 from idcontrol._threads import one_blas_thread
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError, DataError, FitError, warn
-from idcontrol.identify.criteria import Criterion, OneStep
+from idcontrol.identify.criteria import Criterion
 from idcontrol.identify.estimator import Estimator
 from idcontrol.identify.experiments import Experiments
 from idcontrol.identify.likelihood import WithCovariance
@@ -20,7 +20,7 @@ from idcontrol.identify.operating_point import realized
 from idcontrol.identify.optimiser import Solution
 from idcontrol.identify.prediction_error import PredictionProblem
 from idcontrol.identify.result import Fit
-from idcontrol.identify.search import Search
+from idcontrol.identify.search import ONE_STEP, Search
 from idcontrol.identify.structures.base import Structure
 from idcontrol.identify.uncertainty import Uncertainty, covariance_root
 
@@ -80,7 +80,7 @@ class Fitter:
             with one_blas_thread():
                 if isinstance(self.structure, Estimator):
                     return self.structure.fit(self.experiments)
-                return self._optimised(OneStep(loss="ml") if criterion is None else criterion)
+                return self._optimised(ONE_STEP if criterion is None else criterion)
         except np.linalg.LinAlgError as cause:
             raise FitError(f"{self.structure} broke down on these records ({cause}). Try a lower order.") from cause
 

@@ -7,6 +7,7 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol.identify.experiments import Experiments
 from idcontrol.models.innovation import InnovationModel
+from idcontrol.models.linear import spectral_radius
 from idcontrol.models.tapped import TappedSystem
 
 
@@ -21,11 +22,7 @@ def realized(system: TappedSystem, level: Array, covariance: Array, experiments:
 
 def _at_mean_drift(model: InnovationModel, experiments: Experiments) -> InnovationModel:
     """Integrating noise leaves the level free, so y_op is put where the drift was on average, if the plant settles."""
-    if (
-        not experiments.nu
-        or np.abs(model.poles).max(initial=0.0) > 1 + 1e-6
-        or not np.isfinite(gain := model.gain).all()
-    ):
+    if not experiments.nu or spectral_radius(model.A) > 1 + 1e-6 or not np.isfinite(gain := model.gain).all():
         return model
     rests = [
         r.y - model.simulate(r.u - r.u[0] + model.u_op) - gain @ (r.u[0] - model.u_op) for r in experiments.records

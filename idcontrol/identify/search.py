@@ -17,6 +17,7 @@ from idcontrol.identify.optimiser import ROUGH, Solution, minimise
 from idcontrol.identify.prediction_error import PredictionProblem
 from idcontrol.identify.problem import Anchor, Point, Problem, Setup
 from idcontrol.identify.structures.base import AffineParametrization, Parametrization, Structure
+from idcontrol.models.linear import spectral_radius
 
 ONE_STEP = OneStep(loss="ml")
 _LARGE = 2e9  # samples times squared unknowns, beyond which one start has to do
@@ -168,7 +169,7 @@ class Search:
         """A further start where the one-step model is far off at the full horizon, as a too simple one can be."""
         setup, unknowns = minimum.problem.setup, minimum.point.unknowns
         system = minimum.point.system
-        if horizon < 8 or (first and np.abs(np.linalg.eigvals(system.A)).max(initial=0) ** horizon < 2):
+        if horizon < 8 or (first and spectral_radius(system.A) < 2 ** (1 / horizon)):
             return []
         for steps in (4, 16, 64):
             problem = PredictionProblem(setup, MultiStep(min(steps, horizon, self.experiments.longest // 2)))
