@@ -25,12 +25,13 @@ class Fault:
 
     Attributes
     ----------
-    kind : {"sentinel", "spike", "frozen", "upset", "held", "dead band", "interpolated"}
+    kind : {"sentinel", "spike", "frozen", "upset", "rough", "held", "dead band", "interpolated"}
     signal : str
     rows : array of int
         The samples that it affects.
     value : float
-        The sentinel, the first bad value, the size of an upset, the samples between reports, or the dead band.
+        The sentinel, the first bad value, the size of an upset, how many times larger the errors of a rough stretch
+        are, the samples between reports, or the dead band.
     """
 
     kind: str
@@ -63,6 +64,7 @@ class Fault:
             "spike": f"has a spike in {starts}, {value}",
             "frozen": f"looks frozen for up to {longest} rows from {starts}, {value}",
             "upset": f"has an upset of up to {self.value:+.3g} that no input explains, from {starts}",
+            "rough": f"is disturbed {self.value:.0f} times as much as usual for up to {longest} rows from {starts}",
             "held": f"holds each value for {self.value:g} samples, as an analyser does between its reports",
             "dead band": f"changes only by {self.value:.2g} or more, as under a historian's dead-band compression",
             "interpolated": "runs in straight lines between a few values, as after a historian's compression",

@@ -28,6 +28,7 @@ from idcontrol.identify.optimise.optimiser import ROUGH, Solution, minimise
 from idcontrol.identify.optimise.progress import reporting_iterations
 from idcontrol.identify.optimise.robust import robust_minimum
 from idcontrol.identify.optimise.search import Search
+from idcontrol.identify.optimise.uneven_noise import uneven_minimum
 from idcontrol.identify.result import Fit
 from idcontrol.identify.structures.base import Method, Structure
 from idcontrol.identify.training import TrainingSet
@@ -58,7 +59,7 @@ def fit(
     structure
         A structure such as `ARMAX`, or a direct estimator such as `Subspace`, which takes no criterion.
     criterion : optional
-        By default ``OneStep(loss="ml")``.
+        By default ``OneStep(loss="ml")``, in which a stretch of far larger errors counts less, with a doubt.
     operating_point : (u_op, y_op), optional
         An equilibrium that is known; by default one is estimated.
     max_iterations : int
@@ -93,8 +94,9 @@ def fit(
             raise ArgumentError(f"{structure} has no initial state to fix. Use at_rest= with a structure.")
         at_rest = False
     training = TrainingSet(data, operating_point, at_rest)
+    fitter = Fitter(training, structure, max_iterations, start=values, regularise=regularise)
     with reporting_iterations(progress):
-        result = Fitter(training, structure, max_iterations, start=values, regularise=regularise).under(criterion)
+        result = fitter.under(criterion, uneven_noise=criterion is None and regularise)
     for doubt in [*result.assumptions, *result.doubts] if check else ():
         warn(doubt)
     return result
@@ -136,8 +138,8 @@ class Fitter:
         self.start, self.rough, self.skip, self.regularise = start, rough, skip, regularise
         self.max_iterations = whole("max_iterations", max_iterations, 1)
 
-    def under(self, criterion: Criterion | None) -> Fit:
-        """The fit under one criterion."""
+    def under(self, criterion: Criterion | None, uneven_noise: bool = False) -> Fit:
+        """The fit under one criterion. `uneven_noise` lets rough stretches count less in the default one."""
         if isinstance(self.structure, Estimator) and criterion is not None:
             raise ArgumentError(f"{self.structure} is a direct estimator and minimises no criterion. Leave it out.")
         try:
@@ -146,6 +148,8 @@ class Fitter:
                     return self.structure.fit(self.training)
                 if isinstance(criterion, IndirectCriterion):
                     return criterion.minimise(self)
+                if uneven_noise and (uneven := uneven_minimum(self.one_step_minimum, self.max_iterations)):
+                    return self._result(ONE_STEP, [uneven.solution], list(uneven.sentences()))
                 return self._optimised(ONE_STEP if criterion is None else criterion)
         except np.linalg.LinAlgError as cause:
             raise FitError(f"{self.structure} broke down on these records ({cause}). Try a lower order.") from cause
@@ -204,6 +208,10 @@ class Fitter:
 
     def _optimised(self, criterion: Criterion) -> Fit:
         stages, robust = self._stages(criterion), LOSSES[criterion.loss].rejects_outliers
+        doubts = [] if robust or self.rough else [*self._uneven_errors(), *self._feedback(criterion)]
+        return self._result(criterion, stages, doubts)
+
+    def _result(self, criterion: Criterion, stages: list[Solution], doubts: list[str]) -> Fit:
         main, last, setup = stages[0], stages[-1], stages[0].problem.setup
         parametrization, parameters, system = setup.parametrization, last.parameters, last.point.system
         covariance, values = system.stationary[1], parameters
@@ -233,8 +241,8 @@ class Fitter:
             records=self.training.records,
             assumptions=self.training.assumptions,
             regularisation=list(dict.fromkeys(name for s in stages for name in s.problem.restraints(s.point))),
-            _robust=robust,
-            _residual_doubts=[] if robust or self.rough else [*self._uneven_errors(), *self._feedback(criterion)],
+            _robust=LOSSES[criterion.loss].rejects_outliers,
+            _residual_doubts=doubts,
             _system=system,
             _nuisance=2 * int(np.count_nonzero(main.problem.upper[setup.count :])),
             _find_uncertainty=find_uncertainty,

@@ -79,12 +79,54 @@ def test_a_disturbed_start_buys_no_false_dead_time():
     y = lfilter([0, 0, 0.03], [1, -0.9], u) + np.cumsum(0.01 * rng.normal(size=3000))
     data = idc.Data(u, y + lfilter([0, 0.2], [1, -0.9], np.append(binary(rng, 496, 31), np.zeros(2504))))
     plain = idc.fit(data, idc.Process(1))
-    assert plain.parameters["delay"] < 2 and any(
-        "between rows 3 and" in doubt or "between rows 4 and" in doubt for doubt in plain.doubts
-    )
+    assert plain.parameters["delay"] < 2 and plain.parameters["gain"] == pytest.approx(0.3, abs=0.04)
+    alike = idc.fit(data, idc.Process(1), idc.OneStep(loss="ml"))
+    assert alike.parameters["delay"] < 2 and any("those rows decide the fit" in doubt for doubt in alike.doubts)
+    assert idc.select(data).best.model.step_response(60)[-1].item() == pytest.approx(0.3, abs=0.04)
     assert idc.fit(data.exclude(0, 560), idc.Process(1)).parameters["gain"] == pytest.approx(0.3, abs=0.04)
     chosen = idc.select(data, [idc.ARX(1, 1, delay, integrated=True) for delay in (2, 550)], keep_all=True).best
     assert chosen.structure.delay == 2
+
+
+def record_with_a_rough_stretch(seed):
+    rng, size = np.random.default_rng([seed, 5]), np.where(np.abs(np.arange(1000) - 400) < 100, 15.0, 1.0)
+    u = binary(rng, 1000, 4)
+    return idc.Data(
+        u, lfilter([0, 1], [1, -0.8], u) + lfilter([1], [1, -0.8], 0.1 * size * rng.normal(size=1000))
+    ), size
+
+
+def test_a_rough_stretch_counts_as_in_weighted_least_squares():
+    errors, covered = [], []
+    for seed in range(40):
+        data, size = record_with_a_rough_stretch(seed)
+        u, y, fit = data.u[:, 0], data.y[:, 0], idc.fit(data, idc.ARX(1, 1), check=False)
+        regressors = np.column_stack([-y[:-1], u[:-1], np.ones(999)]) / size[1:, None]
+        weighted = np.linalg.lstsq(regressors, y[1:] / size[1:])[0][:2]
+        found = np.array([list(fit.parameters.values()), weighted])
+        errors.append(found - [-0.8, 1])
+        covered.append(np.abs(errors[-1][0]) < 1.96 * np.array(list(fit.std_errors.values())))
+    ours, with_known_sizes = np.sqrt(np.mean(np.square(errors), axis=0))
+    assert (ours < 1.25 * with_known_sizes).all() and 0.88 <= np.mean(covered) < 1
+    assert fit.model.covariance.item() == pytest.approx(0.01, rel=0.15) and "count less" in " ".join(fit.doubts)
+    assert fit.loss == pytest.approx(np.sum(np.log(2 * np.pi * np.e * (0.1 * size) ** 2)) / 2, abs=250)
+    plain = idc.fit(data, idc.ARX(1, 1), check=False, regularise=False)
+    assert plain.model.covariance.item() == pytest.approx(np.mean((0.1 * size) ** 2), rel=0.3)
+
+
+def test_select_sets_a_rough_stretch_aside_with_the_level_that_it_leaves():
+    data, size = record_with_a_rough_stretch(0)
+    chosen = idc.select(data.replace(y=data.y[:, 0] + 8 * (np.arange(1000) > 400)), [idc.ARX(1, 1)])
+    (fault,) = chosen.faults[0]
+    assert fault.kind == "rough" and set(np.flatnonzero(size > 1)) <= set(fault.rows) and len(fault.rows) < 320
+    assert list(chosen.best.parameters.values()) == pytest.approx([-0.8, 1], abs=0.02)
+
+
+def test_the_misfit_of_the_only_moves_is_no_rough_stretch():
+    rng = np.random.default_rng(0)
+    u = np.concatenate([np.zeros(400), binary(rng, 200, 10), np.zeros(400)])
+    data = idc.Data(u, lfilter([0, 0.1], [1, -1.4, 0.5], u) + 0.002 * rng.normal(size=1000))
+    assert not any("count less" in doubt for doubt in idc.fit(data, idc.OE(1, 1), at_rest=False).doubts)
 
 
 @pytest.mark.parametrize("noise", [0, 0.002, 0.05])

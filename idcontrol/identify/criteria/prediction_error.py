@@ -47,8 +47,17 @@ class Errors:
 class PredictionProblem(Problem):
     """A function of S, the weighted sum of outer products of prediction or simulation errors."""
 
-    def __init__(self, setup: Setup, criterion: Criterion, left_out: list[Array] | None = None) -> None:
-        """The innovations that `left_out` marks in each record's y correct the predictor but cost nothing."""
+    def __init__(
+        self,
+        setup: Setup,
+        criterion: Criterion,
+        left_out: list[Array] | None = None,
+        noise_sizes: list[Array] | None = None,
+    ) -> None:
+        """The innovations that `left_out` marks in each record's y correct the predictor but cost nothing.
+
+        `noise_sizes`, for the one-step likelihood, are each innovation's standard deviation over the usual one.
+        """
         super().__init__(setup, criterion.gaussian_prior())
         training, self.criterion, self.left_out = setup.training, criterion, left_out
         steps, self._loss = criterion.counted_steps(training.ny), LOSSES[criterion.loss]
@@ -64,6 +73,9 @@ class PredictionProblem(Problem):
         self.measured = [np.full(y.shape, np.nan) for y in setup.y] if self.simulated else setup.y
         self.seen = np.sum([observed.sum(axis=1) for observed in self.observed], axis=0)
         self.terms = float(np.mean(sum((mask**2).sum(axis=1) for mask in self.masks) * (self.roots**2).sum(axis=0)))
+        self.noise_sizes = noise_sizes
+        if noise_sizes is not None:
+            self.masks = [mask / sizes for mask, sizes in zip(self.masks, noise_sizes, strict=True)]
         self.floor = np.diag(_ROUNDING * self.terms * training.y_scale**2)
         self.output_weight = _output_weight(criterion, training)
         parametrization = setup.parametrization
@@ -82,11 +94,13 @@ class PredictionProblem(Problem):
 
     def loss(self, point: Point) -> float:
         reported = self._loss.reported(ErrorProducts(point.details.products, self.terms, self.output_weight))
-        return super().loss(point) if reported is None else reported
+        pairs = zip(self.noise_sizes or (), self.observed, strict=False)
+        widening = sum(np.log(sizes[observed]).sum() for sizes, observed in pairs)
+        return super().loss(replace(point, cost=point.cost + widening)) if reported is None else reported
 
     def innovation_covariance(self, point: Point) -> Array:
-        """The mean outer product of the one-step errors."""
-        return sum(e @ e.T for e in point.details.innovations) / np.sqrt(np.outer(self.seen, self.seen))
+        """The mean outer product of the one-step errors, at their usual size."""
+        return sum(e @ e.T for e in self._evened(point.details.innovations)) / np.sqrt(np.outer(self.seen, self.seen))
 
     def precise_curvature(self, point: Point) -> Array | None:
         records = range(len(self.observed))
@@ -156,11 +170,12 @@ class PredictionProblem(Problem):
         errors: Errors = point.details
         dh = self._noise_response_slope(point, derivative)
         curvature = self._curvature(errors, dh)
-        colour, covariance = _residual_colour(errors.innovations, self.seen)
+        colour, covariance = _residual_colour(self._evened(errors.innovations), self.seen)
         total = np.zeros((setup.size, setup.size))
         for record, columns in enumerate(setup.columns):
+            weights = self.masks[record] ** 2 * (1.0 if self.noise_sizes is None else self.noise_sizes[record])
             for rows, de, share in self._blocks(point, derivative, record):
-                weighted = self._weighted(self._filtered(de), self.masks[record][:, rows] ** 2)
+                weighted = self._weighted(self._filtered(de), weights[:, rows])
                 score = curvature.score_filter(errors.filtered[record][:, rows], weighted)
                 score = score if self.prefilter is None else self.prefilter.backwards(score)
                 flat = _against_colour(score, colour).reshape(len(score), -1)
@@ -217,7 +232,7 @@ class PredictionProblem(Problem):
     def _by_spectrum(self, record: int) -> bool:
         """Whether the record is long, even and large enough for the curvature to come from its spectrum."""
         observed, unknowns = self.observed[record], len(self.setup.columns[record])
-        plain = self.stable_form is not None and self.prefilter is None and self.criterion.repeats == 1
+        plain = self.stable_form is not None and self.prefilter is None and not self._rows_differ
         large = observed.size * unknowns**2 > _SPECTRAL_WORK and observed.shape[1] > 20 * len(self.roots)
         return plain and large and not self.setup.training.at_rest and observed.mean() > 0.7
 
@@ -237,7 +252,15 @@ class PredictionProblem(Problem):
         return gradient + np.bincount(derivative.parameter, terms, len(gradient))
 
     def _weighted(self, de: Array, mask: Array) -> Array:
-        return de * mask[..., None] if self.criterion.repeats > 1 else de
+        return de * mask[..., None] if self._rows_differ else de
+
+    @property
+    def _rows_differ(self) -> bool:
+        """Whether some measured rows weigh more than others."""
+        return self.criterion.repeats > 1 or self.noise_sizes is not None
+
+    def _evened(self, innovations: list[Array]) -> list[Array]:
+        return innovations if self.noise_sizes is None else list(map(np.divide, innovations, self.noise_sizes))
 
     def _filtered(self, errors: Array) -> Array:
         return errors if self.prefilter is None else self.prefilter.forwards(errors)

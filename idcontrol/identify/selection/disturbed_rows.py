@@ -1,4 +1,4 @@
-"""Faults of an output that show only against a model: spikes amid movement, upsets, and a sensor that stands still."""
+"""Faults of an output that show only against a model: spikes, upsets, rough stretches and a frozen sensor."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from idcontrol._checks import Array
 from idcontrol.data.quality import Fault
 from idcontrol.data.record import Data
 from idcontrol.identify.criteria.outliers import find_outliers, robust_deviation
+from idcontrol.identify.criteria.rough_stretches import RoughStretch, resolution, rough_stretches
 from idcontrol.identify.selection.impulse_response import FlexibleModel
 
 _SPIKE, _UPSET = 5.0, 8.0  # standard deviations; Gaussian noise exceeds the first once in 2 million samples
@@ -47,47 +48,81 @@ def set_aside(
     for y, stops in zip(raw, unknown, strict=True):
         for stop in stops:
             y[stop : stop + min(2 * model.main_lags.max(), len(y) // 20)] = np.nan
-    spikes, frozen = ([np.empty(0, dtype=int) for _ in raw] for _ in range(2))
-    upsets: list[list[_Upset]] = [[] for _ in raw]
+    findings = [_Findings(y) for y in raw]
     for _ in range(_ROUNDS):
-        cleaned = []
-        for record, y in enumerate(raw):
-            frozen[record] = np.union1d(frozen[record], _standing_still(model, record, y))
-            aside = [spikes[record], frozen[record], *(upset.rows(len(y)) for upset in upsets[record])]
-            more_spikes, more_upsets = _outliers(model, record, _blanked(y, *aside))
-            spikes[record], upsets[record] = np.union1d(spikes[record], more_spikes), upsets[record] + more_upsets
-            cleaned.append(_blanked(y, *aside, more_spikes, *(upset.rows(len(y)) for upset in more_upsets)))
-        shapes = [[upset.shape(len(y)) for upset in found] for y, found in zip(raw, upsets, strict=True)]
+        for record, found in enumerate(findings):
+            found.extend(model, record)
+        cleaned = [found.cleaned() for found in findings]
         unchanged = all(np.array_equal(*pair, equal_nan=True) for pair in zip(cleaned, model.y, strict=True))
-        model.y, model.upsets = cleaned, shapes
+        model.y, model.upsets = cleaned, [found.shapes() for found in findings]
         if unchanged:
             break
         model.refine(2)
 
     outputs, faults = [], []
-    for record, data in enumerate(records):
-        name, values = data.output_names[0], data.y[:, 0]
-        sizes = model.innovations(record, model.y[record])[2] * training.y_scale[0]
-        jumps = sum(size * shape for size, shape in zip(sizes, model.upsets[record], strict=True))
-        outputs.append(np.where(np.isnan(model.y[record]), np.nan, values - jumps))
-        kinds = {"spike": spikes[record], "frozen": frozen[record]}
-        found = [Fault(kind, name, rows, values[rows[0]]) for kind, rows in kinds.items() if len(rows)]
-        found += [
-            Fault("upset", name, u.rows(len(values)), size) for u, size in zip(upsets[record], sizes, strict=True)
-        ]
-        faults.append(found)
+    for record, (data, found) in enumerate(zip(records, findings, strict=True)):
+        y, shapes = model.y[record], model.upsets[record]
+        sizes = model.innovations(record, y)[2]
+        for place, shape in enumerate(shapes[len(found.upsets) :], len(found.upsets)):
+            unexplained = y - model.forcings(record).sum(axis=1) - sum(map(np.multiply, sizes[:place], shapes))
+            sizes[place] = _change_of_level(unexplained, shape) if len(model.denominator) == 1 else 0.0
+        jumps = training.y_scale[0] * sum(map(np.multiply, sizes, shapes))
+        outputs.append(np.where(np.isnan(y), np.nan, data.y[:, 0] - jumps))
+        faults.append(found.faults(data, sizes * training.y_scale[0]))
     return outputs, faults
 
 
-def _blanked(y: Array, *rows: Array) -> Array:
-    y = y.copy()
-    y[np.concatenate(rows).astype(int)] = np.nan
-    return y
+class _Findings:
+    """What has been found so far in one record's output `y`."""
+
+    def __init__(self, y: Array) -> None:
+        self.y, self.spikes, self.frozen = y, np.empty(0, dtype=int), np.empty(0, dtype=int)
+        self.upsets: list[_Upset] = []
+        self.stretches: list[RoughStretch] = []
+
+    def extend(self, model: FlexibleModel, record: int) -> None:
+        """Add what the model now shows."""
+        self.frozen = np.union1d(self.frozen, _standing_still(model, record, self.y))
+        y = self.cleaned()
+        errors, effect, _ = model.innovations(record, y)
+        spikes, upsets = _outliers(model, y, errors, effect)
+        self.stretches += rough_stretches(errors, model.u[record], y, [upset.row for upset in upsets])
+        self.spikes = np.setdiff1d(np.union1d(self.spikes, spikes), self.rough)
+        self.upsets = [upset for upset in self.upsets + upsets if upset.row not in self.rough]
+
+    @property
+    def rough(self) -> Array:
+        """The rows of the rough stretches."""
+        return np.unique(np.r_[(np.empty(0, dtype=int), *(stretch.rows for stretch in self.stretches))])
+
+    def cleaned(self) -> Array:
+        """The output without the rows that are set aside."""
+        y = self.y.copy()
+        for rows in (self.spikes, self.frozen, self.rough, *(upset.rows(len(y)) for upset in self.upsets)):
+            y[rows] = np.nan
+        return y
+
+    def shapes(self) -> list[Array]:
+        """Of each upset; then of a jump after each rough stretch, which may have left the output at another level."""
+        seen = np.flatnonzero(~np.isnan(self.cleaned()))
+        ends = {np.searchsorted(seen, stretch.rows.stop) for stretch in self.stretches} - {0, len(seen)}
+        return [upset.shape(len(self.y)) for upset in self.upsets + [_Upset(seen[end], 0.0) for end in sorted(ends)]]
+
+    def faults(self, record: Data, sizes: Array) -> list[Fault]:
+        """With the values of the record, and the `sizes` of the shapes."""
+        name, values = record.output_names[0], record.y[:, 0]
+        kinds = {"spike": self.spikes, "frozen": self.frozen}
+        found = [Fault(kind, name, rows, values[rows[0]]) for kind, rows in kinds.items() if len(rows)]
+        found += [Fault("upset", name, u.rows(len(values)), size) for u, size in zip(self.upsets, sizes, strict=False)]
+        if self.stretches:
+            found.append(Fault("rough", name, self.rough, max(stretch.size for stretch in self.stretches)))
+        return found
 
 
-def _resolution(y: Array) -> float:
-    steps = np.abs(np.diff(y[~np.isnan(y)]))
-    return float(steps[steps > 0].min(initial=1.0))
+def _change_of_level(values: Array, step: Array) -> float:
+    """Across a long gap, where a drifting noise model says next to nothing about it."""
+    before, after = (values[~np.isnan(values) & side] for side in (step == 0, step > 0))
+    return float(np.median(after[:_PATTERN_ROWS]) - np.median(before[-_PATTERN_ROWS:]))
 
 
 def _standing_still(model: FlexibleModel, record: int, y: Array) -> Array:
@@ -98,7 +133,7 @@ def _standing_still(model: FlexibleModel, record: int, y: Array) -> Array:
     runs = runs[runs[:, 1] > moving + model.main_lags.max()]  # a simulated plant rests exactly until its test begins
     if not len(runs) or len(model.denominator) > 1:
         return np.empty(0, dtype=int)
-    expected, least = model.forcings(record).sum(axis=1), max(2 * _LARGE, _SPIKE * _resolution(y))
+    expected, least = model.forcings(record).sum(axis=1), max(2 * _LARGE, _SPIKE * resolution(y))
     rows = [
         row
         for start, stop in runs
@@ -108,12 +143,11 @@ def _standing_still(model: FlexibleModel, record: int, y: Array) -> Array:
     return np.array(rows, dtype=int)
 
 
-def _outliers(model: FlexibleModel, record: int, y: Array) -> tuple[Array, list[_Upset]]:
-    errors, effect, _ = model.innovations(record, y)
+def _outliers(model: FlexibleModel, y: Array, errors: Array, effect: Array) -> tuple[Array, list[_Upset]]:
     seen = np.flatnonzero(errors)
     if len(seen) < 4 * _STILL_ROWS:
         return np.empty(0, dtype=int), []
-    deviation = _local_deviation(errors[seen], effect[seen], _resolution(y))
+    deviation = _local_deviation(errors[seen], effect[seen], resolution(y))
     whitening = np.convolve(model.denominator, model.noise.denominator), model.noise.numerator
     shapes = [np.eye(1, _PATTERN_ROWS)[0], *(_Upset(0, lag).shape(_PATTERN_ROWS) for lag in _UPSET_LAGS)]
     patterns = signal.lfilter(*whitening, shapes)
@@ -126,12 +160,12 @@ def _outliers(model: FlexibleModel, record: int, y: Array) -> tuple[Array, list[
     return seen[[row for row, pattern, _ in found if not pattern]], upsets
 
 
-def _local_deviation(errors: Array, effect: Array, resolution: float) -> Array:
+def _local_deviation(errors: Array, effect: Array, step: float) -> Array:
     """The size of ordinary errors at each row. It is larger in a noisy stretch, and where the inputs act.
 
     No linear model is exact, and what it misses of a real move must not pass for bad data.
     """
-    usual = max(robust_deviation(errors), resolution / 2, 1e-3)
+    usual = max(robust_deviation(errors), step / 2, 1e-3)
     nearby = ndimage.median_filter(np.abs(errors), 41, mode="mirror") / 0.6745
     activity = ndimage.maximum_filter1d(np.abs(effect - np.median(effect)), 7)
     busy = activity >= min(np.quantile(activity, 0.9), activity.max() / 2)

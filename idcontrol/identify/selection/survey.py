@@ -21,6 +21,7 @@ from idcontrol.identify.training import TrainingSet
 FEWEST_SAMPLES = 20
 _TREATMENT = {
     "upset": "The jump was taken out, and its rows set aside.",
+    "rough": "Those rows were set aside, and any change of level across them taken out.",
     "held": "Only the reports were used.",
     "dead band": "Only the stored values were used.",
 }
