@@ -27,6 +27,15 @@ from idcontrol.errors import DataError, IdcontrolWarning
 INPUT, OUTPUT, CONSTANT, COUNTER = "input", "output", "constant", "counter"
 _LAGS = 8
 _FAULT_WORDS = ("Nothing was altered", "Neither time=")  # in notes that take every column for an output
+_UNEVEN_TICK, _EVEN_TICKS = 0.1, 0.9  # a clock's steps are within a tenth of the usual one, but for a few gaps
+_COUNTER_SPREAD = 1e-3  # of the mean step: no measured signal rises so evenly
+_JUMP, _STILL = 0.05, 0.002  # of a signal's range: a larger change is a move, and a smaller one is noise on a level
+_WAY_IN_JUMPS = 0.8  # a stepped signal makes at least this share of its way in jumps
+_DRIFTING_ROWS, _JUMPING_ROWS = 0.1, 0.3  # and creeps or jumps in fewer rows than these shares
+_CHAINED_JUMPS = 0.3  # share of its jumps that may follow another, as most of a fast output's do
+_RESTING_ROWS = 0.9  # a signal that rests exactly in so many rows was set, however it gets from level to level
+_MIDDLE, _OUTER_ROWS = 0.3, 0.97  # a switched signal keeps this far from the middle of its range, in this share of rows
+_SWITCHING_ROWS = 0.01  # and crosses that middle at once in at least this share
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,7 +158,9 @@ def _counts_up(cells: Sequence[str]) -> bool:
         steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
     except ValueError:
         return False
-    return len(steps) > 3 and bool(np.median(steps) > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.1) > 0.9)
+    if len(steps) <= 3 or (usual := np.median(steps)) <= 0:
+        return False
+    return bool(np.mean(np.abs(steps / usual - 1) < _UNEVEN_TICK) > _EVEN_TICKS)
 
 
 def _roles(record: Data) -> list[str]:
@@ -170,15 +181,16 @@ def _role(values: Array) -> str:
     steps, span = np.diff(values), np.ptp(values)
     if span == 0:
         return CONSTANT
-    if len(steps) > 3 and np.ptp(steps) < 1e-3 * abs(steps.mean()):
+    if len(steps) > 3 and np.ptp(steps) < _COUNTER_SPREAD * abs(steps.mean()):
         return COUNTER
-    # A stepped or switched signal makes most of its way in jumps, and hardly moves between them.
     sizes = np.abs(steps) / span
-    jumps, between = sizes > 0.05, (sizes > 0.002) & (sizes <= 0.05)
-    stepped = sizes[jumps].sum() > 0.8 * sizes.sum() and between.mean() < 0.1 and jumps.mean() < 0.3
-    two_levels = np.mean(np.abs(values - values.min() - span / 2) > 0.3 * span) > 0.97 and np.mean(sizes > 0.6) > 0.01
-    single_jumps = np.sum(jumps[1:] & jumps[:-1]) <= 0.3 * jumps.sum()
-    return INPUT if two_levels or (stepped and (single_jumps or np.mean(sizes == 0) > 0.9)) else OUTPUT
+    jumps, between = sizes > _JUMP, (sizes > _STILL) & (sizes <= _JUMP)
+    rests = between.mean() < _DRIFTING_ROWS and jumps.mean() < _JUMPING_ROWS
+    stepped = rests and sizes[jumps].sum() > _WAY_IN_JUMPS * sizes.sum()
+    outer = np.abs(values - values.min() - span / 2) > _MIDDLE * span
+    two_levels = outer.mean() > _OUTER_ROWS and np.mean(sizes > 2 * _MIDDLE) > _SWITCHING_ROWS
+    single_jumps = np.sum(jumps[1:] & jumps[:-1]) <= _CHAINED_JUMPS * jumps.sum()
+    return INPUT if two_levels or (stepped and (single_jumps or np.mean(sizes == 0) > _RESTING_ROWS)) else OUTPUT
 
 
 def _predictability(signals: Array) -> Array:

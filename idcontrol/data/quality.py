@@ -17,6 +17,20 @@ _FAR = 20  # times the range of all other values
 _CODES = (888.8, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 32767, 32768, 65535, 99999, 999999, 9999999)
 _FEWEST_REPORTS = 12  # changes of value, below which no rhythm or dead band can be told from chance
 _MANY_HOLDS = 50  # under a dead band: the stored values between so many are enough for a model
+_MOST = 0.8  # the share of cases that must keep to a pattern, since a logger's clock slips and a spike may be real
+_CHANCE = 0.01  # that spikes follow an input's moves by coincidence
+_MOVE = 0.05  # of an input's range: a smaller change is noise
+_HUGE_CODE = 1e20  # no measurement is so large, whichever number the logger chose
+_OFF_GRID, _OFF_GRID_CHANGES = 0.1, 0.4  # of a step, and of the changes: half of what arbitrary amounts would give
+_NEAR_BAND, _NEAR_BAND_CHANGES = 1.5, 0.25  # a dead band is often exceeded only just
+_NARROWEST_BAND, _WIDEST_BAND = 1e-6, 0.25  # of the range: outside these are rounding and a signal that is switched
+_STRAIGHT = 0.01  # of the sharpest bends, which allows for rounding in the exported values
+_LONE_CORNERS = 0.3  # share of the bends that lie between two straight lines; on a curve none does
+_WILD = 5  # times the departure from the running median that a tenth of the rows exceed, since noise has tails
+_JUMP = 6  # times the upper quartile of the steps, which is 7 standard deviations of Gaussian ones
+_ISOLATED = 4  # times the steps on either side, so that a fast response is no spike
+_FEW_JUMPS = 10  # so many are never common
+_MOVING = 1.9  # steps of the sensor in each sample: a slower signal may rest on one value by rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,11 +114,11 @@ def _follows_moves(spikes: Fault, u: Array) -> bool:
     """Whether spikes come at one lag after an input's moves, beyond chance: then they are the plant's own answer."""
     starts = spikes.stretches[:, 0]
     for values in u.T:
-        moved = np.abs(np.diff(values, prepend=values[0])) > 0.05 * np.ptp(values)
+        moved = np.abs(np.diff(values, prepend=values[0])) > _MOVE * np.ptp(values)
         earlier = np.maximum(starts[:, None] - np.arange(2 * _CONTEXT), 0)
         lag = int(moved[earlier].sum(axis=0).argmax())
         hits, tries = int(moved[earlier[:, lag]].sum()), (lag + 1) * u.shape[1]
-        if hits > 0.8 * len(starts) and tries * moved.mean() ** hits < 0.01 * 2.0 ** -(0.8 * len(starts)):
+        if hits > _MOST * len(starts) and tries * moved.mean() ** hits < _CHANCE * 2.0 ** -(_MOST * len(starts)):
             return True
     return False
 
@@ -156,7 +170,7 @@ def _sentinels(values: Array, name: str, codes_only: bool) -> tuple[list[Fault],
             if len(rest) < 2:
                 continue
             span, gap = np.ptp(rest), np.abs(rest - extreme).min()
-            code = abs(extreme) >= 1e20 or any(abs(abs(extreme) - code) < 1e-3 for code in _CODES)
+            code = abs(extreme) >= _HUGE_CODE or any(abs(abs(extreme) - code) < 1e-3 for code in _CODES)
             stray = not (codes_only or same[0] or same[-1]) and same.sum() > LONGEST_SPIKE
             if span > 0 and ((code and gap > 2 * span) or (stray and gap > _FAR * span)):
                 break
@@ -177,7 +191,7 @@ def _reporting_period(changes: Array) -> int:
     """The samples between an analyser's reports, or 0 if the changes keep to no such rhythm."""
     gaps = np.diff(changes)
     period = int(np.median(gaps)) if len(gaps) >= _FEWEST_REPORTS else 0
-    return period if period > 1 and np.mean(np.abs(gaps - period) <= period // 8) > 0.8 else 0
+    return period if period > 1 and np.mean(np.abs(gaps - period) <= period // 8) > _MOST else 0
 
 
 def _compression(values: Array, name: str, rows: Array) -> Fault | None:
@@ -186,19 +200,20 @@ def _compression(values: Array, name: str, rows: Array) -> Fault | None:
     changes = steps[steps != 0]
     if len(changes) < _FEWEST_REPORTS:
         return None
-    if len(changes) < 0.8 * len(steps):
+    if len(changes) < _MOST * len(steps):
         band = np.abs(changes).min()
         multiples = np.abs(changes) / band
         # A coarse sensor moves by whole multiples of its smallest step. A dead band is exceeded by any amount.
-        off_grid = np.mean(np.abs(multiples - np.rint(multiples)) > 0.1) > 0.4
-        if off_grid and np.mean(multiples < 1.5) > 0.25 and 1e-6 < band / np.ptp(values) < 0.25:
+        off_grid = np.mean(np.abs(multiples - np.rint(multiples)) > _OFF_GRID) > _OFF_GRID_CHANGES
+        just_beyond = np.mean(multiples < _NEAR_BAND) > _NEAR_BAND_CHANGES
+        if off_grid and just_beyond and _NARROWEST_BAND < band / np.ptp(values) < _WIDEST_BAND:
             return Fault("dead band", name, rows[1:][steps == 0], float(band))
         return None
     bends = np.abs(np.diff(steps))
-    straight = bends < 0.01 * np.quantile(bends, 0.98)
+    straight = bends < _STRAIGHT * np.quantile(bends, 0.98)
     corners = ~straight[1:-1] & straight[:-2] & straight[2:]
     turns = np.count_nonzero(np.diff(np.sign(changes)))
-    lone_corners = corners.sum() >= max(_FEWEST_REPORTS, 0.3 * np.count_nonzero(~straight))
+    lone_corners = corners.sum() >= max(_FEWEST_REPORTS, _LONE_CORNERS * np.count_nonzero(~straight))
     # The ramps of an integrating plant have as many slopes as its input has levels, and these have all slopes.
     many_slopes = len(np.unique(np.round(changes / np.abs(changes).max(), 2))) > _FEWEST_REPORTS
     if straight.mean() > 0.5 and lone_corners and turns >= _FEWEST_REPORTS and many_slopes:
@@ -220,23 +235,23 @@ def _wild(values: Array) -> Array:
     smooth = median_filter(values, 2 * longest + 1, mode="mirror")
     low, high, departure = smooth.min(), smooth.max(), np.abs(values - smooth)
     beyond = (np.abs(values - (low + high) / 2) > 1.5 * (high - low)) & (high > low)
-    return np.flatnonzero(beyond & (departure > 5 * np.quantile(departure, 0.9)))  # a noisy signal has tails
+    return np.flatnonzero(beyond & (departure > _WILD * np.quantile(departure, 0.9)))
 
 
 def _spikes(steps: Array, resolution: float) -> Array:
     """The rows of short excursions: a jump, and one back, with far smaller steps on both sides."""
     padded = np.pad(steps, (2, 2 + LONGEST_SPIKE))
     usual = max(np.quantile(np.abs(steps), 0.75), resolution)
-    jumps = np.flatnonzero(np.abs(padded) > 6 * usual)
+    jumps = np.flatnonzero(np.abs(padded) > _JUMP * usual)
     if not len(jumps):
         return jumps
     sizes, widths = np.abs(padded[jumps]), np.zeros(len(jumps), dtype=int)
     for width in range(LONGEST_SPIKE, 0, -1):
         out, back = padded[jumps], padded[jumps + width]
         around = np.abs([padded[jumps + shift] for shift in (-2, -1, *range(1, width), width + 1, width + 2)])
-        widths[(np.abs(out + back) < sizes / 3) & (sizes > 4 * around.max(axis=0))] = width
+        widths[(np.abs(out + back) < sizes / 3) & (sizes > _ISOLATED * around.max(axis=0))] = width
     # Where jumps are common, as when a fast plant follows a binary input, a spike must stand out from them too.
-    if len(jumps) > max(10, min(len(steps) / 10, 3 * int(np.count_nonzero(widths)))):
+    if len(jumps) > max(_FEW_JUMPS, min(len(steps) / 10, 3 * int(np.count_nonzero(widths)))):
         widths[sizes <= 2 * np.median(sizes)] = 0
     return np.unique(np.concatenate([jumps[widths > offset] - 1 + offset for offset in range(LONGEST_SPIKE)]))
 
@@ -250,7 +265,7 @@ def _frozen(steps: Array, resolution: float) -> Array:
             continue
         before, after = steps[start - _CONTEXT : start], np.abs(steps[stop : stop + _CONTEXT])
         pace = np.median(np.abs(before))
-        if pace < 1.9 * resolution or np.count_nonzero(before) < _CONTEXT - 2:
+        if pace < _MOVING * resolution or np.count_nonzero(before) < _CONTEXT - 2:
             continue
         noisy = np.count_nonzero(np.diff(np.sign(before[before != 0]))) >= 2
         catches_up = len(after) > 1 and after[0] > 3 * max(pace, after[1:].max()) and after[1:].all()

@@ -18,6 +18,8 @@ from idcontrol.errors import ArgumentError, DataError, warn
 if TYPE_CHECKING:
     import pandas as pd
 
+_CLOCK_TOLERANCE = 0.01  # lets a nominal 1 s stand for a clock that ran at 1.002 s
+
 
 class Data:
     """Inputs and outputs of one experiment, sampled evenly.
@@ -112,8 +114,7 @@ class Data:
         from idcontrol.data.decimate import decimate
 
         ratio = positive("The sample time for resample=", dt) / self.dt
-        # The margin lets a nominal 1 s stand for a clock that ran at 1.002 s.
-        if not 0.99 <= ratio <= len(self) * (1 + 1e-9):
+        if not 1 - _CLOCK_TOLERANCE <= ratio <= len(self) * (1 + 1e-9):
             raise DataError(
                 f"resample={dt:g} must lie between the present sample time, {self.dt:g}, "
                 f"and the length of the record, {len(self) * self.dt:g}."

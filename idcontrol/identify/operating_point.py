@@ -10,6 +10,8 @@ from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import spectral_radius
 from idcontrol.models.tapped import TappedSystem
 
+_NEAR = 3  # standard deviations of an output: an equilibrium further away was never seen in the record
+
 
 def realized(system: TappedSystem, level: Array, covariance: Array, training: TrainingSet) -> InnovationModel:
     """The model of a system that was fitted to these records, with the constant `level` entering [y; x(k+1)]."""
@@ -46,7 +48,7 @@ def equilibrium(system: TappedSystem, level: Array, u_scale: Array, y_scale: Arr
     steady /= y_scale[:, None]
     on_y, on_u, constant = np.eye(ny) - steady[:, :ny] * y_scale, steady[:, ny:-1] * u_scale, steady[:, -1]
     y = np.linalg.lstsq(on_y, constant, rcond=1e-10)[0]
-    if np.abs(y).max() <= 3 and np.abs(on_y @ y - constant).max() < 1e-8:
+    if np.abs(y).max() <= _NEAR and np.abs(on_y @ y - constant).max() < 1e-8:
         return np.zeros(nu), y * y_scale
     both = np.column_stack([on_y, -on_u])
     size = np.abs(both).max(axis=1, initial=1e-6)

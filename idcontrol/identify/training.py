@@ -21,6 +21,8 @@ AT_REST = (
     "The record was assumed to start at rest, since no output moves before the first step. "
     "Confirm that with at_rest=True, or deny it with at_rest=False."
 )
+_FEWEST_SAMPLES = 4
+_SMALLEST_SPAN, _LARGEST_SPAN = 1e-60, 1e60  # a fit takes up to fourth powers of the signals, which must not overflow
 
 
 class TrainingSet:
@@ -174,7 +176,7 @@ def _between_long_gaps(y: Array) -> list[slice]:
 
 
 def _refuse_constant(u: Array, y: Array, observed: Array, named: Data) -> None:
-    if len(y) < 4:
+    if len(y) < _FEWEST_SAMPLES:
         raise DataError(f"Too few samples: the record has {len(y)}. Arrays are shaped (samples, signals).")
     for name, count in zip(named.output_names, observed, strict=True):
         if count == 0:
@@ -189,7 +191,7 @@ def _refuse_constant(u: Array, y: Array, observed: Array, named: Data) -> None:
                     + " If it stepped in the very first row, give the values before that in operating_point=."
                     * (kind == "Input")
                 )
-            if not 1e-60 < high - low < 1e60:
+            if not _SMALLEST_SPAN < high - low < _LARGEST_SPAN:
                 raise DataError(f"{kind} {name!r} spans {high - low:.3g}. Remove sentinel values or change its unit.")
 
 

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _FIELDS = ("A", "B", "C", "D", "K", "covariance", "dt", "u_op", "y_op", "input_names", "output_names")
+_DOUBLES = 1.9  # at half the distance from z = 1 an integrator's response doubles, and a lag's stays as it is
+_LEAK = 1e-3  # of the largest response: a smaller one may be the rounding of an integrator in another pair
 
 
 class InnovationModel:
@@ -116,7 +118,7 @@ class InnovationModel:
         """The steady-state gain, shaped (outputs, inputs); infinite where the plant integrates."""
         # Approaching z = 1 from outside passes over integrators that belong to the noise alone.
         near, far = linear.transfer_at(self.A, self.B, self.C, self.D, 1 + np.array([1e-8, 2e-8])).real
-        integrates = (np.abs(near) > 1.9 * np.abs(far)) & (np.abs(near) > 1e-3 * np.abs(near).max(initial=0))
+        integrates = (np.abs(near) > _DOUBLES * np.abs(far)) & (np.abs(near) > _LEAK * np.abs(near).max(initial=0))
         return np.where(integrates, np.copysign(np.inf, near), 2 * near - far)
 
     def impulse_response(self, steps: int, noise: bool = False) -> Array:

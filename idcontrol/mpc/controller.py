@@ -23,7 +23,7 @@ from idcontrol.mpc.objective import BY_INPUT, BY_OUTPUT, LIMITS, Objective, obje
 from idcontrol.mpc.plan import Plan, make_plan
 from idcontrol.mpc.planner import FAILED, OPTIMAL, Planner
 from idcontrol.mpc.problem import Constraints, Cost
-from idcontrol.mpc.readings import Ranges, checked_ranges, is_code, without_bad_values
+from idcontrol.mpc.readings import NEAR_A_CODE, Ranges, checked_ranges, is_code, without_bad_values
 from idcontrol.mpc.scales import Scales, typical_sizes
 from idcontrol.mpc.stepper import Stepper
 
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 _FIXED = frozenset((*BY_INPUT, *BY_OUTPUT, "horizon", "valid", "offset_free", "disturbance_model"))
 _PLANT = ("A", "B", "C", "D", "u_op", "y_op")  # what gives a state its meaning
+_AWAY_IN_NOISE, _AWAY_IN_SPANS = 6, 0.01  # a first reading beyond both is not explained by noise or by rounding
 
 
 class MPC:
@@ -312,7 +313,7 @@ class MPC:
         """The manipulated inputs as `step` reads them."""
         values = finite("applied", numbers_in_order("applied", applied, self.input_names))
         values, last = per_signal("applied", values, len(self.input_names), "manipulated input"), self._stepper.applied
-        if (bad := is_code(values) & (np.abs(values - last) > 0.1 * np.abs(values))).any():
+        if (bad := is_code(values) & (np.abs(values - last) > NEAR_A_CODE * np.abs(values))).any():
             warn(f"applied holds {values[bad][0]:g}, a code for a bad value. The last input is taken instead.")
         return np.where(bad, last, values)
 
@@ -375,7 +376,9 @@ class MPC:
     def _check_rest(self) -> None:
         """Warn if the first readings show that the plant is not at the operating point."""
         gate, spans = self._stepper.outputs, self._stepper.planner.scales.outputs
-        away = np.abs(gate.surprise) > np.maximum(6 * np.sqrt(np.diag(self.model.covariance)), 0.01 * spans)
+        away = np.abs(gate.surprise) > np.maximum(
+            _AWAY_IN_NOISE * np.sqrt(np.diag(self.model.covariance)), _AWAY_IN_SPANS * spans
+        )
         self._assumes_rest = not gate.believed.any()
         if away.any():
             warn(

@@ -12,14 +12,20 @@ from idcontrol.models.linear import eigenvalues, null_space, reachable_part, sta
 
 STUCK = 0.003  # the distance from 1 within which a predictor pole all but cancels an integrator
 _SLOWEST_OFFSET = 2.0  # horizons
+_FASTEST_POLE, _SLOWEST_POLE = 0.9, 0.96  # of the offset's estimate: faster costs margins, and slower leaves offsets
+_CALM, _LIVELY = 0.3, 0.5  # the share of an innovation that the predictor passes on, which an offset's estimate adds to
+_DISTINCT = 1e-3  # of the strongest: a load in a weaker direction cannot be told from the others
 
 
 def default_pole(model: InnovationModel, horizon: int) -> float:
     """The pole of the offset's estimate: slower the more the predictor already makes of each innovation."""
-    pole, size = float(np.clip(1 - 1 / horizon, 0.9, 0.96)), np.abs(eigenvalues(model.C @ model.K)).max()
-    if size < 0.3:
+    pole, size = (
+        float(np.clip(1 - 1 / horizon, _FASTEST_POLE, _SLOWEST_POLE)),
+        np.abs(eigenvalues(model.C @ model.K)).max(),
+    )
+    if size < _CALM:
         return pole**2
-    return pole**0.5 if _integrates(model) and size > 0.5 else pole
+    return pole**0.5 if _integrates(model) and size > _LIVELY else pole
 
 
 def _integrates(model: InnovationModel) -> bool:
@@ -64,7 +70,7 @@ def with_input_disturbances(model: InnovationModel, manipulated: list[int], pole
     shown = steps[np.argmax(steps != 0, axis=0).max() + round(time) - 1]
     size = np.linalg.norm(shown, axis=0) + 1e-300
     left, strengths, right = np.linalg.svd(shown / size)
-    count = int(np.sum(strengths > 1e-3 * strengths[0]))
+    count = int(np.sum(strengths > _DISTINCT * strengths[0]))
     loads = np.pad(B[:, manipulated] / size @ right[:count].T / strengths[:count], ((0, 0), (0, ny - count)))
     drifts = noise[:, None] * left * (np.arange(ny) >= count)
     intensities = np.where(np.arange(ny) < count, 1.0, 1 / time**2)

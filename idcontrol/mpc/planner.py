@@ -15,6 +15,7 @@ from idcontrol.mpc.solvers import FastSolver, GeneralSolver, make_solver
 OPTIMAL, INACCURATE, FAILED = "optimal", "inaccurate", "failed"
 
 _ATTEMPTS = ((False, True), (True, True), (True, False))  # whether the statement is regularised, and whitened
+_ALIKE = 10  # a limit may move by this factor before the problem's scaling no longer suits it
 
 
 class Planner:
@@ -37,7 +38,7 @@ class Planner:
     def serves(self, form: Formulation) -> bool:
         """For a formulation that differs in its limits alone: whether those are mere parameters of this problem."""
         ours, theirs = (np.hstack([*limit_distances(item, self.scales).values()]) for item in (self.form, form))
-        alike = (ours == theirs) | ((ours < 10 * theirs) & (theirs < 10 * ours))
+        alike = (ours == theirs) | ((ours < _ALIKE * theirs) & (theirs < _ALIKE * ours))
         return bool(alike.all()) and self.scales.near(typical_sizes(form))
 
     def solve(self, parameters: Array, limits: Array, u: Array) -> str:

@@ -17,6 +17,8 @@ _PATIENCE = 2  # absurd readings in a row that are set aside before they are bel
 _SPANS, _LEVELS = 20.0, 5.0  # a jump is absurd beyond so many of both the signal's excursions and its level
 _CODES = (999.0, 9999.0, 99999.0, 999999.0, 32767.0, 32768.0, 65535.0)  # what historians store for a bad value
 _NO_NUMBER = 1e19
+NEAR_A_CODE = 0.1
+"""A number that is also an error code is believed where the signal is within this share of it anyway."""
 
 
 class Gate:
@@ -68,7 +70,7 @@ def without_bad_values(record: Data, valid: Ranges) -> Data:
         low, high = floats("valid", valid.get(name, (None, None)))
         codes = is_code(values)
         if (ordinary := values[~codes & ~np.isnan(values)]).size:
-            codes &= np.abs(values - np.clip(values, ordinary.min(), ordinary.max())) > 0.1 * np.abs(values)
+            codes &= np.abs(values - np.clip(values, ordinary.min(), ordinary.max())) > NEAR_A_CODE * np.abs(values)
         if (bad := codes | (values < low) | (values > high)).any():
             warn(f"The record holds {values[bad][0]:g} for {name!r}. That is treated as missing.")
             values[bad] = np.nan
@@ -109,7 +111,7 @@ def _screen(
         level = max(abs(expected[k]), abs(wanted[k])) if np.isfinite(wanted[k]) else abs(expected[k])
         near = abs(value - expected[k]) <= max(bounds[2, k], _LEVELS * level)
         for code in _CODES:  # such a number is believed only where it is about what was expected
-            near = near and (abs(value) != code or abs(value - expected[k]) < 0.1 * code)
+            near = near and (abs(value) != code or abs(value - expected[k]) < NEAR_A_CODE * code)
         believed[k] = present and near and bounds[0, k] <= value <= bounds[1, k]
         surprise[k] = value - expected[k] if believed[k] else 0.0
         streaks[k] = streaks[k] + 1 if present and not believed[k] else 0

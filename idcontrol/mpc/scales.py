@@ -12,6 +12,7 @@ from idcontrol.mpc.formulation import Formulation
 _FAR = 1e4  # times a signal's size: a limit this far away was typed to mean "none"
 _LARGE_NUMBER = 1e5  # which nobody does with a smaller number
 _INFINITE = 1e13  # a limit beyond this many of both units and typical sizes leaves a solver no digits
+_NEAR = 1.5  # decades, by which a solver's tolerances may be off without harm
 
 
 class Scales(NamedTuple):
@@ -23,7 +24,7 @@ class Scales(NamedTuple):
 
     def near(self, other: Scales) -> bool:
         """Whether a problem that was scaled by one serves for the other."""
-        return bool(np.abs(np.log10(np.hstack(self[:2]) / np.hstack(other[:2]))).max() < 1.5)
+        return bool(np.abs(np.log10(np.hstack(self[:2]) / np.hstack(other[:2]))).max() < _NEAR)
 
 
 def reach_of_inputs(form: Formulation) -> Array:

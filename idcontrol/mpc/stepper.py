@@ -20,6 +20,7 @@ from idcontrol.mpc.scales import reach_of_inputs
 from idcontrol.mpc.targets import TargetLayer
 
 _MEMORY = ("ahead", "applied", "disturbance", "reference")
+_NO_LIMIT = 1e5  # users write such numbers for "no limit"
 
 
 class Stepper:
@@ -136,7 +137,7 @@ class Stepper:
 def _reachable(form: Formulation) -> Array:
     """How far the inputs can move each output, where their limits are no mere large numbers."""
     room = form.sized.u_max - form.sized.u_min
-    return reach_of_inputs(form) @ np.where(room < 1e5, room, 0.0)
+    return reach_of_inputs(form) @ np.where(room < _NO_LIMIT, room, 0.0)
 
 
 def _fill(name: str, table: Array, values: ArrayLike, names: Sequence[str]) -> None:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 Law = tuple[Array, Array, Array, Array]
 _MARGINAL = 1e-6  # poles this close to the unit circle are drifts that nothing in the loop can or need move
+_UNBOUNDED = 1.01  # a cost that grows by this factor when the integrators leak half as much has no limit
 
 
 class Margins(NamedTuple):
@@ -132,7 +133,7 @@ class LoopAnalysis:
                 np.sum(scored @ linalg.solve_discrete_lyapunov((1 - leak) * triangle, noise) * scored)
                 for leak in ((1e-7, 2e-7) if marginal else (0.0,))
             ]
-        if costs[0] > 1.01 * costs[-1]:
+        if costs[0] > _UNBOUNDED * costs[-1]:
             return np.inf
         return float(2 * costs[0] - costs[-1] + np.sum(root_r @ D @ plant.R * (root_r @ D)))
 

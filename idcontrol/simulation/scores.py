@@ -26,6 +26,7 @@ SCORES = (
     "economic_cost",
 )
 _SETTLED, _WIDEST_BAND = 0.05, 0.2  # of a setpoint step
+_SMALL_STEP = 0.1  # of the trial's largest change: the scores of a smaller one would only measure the noise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,9 +98,8 @@ class LoopResult:
         overshoots, times, offsets = [], [], []
         for start, part in zip(starts, np.split(error, starts[1:]), strict=True):
             offsets.append(np.abs(part[-max(len(part) // 10, 1) :].mean(axis=0)).max())
-            # A change that is small beside the trial's largest would only measure the noise.
             for i in np.flatnonzero(
-                np.abs(steps[start]) > 0.1 * np.abs(np.ptp(np.vstack([self.setpoint, self.y_start]), axis=0))
+                np.abs(steps[start]) > _SMALL_STEP * np.abs(np.ptp(np.vstack([self.setpoint, self.y_start]), axis=0))
             ):
                 relative = part[:, i] / steps[start, i]
                 overshoots.append(100 * max(relative.max(), 0.0))

@@ -24,6 +24,8 @@ from idcontrol.mpc.formulation import Formulation
 from idcontrol.mpc.objective import Objective
 from idcontrol.simulation.analysis import analyze
 
+_CLEARLY_BETTER = 0.8  # of the present model's error, so that noise alone does not keep changing the controller
+
 
 @dataclass(frozen=True, repr=False)
 class Adaptation(Settings):
@@ -195,7 +197,8 @@ class AdaptiveMPC:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=IdcontrolWarning):
                 model = self.estimator.model
                 if not (
-                    self._plausible(model) and self._error(model, history) < 0.8 * self._error(self.model, history)
+                    self._plausible(model)
+                    and self._error(model, history) < _CLEARLY_BETTER * self._error(self.model, history)
                 ):
                     return
                 successor = MPC(model, self.objective, detune=self.detune, **self._options)

@@ -36,6 +36,8 @@ _MOST_ITERATIONS = 60
 EXAMINED: WeakKeyDictionary[TrainingSet, dict[tuple[int, ...], Examination]] = WeakKeyDictionary()
 """By the measured inputs, so that all fits to the same records share their stand-ins."""
 
+_FEWEST_STABLE = 0.6  # share of the plants that a start must stabilise, or the structure is too poor
+
 
 @dataclass(frozen=True, repr=False)
 class ClosedLoop(IndirectCriterion):
@@ -92,7 +94,7 @@ class ClosedLoop(IndirectCriterion):
             if len(descents) > 2 and np.isfinite(last.cost) and not any(last.hidden_poles(last.parameters)):
                 break
         start, plants = max(stable, key=lambda pair: len(pair[1]))
-        if len(plants) < 0.6 * PLANTS:
+        if len(plants) < _FEWEST_STABLE * PLANTS:
             raise FitError(
                 f"No start of {fitter.structure} gives a stable loop. Try a richer one, or more move_weight."
             )

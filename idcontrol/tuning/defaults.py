@@ -20,6 +20,13 @@ from idcontrol.tuning.examination import Examination, Reading, examine
 
 _MAIN = 0.3  # of an output's strongest response: weaker pairs do not set the pace
 _LONGEST_HORIZON = 400
+_WEAKEST_LOOP = 0.05  # of the loop gain that the model expects: with less an offset stays for twenty response times
+_NEARLY_ALL = 0.9  # of the stand-ins, which allows for a few freak draws
+_FREE_MOVES, _MOST_MOVES, _MOST_DECISIONS = (
+    40,
+    100,
+    600,
+)  # later moves gain nothing, and a step stays near a millisecond
 
 
 class Pace(NamedTuple):
@@ -118,7 +125,7 @@ def independent_outputs(examined: Examination, wanted: Sequence[int]) -> list[in
         waiting.remove(i)
         # Integral action is stable only while the true gains times the model's inverse keep positive eigenvalues.
         loops = np.linalg.eigvals(gains[:, [*chosen, i]] @ np.linalg.pinv(typical[[*chosen, i]]))
-        if not chosen or np.mean(loops.real.min(axis=1) > 0.05) >= 0.9:
+        if not chosen or np.mean(loops.real.min(axis=1) > _WEAKEST_LOOP) >= _NEARLY_ALL:
             chosen.append(i)
             left -= np.outer(left @ left[i], left[i]) / (left[i] @ left[i] + 1e-300)
     return chosen
@@ -147,7 +154,8 @@ def objective_for(examined: Examination, speed: float) -> Objective:
     move_weight = np.maximum(relative, 0.01 * relative.max()) / input_spans(examined) ** 2
     by_output, by_input = np.zeros(examined.records[0].y.shape[1]), np.ones(examined.records[0].u.shape[1])
     by_output[np.array(examined.outputs)[outputs]], by_input[examined.moved] = spans[outputs] ** -2, move_weight
-    moves = None if horizon <= 40 else min(horizon // 2, 100, max(600 // len(examined.manipulated), 10))
+    affordable = min(_MOST_MOVES, max(_MOST_DECISIONS // len(examined.manipulated), 10))
+    moves = None if horizon <= _FREE_MOVES else min(horizon // 2, affordable)
     return Objective(horizon, moves, _rounded(by_output), _rounded(by_input[examined.manipulated]))
 
 

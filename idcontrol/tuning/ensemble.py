@@ -16,6 +16,7 @@ from idcontrol.models.tapped import TappedSystem
 from idcontrol.tuning.stand_ins import DRAWS, Draws, StandIns, SystemDraws
 
 _LONGEST_RESPONSE = 4000
+_FAST = 0.5  # poles within this radius turn the phase too gently to upset the count of unstable roots
 
 
 class Ensemble:
@@ -63,7 +64,7 @@ class Ensemble:
 
     def denominators(self, z: Array) -> Array:
         """The characteristic polynomial of each plant, without its fast poles; shaped (draws, points)."""
-        return np.array([np.prod(1 - poles[np.abs(poles) > 0.5] / z[:, None], axis=1) for poles in self.poles])
+        return np.array([np.prod(1 - poles[np.abs(poles) > _FAST] / z[:, None], axis=1) for poles in self.poles])
 
     def noise_responses(self, z: Array) -> Array:
         """From unit white noise to the outputs, shaped (points, outputs, outputs)."""

@@ -31,6 +31,7 @@ from idcontrol.tuning.stand_ins import DRAWS, SystemDraws, held_out_errors, held
 _WORK = 4e8  # samples times outputs times squared parameters: a fit beyond this takes too long
 _LAGS = 4
 _SETTLINGS = 10  # time constants that a record must hold to tell a slow pole from a drift
+_WORTHWHILE = 0.03  # of an innovation's variance: a smaller gain from the other outputs does not show in a loop
 
 
 def shares_an_unstable_pole(ensemble: Ensemble) -> bool:
@@ -55,7 +56,7 @@ def outputs_predict_each_other(innovations: Array) -> bool:
         return False
     joint = LongARX([(np.empty((samples, 0)), innovations)], _LAGS)
     gain = np.log(np.var(innovations[_LAGS:], axis=0) / (joint.covariance.diagonal() + 1e-300) + 1e-300)
-    return bool(gain.max() > 0.03 + 10 * np.sqrt(_LAGS * ny) / samples)
+    return bool(gain.max() > _WORTHWHILE + 10 * np.sqrt(_LAGS * ny) / samples)
 
 
 def joint_fits(training: TrainingSet, delays: Array, jobs: int) -> dict[str, Fitted]:

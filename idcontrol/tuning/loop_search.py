@@ -23,6 +23,9 @@ PLANTS = 9
 
 _TOLERANCE = 2e-4  # the relative gain of two steps below which the search ends
 _PEAK_PRICE = 3.0  # a peak 10 % above its bound costs 9 %
+_PATIENCE = 10  # times its recent gain is the most that a search is expected to gain still
+_MOST_DAMPING = 1e6  # times the curvature: a step is then lost in the rounding of the differences
+_SHARP, _GRID_STEP = 0.1, 0.04  # a resonance narrower than this share of its frequency, and than this, is not sampled
 
 
 class HiddenPoles(NamedTuple):
@@ -100,7 +103,7 @@ class Descent:
     def hidden_poles(self, parameters: Array) -> HiddenPoles:
         """At these parameters."""
         poles = self._predictor_poles(parameters)
-        sharp = 1 - np.abs(poles) < np.minimum(0.1 * np.abs(np.angle(poles)), 0.04)
+        sharp = 1 - np.abs(poles) < np.minimum(_SHARP * np.abs(np.angle(poles)), _GRID_STEP)
         return HiddenPoles(int(sharp.sum()), int(np.sum(np.abs(poles - 1) < STUCK)))
 
     def freed(self) -> Descent:
@@ -127,7 +130,7 @@ class Descent:
             moved = self._step()
             self._costs.append(self.cost)
             self.converged = not moved or self._costs[-3] - self.cost < _TOLERANCE * self.cost
-            if self.cost - to_beat > 10 * (self._costs[-3] - self.cost):
+            if self.cost - to_beat > _PATIENCE * (self._costs[-3] - self.cost):
                 return
 
     def _predictor_poles(self, parameters: Array) -> Array:
@@ -142,7 +145,7 @@ class Descent:
         free = (hessian.diagonal() > 0) & ~blocked
         size = self._scale[free]
         hessian, gradient = hessian[np.ix_(free, free)] / np.outer(size, size), gradient[free] / size
-        while self._damping < 1e6:
+        while self._damping < _MOST_DAMPING:
             trial = self.parameters.copy()
             trial[free] -= np.linalg.solve(hessian + self._damping * np.eye(len(size)), gradient) / size
             # A positive parameter loses its effect at zero, and would never come back.

@@ -21,6 +21,8 @@ _LAGS = 10  # of an output's own errors, which take up any change in its disturb
 _CERTAIN = 4.0  # standard errors, since a plant has many pairs
 _TOLERATED = 0.2  # the relative error of a response that a loop with usual margins hardly feels
 _SLIGHT = 0.05  # of an output's variation: what a pair that the model lacks may add unnoticed
+_INDEPENDENT = 0.01  # of an input's variance: what feedback leaves unexplained must be more than rounding and limits
+_NOISIER = 1.5  # times the model's errors: more than the record's luck explains
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,7 +108,7 @@ def _excited(log: Data) -> Array:
     if len(known) < 2 * known.shape[1]:
         return np.ones(nu, dtype=bool)
     left = windows[:, :nu, -1] - known @ np.linalg.lstsq(known, windows[:, :nu, -1])[0]
-    return np.mean(left**2, axis=0) > 0.01
+    return np.mean(left**2, axis=0) > _INDEPENDENT
 
 
 def _effects(model: InnovationModel, log: Data, i: int) -> tuple[Array, Array]:
@@ -172,7 +174,7 @@ def _findings(pairs: pd.DataFrame, outputs: pd.DataFrame, retest: list[str]) -> 
         how = f"is {pair.factor:.2f} ± {pair.std_error:.2f} times the model's, and comes {timing}"
         how = "is missing from the model" if np.isnan(pair.factor) else how
         found.append(f"The effect of {pair.input!r} on {pair.output!r} {how}.")
-    for row in outputs[(outputs["error_ratio"] > 1.5) & ~outputs["output"].isin(wrong["output"])].itertuples():
+    for row in outputs[(outputs["error_ratio"] > _NOISIER) & ~outputs["output"].isin(wrong["output"])].itertuples():
         found.append(
             f"The errors of {row.output!r} are {row.error_ratio:.1f} times those expected, but no input "
             "explains them: the disturbances have grown."

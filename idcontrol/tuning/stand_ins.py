@@ -31,6 +31,7 @@ FLEXIBLE = "impulse response"
 _STRETCHES = 4
 _RIVAL_BIC = 10.0  # a fit further behind the best than this is no plausible plant
 _WIDEST = 0.3  # the largest relative spread that is added to a gain
+_SETTLING, _SETTLED = 4, 0.98  # after so many time constants a response has this share of its area
 
 
 class Draws(ABC):
@@ -220,12 +221,12 @@ def _with_tails_of(best: Draws, draws: ImpulseDraws) -> ImpulseDraws:
     """
     lags, poles = draws.numerators.shape[1], best.poles()[0]
     integrates = np.abs(poles - 1) < 1e-9
-    if np.abs(poles[~integrates]).max(initial=0.0) > np.exp(-4 / lags):
+    if np.abs(poles[~integrates]).max(initial=0.0) > np.exp(-_SETTLING / lags):
         return draws
     denominator = np.array([1.0, -1.0] if integrates.any() else [1.0])
     tails = signal.lfilter(np.convolve([1.0, -1.0], denominator), 1.0, best.step_responses(lags)[0, :, 0], axis=0)
     area = np.cumsum(np.abs(tails), axis=0)
-    settled = np.argmax(area >= 0.98 * area[-1], axis=0)
+    settled = np.argmax(area >= _SETTLED * area[-1], axis=0)
     settled = np.minimum(settled.max(), 2 * settled + np.median(settled[settled > 0]) if settled.any() else 0)
     drawn_share = np.clip(2 - np.arange(lags)[:, None] / (settled + 5), 0.0, 1.0)
     head = int(drawn_share.any(axis=1).sum())

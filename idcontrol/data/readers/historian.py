@@ -22,6 +22,7 @@ _VALUE_NAME = re.compile(r"^_?(value|val|state|wert|pv|reading|measurement)$")
 _NOT_GOOD = re.compile(r"b|u|(bad|uncertain|questionable|suspect|invalid|fail|error|stale).*")
 _OPC_GOOD = 192  # OPC quality codes from here to 255 are good
 _MOST_CODES = 8
+_ROWS_FOR_A_TAG = 4  # on average, at least: a column of cells that hardly repeat holds remarks and not tags
 
 
 class LongForm(NamedTuple):
@@ -107,7 +108,7 @@ def long_form(table: Table, heading: Sequence[str], names: Sequence[str] | None)
         if not isinstance(column, np.ndarray):
             column = column.fill_null("")
             tags = [tag for tag in pc.unique(column).to_pylist() if tag]
-            repeats = 1 < len(tags) <= len(column) / 4 and len(heading) > 2 and bool(named)
+            repeats = 1 < len(tags) <= len(column) / _ROWS_FOR_A_TAG and len(heading) > 2 and bool(named)
             if repeats if names is None else {fold(tag) for tag in tags} & {fold(name) for name in names}:
                 return LongForm(position, value, column.to_numpy())
     return None

@@ -16,6 +16,7 @@ from idcontrol.data.readers.timestamps import Times
 from idcontrol.errors import DataError
 
 _ON_TICK = 0.25  # sample times; a historian scans its tags one after another
+_SAME_CLOCK = 1e-3  # of a sample: times that agree so well differ by rounding alone
 
 
 class Series(NamedTuple):
@@ -54,7 +55,7 @@ def join_on_time(inputs: Sequence[list[Series]], outputs: Sequence[list[Series]]
     held = [_held((time - start) / dt, values, ticks) for time, values in u]
     sampled = np.column_stack([_sampled((time - start) / dt, values, ticks) for time, values in y])
     offsets = np.concatenate([(time - start) / dt for time, _ in (*u, *y)])
-    exact = np.abs(offsets - np.rint(offsets)).max() < 1e-3
+    exact = np.abs(offsets - np.rint(offsets)).max() < _SAME_CLOCK
     (log.note if exact else log.warn)(
         f"The signals have times of their own, and were joined at dt={dt:g}"
         + ("." if exact else f": inputs held, outputs interpolated over at most {LONGEST_INTERPOLATION} samples.")

@@ -14,7 +14,12 @@ from idcontrol.errors import DataError
 
 LONG_GAP = 20  # sample times
 LONGEST_INTERPOLATION = 3  # sample times
-_DRIFT_ROWS = 20
+_DRIFT_ROWS = 20  # over which the drift of a clock is judged
+_SAME_RATE = 0.02  # a given dt may differ from the clock's by this share, as a nominal rate does from a real one
+_ROUNDING = 1e-4  # of a sample: timestamps are written with few digits
+_MOST_DRIFT = 0.75  # samples, over so many rows: beyond it a row belongs to another tick
+_MOST_JITTER = 0.9  # samples, from the earliest row to the latest: each is then still nearest to its own tick
+_MOST_CONFLICTS = 0.2  # share of rows that repeat a time with other values; with more, the clock is too coarse
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,7 @@ def put_in_order(rows: Rows, log: Log) -> Rows:
             f"Time runs back over itself from {rows.places.unit} {rows.places.numbers[late].min()}. Save each "
             "experiment in its own file, give timezone= if the clock changed, or give dt= instead of time=."
         )
-    if np.count_nonzero(conflicts & ~at_a_step) > max(2, len(steps) / 5):
+    if np.count_nonzero(conflicts & ~at_a_step) > max(2, _MOST_CONFLICTS * len(steps)):
         raise DataError(
             f"Rows with different values share their time in {rows.places.name(np.flatnonzero(conflicts) + 1)}. "
             "If the time column is rounded, give dt= instead of time=."
@@ -97,10 +102,10 @@ def sample_evenly(rows: Rows, dt: float | None, max_gap: float | None, log: Log)
     counts = np.zeros(len(steps), dtype=np.int64)
     counts[~breaks] = regular
     measured, jitter = _sample_time(rows.time, counts)
-    if dt is not None and abs(dt - measured) > 0.02 * measured:
+    if dt is not None and abs(dt - measured) > _SAME_RATE * measured:
         raise DataError(f"dt={dt:g}, but the time column steps by {measured:g}. Leave dt= out, or give resample=.")
     dt = dt or measured
-    if jitter > 1e-4 * dt:
+    if jitter > _ROUNDING * dt:
         log.note(f"The clock jitters by up to {jitter:.3g}; the rows were kept as they are, with dt={dt:g}.")
     if (gaps := np.flatnonzero(counts > 1)).size:
         log.warn(
@@ -134,10 +139,9 @@ def _regular_steps(steps: Array, usual: float) -> Array | None:
     # Small errors may add up slowly, as in a loop that sleeps, but not within a few rows.
     drift = np.append(0, np.cumsum(steps / steps[single].mean() - counts))
     window = min(_DRIFT_ROWS, len(steps))
-    if counts.min() >= 1 and np.abs(drift[window:] - drift[:-window]).max() < 0.75:
+    if counts.min() >= 1 and np.abs(drift[window:] - drift[:-window]).max() < _MOST_DRIFT:
         return counts
-    # Heavy jitter about a steady clock: each row is still nearest to its own tick.
-    if np.ptp(np.cumsum(steps / steps.mean() - 1)) < 0.9 and len(steps) > _DRIFT_ROWS:
+    if np.ptp(np.cumsum(steps / steps.mean() - 1)) < _MOST_JITTER and len(steps) > _DRIFT_ROWS:
         return np.ones(len(steps))
     return None
 
@@ -169,7 +173,7 @@ def _fill(rows: Rows, slots: Array, dt: float) -> Rows:
 def _interpolate(rows: Rows, dt: float) -> Rows:
     position = (rows.time - rows.time[0]) / dt
     ticks = np.rint(position)
-    position = np.where(np.abs(position - ticks) < 1e-4, ticks, position)  # rounding must not delay an input
+    position = np.where(np.abs(position - ticks) < _ROUNDING, ticks, position)  # rounding must not delay an input
     grid = np.arange(int(position[-1]) + 1)
     y = np.full((len(grid), rows.y.shape[1]), np.nan)
     for column, values in enumerate(rows.y.T):

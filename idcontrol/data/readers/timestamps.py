@@ -34,6 +34,9 @@ _ZONE_HOURS = {
 }  # fmt: skip
 _HOUR, _DAY = 3600, 86400
 _EPOCH = datetime.datetime(1970, 1, 1)
+_LONGEST_STAMP = 60  # characters, with the weekday, the month and the zone written out
+_FIRST_DATE, _LAST_DATE = 1.97e7, 2.1e7  # the years 1970 and 2100, written as the number YYYYMMDD
+_FIRST_SERIAL, _LAST_SERIAL = 30_000, 60_000  # the years 1982 and 2064, in a spreadsheet's days since 1900
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,7 @@ def is_date(cell: str) -> bool:
 
 def is_timestamp(cell: str) -> bool:
     """Whether a cell is a date, a time of day or both."""
-    parts = re.match(_STAMP, cell) if len(cell) < 60 else None
+    parts = re.match(_STAMP, cell) if len(cell) < _LONGEST_STAMP else None
     if parts is None:
         return False
     if parts["hour"] and _lacks_year(parts["date"]):
@@ -93,7 +96,7 @@ def read_time(column: Column, places: Places, spelling: Spelling, calendar: Cale
     if column.dtype.kind not in "iuf":
         raise DataError(f"The time column holds {column.dtype} values. Choose another with time=, or give dt=.")
     for scale, layout in [(1, "%Y%m%d"), (10**4, "%Y%m%d%H%M"), (10**6, "%Y%m%d%H%M%S")]:
-        if ((column > 1.97e7 * scale) & (column < 2.1e7 * scale)).all() and (column % 1 == 0).all():
+        if ((column > _FIRST_DATE * scale) & (column < _LAST_DATE * scale)).all() and (column % 1 == 0).all():
             with contextlib.suppress(ValueError):
                 stamps = pd.to_datetime(column.astype(np.int64).astype(str), format=layout).to_numpy()
                 log.note(f"The time column was read as timestamps of the form {layout}.")
@@ -107,7 +110,7 @@ def read_time(column: Column, places: Places, spelling: Spelling, calendar: Cale
 
 def _looks_like_serial_dates(time: Array) -> bool:
     """Whether these may be days since 1900, in steps of whole seconds that are no round part of a day."""
-    if len(time) < 2 or not ((time > 30_000) & (time < 60_000)).all():
+    if len(time) < 2 or not ((time > _FIRST_SERIAL) & (time < _LAST_SERIAL)).all():
         return False
     step = float(np.median(np.abs(np.diff(time[:1000]))))
     return abs(step * _DAY - round(step * _DAY)) < 0.01 and abs(step * 1000 - round(step * 1000)) > 1e-3

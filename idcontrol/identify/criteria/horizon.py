@@ -13,6 +13,8 @@ from scipy import fft
 from idcontrol._checks import Array
 from idcontrol._jit import kernel
 
+_LONG_HORIZON = 8  # steps for each output, beyond which a convolution is faster by FFT
+
 
 def error_products(e: Array, h: Array, roots: Array, mask: Array) -> tuple[Array, Array]:
     """S = Σ over j and t of z z', where z = roots[j] · mask[:, t] · ε_j(t); and the errors at the full horizon."""
@@ -116,7 +118,7 @@ class Curvature:
     def _spread(self, e: Array, size: int) -> Array:
         """The spectrum of the innovations convolved with the filter that holds dh."""
         lags, ny, _, count = self.on_innovations.shape
-        if self.horizon > 8 * ny:
+        if self.horizon > _LONG_HORIZON * ny:
             pairs = zip(self.on_innovations.transpose(2, 1, 0, 3), fft.rfft(e, size, axis=1), strict=True)
             return np.asarray(sum(fft.rfft(taps, size, axis=1) * source[:, None] for taps, source in pairs))
         # With many outputs and a short filter, one matrix product beats a transform for each pair of them.

@@ -26,6 +26,8 @@ _BLOCK_ENTRIES = 2**22  # of one block of sensitivities, which bounds the memory
 _HESSIAN_WORK = 2e10  # beyond this many products, a sample of the blocks gives the curvature
 _SPECTRAL_WORK = 3e7  # beyond this many, the spectrum gives it sooner
 _ROUNDING = 1e-22  # of an output's variance: keeps the logarithm finite on noise-free records
+_MANY_HORIZONS = 20  # in a record or a block, so that the errors that reach across its ends hardly count
+_MOSTLY_MEASURED = 0.7  # with more gaps, the spectrum of the signals no longer gives the curvature
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,7 +214,7 @@ class PredictionProblem(Problem):
         signals, observed = errors.signals[record], self.observed[record]
         corrected, dx = ~np.isnan(self.measured[record]), self.setup.start_slope(len(point.system.A))
         width = len(observed) * dx.shape[1]
-        length = max(min(_BLOCK_ENTRIES // width, 2**15), 20 * len(self.roots))
+        length = max(min(_BLOCK_ENTRIES // width, 2**15), _MANY_HORIZONS * len(self.roots))
         blocks = -(-len(signals) // length)
         edges = [number * len(signals) // blocks for number in range(blocks + 1)]
         stride = self._stride(record)
@@ -233,8 +235,8 @@ class PredictionProblem(Problem):
         """Whether the record is long, even and large enough for the curvature to come from its spectrum."""
         observed, unknowns = self.observed[record], len(self.setup.columns[record])
         plain = self.stable_form is not None and self.prefilter is None and not self._rows_differ
-        large = observed.size * unknowns**2 > _SPECTRAL_WORK and observed.shape[1] > 20 * len(self.roots)
-        return plain and large and not self.setup.training.at_rest and observed.mean() > 0.7
+        large = observed.size * unknowns**2 > _SPECTRAL_WORK and observed.shape[1] > _MANY_HORIZONS * len(self.roots)
+        return plain and large and not self.setup.training.at_rest and observed.mean() > _MOSTLY_MEASURED
 
     def _spectral_hessian(self, point: Point, record: int, curvature: Curvature) -> Array:
         assert self.stable_form is not None

@@ -23,6 +23,7 @@ from idcontrol.models.tapped import TappedSystem
 
 _BAND_WIDTH = 0.5  # of the distance to the nearest pole: the responses then vary by a few per cent about their mean
 _FEWEST_BANDS = 10  # for each radian
+_SLOW = 0.5  # a pole within this radius changes the spectrum too gently to need bands of its own
 
 
 def spectral_hessian(
@@ -72,7 +73,7 @@ def spectral_hessian(
 def _band_edges(samples: int, poles: Array, memory: int) -> Array:
     """The first frequency of each band and the end of the last, counted in cycles per record. Zero is a band alone."""
     omega = 2 * np.pi * np.arange(1, samples // 2 + 1) / samples
-    slow = poles[(np.abs(poles) > 0.5) & (poles.imag >= 0)]
+    slow = poles[(np.abs(poles) > _SLOW) & (poles.imag >= 0)]
     squared = (1 - np.abs(slow)[:, None]) ** 2 + (omega - np.angle(slow)[:, None]) ** 2
     width = np.minimum(_BAND_WIDTH * np.sqrt(squared.min(axis=0, initial=np.inf)), 1 / memory)
     bands = np.floor(np.cumsum(omega[0] / np.maximum(width, omega[0])) + 1e-6)

@@ -17,6 +17,12 @@ from idcontrol.models.linear import invariant_zeros, transfer_at
 
 _LONGER = "Test for longer, or with larger and slower moves."
 _STRETCHES, _ROUGH = 12, 10.0  # a twelfth of the rows with ten times the variance weighs as much as all the rest
+_SHORTEST_STRETCH = 20  # rows, whose variance is then known well within that factor
+_WILD = 1e4  # times the usual variance: that is a bad value, which has its own doubt
+_OUTLASTS, _ON_THE_CIRCLE = 3, 0.99  # a pole beyond this radius, with fewer time constants in the record, never settles
+_UNKNOWN_SIGN, _ROUGH_GAIN = 0.5, 0.2  # relative standard errors: the interval holds zero, or spans ±40 %
+_SLOW_POLE = 10  # times the record's lowest frequency: it cannot tell how slow a pole within that is
+_MOST_STATES = 200  # beyond this, finding the zeros takes longer than the fit
 
 
 def find_doubts(
@@ -35,10 +41,10 @@ def find_doubts(
 def uneven_errors(innovations: Array, first_row: int, names: Sequence[str]) -> Iterator[str]:
     """A sentence for each output whose errors, shaped (outputs, samples), are far larger in some stretches."""
     length = innovations.shape[1] // _STRETCHES
-    for errors, name in zip(innovations if length >= 20 else (), names, strict=False):
+    for errors, name in zip(innovations if length >= _SHORTEST_STRETCH else (), names, strict=False):
         squares = np.mean(errors[: _STRETCHES * length].reshape(_STRETCHES, length) ** 2, axis=1)
         usual = np.median(squares[squares > 0]) if squares.any() else np.inf
-        if len(rough := np.flatnonzero(squares > _ROUGH * usual)) and squares.max() < 1e4 * usual:
+        if len(rough := np.flatnonzero(squares > _ROUGH * usual)) and squares.max() < _WILD * usual:
             yield (
                 f"The errors in {name!r} are up to {np.sqrt(squares.max() / usual):.0f} times their usual size between "
                 f"rows {first_row + rough[0] * length} and {first_row + (rough[-1] + 1) * length}, and those rows "
@@ -57,7 +63,7 @@ def _predictor(model: InnovationModel, records: list[Data], uncertainty: Uncerta
     if uncertainty is not None and isinstance(uncertainty.parametrization.structure, Process | GreyBox):
         return  # the pole of a Kalman filter nears the circle harmlessly, as a drift turns out small
     radius = np.abs(model.predictor_poles).max(initial=0.0)
-    if radius > max(1 - 3 / max(map(len, records)), 0.99):
+    if radius > max(1 - _OUTLASTS / max(map(len, records)), _ON_THE_CIRCLE):
         yield (
             f"The predictor has a pole on the unit circle (|z| = {radius:.4f}), so the standard errors are unreliable "
             "and it forgets its start slowly. Try a lower order, or noise that does not integrate."
@@ -123,20 +129,23 @@ def _gains(model: InnovationModel, records: list[Data], uncertainty: Uncertainty
     """Judge the gain over half the record's length, which exists for integrating plants too."""
     ny, nu = model.D.shape
     z = np.array([1 + 2 / max(map(len, records))])
-    if np.abs(model.poles - 1).min(initial=1.0) < 10 * (z[0] - 1):  # the record cannot tell how slow such a pole is
-        z = 1 + 10 * (z - 1)
+    if np.abs(model.poles - 1).min(initial=1.0) < _SLOW_POLE * (z[0] - 1):
+        z = 1 + _SLOW_POLE * (z - 1)
     gain, spread = uncertainty.propagate(
         lambda near: plant_response(uncertainty.parametrization.system(near), nu, z)[0]
     )
     error = np.fmin(np.linalg.norm(spread, axis=2) / np.abs(gain), np.inf)
     for name, relative in zip(model.input_names, error.min(axis=0), strict=True):
-        if relative > 0.5:
+        if relative > _UNKNOWN_SIGN:
             yield f"The sign of the gain from {name!r} is uncertain: the excitation is too weak. {_LONGER}"
-        elif relative > 0.2:
+        elif relative > _ROUGH_GAIN:
             yield f"Weak excitation: the gain from {name!r} is known to ±{196 * relative:.0f} % only. {_LONGER}"
-    if not ny == nu > 1 or (error.min(axis=0) > 0.5).any():
+    if not ny == nu > 1 or (error.min(axis=0) > _UNKNOWN_SIGN).any():
         return
-    if np.linalg.slogdet(gain)[0] == 0 or np.linalg.norm(np.einsum("ab,bap->p", np.linalg.inv(gain), spread)) > 0.5:
+    if (
+        np.linalg.slogdet(gain)[0] == 0
+        or np.linalg.norm(np.einsum("ab,bap->p", np.linalg.inv(gain), spread)) > _UNKNOWN_SIGN
+    ):
         yield (
             "The sign of the gain matrix's determinant is uncertain, so control of all outputs may be unstable. "
             "Move the inputs together, along the direction in which the outputs respond least."
@@ -145,7 +154,7 @@ def _gains(model: InnovationModel, records: list[Data], uncertainty: Uncertainty
 
 def _zeros(model: InnovationModel, uncertainty: Uncertainty) -> Iterator[str]:
     """An unstable zero is doubtful if the response could as well vanish at the nearest point of the unit circle."""
-    if len(model.C) != len(model.u_op) or model.order > 200:
+    if len(model.C) != len(model.u_op) or model.order > _MOST_STATES:
         return
     zeros = invariant_zeros(model.A, model.B, model.C, model.D)
     # Zeros on the left come from sampling, and those far out from the dead time; neither limits control much.

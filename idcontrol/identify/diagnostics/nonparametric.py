@@ -14,6 +14,7 @@ from idcontrol.errors import ArgumentError
 from idcontrol.identify.training import TrainingSet
 
 _FREQUENCIES = 80
+_SLOW_INPUT = 0.95  # inputs that are so alike from row to row are differenced, which also removes a drift
 
 
 class FrequencyEstimate(NamedTuple):
@@ -56,7 +57,7 @@ def estimate_frequency_response(data: Data | Sequence[Data], lags: int | None = 
     nu, width = training.nu, training.nu + training.ny
     correlations = np.zeros((lags, width, width))
     pole = 1 - np.mean(np.vstack([np.diff(u, axis=0) for u, _ in training.scaled_in_full]) ** 2) / 2
-    pole = 1.0 if pole > 0.95 else pole
+    pole = 1.0 if pole > _SLOW_INPUT else pole
     for u, y in training.scaled_in_full:
         signals = np.hstack([u, y])
         white = signals[1:] - pole * signals[:-1]

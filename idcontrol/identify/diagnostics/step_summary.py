@@ -8,6 +8,9 @@ import numpy as np
 
 from idcontrol._checks import Array
 
+_RAMPING = 0.6  # final slope over mean slope: 1 for an integrator, and below this for a lag shorter than the response
+_RETURNED = 0.2  # of the peak: a smaller final value is too uncertain to time a response by
+
 
 class StepSummary(NamedTuple):
     """The lag with a dead time that passes through the same 28 % and 63 % points (Smith's method), in samples.
@@ -32,9 +35,9 @@ def summarise_step(response: Array) -> StepSummary:
         return StepSummary(0.0 if peak == 0 else np.nan, np.nan, np.nan)
     last = max(len(response) // 10, 1)
     slope = (final - response[-1 - last]) / last if len(response) > 1 else 0.0
-    if slope * len(response) / peak > 0.6:
+    if slope * len(response) / peak > _RAMPING:
         return StepSummary(float(slope), np.inf, max(_crossing(response / peak, 0.02) - 0.02 * len(response), 0.0))
-    relative = response / (final if abs(final) > 0.2 * abs(peak) else peak)
+    relative = response / (final if abs(final) > _RETURNED * abs(peak) else peak)
     early, late = _crossing(relative, 0.283), _crossing(relative, 0.632)
     time_constant = min(1.5 * (late - early), late)
     return StepSummary(float(final), time_constant, late - time_constant)

@@ -15,6 +15,8 @@ from idcontrol.identify.structures.base import Parametrization
 from idcontrol.models.linear import square_root, transfer_at
 from idcontrol.models.tapped import TappedSystem
 
+_FLAT = 1e-3  # of the optimiser's resolution: a smaller curvature is rounding
+
 
 def covariance_root(solution: Solution) -> Array:
     """F such that F F' is the sandwich covariance H⁻¹ cov(gradient) H⁻¹ of the structure's parameters."""
@@ -83,8 +85,8 @@ def _sandwich_root(solution: Solution) -> Array:
     values, vectors = np.linalg.eigh(solution.information[block] / size / size[:, None])
     middle = vectors.T @ (problem.gradient_covariance(solution.point)[block] / size / size[:, None]) @ vectors
     # Where the cost is flat, so is its gradient; the sandwich would read that as certainty.
-    flat = values < 1e-3 * problem.resolution
-    values[flat] = 1e-3 * problem.resolution
+    flat = values < _FLAT * problem.resolution
+    values[flat] = _FLAT * problem.resolution
     middle[flat], middle[:, flat] = 0.0, 0.0
     middle[flat, flat] = values[flat] * solution.point.unit
     root[free] = vectors / values @ square_root(middle) / size[:, None]

@@ -14,6 +14,10 @@ from idcontrol.identify.direct.long_arx import lagged
 from idcontrol.models.innovation import InnovationModel
 
 _DIVERGED = 100  # errors this many times the output's spread
+_SIGNIFICANCE = 0.01
+_FEWEST_LAGS = 8  # with fewer, lines cannot be told from a floor
+_FLAT = 10  # white noise spreads its eigenvalues by less than this when there are ten samples for each lag
+_FAINT = 0.05  # of an input's power: a stronger floor does excite the plant
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +68,7 @@ class ResidualTests:
     def passed(self) -> bool:
         """Whether the tests, taken together, find nothing at the 1 % level."""
         p_values = np.append(self.whiteness, self.independence)
-        return bool(p_values.min() * len(p_values) > 0.01)
+        return bool(p_values.min() * len(p_values) > _SIGNIFICANCE)
 
 
 def fit_percent(model: InnovationModel, records: list[Data], steps: int | None, skip: int = 0) -> Array:
@@ -148,11 +152,10 @@ def excitation_order(data: Data, limit: int = 50) -> int:
 def _lines_above_noise(u: Array) -> int:
     """The order of an input that is a few sinusoids on a faint, flat floor of noise; its length if it is no such."""
     lags, part = min(len(u) // 10, 50), u[:20_000]
-    if lags < 8 or np.mean(np.diff(part) == 0) > 0.5:
+    if lags < _FEWEST_LAGS or np.mean(np.diff(part) == 0) > 0.5:
         return len(u)
     windows = np.lib.stride_tricks.sliding_window_view(part, lags)
     powers = np.maximum(np.linalg.eigvalsh(np.cov(windows.T))[::-1], 1e-300)
     order = 1 + int(np.argmax(powers[: lags // 2] / powers[1 : lags // 2 + 1]))
-    # White noise spreads its eigenvalues by less than tenfold when there are ten samples for each lag.
-    flat, apart = powers[order] < 10 * powers[-1], powers[order - 1] > 20 * powers[order]
-    return order if flat and apart and powers[order:].sum() < 0.05 * powers.sum() else len(u)
+    flat, apart = powers[order] < _FLAT * powers[-1], powers[order - 1] > 2 * _FLAT * powers[order]
+    return order if flat and apart and powers[order:].sum() < _FAINT * powers.sum() else len(u)

@@ -24,6 +24,8 @@ from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import square_root
 
 _ITERATIONS = 300
+_SHORTEST_STEP = 1e-3  # of a full one: an iteration that must be damped further has stalled
+_SETTLED = 1e-7  # of the outputs' size, in the change of any prediction
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,7 +114,11 @@ class LHLS(Estimator):
         current = best = _least_squares(equations)
         ceiling, target = step(current)
         lowest, damping, iteration = ceiling, 0.5, 0
-        while not (converged := _settled(equations, current, target)) and iteration < _ITERATIONS and damping > 1e-3:
+        while (
+            not (converged := _settled(equations, current, target))
+            and iteration < _ITERATIONS
+            and damping > _SHORTEST_STEP
+        ):
             iteration += 1
             trial = current + damping * (target - current)
             with np.errstate(all="ignore"):
@@ -228,7 +234,7 @@ def _least_squares(equations: Equations) -> Array:
 
 def _settled(equations: Equations, before: Array, after: Array) -> bool:
     change = equations.predictions(after - before) / equations.training.y_scale
-    return bool(np.nanmax(np.abs(change)) < 1e-7)
+    return bool(np.nanmax(np.abs(change)) < _SETTLED)
 
 
 def _iterate(

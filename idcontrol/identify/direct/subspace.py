@@ -16,6 +16,7 @@ from idcontrol.models.linear import hankel_realization, spectral_radius, square_
 from idcontrol.models.tapped import TappedSystem
 
 Records = list[tuple[Array, Array]]
+_MARGINAL = 0.9995  # a predictor with a slower pole would not forget its start within a record
 
 
 def require_order(method: object, training: TrainingSet, order: int) -> None:
@@ -89,7 +90,7 @@ def _from_states(records: Records, states: list[Array], skip: int, direct: bool)
 
 def _stabilised(A: Array, B: Array, C: Array, D: Array, K: Array, covariance: Array) -> TappedSystem:
     """The system with, where needed, the stable predictor of nearly the same noise spectrum."""
-    if spectral_radius(A - K @ C) > 0.9995:
+    if spectral_radius(A - K @ C) > _MARGINAL:
         stacked, size = np.vstack([np.eye(len(C)), K]), np.trace(covariance) + 1e-12
         spare = linalg.block_diag(1e-6 * np.eye(len(C)), 1e-4 * np.eye(len(A)) / (np.sum(C**2) + 1e-300))
         try:

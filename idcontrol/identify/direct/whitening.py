@@ -11,6 +11,7 @@ from idcontrol.identify.direct.equations import Equations, shifted
 from idcontrol.identify.direct.regression import regress
 
 _HALVINGS = 20
+_SETTLED = 1e-6  # of the errors' size, in the change that a step would make to them
 
 
 class WhitenedEquation:
@@ -57,7 +58,7 @@ class WhitenedEquation:
             return plant, True
         step = np.zeros(len(moving))
         step[moving] = regress(slopes[:, moving], white)
-        if np.linalg.norm(slopes @ step) < 1e-6 * np.linalg.norm(white):
+        if np.linalg.norm(slopes @ step) < _SETTLED * np.linalg.norm(white):
             return plant, True
         for halving in range(_HALVINGS):
             trial, noise = np.split(np.append(plant, self.noise) + step / 2**halving, [len(plant)])

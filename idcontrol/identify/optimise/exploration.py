@@ -26,6 +26,10 @@ _LARGE, _PATIENCE = 3e7, 3  # beyond this work, so many starts in a row that gai
 _SAME_MINIMUM = 0.1  # in units of log-likelihood
 _AGREEING = 4  # starts that must reach the best minimum while nothing else shows that it is the lowest
 _NOISE_FREE = 1e-18  # of the outputs' variance
+_SPARED = 0.2  # the largest share of the samples that may be left out at the start
+_AS_GOOD = 2.5  # standard deviations of the long ARX model's loss, within which no better minimum is to be had
+_DETERMINED = 10  # samples' worth of information, which every combination of the scaled parameters must have
+_CHANCE = 0.01  # that the first errors look spoilt although they are not
 
 
 @dataclass(frozen=True)
@@ -100,7 +104,7 @@ class Exploration:
         reach = parametrization.system(start).reach
         if not isinstance(parametrization, AffineParametrization):
             reach += 2 + reach // 8  # the dead time may yet grow
-        if self.training.at_rest or reach == 0 or reach * len(self.training.u) > self.training.samples / 5:
+        if self.training.at_rest or reach == 0 or reach * len(self.training.u) > _SPARED * self.training.samples:
             return 0
         moves = sum(np.count_nonzero(np.diff(u[reach:], axis=0), axis=0) for u in self.training.u)
         return reach if np.min(moves) >= FEW_MOVES else 0
@@ -122,7 +126,7 @@ class Exploration:
         # A long ARX model shows how small the innovations can get; its spare parameters make that uncertain.
         arx = training.long_arx
         excess = arx.spare * (np.linalg.slogdet(unit_covariance)[1] - np.linalg.slogdet(arx.covariance)[1])
-        return excess + problem.setup.size < 2.5 * np.sqrt(2 * arx.coefficients.size) and _well_determined(best)
+        return excess + problem.setup.size < _AS_GOOD * np.sqrt(2 * arx.coefficients.size) and _well_determined(best)
 
 
 def _well_determined(solution: Solution) -> bool:
@@ -131,7 +135,7 @@ def _well_determined(solution: Solution) -> bool:
     free = solution.free[solution.free < setup.count]
     hessian = solution.hessian[free[:, None], free]
     size = np.sqrt(np.diag(hessian)) + 1e-300
-    return bool(np.linalg.eigvalsh(hessian / size / size[:, None]).min(initial=1.0) * setup.samples > 10)
+    return bool(np.linalg.eigvalsh(hessian / size / size[:, None]).min(initial=1.0) * setup.samples > _DETERMINED)
 
 
 def _spoilt_samples(solution: Solution) -> int:
@@ -144,4 +148,4 @@ def _spoilt_samples(solution: Solution) -> int:
         return 0
     early = np.hstack([e[:, :span] for e in innovations]) ** 2
     variance = np.mean(later**2, axis=1) + 1e-20 * solution.problem.setup.training.y_scale**2
-    return reach if special.chdtrc(early.size, np.sum(early / variance[:, None])) < 0.01 else 0
+    return reach if special.chdtrc(early.size, np.sum(early / variance[:, None])) < _CHANCE else 0

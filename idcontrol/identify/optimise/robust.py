@@ -23,6 +23,7 @@ _THRESHOLD = 3.5  # standard deviations: a Gaussian record loses 1 row in 2000, 
 _ROUNDS = 15
 _MEMORY = 100  # samples, over which a spike's effect on the innovations is followed
 _SPIKE, _SHOCK = range(2)
+_SETTLED = 0.5  # in units of log-likelihood, which is what one more parameter would gain by chance
 
 
 def robust_minimum(search: Search) -> Solution:
@@ -43,7 +44,7 @@ def robust_minimum(search: Search) -> Solution:
         point = problem.at(minimum.point.unknowns)
         assert point is not None
         minimum = minimise(problem, point, search.max_iterations, ROUGH)
-        if round_number and abs(cost - minimum.point.cost) < 0.5:
+        if round_number and abs(cost - minimum.point.cost) < _SETTLED:
             break
     return minimum
 

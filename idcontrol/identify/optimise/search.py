@@ -13,8 +13,9 @@ from idcontrol.identify.criteria.likelihood import LikelihoodProblem, WithCovari
 from idcontrol.identify.criteria.prediction_error import PredictionProblem
 from idcontrol.identify.optimise import stability
 from idcontrol.identify.optimise.exploration import ONE_STEP, Exploration
-from idcontrol.identify.optimise.optimiser import ROUGH, Box, Solution, minimise, promised_gain
-from idcontrol.identify.optimise.unknowns import Anchor, Point, Problem, Setup
+from idcontrol.identify.optimise.local_model import Box
+from idcontrol.identify.optimise.optimiser import ROUGH, Solution, minimise, promised_gain
+from idcontrol.identify.optimise.unknowns import AT_THE_CAP, NOTICEABLE, Anchor, Point, Problem, Setup
 from idcontrol.identify.structures.base import AffineParametrization, OutputPart
 from idcontrol.models.linear import spectral_radius
 
@@ -24,6 +25,7 @@ _SETTLING = 3  # time constants, in which a predictor forgets its past
 _STATE_REACH = 100.0  # times the standard error that an initial state would have if all else were known
 _FAR = 100.0  # times the gain that the local quadratic promises: no search gets further than that
 _TRACE = 1e-4  # of one sample's information: enough of the anchor to hold what a criterion ignores
+_SHORTER_HORIZONS = (4, 16, 64)  # each is near enough to the last for its minimum to be a good start
 
 
 @dataclass(frozen=True)
@@ -131,9 +133,9 @@ class Search(Exploration):
         """A further start where the one-step model is far off at the full horizon, as a too simple one can be."""
         setup, unknowns = minimum.problem.setup, minimum.point.unknowns
         system = minimum.point.system
-        if horizon < 8 or (first and spectral_radius(system.A) < 2 ** (1 / horizon)):
+        if horizon < 2 * _SHORTER_HORIZONS[0] or (first and spectral_radius(system.A) < 2 ** (1 / horizon)):
             return []
-        for steps in (4, 16, 64):
+        for steps in _SHORTER_HORIZONS:
             problem = PredictionProblem(setup, MultiStep(min(steps, horizon, self.training.longest // 2)))
             if steps < horizon and (point := problem.at(unknowns)) is not None:
                 unknowns = minimise(problem, point, self.max_iterations, ROUGH).point.unknowns
@@ -208,8 +210,8 @@ def _anchored(problem: PredictionProblem, anchor: Anchor, first: Point, horizon:
 
 def _is_held_back(problem: PredictionProblem, minimum: Point) -> bool:
     """Whether the anchor or the cap acts at all, so that the free minimum may lie elsewhere."""
-    at_cap = stability.predictor_radii(minimum.system).max(initial=0.0) > problem.largest_radius - 1e-3
-    return bool(at_cap or problem.regularisation(minimum.unknowns) > 1e-3 * minimum.unit * problem.overlap)
+    at_cap = stability.predictor_radii(minimum.system).max(initial=0.0) > problem.largest_radius - AT_THE_CAP
+    return bool(at_cap or problem.regularisation(minimum.unknowns) > NOTICEABLE * minimum.unit * problem.overlap)
 
 
 def _gaps_matter(setup: Setup) -> bool:

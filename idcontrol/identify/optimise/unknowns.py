@@ -20,6 +20,12 @@ from idcontrol.identify.training import TrainingSet
 from idcontrol.models.recursion import Entries
 from idcontrol.models.tapped import AffineForm, Tap, TappedSystem, tap_signals
 
+NOTICEABLE = 1e-3
+"""In units of log-likelihood: a penalty below this has not moved the estimate."""
+AT_THE_CAP = 1e-3
+"""A pole this near to the largest radius is held by it."""
+_SLACK = 0.1  # of the way from the largest radius to the unit circle, since steps keep to it to first order only
+
 
 @dataclass(frozen=True, eq=False)
 class Point:
@@ -171,8 +177,7 @@ class Problem(ABC):
             with np.errstate(all="ignore"):
                 system = self.setup.parametrization.system(parameters)
                 radii = np.empty(0) if self.stable_form is None else stability.predictor_radii(system)
-                # Steps aim at the largest radius to first order only, so they get some slack beyond it.
-                if (radii >= min(1.0, 0.9 * self.largest_radius + 0.1001)).any():
+                if (radii >= min(1.0, self.largest_radius + _SLACK * (1 + AT_THE_CAP - self.largest_radius))).any():
                     return None
                 cost, unit, details = self._cost(unknowns, system)
         except (IdcontrolError, np.linalg.LinAlgError, ArithmeticError):
@@ -238,9 +243,9 @@ class Problem(ABC):
         radius = stability.predictor_radii(point.system).max(initial=0.0)
         states = slice(self.setup.first_state, None)
         applied = {
-            "anchor at the one-step estimate": self.regularisation(point.unknowns) > 1e-3 * point.unit,
-            "cap on the predictor's poles": stability.LARGEST_RADIUS > self.largest_radius < radius + 1e-3,
-            "penalty on slow predictor poles": point.penalty > 1e-3 * point.unit,
+            "anchor at the one-step estimate": self.regularisation(point.unknowns) > NOTICEABLE * point.unit,
+            "cap on the predictor's poles": stability.LARGEST_RADIUS > self.largest_radius < radius + AT_THE_CAP,
+            "penalty on slow predictor poles": point.penalty > NOTICEABLE * point.unit,
             "initial state of the one-step fit": (self.held & (self.lower < self.upper))[states].any(),
         }
         return [name for name, acts in applied.items() if acts]

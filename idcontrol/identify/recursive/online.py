@@ -25,6 +25,9 @@ from idcontrol.models.innovation import InnovationModel
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_OUTPUTS = 50  # more values in one call are a record and not a sample
+_FEWEST_FOR_A_LEVEL, _FAR_FROM_ZERO = 50, 3  # samples; and standard deviations, which a slow swing does not reach
+
 
 @dataclass
 class _Progress:
@@ -122,7 +125,7 @@ class Recursive(RecursiveSettings):
     def update(self, u: ArrayLike | None, y: ArrayLike) -> None:
         """Take in one sample: the measurement, and the input applied from now on. NaN marks a missing value."""
         inputs, outputs = floats("u", [] if u is None else u).reshape(1, -1), floats("y", y).reshape(1, -1)
-        if outputs.size > 50:
+        if outputs.size > _MOST_OUTPUTS:
             raise DataError(f"update takes one sample, but y has {outputs.size} values. Use run for a record.")
         self._advance(inputs, outputs)
 
@@ -161,7 +164,8 @@ class Recursive(RecursiveSettings):
         head = data.y[:10_000] - self._progress.centre[data.u.shape[1] :]
         head = head[~np.isnan(head).any(axis=1)]
         assumes_deviations = not (self.level or self.structure.integrated)
-        if assumes_deviations and len(head) > 50 and (np.abs(head.mean(axis=0)) > 3 * head.std(axis=0)).any():
+        judged = assumes_deviations and len(head) > _FEWEST_FOR_A_LEVEL
+        if judged and (np.abs(head.mean(axis=0)) > _FAR_FROM_ZERO * head.std(axis=0)).any():
             warn("The outputs are far from zero, which biases the estimate. Use level=True or operating_point=.")
         return track
 

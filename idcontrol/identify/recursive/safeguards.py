@@ -19,6 +19,8 @@ from idcontrol.identify.recursive.state import (
 )
 
 _ALARM = 20  # samples in a row with errors far above the outputs
+_HALVINGS = 10  # of a step that makes C unstable, after which it is not taken
+_FAR_OFF = 100  # times the largest squared output: even predicting zero would do ten times better
 
 
 @in_place
@@ -35,7 +37,7 @@ def restrain(layout: Layout, rules: Rules, state: State, before: Array) -> None:
             if _is_stable(theta[c : c + nc], 0.995):
                 break
             for p in range(c, c + nc):
-                theta[p] = before[p] + (theta[p] - before[p]) * (0.5 if attempt < 10 else 0.0)
+                theta[p] = before[p] + (theta[p] - before[p]) * (0.5 if attempt < _HALVINGS else 0.0)
         if rules.instrument != FIXED_MODEL and _is_stable(theta[a : a + na], 1.0):
             for p in range(rules.plant_count):
                 state.auxiliary[p] = theta[p] if layout.output[p] == i else state.auxiliary[p]
@@ -81,6 +83,6 @@ def watch(
             error_power, peak_power = POWERS + 2 * i, POWERS + 2 * i + 1
             levels[error_power] += 0.2 * (errors[i] ** 2 - levels[error_power])
             levels[peak_power] = max(levels[peak_power], y[i] ** 2)
-            alarming = alarming or levels[error_power] > 100 * levels[peak_power] > 0
+            alarming = alarming or levels[error_power] > _FAR_OFF * levels[peak_power] > 0
         counts[ALARMS] = counts[ALARMS] + 1 if alarming else 0
         counts[DIVERGED] = max(counts[DIVERGED], int(counts[ALARMS] >= _ALARM))

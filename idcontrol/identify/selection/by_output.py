@@ -15,6 +15,7 @@ from idcontrol.errors import FitError, IdcontrolError
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, Fitter
 from idcontrol.identify.result import Fit, information_criteria
 from idcontrol.identify.selection.impulse_response import CONVINCING, FlexibleModel
+from idcontrol.identify.selection.instability import AS_GOOD
 from idcontrol.identify.selection.noise import Noise
 from idcontrol.identify.structures.base import Method
 from idcontrol.identify.structures.polynomial import ARMA, ARMAX, ARX, BJ
@@ -27,6 +28,8 @@ FIRST_ORDER, PROCESS, BOX_JENKINS, EQUATION = "First order", "Process", "Box-Jen
 _MOST_POLES = 3
 _CREEP = 3.0  # main response times: the longest lag of an element with a zero
 _MOST_INPUTS_FOR_ARMAX = 4  # its one denominator must hold the poles of all pairs
+_RINGING = 0.15  # of a response's peak: smaller swings may be noise
+_FEW_GAPS = 0.9  # share of measured rows, above which interpolation does not distort the noise
 
 
 class Fitted(NamedTuple):
@@ -65,7 +68,9 @@ def fit_families(
 
     def attained() -> bool:
         least = min((fitted.fit.model.covariance[0, 0] for fitted in found.values()), default=np.inf)
-        return bool(np.log(least / flexible.variance / flexible.training.y_scale[0] ** 2) < 6 / training.observed[0])
+        return bool(
+            np.log(least / flexible.variance / flexible.training.y_scale[0] ** 2) < AS_GOOD / training.observed[0]
+        )
 
     if np.abs(np.roots(flexible.denominator)).max(initial=0.0) < 1 + 1e-6:
         with suppress(IdcontrolError):
@@ -98,7 +103,7 @@ def _pair(training: TrainingSet, flexible: FlexibleModel, sources: Sequence[int]
         effect = signal.lfilter([1.0], flexible.denominator, flexible.forcings(number)[:, others].sum(axis=1))
         y = record.y[:, 0] - flexible.training.y_scale[0] * effect
         seen = np.flatnonzero(~np.isnan(y))
-        if len(top) > 1 and len(seen) > 0.9 * len(y) and not part.level_known:
+        if len(top) > 1 and len(seen) > _FEW_GAPS * len(y) and not part.level_known:
             filled = np.interp(np.arange(len(y)), seen, y[seen])
             y, u = (signal.lfilter(top, np.atleast_1d(bottom), values - values[0], axis=0) for values in (filled, u))
             record, y = record.replace(u=u), np.where(np.isnan(record.y[:, 0]), np.nan, y)
@@ -124,7 +129,7 @@ def _ladder(pair: TrainingSet, flexible: FlexibleModel, source: int) -> list[_El
         attempt(shape)
     first = min(tried.values(), key=lambda element: element.bic)
     response = signal.lfilter([1.0], flexible.denominator, flexible.responses(flexible.coefficients)[:, source])
-    if np.count_nonzero(np.diff(np.sign(response[np.abs(response) > 0.15 * np.abs(response).max()]))) > 1:
+    if np.count_nonzero(np.diff(np.sign(response[np.abs(response) > _RINGING * np.abs(response).max()]))) > 1:
         attempt(Shape(2, underdamped=1))  # a ringing response is too far from any lag to grow out of one
     parent = None
     while (best := min(tried.values(), key=lambda element: element.bic)) is not parent:

@@ -20,6 +20,9 @@ _UPSET_LAGS = (0.0, 2.0, 5.0, 12.0, 30.0)  # an unmeasured step reaches the outp
 _PATTERN_ROWS = 120
 _STILL_ROWS = 8
 _ROUNDS = 4
+_NEARBY = 41  # rows, whose median error no single fault moves
+_NOISIER = 1.5  # times the usual errors, which such a median does not reach by chance
+_MISFIT = 0.03  # of an input's effect: what even a good linear model misses of it
 
 
 class _Upset(NamedTuple):
@@ -166,8 +169,8 @@ def _local_deviation(errors: Array, effect: Array, step: float) -> Array:
     No linear model is exact, and what it misses of a real move must not pass for bad data.
     """
     usual = max(robust_deviation(errors), step / 2, 1e-3)
-    nearby = ndimage.median_filter(np.abs(errors), 41, mode="mirror") / 0.6745
+    nearby = ndimage.median_filter(np.abs(errors), _NEARBY, mode="mirror") / 0.6745
     activity = ndimage.maximum_filter1d(np.abs(effect - np.median(effect)), 7)
     busy = activity >= min(np.quantile(activity, 0.9), activity.max() / 2)
     missed = max(robust_deviation(errors[busy]) ** 2 - usual**2, 0.0) / (np.mean(activity[busy] ** 2) + 1e-300)
-    return np.sqrt(np.maximum(usual, nearby / 1.5) ** 2 + (missed + 0.03**2) * activity**2)
+    return np.sqrt(np.maximum(usual, nearby / _NOISIER) ** 2 + (missed + _MISFIT**2) * activity**2)

@@ -32,6 +32,9 @@ from idcontrol.models.linear import unit_columns
 _LONGEST_RESPONSE = 3000
 CONVINCING = 8.0  # the log evidence that it takes to believe that a plant does not settle
 _LEAST_VARIANCE = 1e-8  # of the output's: a piecewise linear response fits a noise-free record no better
+_MAIN_ENERGY = 0.9  # the rest of a response's energy is its tail
+_LONG_TAIL = 0.1  # of a response's area: with more than this after the first sixth, it may be a ramp
+_RESONANT, _OSCILLATING = 0.93, 0.02  # a pole beyond this radius and this far off the real axis outlasts the prior
 
 
 class Equations(NamedTuple):
@@ -160,7 +163,7 @@ class FlexibleModel:
     def main_lags(self) -> Array:
         """For each input, the lag by which nine tenths of its response's energy have come. A faint tail has little."""
         energy = np.cumsum(self.responses(self.coefficients) ** 2, axis=0)
-        return np.argmax(energy >= 0.9 * energy[-1], axis=0)
+        return np.argmax(energy >= _MAIN_ENERGY * energy[-1], axis=0)
 
     def whitened_contributions(self) -> Array:
         """Each input's part of the whitened output, shaped (equations, inputs)."""
@@ -254,7 +257,7 @@ class FlexibleModel:
     def is_slow(self) -> bool:
         """Whether some response lasts for a good part of the record, as that of an integrator would."""
         sizes = np.abs(self.responses(self.coefficients))
-        return not self.settings or bool((sizes[self.length // 6 :].sum(axis=0) > 0.1 * sizes.sum(axis=0)).any())
+        return not self.settings or bool((sizes[self.length // 6 :].sum(axis=0) > _LONG_TAIL * sizes.sum(axis=0)).any())
 
     def _has_gain(self) -> bool:
         """Whether some numerator is clear of the factor 1 - q⁻¹, which would cancel an integrator."""
@@ -266,8 +269,8 @@ class FlexibleModel:
         """What a smooth, decaying response cannot hold: integrators, unstable poles and a sharp resonance."""
         yield from (np.array([1.0, -1.0]), np.array([1.0, -2.0, 1.0]))
         poles = long_arx_poles(self.training)
-        ringing = np.where(np.abs(poles.imag) > 0.02, np.abs(poles), 0.0)
-        for chosen in (np.abs(poles) > UNSTABLE, ringing > max(0.93, ringing.max(initial=0.0) - 1e-9)):
+        ringing = np.where(np.abs(poles.imag) > _OSCILLATING, np.abs(poles), 0.0)
+        for chosen in (np.abs(poles) > UNSTABLE, ringing > max(_RESONANT, ringing.max(initial=0.0) - 1e-9)):
             if chosen.any():
                 yield np.poly(poles[chosen]).real
 

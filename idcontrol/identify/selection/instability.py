@@ -21,6 +21,8 @@ from idcontrol.models.linear import eigenvalues, spectral_radius
 
 UNSTABLE = 1.003  # a pole nearer to the unit circle is taken for an integrator
 _DRAWS = 32
+AS_GOOD = 6
+"""Divided by the samples: a variance that is larger by this share loses only 3 units of log-likelihood."""
 
 
 def long_arx_poles(training: TrainingSet) -> Array:
@@ -36,7 +38,7 @@ def established_unstable_poles(training: TrainingSet, delays: Sequence[int], var
             structure = ARMAX(order, order + 3, order + 1, earlier, integrated=True)
             with suppress(IdcontrolError):
                 fitter = Fitter(training, structure, ITERATIONS_WHEN_SCREENING, 2, rough=True)
-                if fitter.under(None).model.covariance[0, 0] < variance * (1 + 6 / training.observed[0]):
+                if fitter.under(None).model.covariance[0, 0] < variance * (1 + AS_GOOD / training.observed[0]):
                     minimum = fitter.one_step_minimum
                     draws = plausible_systems(minimum, _DRAWS, np.random.default_rng(0))
                     poles = eigenvalues(minimum.point.system.A)

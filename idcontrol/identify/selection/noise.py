@@ -18,6 +18,8 @@ from idcontrol.identify.training import TrainingSet
 
 # The noise always integrates. A stationary one would let the responses' tails take over a drift, and so confirm itself.
 _STRUCTURES = tuple(ARMA(na, nc, integrated=True) for na, nc in ((0, 1), (1, 2), (2, 2), (3, 3)))
+_SHORTEST = 10  # samples: a shorter series tells nothing about its noise
+_NEARLY_COMPLETE = 0.95  # the gaps of such a series are not worth the time of the exact likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +39,8 @@ def fit_noise(series: list[Array], previous: Noise) -> Noise:
     """The best of a few models by BIC; the `previous` one if the series are too short or hold no noise."""
     fits: list[Fit] = []
     with suppress(IdcontrolError):
-        training = TrainingSet([Data(None, values, check=False) for values in series if len(values) > 10])
-        if not training.complete and training.observed[0] > 0.95 * training.samples:
-            # A few gaps are not worth the time of the exact likelihood.
+        training = TrainingSet([Data(None, values, check=False) for values in series if len(values) > _SHORTEST])
+        if not training.complete and training.observed[0] > _NEARLY_COMPLETE * training.samples:
             training = TrainingSet([Data(None, values, check=False) for _, values in training.scaled_in_full])
         for structure in _STRUCTURES:
             if len(fits) > 2 and min(fits, key=lambda fit: fit.bic) is fits[0]:

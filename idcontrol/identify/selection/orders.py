@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FEW_PAIRS = 6  # with more, only the simpler structures are tried
+_SAME_ROWS = 0.02  # of a record: fits that differ in fewer first rows than this compare as they are
+_MOST_STATES = 40  # a larger model takes minutes, and is tried only on request
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,7 +126,7 @@ def select(
     skips = [None if isinstance(item, str) else skipped_rows(item.fit) for item in screened]
     common = max(filter(None, skips), default=0)
     for place, skip in enumerate(skips):
-        if skip is not None and common - skip > training.longest / 50:
+        if skip is not None and common - skip > _SAME_ROWS * training.longest:
             screened[place] = _screen(training, tried[place], criterion, common)
     outcomes = [item if isinstance(item, str) else item.fit for item in screened]
     fits = [outcome for outcome in outcomes if isinstance(outcome, Fit)]
@@ -194,7 +196,7 @@ def _usual_structures(found: Survey) -> list[Method]:
         if single:
             structures.append(ARMAX(order, nb, order, _compact(delay)))
     sizes = (2, 4) if single else (ny, 2 * ny, 3 * ny) if few else (ny, 2 * ny)
-    return structures + [StateSpace(size, feedthrough=not delays.all()) for size in sizes if size <= 40]
+    return structures + [StateSpace(size, feedthrough=not delays.all()) for size in sizes if size <= _MOST_STATES]
 
 
 def _compact(matrix: Array) -> Any:

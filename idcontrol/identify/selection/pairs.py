@@ -17,6 +17,11 @@ CLEAR, UNCERTAIN, ABSENT = "clear", "uncertain", "absent"
 _EVIDENT = 4.0  # log odds for an effect: about 50 to 1
 CERTAIN = 3.0  # standard errors of the step response from zero
 _NEGLIGIBLE, SMALL = 0.01, 0.25  # of the output's main response
+_SAME_ROW_ERRORS, _SAME_ROW_SHARE = (
+    4,
+    0.1,
+)  # a response in the input's own row must exceed both, or it is not worth a note
+_STRONG = 0.01  # of the best input's evidence: a weaker response does not set how long the others are judged
 
 
 class Pair(NamedTuple):
@@ -66,7 +71,8 @@ def settle_same_row_responses(model: FlexibleModel) -> None:
         for j, settings in model.settings.items()
         if settings.delay == 0
         and (
-            abs(responses[0, j]) < max(4 * np.linalg.norm(spread[0, j]), 0.1 * np.abs(responses[:, j]).max())
+            abs(responses[0, j])
+            < max(_SAME_ROW_ERRORS * np.linalg.norm(spread[0, j]), _SAME_ROW_SHARE * np.abs(responses[:, j]).max())
             or _under_feedback(model, j)
         )
     ]
@@ -84,7 +90,7 @@ def _under_feedback(model: FlexibleModel, source: int) -> bool:
 def _judged_steps(model: FlexibleModel) -> int:
     """Until the main responses are over, but no more than half the record, and not until an unstable one runs away."""
     growth = np.abs(np.roots(model.denominator)).max(initial=0.0) - 1
-    strong = model.evidences > max(_EVIDENT, model.evidences.max() / 100)
+    strong = model.evidences > max(_EVIDENT, _STRONG * model.evidences.max())
     latest = max(
         [
             *model.main_lags[strong],

@@ -11,6 +11,9 @@ from scipy.linalg import lapack
 from idcontrol._checks import Array
 
 _DENSE_KNOTS, _KNOT_GROWTH = 10, 1.14
+# The logarithms of the settings stay within these, beyond which the evidence is flat and a walk would never return.
+_LEAST_GAIN, _MOST_GAIN, _FASTEST_DECAY, _SMOOTHEST = -12, 10, -0.7, 3
+_SETTLED = 0.3  # in the logarithm of the odds: a round of the search that gains less is the last
 
 
 class Hyperparameters(NamedTuple):
@@ -50,9 +53,9 @@ class ResponsePrior:
         """The logarithm of the odds for this response against none, given the normal equations of its coefficients."""
         gain, decay, smoothness, delay = settings
         if not (
-            -12 < gain < 10
-            and -0.7 < decay < np.log(self.length)
-            and -3 < smoothness < 3
+            _LEAST_GAIN < gain < _MOST_GAIN
+            and _FASTEST_DECAY < decay < np.log(self.length)
+            and abs(smoothness) < _SMOOTHEST
             and self.earliest <= delay < self.length - 1
         ):
             return -np.inf
@@ -83,7 +86,7 @@ class ResponsePrior:
                 for name, changes in zip(best._fields, [(size, -size)] * 3 + [(-4, -2, -1, 1, 2, 4)], strict=True):
                     trials = [best._replace(**{name: getattr(best, name) + change}) for change in changes]
                     best = max([best, *trials], key=evidence)
-                if evidence(best) < evidence(before) + 0.3:
+                if evidence(best) < evidence(before) + _SETTLED:
                     break
         return best, evidence(best)
 

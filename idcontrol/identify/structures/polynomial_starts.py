@@ -18,6 +18,7 @@ Polynomials = dict[tuple[str, int, int], Array]
 
 _ONE, _DIFFERENCE = np.ones(1), np.array([1.0, -1.0])
 _RANDOM_STARTS = 6
+_MARGINAL, _WELL_INSIDE = 0.9996, 0.98  # a start beyond the first radius has no room to move, and is put at the second
 
 
 def polynomial_starts(orders: PolynomialOrders, training: TrainingSet) -> Iterator[Array]:
@@ -227,4 +228,4 @@ def _stable(orders: PolynomialOrders, parameters: Array) -> Array:
         return parameters
     system = orders.form.system(parameters)
     radius = spectral_radius(system.A - system.K @ system.C)
-    return parameters if radius < 0.9996 else parameters * (0.98 / radius) ** powers
+    return parameters if radius < _MARGINAL else parameters * (_WELL_INSIDE / radius) ** powers

@@ -27,6 +27,7 @@ from idcontrol.models.tapped import TappedSystem
 from idcontrol.models.transfer import Transfer, sample_noise_source
 
 Flags = bool | Sequence[bool] | Sequence[Sequence[bool]]
+_AT_A_KINK = 1e-3  # samples from a whole dead time, where the cost has a corner that the search cannot pass
 
 
 @dataclass(frozen=True, repr=False)
@@ -268,7 +269,7 @@ class ProcessParametrization(StochasticParametrization):
 
     def kinks(self, parameters: Array) -> Array:
         samples = parameters / self.dt
-        return np.char.startswith(self.names, "delay") & (np.abs(samples - np.round(samples)) < 1e-3)
+        return np.char.startswith(self.names, "delay") & (np.abs(samples - np.round(samples)) < _AT_A_KINK)
 
 
 @lru_cache(maxsize=128)

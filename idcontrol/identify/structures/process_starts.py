@@ -17,6 +17,7 @@ from idcontrol.identify.training import TrainingSet
 Values = dict[str, float]
 _STARTS = 4
 _CALM_WINDOW = 50  # samples, over which the size of the errors is judged
+_SAME_DELAY = 0.15  # dead times within this share of each other lead to the same minimum
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +157,7 @@ def _best_delays(
         if explained[row, column] < least and found:
             break
         found.append((int(row), int(delays[column]), float(gains[row, column])))
-        explained[:, np.abs(delays - delays[column]) <= max(1, 0.15 * delays[column])] = -np.inf
+        explained[:, np.abs(delays - delays[column]) <= max(1, _SAME_DELAY * delays[column])] = -np.inf
     return found
 
 

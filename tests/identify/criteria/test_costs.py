@@ -9,7 +9,7 @@ import idcontrol as idc
 from idcontrol.identify.criteria import prediction_error
 from idcontrol.identify.criteria.likelihood import LikelihoodProblem, WithCovariance
 from idcontrol.identify.criteria.prediction_error import PredictionProblem
-from idcontrol.identify.optimise.optimiser import exact_hessian
+from idcontrol.identify.optimise.local_model import exact_hessian
 from idcontrol.identify.optimise.unknowns import Setup
 from idcontrol.identify.training import TrainingSet
 
