@@ -70,9 +70,10 @@ def antoine():
     return np.column_stack([-log_pressure, temperature, np.ones(10)]), temperature * log_pressure
 
 
-def janiszowski(seed, size, colour=False, b1=1.0):
+def janiszowski(seed, size, colour=False, b1=1.0, coloured_input=False):
     rng = np.random.default_rng(seed)
     u, noise = rng.standard_normal((2, 500))
+    u = lfilter([0.1], [1, -0.9], u) if coloured_input else u
     driven = b1 * lfilter([0, 1], 1, u) + lfilter([0, 0, -0.5], 1, u)
     return idc.Data(u, lfilter([1], A2, driven + size * (lfilter([0.1], [1, -0.9], noise) if colour else noise)))
 

@@ -62,7 +62,7 @@ def criterion_value(
             of_prior = prior.cost(np.array([parameters[name] for name in prior.names]))
             criterion = replace(criterion, loss="ml", prior=None)
         try:
-            solution = Fitter(TrainingSet(data, point, at_rest), _Given(model), regularise=False).minimum(criterion, 0)
+            solution = Fitter(TrainingSet(data, point, at_rest), _Given(model), regularise=False).minimum(criterion)
         except FitError:
             return np.inf
         return of_prior + solution.problem.loss(solution.point)

@@ -20,7 +20,7 @@ from idcontrol.identify.criteria.losses import LOSSES
 from idcontrol.identify.criteria.prediction_error import PredictionProblem
 from idcontrol.identify.diagnostics.doubts import uneven_errors
 from idcontrol.identify.diagnostics.feedback import under_feedback
-from idcontrol.identify.diagnostics.uncertainty import Uncertainty, covariance_root, level_errors
+from idcontrol.identify.diagnostics.uncertainty import Uncertainty, covariance_root, level_root
 from idcontrol.identify.direct.estimator import Estimator
 from idcontrol.identify.operating_point import realized
 from idcontrol.identify.optimise.exploration import ONE_STEP
@@ -159,9 +159,18 @@ class Fitter:
         """The best minimum of the stationary predictor's errors, from which every criterion's search starts."""
         return self._minima[0]
 
-    def minimum(self, criterion: Criterion, stage: int = -1) -> Solution:
-        """Where a fit under a criterion of prediction errors ends. Stage 0 is before any fit of the noise model."""
-        return self._stages(criterion)[stage]
+    def minimum(self, criterion: Criterion) -> Solution:
+        """Where a criterion of prediction errors is least. Noise parameters that it ignores are not fitted."""
+        self._check(criterion)
+        robust = LOSSES[criterion.loss].rejects_outliers
+        return self._search.solve(criterion, self._robust_minima if robust else self._minima)
+
+    def stages(self, criterion: Criterion) -> list[Solution]:
+        """The criterion's minimum; and after a simulation or a prefilter, that of the noise model."""
+        stages = [self.minimum(criterion)]
+        if criterion.step_weights(self.training.ny) is None or criterion.prefilter is not None:
+            stages.append(self._search.noise_model(stages[0]))
+        return stages
 
     def continued(self, max_iterations: int, rough: bool = False) -> Fitter:
         """A fitter that goes on from the minima found so far, for more iterations."""
@@ -197,17 +206,8 @@ class Fitter:
     def _robust_minima(self) -> list[Solution]:
         return [robust_minimum(self._search)]
 
-    def _stages(self, criterion: Criterion) -> list[Solution]:
-        """The criterion's minimum; and after a simulation or a prefilter, that of the noise model."""
-        self._check(criterion)
-        robust = LOSSES[criterion.loss].rejects_outliers
-        stages = [self._search.solve(criterion, self._robust_minima if robust else self._minima)]
-        if criterion.step_weights(self.training.ny) is None or criterion.prefilter is not None:
-            stages.append(self._search.noise_model(stages[0]))
-        return stages
-
     def _optimised(self, criterion: Criterion) -> Fit:
-        stages, robust = self._stages(criterion), LOSSES[criterion.loss].rejects_outliers
+        stages, robust = self.stages(criterion), LOSSES[criterion.loss].rejects_outliers
         doubts = [] if robust or self.rough else [*self._uneven_errors(), *self._feedback(criterion)]
         return self._result(criterion, stages, doubts)
 
@@ -246,7 +246,7 @@ class Fitter:
             _system=system,
             _nuisance=2 * int(np.count_nonzero(main.problem.upper[setup.count :])),
             _find_uncertainty=find_uncertainty,
-            _find_level_errors=lambda: level_errors(main),
+            _find_level_root=lambda: level_root(main),
         )
 
     def _uneven_errors(self) -> list[str]:

@@ -102,7 +102,7 @@ class Fit:
     _robust: bool = False
     _residual_doubts: list[str] = field(default_factory=list)
     _system: TappedSystem | None = None
-    _find_level_errors: Callable[[], Array] | None = None
+    _find_level_root: Callable[[], Array] | None = None
 
     def __repr__(self) -> str:
         how = f" under {self.criterion}" if self.criterion else ""
@@ -131,8 +131,8 @@ class Fit:
         return self._find_uncertainty() if self._find_uncertainty else None
 
     def __getstate__(self) -> dict[str, object]:
-        found = {"_uncertainty": self._uncertainty, "level_error": self.level_error}
-        return vars(self) | found | {"_find_uncertainty": None, "_find_level_errors": None}
+        found = {"_uncertainty": self._uncertainty, "_level_root": self._level_root}
+        return vars(self) | found | {"_find_uncertainty": None, "_find_level_root": None}
 
     @property
     def parameter_covariance(self) -> Array:
@@ -148,9 +148,18 @@ class Fit:
         return dict(zip(self.parameters, np.sqrt(np.diag(self.parameter_covariance)).tolist(), strict=True))
 
     @cached_property
+    def _level_root(self) -> Array:
+        return self._find_level_root() if self._find_level_root else np.full((len(self.model.C), 1), np.nan)
+
+    @property
     def level_error(self) -> Array:
         """The standard error of each output's `model.y_op`: zero if it was given, NaN if it drifts or is not known."""
-        return self._find_level_errors() if self._find_level_errors else np.full(len(self.model.C), np.nan)
+        return np.linalg.norm(self._level_root, axis=1)
+
+    @property
+    def level_covariance(self) -> Array:
+        """The covariance of each output's `model.y_op` with each parameter, shaped (outputs, parameters)."""
+        return self._level_root @ self._required().root[: len(self.parameters), : self._level_root.shape[1]].T
 
     @property
     def variance_error(self) -> Array:

@@ -149,7 +149,7 @@ class ClosedLoop(IndirectCriterion):
             regularisation=[],
             describes_plant=False,
             _find_uncertainty=None,
-            _find_level_errors=None,
+            _find_level_root=None,
             _system=parametrization.system(best.parameters),
         )
 
@@ -188,7 +188,7 @@ def _starts(fitter: Fitter, examined: Examination, horizon: int) -> Iterator[Sol
         with suppress(IdcontrolError, np.linalg.LinAlgError):
             gentler = TrainingSet([record.replace(u=record.u / factor) for record in records], at_rest=False)
             settings = ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING
-            yield Fitter(gentler, fitter.structure, *settings, rough=True).minimum(criterion)
+            yield Fitter(gentler, fitter.structure, *settings, rough=True).stages(criterion)[-1]
 
 
 def _descent(problem: LoopProblem, start: Solution) -> Descent:

@@ -22,11 +22,8 @@ _MAIN = 0.3  # of an output's strongest response: weaker pairs do not set the pa
 _LONGEST_HORIZON = 400
 _WEAKEST_LOOP = 0.05  # of the loop gain that the model expects: with less an offset stays for twenty response times
 _NEARLY_ALL = 0.9  # of the stand-ins, which allows for a few freak draws
-_FREE_MOVES, _MOST_MOVES, _MOST_DECISIONS = (
-    40,
-    100,
-    600,
-)  # later moves gain nothing, and a step stays near a millisecond
+# Later moves gain nothing, and with this many a step stays near a millisecond.
+_FREE_MOVES, _MOST_MOVES, _MOST_DECISIONS = 40, 100, 600
 
 
 class Pace(NamedTuple):

@@ -124,9 +124,10 @@ standard errors (±) of k and c0 come from `Fit.level_error` and `Fit.variance_e
 
 {table(["Example", "", *astrom.NAMES, *(f"± {name}" for name in astrom.NAMES)], estimates)}
 
-The rest of their covariances, as correlations. Those of k are left out, since a fit gives only its standard error.
-Those of c0 with a1, b1 and b0 are zero on both sides. Their a1, c1 in example 6 and b1, c1 in examples 6 and 8 lie
-beyond our records. They finish on exact second derivatives, which vary more than our Gauss-Newton ones.
+The rest of their covariances, as correlations. Those of k come from `Fit.level_covariance`, and depend on the mean of
+the one input record. Those of c0 with a1, b1, b0 and k are zero on both sides. Their c1 with b1 and k in examples 6
+and 8, and with a1 in example 6, lie beyond our records. They finish on exact second derivatives, which vary more
+than our Gauss-Newton ones.
 
 {table(["Example", "", *pairs], correlations)}
 
@@ -153,7 +154,8 @@ The section has no figures, so these plants are ours, each with one record of 20
 - The regulator under feedback has two terms, and the fit need not know it. With a plain gain the plant cannot be
   identified, and the standard errors say so.
 - On the record with several inputs, `Recursive` with `"aml"` ends {gap:.1f} standard errors from the off-line fit.
-- idcontrol does not fit their nonlinear state equation."""
+- No structure is nonlinear. Their nonlinear state equation, here a tank with a square-root outflow, is fitted by a
+  loop of `BJ` fits to the simulation's derivative, each of which is a Gauss-Newton step on their likelihood."""
 
 
 def di_ruscio_section():
@@ -202,12 +204,13 @@ journal.
 
 The plant has a1 = 1.5, a2 = -0.7, b1 = 1 and b2 = -0.5 in his signs, and λ scales the noise. The tables have the mean
 final estimate, and his index 22: the mean absolute error from sample 50 to 500. He has 20 runs. We have 100, of
-`Recursive` with `"rls"`, `"iv"` and `"lhls"`, on a unit normal input and noise.
+`Recursive` with `"rls"`, `"iv"` and `"lhls"`, on unit normal sequences.
 
 - His recursion 19 applies the gain twice. Run as printed, it gives the LS rows of Table 1. With the right gain LS is
-  far better, and LHLS leads it only in strong coloured noise.
-- Table 2 is not reproduced: our errors are smaller throughout. He does not state the signals' distributions, and his
-  noise-to-signal ratios differ from ours.
+  far better, and LHLS leads it only in coloured noise.
+- Table 2 needs an input that passes through the noise's filter 25 too, which he does not state. With it our LHLS has
+  his error indices within 15 % up to λ = 0.2. In stronger noise they differ by up to a factor of three, and so do the
+  noise-to-signal ratios. His LS and IV rows are far off even in faint noise, and neither gain gives them.
 - His IV fails in white noise from λ = 0.5 on. Ours is the worst of the three there, but does not fail.
 - In white noise he finds horizons of 4 and 6 worse than 2 by 15 % and 30 %.
   At λ = 0.2 we find {four:.0f} % and {six:.0f} %.

@@ -57,6 +57,14 @@ def test_intervals_cover_under_a_prefilter_and_for_the_level_and_the_variance():
     assert idc.fit(data, idc.ARX(2, 2), operating_point=(0, 0)).level_error == 0
 
 
+def test_what_the_level_before_a_step_is_too_high_the_gain_is_too_low():
+    u = np.repeat([0.0, 2.0], [300, 900])
+    y = 5 + 3 * u + 0.1 * np.random.default_rng(0).standard_normal(len(u))
+    fit = idc.fit(idc.Data(u, y), idc.ARX(0, 1, delay=0), at_rest=True, check=False)
+    assert fit.level_error**2 == pytest.approx(0.1**2 / 300, rel=0.2)
+    assert fit.level_covariance.item() == pytest.approx(-(fit.level_error.item() ** 2) / 2, rel=0.1)
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

@@ -35,8 +35,8 @@ _COVARIANCES = {
     8: "5049 630 -1166 71 -271 0 | 18352 1788 -9888 236 0 | 13692 -2361 -272 -4223 | 10864 1038 0 | 1692 0 | 4362",
     9: "21056 2194 49 1803 680 0 | 22326 1164 -5607 1698 0 | 15974 454 353 -2413 | 25426 4630 0 | 17398 0 | 10772",
 }
-PAIRS = [(0, 1), (0, 2), (0, 3), (1, 2), (1, 3), (2, 3), (2, 5)]
-"""The correlations that are not zero by construction, without those of k: a fit gives only its standard error."""
+PAIRS = [(0, 1), (0, 2), (0, 3), (0, 4), (1, 2), (1, 3), (1, 4), (2, 3), (2, 4), (2, 5), (3, 4)]
+"""The correlations that are not zero by construction."""
 SERIES = [(-1.524, 0.689, -1.028, 0.168, 0.978), (-1.537, 0.763, -1.034, 0.246, 1.020)]
 """The two estimates of example 10: A, C and the innovations' standard deviation."""
 
@@ -57,6 +57,7 @@ def covariance_in_their_form(fit):
     (alpha, beta0, beta1, gamma), size = fit.parameters.values(), np.sqrt(fit.model.covariance[0, 0])
     ours = np.diag([0, 0, 0, 0, np.nan_to_num(fit.level_error[0]), fit.variance_error[0] / (2 * size)]) ** 2
     ours[:4, :4] = fit.parameter_covariance
+    ours[4, :4] = ours[:4, 4] = np.nan_to_num(fit.level_covariance[0])
     of_gain = np.array([-(beta0 + beta1) / (1 + alpha), 1, 1, 0]) / (1 + alpha)
     slopes = np.array(
         [

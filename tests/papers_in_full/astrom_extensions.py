@@ -3,6 +3,8 @@
 Each function returns a fit of one record, and the true values of some of its parameters.
 """
 
+from itertools import accumulate
+
 import numpy as np
 from plants import A2, C2
 from scipy.signal import lfilter
@@ -76,11 +78,35 @@ def under_feedback(seed, regulator=(0.3, 0.4)):
     return idc.fit(idc.Data(-lfilter(regulator, 1, y), y), idc.ARX(1, 1), check=False), {"a1": -0.8, "b1": 1.0}
 
 
+def _tank(inflow, outlet):
+    """The level under a square-root outflow."""
+    return np.array([*accumulate(inflow[:-1], lambda x, u: x + u - outlet * np.sqrt(x), initial=4.0)])
+
+
+def nonlinear_state(seed, outlet=0.1):
+    """A known nonlinear state equation, with ARMA noise on its output.
+
+    Each round fits the misfit of the simulation to the simulation's derivative, which is a Gauss-Newton step on their
+    likelihood. The estimate so far is added back, so that b1 is the outlet's coefficient itself.
+    """
+    u, e = signals(seed, 2)
+    inflow = 0.4 + 0.3 * np.sign(u[::25]).repeat(25)
+    y = _tank(inflow, 0.2) + 0.3 * lfilter(C2, A2, e)
+    for _ in range(8):
+        level = _tank(inflow, outlet)
+        slope = (_tank(inflow, outlet + 1e-6) - level) / 1e-6
+        data = idc.Data(slope, y - level + outlet * slope, check=False)
+        fit = idc.fit(data, idc.BJ(1, 2, 2, 0, delay=0), operating_point=(0, 0), check=False)
+        outlet = fit.parameters["b1"]
+    return fit, {"b1": 0.2, "d1": -1.5, "c1": -1.0}
+
+
 EXTENSIONS = {
     "Sensor noise only": sensor_noise_only,
     "Process and sensor noise": two_noise_sources,
     "A trend in a time series": trend,
     "Several inputs": several_inputs,
+    "A nonlinear state equation": nonlinear_state,
     "A noisy measured disturbance as an output": disturbance_as_output,
     "The same as an input": disturbance_as_input,
     "Feedback without a test signal": under_feedback,

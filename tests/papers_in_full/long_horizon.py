@@ -53,7 +53,8 @@ METHODS = ("LS", "IV", "LHLS")
 
 @cache
 def records(colour, size, runs):
-    return [janiszowski(seed, size, colour) for seed in range(runs)]
+    """Table 2 comes out only if the input passes through the noise's filter too, which he does not say."""
+    return [janiszowski(seed, size, colour, coloured_input=colour) for seed in range(runs)]
 
 
 def summary(tracks):

@@ -23,12 +23,15 @@ def covariance_root(solution: Solution) -> Array:
     return _sandwich_root(solution)[: solution.problem.setup.count]
 
 
-def level_errors(solution: Solution) -> Array:
-    """The standard errors of y_op: zero if it was given, and NaN where noise or plant integrates and so has none."""
+def level_root(solution: Solution) -> Array:
+    """The rows for y_op that go with `covariance_root`.
+
+    They are zero if it was given, and NaN where noise or plant integrates and so has no level.
+    """
     setup, unknowns = solution.problem.setup, solution.point.unknowns
     training = setup.training
     if training.level_known or not setup.levels:
-        return np.full(training.ny, 0.0 if training.level_known else np.nan)
+        return np.full((training.ny, 1), 0.0 if training.level_known else np.nan)
 
     def operating_point(near: Array) -> tuple[Array, Array]:
         if training.at_rest:
@@ -38,13 +41,13 @@ def level_errors(solution: Solution) -> Array:
 
     (u, centre), root = operating_point(unknowns), _sandwich_root(solution)
     if u.any() or not np.isfinite(root).all():
-        return np.full(training.ny, np.nan)
+        return np.full((training.ny, 1), np.nan)
     slopes = np.zeros((training.ny, setup.size))
     for i in solution.free[solution.free < setup.first_state].tolist():
         moved, step = unknowns.copy(), 1e-7 * (abs(unknowns[i]) or np.linalg.norm(root[i]) or 1.0)
         moved[i] += step if moved[i] + step <= solution.problem.upper[i] else -step
         slopes[:, i] = (operating_point(moved)[1] - centre) / (moved[i] - unknowns[i])
-    return np.where(slopes.any(axis=1), np.linalg.norm(slopes @ root, axis=1), np.nan)
+    return np.where(slopes.any(axis=1, keepdims=True), slopes @ root, np.nan)
 
 
 def plausible_systems(solution: Solution, count: int, rng: np.random.Generator) -> list[TappedSystem]:

@@ -17,10 +17,8 @@ CLEAR, UNCERTAIN, ABSENT = "clear", "uncertain", "absent"
 _EVIDENT = 4.0  # log odds for an effect: about 50 to 1
 CERTAIN = 3.0  # standard errors of the step response from zero
 _NEGLIGIBLE, SMALL = 0.01, 0.25  # of the output's main response
-_SAME_ROW_ERRORS, _SAME_ROW_SHARE = (
-    4,
-    0.1,
-)  # a response in the input's own row must exceed both, or it is not worth a note
+# A response in the input's own row is believed only beyond so many standard errors and this share of the largest.
+_SAME_ROW_ERRORS, _SAME_ROW_SHARE = 4, 0.1
 _STRONG = 0.01  # of the best input's evidence: a weaker response does not set how long the others are judged
 
 
