@@ -49,7 +49,8 @@ def test_absent_pairs_are_zero_and_the_workers_change_nothing():
     assert best.pairs["gain"].to_numpy() == pytest.approx(best.model.step_response(1000)[-1].ravel())
     low, high = (np.array(best.details[name]) for name in ("step_low", "step_high"))
     truth = made.plant.true_model.step_response(len(low))
-    assert np.mean(((low <= truth) & (truth <= high))[15:, ~absent]) > 0.8
+    # The band spans 30 of the 34 gaps between 33 draws, so 88 % are due. From plant to plant that scatters by 9 %.
+    assert np.mean(((low <= truth) & (truth <= high))[15:, ~absent]) > 0.88 - 2 * 0.09
     assert steps == sorted(steps) and steps[0] < 0.2 and steps[-1] == 1
     assert idc.design(made.data, made.objective, made.trial, jobs=2).predicted_cost == pytest.approx(
         best.predicted_cost
