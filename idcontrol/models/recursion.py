@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idcontrol._checks import Array
-from idcontrol._jit import kernel
+from idcontrol._jit import inlined, kernel
 
 
 class Entries(NamedTuple):
@@ -83,13 +83,21 @@ def run_adjoint(matrix: Array, signals: Array, corrected: Array, by_prediction: 
     return np.roll(run[::-1], ny, axis=1).T @ signals, dual[ny:] @ run[-1]
 
 
+@inlined
+def _entries_above(row: Array, ny: int) -> int:
+    """How many entries are in the rows of the outputs. numba takes a second to compile the same in array form."""
+    count = 0
+    while count < len(row) and row[count] < ny:
+        count += 1
+    return count
+
+
 @kernel
 def _predict(row: Array, column: Array, value: Array, y: Array, signals: Array, predictions: Array) -> None:
     samples, ny = y.shape
     first_e = signals.shape[1] - ny
-    split = np.count_nonzero(row < ny)
-    state_row = (row[split:] - ny).astype(np.uint32)
-    state_column, state_value = column[split:], value[split:]
+    split = _entries_above(row, ny)
+    state_row, state_column, state_value = row[split:], column[split:], value[split:]
     for k in range(samples):
         for i in range(split):
             predictions[k, row[i]] += value[i] * signals[k, column[i]]
@@ -99,7 +107,7 @@ def _predict(row: Array, column: Array, value: Array, y: Array, signals: Array, 
         for i in range(len(state_row)):
             term = state_value[i] * signals[k, state_column[i]]
             if not abs(term) < 1e-280:  # denormal numbers are very slow
-                signals[k + 1, state_row[i]] += term
+                signals[k + 1, np.uint32(state_row[i] - ny)] += term
 
 
 @kernel
@@ -119,7 +127,7 @@ def _differentiate(
     ny, samples, count = result.shape
     n, width = len(dx), signals.shape[1]
     first_e = width - ny
-    split = np.count_nonzero(row < ny)
+    split = _entries_above(row, ny)
     now, ahead = np.zeros((width, count)), np.zeros((ny + n, count))
     for i in range(n):
         for p in range(count):

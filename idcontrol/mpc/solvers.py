@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import daqp
@@ -48,36 +49,62 @@ class GeneralSolver:
         return solution
 
 
+class _Program(NamedTuple):
+    """Minimise ½ x' hessian x + q' x with rows x ≤ b, of which the first `equalities` hold exactly.
+
+    [q; b] is `vectors` times the parameters, the `added` ones and 1. The statement's variable starts at `first` in x.
+    """
+
+    hessian: Array
+    rows: Array
+    vectors: Array
+    equalities: int = 0
+    first: int = 0
+    added: tuple[Any, ...] = ()
+    upper: Array | None = None
+    lower: Array | None = None
+
+
+def _compiled(statement: Statement, data: dict[str, Any]) -> _Program:
+    """Read the affine map from the parameters to the QP's vectors. Raises if it is not what is expected."""
+    program = data[cp.settings.PARAM_PROB]
+    added = tuple(item for item in statement.problem.parameters() if item is not statement.parameters)
+    starts = [(program.param_id_to_col[item.id], item.size) for item in (statement.parameters, *added)]
+    columns = [*(start + i for start, size in starts for i in range(size)), program.A.shape[1] - 1]
+    rows = np.vstack([data["A"].toarray(), data["F"].toarray()])
+    (m, n), equalities = rows.shape, len(data["b"])
+    # The tensors hold [q; offset] and the columns of [A, b] end to end, for A x + b = 0 and A x + b >= 0.
+    bounds = program.A.tocsr()[m * n :][:, columns].toarray()
+    bounds[:equalities] *= -1
+    vectors = np.vstack([program.q.tocsr()[:n][:, columns].toarray(), bounds])
+    expected = np.concatenate([data["q"], data["b"], data["G"]])
+    found = vectors @ np.concatenate([*_values_of([statement.parameters, *added]), [1.0]])
+    if not np.allclose(found, expected, rtol=1e-8, atol=1e-10 * np.abs(expected).max()):
+        raise ValueError("the map does not reproduce cvxpy's data")
+    first, upper, lower = (
+        program.var_id_to_col[statement.variable.id],
+        data.get("upper_bounds"),
+        data.get("lower_bounds"),
+    )
+    return _Program(data["P"].toarray(), rows, vectors, equalities, first, added, upper, lower)
+
+
 class FastSolver:
     """DAQP on what cvxpy compiled, in a workspace that lasts and keeps its active set from step to step."""
 
     name = "DAQP in a persistent workspace"
     accurate = True
 
-    def __init__(self, statement: Statement, data: dict[str, Any]) -> None:
-        """Read the affine map from the parameters to the QP's vectors. Raises if it is not what is expected."""
-        program = data[cp.settings.PARAM_PROB]
-        self._added = [item for item in statement.problem.parameters() if item is not statement.parameters]
-        starts = [(program.param_id_to_col[item.id], item.size) for item in (statement.parameters, *self._added)]
-        columns = [*(start + i for start, size in starts for i in range(size)), program.A.shape[1] - 1]
-        self._hessian, self._rows = data["P"].toarray(), np.vstack([data["A"].toarray(), data["F"].toarray()])
-        (m, n), self._equalities = self._rows.shape, len(data["b"])
-        # The tensors hold [q; offset] and the columns of [A, b] end to end, for A x + b = 0 and A x + b >= 0.
-        bounds = program.A.tocsr()[m * n :][:, columns].toarray()
-        bounds[: self._equalities] *= -1
-        self._map = np.vstack([program.q.tocsr()[:n][:, columns].toarray(), bounds])
-        expected = np.concatenate([data["q"], data["b"], data["G"]])
-        found = self._map @ np.append(self._parameters(np.asarray(statement.parameters.value)), 1.0)
-        if not np.allclose(found, expected, rtol=1e-8, atol=1e-10 * np.abs(expected).max()):
-            raise ValueError("the map does not reproduce cvxpy's data")
+    def __init__(self, statement: Statement, program: _Program) -> None:
+        self._hessian, self._rows, self._map = program.hessian, program.rows, program.vectors
+        self._equalities, self._added, n = program.equalities, program.added, len(program.hessian)
         # DAQP cannot update a problem without rows, so the first variable always gets a bound too far to matter.
         self._add_bounds(1.0, np.append(1e30, np.full(n - 1, np.inf)))
-        self._add_bounds(1.0, data.get("upper_bounds"))
-        self._add_bounds(-1.0, data.get("lower_bounds"))
+        self._add_bounds(1.0, program.upper)
+        self._add_bounds(-1.0, program.lower)
         self._map[:, statement.parameters.size - 1] += self._map[:, -1]  # the parameter vector ends in 1
         self._map = np.ascontiguousarray(self._map[:, :-1])
-        first = program.var_id_to_col[statement.variable.id]
-        self._variable = slice(first, first + statement.variable.size)
+        self._variable = slice(program.first, program.first + statement.variable.size)
         self._vectors = np.zeros(len(self._map))
         self._gradient, self._upper = self._vectors[:n], self._vectors[n:]
         self._lower = np.full(len(self._upper), -1e30)
@@ -85,7 +112,9 @@ class FastSolver:
 
     def solve(self, parameters: Array) -> Array | None:
         """The optimal variable, or None if there is none."""
-        np.dot(self._map, self._parameters(parameters) if self._added else parameters, out=self._vectors)
+        if self._added:
+            parameters = np.concatenate([parameters, *_values_of(self._added)])
+        np.dot(self._map, parameters, out=self._vectors)
         if self._equalities:
             self._lower[: self._equalities] = self._upper[: self._equalities]
         if (
@@ -108,9 +137,6 @@ class FastSolver:
         self._workspace = None
         return None
 
-    def _parameters(self, parameters: Array) -> Array:
-        return np.concatenate([parameters, *_values_of(self._added)])
-
     def _add_bounds(self, sign: float, bounds: Array | None) -> None:
         """Upper or lower bounds on variables, as further rows."""
         if bounds is not None:
@@ -131,12 +157,15 @@ def make_solver(statement: Statement, name: str | None) -> FastSolver | GeneralS
         except cp.SolverError as cause:
             raise ArgumentError(f"solver={name!r}: {cause} Installed: {', '.join(cp.installed_solvers())}.") from cause
         return GeneralSolver(statement, name.upper())
+    if (slope := statement.slope_without_limits) is not None:  # compiling it would take as long as a thousand steps
+        unconstrained = _Program(2 * np.eye(len(slope)), np.empty((0, len(slope))), np.pad(slope, ((0, 0), (0, 1))))
+        return FastSolver(statement, unconstrained)
     if problem.is_qp() and problem.is_dpp() and not problem.is_mixed_integer():
         try:
             with suppress(cp.SolverError):
                 data = problem.get_problem_data(cp.DAQP)[0]
                 if _matrices_are_constant(data):
-                    return FastSolver(statement, data)
+                    return FastSolver(statement, _compiled(statement, data))
         except (AttributeError, KeyError, IndexError, TypeError, ValueError) as cause:
             warn(f"The fast path cannot read cvxpy {cp.__version__} ({cause}). The moves are the same, but slower.")
     if not problem.is_mixed_integer():
@@ -151,7 +180,7 @@ def make_solver(statement: Statement, name: str | None) -> FastSolver | GeneralS
     return GeneralSolver(statement, None)
 
 
-def _values_of(parameters: list[Any]) -> list[Array]:
+def _values_of(parameters: Sequence[Any]) -> list[Array]:
     for item in parameters:
         if item.value is None:
             raise ArgumentError(f"The cvxpy Parameter {item.name()} has no value. Give it one.")

@@ -226,13 +226,15 @@ def _drive(
         np.empty_like(noise.on_sensors),
     )
     spread, u_op = np.eye(len(plant.u_op))[:, manipulated], plant.u_op[manipulated]
+    quantised = plant.resolution.any()
     with np.errstate(all="ignore"):
         for k, acting in enumerate(inputs):
             z[k] = true = dynamics.output(state, acting) + noise.on_outputs[k]
             away = true - plant.y_op
             if not away @ away < runaway**2:
                 return u[:k], y[:k], z[:k]
-            y[k] = measured = plant.sense(true + noise.on_sensors[k])
+            noisy = true + noise.on_sensors[k]
+            y[k] = measured = plant.sense(noisy) if quantised else noisy
             u[k] = chosen = control(k, measured)
             acting = acting + spread @ (chosen - u_op)
             state = dynamics.advance(

@@ -151,8 +151,6 @@ class Plant:
 
     def sense(self, y: Array) -> Array:
         """Noisy outputs as the sensors round them."""
-        if not self.resolution.any():
-            return y
         return np.where(self.resolution > 0, np.round(y / (self.resolution + 1e-300)) * self.resolution, y)
 
     def linearized(self, measured_as_outputs: bool = False) -> StochasticStateSpace:
