@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     import control
 
 FORMAT_VERSION = 1
+_MANY_MOVES = 2000  # the work grows with their cube, and takes about a minute here
 _FIXED = frozenset((*BY_INPUT, *BY_OUTPUT, "horizon", "valid", "offset_free", "disturbance_model"))
 _PLANT = ("A", "B", "C", "D", "u_op", "y_op")  # what gives a state its meaning
 _AWAY_IN_NOISE, _AWAY_IN_SPANS = 6, 0.01  # a first reading beyond both is not explained by noise or by rounding
@@ -103,6 +104,8 @@ class MPC:
         }
         self._manual: tuple[str, ...] = ()
         self._out_of_service: tuple[str, ...] = ()
+        if form.moves > _MANY_MOVES:
+            warn(f"A plan of {form.moves} moves can take minutes to build. Plan fewer, with control_horizon or blocks.")
         self._stepper = self._built(form, detune)
         rest, width = model.u_op[form.manipulated], form.sized.u_max - form.sized.u_min
         if (np.abs(rest - np.clip(rest, form.sized.u_min, form.sized.u_max)) > width).any():

@@ -73,9 +73,6 @@ class Formulation:
         self.decisions = self.moves + horizon * len(self.zoned)
         size = max(self.decisions, horizon * ny)
         _limits.check_limit("Horizon times signals", size, _limits.DECISIONS, "Use a slower sample time.")
-        if np.isfinite([*self.sized.y_min, *self.sized.y_max]).any():
-            most, remedy = _limits.DECISIONS_WITH_OUTPUT_LIMITS, "Plan fewer, with control_horizon or blocks."
-            _limits.check_limit("The number of moves planned under output limits", self.moves, most, remedy)
         ends = np.cumsum([0, self.model.order, nu, (horizon + 1) * nd, horizon * ny, nu, nu, nu, nu, ny, ny]).tolist()
         self.state, self.previous, self.disturbances, self.setpoints, self.targets, *limits = map(slice, ends, ends[1:])
         self.limits = dict(zip(LIMITS, limits, strict=True))

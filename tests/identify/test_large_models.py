@@ -71,6 +71,7 @@ def test_either_pivoting_leaves_the_whole_model_free(monkeypatch):
     assert by_lu == pytest.approx(idc.fit(data, idc.StateSpace(4)).loss, abs=0.01)
 
 
-def test_a_plan_that_would_take_minutes_is_refused_at_once():
-    with pytest.raises(idc.LimitError, match="control_horizon"):
-        idc.MPC(random_model(0), idc.Objective(2000, y_max=1))
+@pytest.mark.filterwarnings("error::idcontrol.IdcontrolWarning")
+def test_a_plan_that_would_take_minutes_says_so_before_it_is_built():
+    with pytest.raises(idc.IdcontrolWarning, match="control_horizon"):
+        idc.MPC(random_model(0), idc.Objective(1001, y_max=1))
