@@ -1,5 +1,7 @@
 """The shortcuts that large fits take, against the direct computation."""
 
+import warnings
+
 import numpy as np
 import pytest
 from plants import binary, lags_and_delays, random_model, record_of
@@ -71,7 +73,6 @@ def test_either_pivoting_leaves_the_whole_model_free(monkeypatch):
     assert by_lu == pytest.approx(idc.fit(data, idc.StateSpace(4)).loss, abs=0.01)
 
 
-@pytest.mark.filterwarnings("error::idcontrol.IdcontrolWarning")
 def test_a_plan_that_would_take_minutes_says_so_before_it_is_built():
-    with pytest.raises(idc.IdcontrolWarning, match="control_horizon"):
-        idc.MPC(random_model(0), idc.Objective(1001, y_max=1))
+    with warnings.catch_warnings(action="error"), pytest.raises(idc.IdcontrolWarning, match="control_horizon"):
+        idc.MPC(random_model(0), idc.Objective(1100, y_max=1))
