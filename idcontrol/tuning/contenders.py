@@ -24,7 +24,8 @@ from idcontrol.mpc.offset_free import with_prompt_offset_removal
 from idcontrol.tuning.assembly import embedded, stacked, without_noise_model, without_pairs
 from idcontrol.tuning.candidate import Candidate
 from idcontrol.tuning.examination import Examination
-from idcontrol.tuning.stand_ins import held_out_rows
+from idcontrol.tuning.joint import LONG_ARX
+from idcontrol.tuning.stand_ins import DRAWS, held_out_rows
 
 _ITERATIONS_TO_CONVERGE = 1000
 
@@ -110,16 +111,21 @@ def best_by_output(examined: Examination) -> Contender:
 
 
 def usual_contenders(examined: Examination, objective: Objective, jobs: int) -> list[Contender]:
-    """The best fits, each family, the joint models, and most of them fitted anew over the objective's horizon."""
-    best = best_by_output(examined)
+    """The best fits, each family, the joint models, and most of them fitted anew over the objective's horizon.
+
+    Where the models by output predict too badly to supply any stand-in, only the best of them takes part.
+    """
+    best, outdone = best_by_output(examined), len(examined.ensemble.places) == DRAWS
     found = {tuple(map(id, best.parts)): best}
-    for family in dict.fromkeys(name for fits in examined.fits for name in fits):
+    for family in () if outdone else dict.fromkeys(name for fits in examined.fits for name in fits):
         parts = [fits.get(family, part) for fits, part in zip(examined.fits, best.parts, strict=True)]
         found.setdefault(tuple(map(id, parts)), Contender(f"{family}, one-step", examined, parts, True))
     contenders = list(found.values())
     for name, fitted in examined.joint_fits.items():
         contenders.append(Contender(f"{name}, one-step", examined, [fitted], False, masked=True))
     simple = [item for item in contenders if item is best or item.masked or item.name.startswith(FIRST_ORDER)]
+    # Matching shapes the bias of a model, and the long one has next to none.
+    simple = [item for item in simple if not item.name.startswith(LONG_ARX) and not (outdone and item is best)]
     parts = list({id(part): part for item in simple for part in item.parts}.values())
     criterion = MultiStep(min(objective.horizon, examined.training.longest // 2))
     refitted = in_parallel(_refitted, [(part, criterion) for part in parts], jobs if len(best.parts) > 1 else 1)

@@ -28,8 +28,12 @@ from idcontrol.identify.training import TrainingSet
 from idcontrol.tuning.ensemble import Ensemble
 from idcontrol.tuning.stand_ins import DRAWS, SystemDraws, held_out_errors, held_out_rows
 
+LONG_ARX = "Long ARX"
+
 _WORK = 4e8  # samples times outputs times squared parameters: a fit beyond this takes too long
 _LAGS = 4
+_LONG_LAGS, _ROWS_FOR_A_REGRESSOR = (5, 8, 12), 8  # with fewer rows a long model's variance outweighs what it gains
+_FURTHER, _FEWEST_INDEPENDENT = 4, 6  # times as far ahead, while the held-out rows still give this many errors
 _SETTLINGS = 10  # time constants that a record must hold to tell a slow pole from a drift
 _WORTHWHILE = 0.03  # of an innovation's variance: a smaller gain from the other outputs does not show in a loop
 
@@ -60,7 +64,11 @@ def outputs_predict_each_other(innovations: Array) -> bool:
 
 
 def joint_fits(training: TrainingSet, delays: Array, jobs: int) -> dict[str, Fitted]:
-    """State-space and ARX models with and without drift, each at the best order by BIC that time allows."""
+    """State-space and ARX models with and without drift, each at the best order by BIC that time allows.
+
+    BIC gives up slow modes that add little to a one-step prediction but can upset a loop. So there is a long ARX model
+    too, which assumes no dead time either.
+    """
     ny, nu = training.ny, training.nu
     most = np.sqrt(_WORK / training.samples / ny)
     earlier = np.maximum(delays - 1, 1).tolist()
@@ -70,31 +78,40 @@ def joint_fits(training: TrainingSet, delays: Array, jobs: int) -> dict[str, Fit
     for suffix, drifts in (("", True), (" without drift", False)):
         ladders[f"State space{suffix}"] = [StateSpace(n, integrated=drifts) for n in orders]
         ladders[f"Joint ARX{suffix}"] = [ARX(n, n + 1, earlier, integrated=drifts) for n in lags]
+    longest = min(training.samples / _ROWS_FOR_A_REGRESSOR, 2 * most / ny) / (ny + nu)
+    if long_lags := max((n for n in _LONG_LAGS if n <= longest), default=0):
+        ladders[LONG_ARX] = [ARX(long_lags, long_lags)]
     found = in_parallel(_best_order, [(training, ladder) for ladder in ladders.values()], jobs)
     return {name: fitted for name, fitted in zip(ladders, found, strict=True) if fitted}
 
 
 def with_joint_stand_ins(ensemble: Ensemble, fits: dict[str, Fitted], seed: int) -> Ensemble:
-    """The ensemble in which the joint models have their shares."""
+    """The ensemble in which the joint models have their shares.
+
+    Short predictions settle how many plants they take from the models by output. Among themselves they are weighed by
+    long ones: those show the slow modes and the gains, and since they are few, no model alone lends all its mistakes.
+    """
     training, checks = ensemble.training, [block.check for block in ensemble.blocks]
-    rows, odds = np.concatenate(held_out_rows(training)), {}
+    rows, near = np.concatenate(held_out_rows(training)), [check.steps for check in checks]
+    far = max(min(_FURTHER * max(near), rows.sum() // _FEWEST_INDEPENDENT), 1)
+    against_by_output, odds = [], {}
     for name, fitted in fits.items():
         with suppress(IdcontrolError, np.linalg.LinAlgError):
-            errors = held_out_errors(fitted.fitter, [check.steps for check in checks])[:, rows]
-            squares = np.sum(errors**2, axis=1) / np.maximum(np.count_nonzero(errors, axis=1), 1) + 1e-300
+            errors = held_out_errors(fitted.fitter, np.array([near, [far] * training.ny]))[..., rows]
+            short, long = np.sum(errors**2, axis=2) / np.maximum(np.count_nonzero(errors, axis=2), 1) + 1e-300
             # The outputs' errors are alike, so together they count as one.
-            odds[name] = np.mean(
-                [c.independent / 2 * np.log(c.mean_square / s) for c, s in zip(checks, squares, strict=True)]
+            against_by_output.append(
+                np.mean([c.independent / 2 * np.log(c.mean_square / s) for c, s in zip(checks, short, strict=True)])
             )
+            odds[name] = -rows.sum() / far / 2 * np.log(long).mean()
     if not odds:
         return ensemble
-    # Plants from one model alone would all share its mistakes, so each model has a share by its odds.
-    by_output = -np.inf if shares_an_unstable_pole(ensemble) else 0.0
-    shares = special.softmax([*odds.values(), by_output])
-    counts = np.diff(np.rint((DRAWS - 1) * np.cumsum([0, *shares[:-1]]))).astype(int).tolist()
+    share = 1.0 if shares_an_unstable_pole(ensemble) else special.expit(special.logsumexp(against_by_output))
+    shares = share * special.softmax(list(odds.values()))
+    counts = np.diff(np.rint((DRAWS - 1) * np.cumsum([0, *shares]))).astype(int).tolist()
     if not sum(counts):
         return ensemble
-    best, leads, rng = max(odds, key=odds.__getitem__), shares[-1] < 0.5, np.random.default_rng(seed)
+    best, leads, rng = max(odds, key=odds.__getitem__), share > 0.5, np.random.default_rng(seed)
     systems = [fits[best].fitter.one_step_minimum.point.system] * int(leads)
     names = [best] * int(leads) + np.repeat(list(odds), counts).tolist()
     for name, count in zip(odds, counts, strict=True):

@@ -161,7 +161,7 @@ def _weights(
     errors = {FLEXIBLE: np.concatenate(_flexible_errors(flexible, rows, steps))}
     for name, fitted in rivals.items():
         with suppress(IdcontrolError, np.linalg.LinAlgError):
-            errors[name] = held_out_errors(fitted.fitter, [steps])[0]
+            errors[name] = held_out_errors(fitted.fitter, np.array([[steps]]))[0, 0]
     counted = np.concatenate(rows) & np.all([values != 0 for values in errors.values()], axis=0)
     squares = {name: np.sum(values[counted] ** 2) / max(counted.sum(), 1) + 1e-300 for name, values in errors.items()}
     check = HeldOut(steps, min(squares.values()), counted.sum() / steps)
@@ -182,20 +182,23 @@ def _flexible_errors(flexible: FlexibleModel, rows: list[Array], steps: int) -> 
     return [training.y_scale[0] * np.convolve(h, e)[: len(e)] * (e != 0) for e in innovations]
 
 
-def held_out_errors(fitter: Fitter, steps: Sequence[int]) -> Array:
-    """Each output's errors of predicting its `steps` ahead, in all rows, by the fit without the held-out ones."""
+def held_out_errors(fitter: Fitter, steps: Array) -> Array:
+    """The errors of predicting `steps` ahead, in all rows, by the fit without the held-out ones.
+
+    `steps` is shaped (horizons, outputs), and the result (horizons, outputs, rows).
+    """
     training = fitter.training
     minimum = fitter.leaving_out(held_out_rows(training)).one_step_minimum
     setup, system = minimum.problem.setup, minimum.point.system
     point = PredictionProblem(setup, ONE_STEP).at(minimum.point.unknowns)
     assert point is not None
-    h = markov_parameters(system.A, system.K, system.C, np.eye(training.ny), max(steps))
-    errors = [np.zeros(y.T.shape) for y in training.y]
+    h = markov_parameters(system.A, system.K, system.C, np.eye(training.ny), steps.max())
+    errors = [np.zeros((*steps.shape, len(y))) for y in training.y]
     for record, e in zip(setup.members, point.details.innovations, strict=True):
-        for i, ahead in enumerate(steps):
+        for (horizon, i), ahead in np.ndenumerate(steps):
             parts = [np.convolve(h[:ahead, i, k], source)[: len(source)] for k, source in enumerate(e)]
-            errors[record][i, setup.skip :] = np.sum(parts, axis=0) * (e[i] != 0)
-    return np.hstack(errors)
+            errors[record][horizon, i, setup.skip :] = np.sum(parts, axis=0) * (e[i] != 0)
+    return np.concatenate(errors, axis=2)
 
 
 def _flexible_draws(

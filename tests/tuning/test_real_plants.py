@@ -7,6 +7,7 @@ from random_plants import FAMILIES, single, sparse, spoiled, step_test, true_cos
 from scipy.signal import lfilter
 
 import idcontrol as idc
+from idcontrol.tuning.examination import Reading, examine
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 
@@ -159,3 +160,19 @@ def test_three_steps_a_heater_give_a_sound_loop(records):
     """The two heaters' effects are so alike here that an oscillation slower than the record fits them too."""
     best = idc.design(idc.read_data(records / "tclab_apmonitor_2x2_steps.txt", [1, 2], [3, 4], time=0))
     assert best.detune <= 2 and best.peak_sensitivity < 3 and (np.diag(best.model.gain) > 0.1).all()
+
+
+def test_joint_stand_ins_come_from_several_models_and_so_show_a_faint_slow_resonance():
+    rng = np.random.default_rng(3)
+    u, ringing = binary(rng, 1000, 20, 2), np.poly(0.99 * np.exp([0.05j, -0.05j])).real
+    parts = [([0, 0.4], [1, -0.6], np.eye(2)), ([0, 0.2 * ringing.sum()], ringing, [[1, -1], [0.5, 1]])]
+
+    def respond(inputs):
+        return sum(lfilter(top, bottom, inputs @ gain, axis=0) for top, bottom, gain in parts)
+
+    wander = lfilter([0.02], np.poly([0.9, 0.7]), rng.normal(size=(1000, 1)), axis=0)
+    ensemble = examine(idc.Data(u, respond(u) + wander + 0.05 * rng.normal(size=(1000, 2))), Reading()).ensemble
+    low, high = np.quantile(ensemble.step_responses(120), [0.03, 0.97], axis=0)
+    assert len(set(ensemble.origins.values())) > 1
+    truth = np.stack([respond(np.tile(step, (len(low), 1))) for step in np.eye(2)], axis=2)
+    assert np.abs(np.clip(truth, low, high) - truth).max() < 0.1 and np.median(high - low) < 0.3
