@@ -16,6 +16,7 @@ from idcontrol.simulation.analysis import sensitivity_peaks
 from idcontrol.tuning.examination import Examination
 
 _RADIUS = 1 + 1e-5  # the grid passes just outside the integrators
+_HOLDS_OF_A_DRIFT = 2.5  # a step's offset counts until the next step, and a drift's for half of a usual trial
 
 
 class Verdicts(NamedTuple):
@@ -74,9 +75,7 @@ class Screen:
         responses = examined.widened(ensemble.responses(z))
         self.plants, self.denominators = responses[..., examined.moved], ensemble.denominators(z)
         self.root_r = weights.roots[1][:, [examined.manipulated.index(j) for j in examined.moved]]
-        # Each step and drift is seen for a finite time, which bounds the cost of an offset that remains.
-        difference, changes = 1 - 1 / z, max(int(np.sum(setpoint_steps.any(axis=1))), 1)
-        self.fading = 1 / (np.abs(difference) ** 2 + (0.2 * changes / samples) ** 2)
+        difference = 1 - 1 / z
         self.widths = np.diff(np.concatenate([[0.0], (omega[1:] + omega[:-1]) / 2, [np.pi]])) / np.pi
 
         # The sources are the increments of the setpoints, of the noise and of the measured disturbances.
@@ -86,6 +85,10 @@ class Screen:
         noise[:, examined.outputs] = difference[:, None, None] * ensemble.noise_responses(z)
         paths = responses[..., examined.measured] @ self.disturbances
         self.upsets = np.concatenate([np.broadcast_to(noise, (len(paths), *noise.shape)), paths], axis=3)
+        # Each step and drift is seen for a finite time, which bounds the cost of an offset that remains.
+        hold = samples / max(int(np.sum(setpoint_steps.any(axis=1))), 1)
+        holds = np.repeat([1.0, _HOLDS_OF_A_DRIFT], [self.steps.shape[1], self.upsets.shape[3]])
+        self.fading = 1 / np.hypot(np.abs(difference)[:, None], 1 / (2 * hold * holds))
         self.sensor_cost = float(np.diag(weights.Q)[examined.outputs] @ ensemble.sensor_variance)
 
     def judge(self, law: Law, draws: int | None = None) -> Verdicts:
@@ -117,7 +120,7 @@ class Screen:
         errors = _product(plants, moves)
         errors[..., : self.steps.shape[1]] -= self.steps
         errors[..., self.steps.shape[1] :] += upsets
-        tracking = _product(self.weights.roots[0], errors) * np.sqrt(self.fading)[:, None, None]
+        tracking = _product(self.weights.roots[0], errors) * self.fading[:, None]
         errors = np.concatenate([tracking, _product(self.root_r, moves)], axis=2) * np.sqrt(self.widths)[:, None, None]
         return Loop(stable, errors, np.eye(plants.shape[2]) + _product(plants, on_noise))
 
