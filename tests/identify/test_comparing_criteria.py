@@ -6,6 +6,9 @@ from plants import A2, B2, C2, armax_record, binary, naive_predictions, random_m
 from scipy import optimize, signal
 
 import idcontrol as idc
+from idcontrol.identify.fitting import Fitter
+from idcontrol.identify.optimise.misfit import misfit
+from idcontrol.identify.training import TrainingSet
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 
@@ -176,3 +179,21 @@ def test_progress_counts_the_iterations_and_can_stop_a_fit():
     assert counts == list(range(1, len(counts) + 1)) and len(counts) > fit.iterations
     with pytest.raises(ZeroDivisionError):
         idc.fit(armax_record(), idc.ARMAX(2, 2, 2), progress=lambda count: 1 / 0)
+
+
+def test_matching_a_rich_structure_that_holds_the_plant_predicts_other_rows_as_well_as_one_step():
+    scenario = idc.load_scenario("shell")
+    structure, criterion = scenario.candidates[0].structure, idc.matched(scenario.objective)
+    data, other = (scenario.experiment.run(scenario.plant, seed) for seed in (11, 12))
+    one_step, matched = (idc.fit(data, structure, item, check=False) for item in (None, criterion))
+    assert idc.criterion_value(criterion, matched, data) < idc.criterion_value(criterion, one_step, data)
+    assert idc.criterion_value(criterion, matched, other) < 1.2 * idc.criterion_value(criterion, one_step, other)
+
+
+@pytest.mark.parametrize("delay", [1, 40])
+def test_misfit_is_zero_for_the_right_order_and_most_of_the_lost_deviance_for_a_lower_one(delay):
+    data = armax_record()
+    training = TrainingSet(idc.Data(data.u[delay - 1 :], data.y[: len(data) + 1 - delay], check=False))
+    right, simple = (Fitter(training, idc.ARMAX(n, n, n, delay)) for n in (2, 1))
+    lost = 2 * (simple.under(None).loss - right.under(None).loss)
+    assert misfit(right.one_step_minimum) == 0 and 0.7 * lost < misfit(simple.one_step_minimum) < lost

@@ -86,7 +86,7 @@ def test_off_line_lhls_lies_between_least_squares_and_the_true_minimum(seed):
 
 
 @pytest.mark.parametrize(
-    ("name", "documented"), [("dryer", 85.4), ("glass furnace", 73.3), ("ball and beam", 90.7), ("TCLab", 87.5)]
+    ("name", "documented"), [("dryer", 85.3), ("glass furnace", 72.7), ("ball and beam", 91.1), ("TCLab", 87.6)]
 )
 def test_state_space_keeps_its_documented_fit_on_measured_records(records, name, documented):
     data, rows, structure = measured_case(records, name)

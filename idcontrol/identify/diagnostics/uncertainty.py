@@ -86,7 +86,8 @@ def _sandwich_root(solution: Solution) -> Array:
     size = np.sqrt(np.diag(solution.information)[free])
     size[size == 0] = 1e-100
     values, vectors = np.linalg.eigh(solution.information[block] / size / size[:, None])
-    middle = vectors.T @ (problem.gradient_covariance(solution.point)[block] / size / size[:, None]) @ vectors
+    of_gradient = problem.gradient_covariance(solution.point, solution.information)
+    middle = vectors.T @ (of_gradient[block] / size / size[:, None]) @ vectors
     # Where the cost is flat, so is its gradient; the sandwich would read that as certainty.
     flat = values < _FLAT * problem.resolution
     values[flat] = _FLAT * problem.resolution

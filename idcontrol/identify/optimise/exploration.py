@@ -13,6 +13,7 @@ from idcontrol.data.rest import FEW_MOVES
 from idcontrol.errors import FitError
 from idcontrol.identify.criteria.definitions import OneStep
 from idcontrol.identify.criteria.prediction_error import PredictionProblem
+from idcontrol.identify.optimise.misfit import excess_deviance
 from idcontrol.identify.optimise.optimiser import ROUGH, Solution, minimise
 from idcontrol.identify.optimise.unknowns import Point, Problem, Setup
 from idcontrol.identify.structures.base import AffineParametrization, Parametrization, Structure
@@ -27,7 +28,6 @@ _SAME_MINIMUM = 0.1  # in units of log-likelihood
 _AGREEING = 4  # starts that must reach the best minimum while nothing else shows that it is the lowest
 _NOISE_FREE = 1e-18  # of the outputs' variance
 _SPARED = 0.2  # the largest share of the samples that may be left out at the start
-_AS_GOOD = 2.5  # standard deviations of the long ARX model's loss, within which no better minimum is to be had
 _DETERMINED = 10  # samples' worth of information, which every combination of the scaled parameters must have
 _CHANCE = 0.01  # that the first errors look spoilt although they are not
 
@@ -123,10 +123,7 @@ class Exploration:
         unit_covariance = problem.innovation_covariance(best.point) / np.outer(training.y_scale, training.y_scale)
         if np.trace(unit_covariance) < _NOISE_FREE or len(agreeing) >= _AGREEING:
             return True
-        # A long ARX model shows how small the innovations can get; its spare parameters make that uncertain.
-        arx = training.long_arx
-        excess = arx.spare * (np.linalg.slogdet(unit_covariance)[1] - np.linalg.slogdet(arx.covariance)[1])
-        return excess + problem.setup.size < _AS_GOOD * np.sqrt(2 * arx.coefficients.size) and _well_determined(best)
+        return excess_deviance(best, training.long_arx) == 0 and _well_determined(best)
 
 
 def _well_determined(solution: Solution) -> bool:

@@ -14,6 +14,7 @@ from idcontrol.identify.criteria.prediction_error import PredictionProblem
 from idcontrol.identify.optimise import stability
 from idcontrol.identify.optimise.exploration import ONE_STEP, Exploration
 from idcontrol.identify.optimise.local_model import Box
+from idcontrol.identify.optimise.misfit import misfit
 from idcontrol.identify.optimise.optimiser import ROUGH, Solution, minimise, promised_gain
 from idcontrol.identify.optimise.unknowns import AT_THE_CAP, NOTICEABLE, Anchor, Point, Problem, Setup
 from idcontrol.identify.structures.base import AffineParametrization, OutputPart
@@ -108,7 +109,7 @@ class Search(Exploration):
         hopeless = free.unit_is_proportional and to_beat < 0  # a sum of squares cannot fall below zero
         if hopeless and rivals:
             return []
-        anchor = Anchor(unknowns, minimum.hessian, first.unit * setup.count / setup.samples)
+        anchor = Anchor(unknowns, minimum.hessian, first.unit * _anchor_weight(minimum, free.overlap))
         anchored = _anchored(_problem_near(minimum, criterion), anchor, first, horizon)
         found = [self.descend(anchored, first, rivals)]
         if not hopeless:
@@ -193,6 +194,18 @@ def _problem_near(minimum: Solution, criterion: Criterion) -> PredictionProblem:
     if problem.simulated or problem.prefilter:
         problem.held[: problem.setup.count] = _noise_only(problem, minimum.parameters)
     return problem
+
+
+def _anchor_weight(minimum: Solution, overlap: float) -> float:
+    """How many times the one-step likelihood is added to a criterion whose errors repeat `overlap` times.
+
+    Where the structure holds the plant, all criteria aim at one model and the one-step estimate is the surest, so it
+    counts as much as the criterion. Misfit parts their aims, the more the longer the horizon, and the anchor gives way.
+    """
+    setup = minimum.problem.setup
+    if overlap == 1:  # errors that do not repeat need only be held where they leave a direction free
+        return setup.count / setup.samples
+    return overlap * setup.count / (setup.count + overlap * misfit(minimum))
 
 
 def _anchored(problem: PredictionProblem, anchor: Anchor, first: Point, horizon: int) -> PredictionProblem:

@@ -220,11 +220,17 @@ class Problem(ABC):
             gradient[self._prior_index] += self._precision @ (point.unknowns[self._prior_index] - self._prior.mean)
         return gradient, self._plus_prior(hessian)
 
-    def gradient_covariance(self, point: Point) -> Array:
-        """The covariance of the gradient over repeated experiments: the middle of the sandwich."""
+    def gradient_covariance(self, point: Point, information: Array) -> Array:
+        """The covariance of the gradient over repeated experiments: the middle of the sandwich.
+
+        An anchor's centre comes from the same record, so its pull is the likelihood's score times its weight. The
+        covariance of any criterion's gradient with that score is the criterion's own share of `information`.
+        """
         covariance = self._gradient_covariance(point)
-        if self.anchor is not None:  # where only the regularisation decides, the uncertainty is the one-step estimate's
-            covariance += self.anchor.weight**2 * self.anchor.information
+        if self.anchor is not None:
+            of_anchor = self.anchor.weight * self.anchor.information
+            of_criterion = information - self._plus_prior(of_anchor.copy())
+            covariance += self.anchor.weight * (of_anchor + 2 * of_criterion)
         return self._plus_prior(covariance)
 
     def stability_limits(self, point: Point) -> tuple[Array, Array]:
