@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from plants import A2, B2, C2, armax_record, binary, naive_predictions, random_model, record_of
+from plants import A2, B2, C2, armax_record, binary, lags_and_delays, naive_predictions, random_model, record_of
 from scipy import optimize, signal
 
 import idcontrol as idc
@@ -197,3 +197,10 @@ def test_misfit_is_zero_for_the_right_order_and_most_of_the_lost_deviance_for_a_
     right, simple = (Fitter(training, idc.ARMAX(n, n, n, delay)) for n in (2, 1))
     lost = 2 * (simple.under(None).loss - right.under(None).loss)
     assert misfit(right.one_step_minimum) == 0 and 0.7 * lost < misfit(simple.one_step_minimum) < lost
+
+
+def test_a_far_too_simple_structure_is_anchored_where_it_predicts_well_over_the_horizon():
+    plant, structure, criterion = lags_and_delays(3, 4, 6), idc.StateSpace(8, integrated=True), idc.MultiStep(30)
+    data, other = (record_of(plant, seed, 2000, 10) for seed in (3, 103))
+    one_step, anchored = (idc.fit(data, structure, item, check=False) for item in (None, criterion))
+    assert idc.criterion_value(criterion, anchored, other) < idc.criterion_value(criterion, one_step, other) / 3

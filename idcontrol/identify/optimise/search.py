@@ -45,6 +45,9 @@ class Search(Exploration):
             return minima[0]
         if one_step and criterion.likelihood:
             return self._finish(*self._likelihood(minima[0], criterion))
+        if not one_step and len(minima) > 1 and misfit(minima[0]) > 0:
+            # For a structure that cannot hold the plant, the best one-step minimum may be the worst further ahead.
+            minima = sorted(minima, key=lambda minimum: _loss_at(minimum, criterion))
         found: list[Solution] = []
         for minimum in minima[: 1 if one_step else min(3, 1 + self.max_starts // 4)]:
             found += self._from_minimum(minimum, criterion, found)
@@ -194,6 +197,12 @@ def _problem_near(minimum: Solution, criterion: Criterion) -> PredictionProblem:
     if problem.simulated or problem.prefilter:
         problem.held[: problem.setup.count] = _noise_only(problem, minimum.parameters)
     return problem
+
+
+def _loss_at(minimum: Solution, criterion: Criterion) -> float:
+    problem = _problem_near(minimum, criterion)
+    point = problem.at(_with_noise_scale(minimum) if problem.models_variance else minimum.point.unknowns)
+    return np.inf if point is None else point.cost
 
 
 def _anchor_weight(minimum: Solution, overlap: float) -> float:
