@@ -14,6 +14,7 @@ STUCK = 0.003  # the distance from 1 within which a predictor pole all but cance
 _SLOWEST_OFFSET = 2.0  # horizons
 _FASTEST_POLE, _SLOWEST_POLE = 0.9, 0.96  # of the offset's estimate: faster costs margins, and slower leaves offsets
 _CALM, _LIVELY = 0.3, 0.5  # the share of an innovation that the predictor passes on, which an offset's estimate adds to
+_UNSEEN = 1e-14  # of the information on the clearest mode: less is rounding
 _DISTINCT = 1e-3  # of the strongest: a load in a weaker direction cannot be told from the others
 
 
@@ -113,12 +114,20 @@ def _unstuck_gain(model: InnovationModel, pole: float, within: float = STUCK) ->
         return model.K
     F, C = triangle[:count, :count] / np.sqrt(pole), model.C / size.T @ basis[:, :count]
     rows = np.linalg.norm(model.C / size.T, axis=1, keepdims=True) + 1e-300
-    try:  # with no process noise the Riccati equation mirrors each pole λ to pole / λ
-        P = linalg.solve_discrete_are(F.T, (C / rows).T, np.zeros_like(F), np.eye(len(C)))
-    except ValueError:
+    gain = _mirroring_gain(F, C / rows)
+    if gain is None:
         if np.abs(poles).max() <= 1 + 1e-6:  # a marginal mode that no output shows does no harm
             return model.K
-        raise ArgumentError("The model has an unstable state that no output shows. Remove that state.") from None
-    C = C / rows
-    gain = np.sqrt(pole) * F @ P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(len(C)))
-    return model.K + basis[:, :count] @ gain / size / rows.T
+        raise ArgumentError("The model has an unstable state that no output shows. Remove that state.")
+    return model.K + basis[:, :count] @ gain * np.sqrt(pole) / size / rows.T
+
+
+def _mirroring_gain(F: Array, C: Array) -> Array | None:
+    """The Kalman gain without process noise, which moves each unstable pole λ to 1 / λ. None if C misses one.
+
+    The inverse of the covariance obeys a Lyapunov equation. A Riccati solver can fail here without a word.
+    """
+    backwards = np.linalg.inv(F).T
+    information = linalg.solve_discrete_lyapunov(backwards, C.T @ C)
+    strengths = np.linalg.eigvalsh(information)
+    return F @ np.linalg.solve(information, C.T) if strengths[0] > _UNSEEN * max(strengths[-1], 1.0) else None

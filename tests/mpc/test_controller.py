@@ -301,3 +301,15 @@ def test_no_hard_limit_is_broken_in_100000_steps():
 def test_mistakes_are_named(action, words):
     with pytest.raises(idc.IdcontrolError, match=words):
         action()
+
+
+def test_cancelled_integrators_are_mirrored_inside_however_close_their_poles_are():
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        gain = 4e-4 * np.eye(2) + np.triu(rng.normal(0, 3e-3, (2, 2)), 1)
+        turn = np.linalg.qr(rng.normal(size=(2, 2)))[0]
+        A, C = np.diag([0.85, 0.92, 1, 1]), np.hstack([rng.normal(size=(2, 2)), np.eye(2)])
+        K = np.vstack([np.zeros((2, 2)), turn @ gain @ turn.T])
+        model = idc.InnovationModel(A, np.eye(4, 2), C, np.zeros((2, 2)), K, np.eye(2), 1.0)
+        poles = idc.MPC(model, idc.Objective(5), offset_free=0.8).formulation.model.predictor_poles
+        assert np.sort(np.abs(poles)) == pytest.approx([0.8 / 0.9996, 0.8 / 0.9996, 0.85, 0.92], abs=1e-4)
