@@ -25,6 +25,7 @@ _TOLERANCE = 2e-4  # the relative gain of two steps below which the search ends
 _PEAK_PRICE = 3.0  # a peak 10 % above its bound costs 9 %
 _PATIENCE = 10  # times its recent gain is the most that a search is expected to gain still
 _MOST_DAMPING = 1e6  # times the curvature: a step is then lost in the rounding of the differences
+_STABLE = 1 + 1e-9  # a predictor pole on the unit circle is allowed, since the MPC replaces it
 _SHARP, _GRID_STEP = 0.1, 0.04  # a resonance narrower than this share of its frequency, and than this, is not sampled
 
 
@@ -37,6 +38,12 @@ class HiddenPoles(NamedTuple):
 
     sharp: int
     slow: int
+
+    @classmethod
+    def among(cls, poles: Array) -> HiddenPoles:
+        """The count for a predictor with these poles."""
+        sharp = 1 - np.abs(poles) < np.minimum(_SHARP * np.abs(np.angle(poles)), _GRID_STEP)
+        return cls(int(sharp.sum()), int(np.sum(np.abs(poles - 1) < STUCK)))
 
 
 class LoopProblem(NamedTuple):
@@ -59,7 +66,7 @@ class LoopProblem(NamedTuple):
         """None where the parameters give no controller with a stable predictor."""
         with suppress(IdcontrolError, np.linalg.LinAlgError, ArithmeticError), np.errstate(all="ignore"):
             system = parametrization.system(parameters)
-            if spectral_radius(system.A - system.K @ system.C) < 1 + 1e-9:
+            if spectral_radius(system.A - system.K @ system.C) < _STABLE:
                 return self.loop_of(self.model(parametrization, parameters))
         return None
 
@@ -102,9 +109,7 @@ class Descent:
 
     def hidden_poles(self, parameters: Array) -> HiddenPoles:
         """At these parameters."""
-        poles = self._predictor_poles(parameters)
-        sharp = 1 - np.abs(poles) < np.minimum(_SHARP * np.abs(np.angle(poles)), _GRID_STEP)
-        return HiddenPoles(int(sharp.sum()), int(np.sum(np.abs(poles - 1) < STUCK)))
+        return HiddenPoles.among(self._predictor_poles(parameters))
 
     def freed(self) -> Descent:
         """A search from nearby parameters at which the slow predictor poles are in sight, found by Newton's method."""
@@ -143,20 +148,34 @@ class Descent:
         self._scale = np.maximum(0.7 * self._scale, np.sqrt(hessian.diagonal()))
         blocked = np.where(gradient > 0, self.parameters <= self._lower, self.parameters >= self._upper)
         free = (hessian.diagonal() > 0) & ~blocked
-        size = self._scale[free]
-        hessian, gradient = hessian[np.ix_(free, free)] / np.outer(size, size), gradient[free] / size
         while self._damping < _MOST_DAMPING:
-            trial = self.parameters.copy()
-            trial[free] -= np.linalg.solve(hessian + self._damping * np.eye(len(size)), gradient) / size
-            # A positive parameter loses its effect at zero, and would never come back.
-            least = np.where(self.parametrization.positive, np.maximum(self._lower, self.parameters / 5), self._lower)
-            residuals = self.problem.residuals(self.parametrization, trial := np.clip(trial, least, self._upper))
-            if residuals is not None and np.greater(self.hidden_poles(trial), self.hidden_poles(self.parameters)).any():
-                residuals = None
+            trial = self._moved(gradient, hessian, free)
+            if not self._is_in_sight(trial):
+                # More damping would stall every parameter for the sake of the few that push the poles out of sight.
+                alone = np.where(np.eye(len(trial), dtype=bool), trial, self.parameters)
+                trial = self._moved(gradient, hessian, free & [self._is_in_sight(row) for row in alone])
+            residuals = self.problem.residuals(self.parametrization, trial) if self._is_in_sight(trial) else None
             if residuals is not None and residuals @ residuals < self.cost:
                 self.parameters, self.residuals, self._damping = trial, residuals, max(self._damping / 6, 1e-9)
                 return True
             self._damping *= 5
+        return False
+
+    def _moved(self, gradient: Array, hessian: Array, free: Array) -> Array:
+        """The parameters after a damped step of the `free` ones."""
+        size, trial = self._scale[free], self.parameters.copy()
+        damped = hessian[np.ix_(free, free)] / np.outer(size, size) + self._damping * np.eye(len(size))
+        trial[free] -= np.linalg.solve(damped, gradient[free] / size) / size
+        # A positive parameter loses its effect at zero, and would never come back.
+        least = np.where(self.parametrization.positive, np.maximum(self._lower, self.parameters / 5), self._lower)
+        return np.clip(trial, least, self._upper)
+
+    def _is_in_sight(self, trial: Array) -> bool:
+        """Whether the predictor stays stable there, and gains no hidden pole."""
+        with suppress(IdcontrolError, np.linalg.LinAlgError, ArithmeticError), np.errstate(all="ignore"):
+            poles = self._predictor_poles(trial)
+            more = np.greater(HiddenPoles.among(poles), self.hidden_poles(self.parameters))
+            return bool(np.abs(poles).max(initial=0.0) < _STABLE and not more.any())
         return False
 
     def _jacobian(self) -> Array:

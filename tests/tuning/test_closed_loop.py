@@ -79,3 +79,15 @@ def test_design_and_the_command_line_offer_it(tmp_path):
         result = CliRunner().invoke(main, [*words, "--criterion", criterion], catch_exceptions=False)
         assert result.exit_code == 0 and "no description of the plant" in result.output
     assert idc.analyze(idc.MPC(idc.load_model(tmp_path / "model.json"), made.objective), made.plant).stable
+
+
+def test_the_search_goes_on_beside_predictor_poles_that_cannot_move():
+    # Only a start whose integrators are all but cancelled stabilises this plant, whose inverse response it lacks.
+    scenario = idc.load_scenario("quadruple-tank-nmp")
+    data, objective = scenario.experiment.run(scenario.plant, [0, 6, 0]), scenario.objective
+    simple = idc.fit(data, idc.StateSpace(2, integrated=True), idc.ClosedLoop(objective, scenario.trial))
+    costs = [
+        idc.simulate_loop(idc.MPC(fit.model, objective), scenario.plant, scenario.trial, 1).cost
+        for fit in (simple, idc.fit(data, idc.StateSpace(4, integrated=True)))
+    ]
+    assert costs[0] < 1.15 * costs[1]
