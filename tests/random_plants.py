@@ -26,13 +26,17 @@ def signed_gain(rng):
     return rng.choice([-1, 1]) * rng.uniform(0.5, 2)
 
 
-def with_noise(rng, system, ny=1, pace=1.0):
-    drifts = [idc.Disturbance(f"y{i + 1}", rng.uniform(0.003, 0.015) / pace**0.5) for i in range(ny)]
+def with_noise(rng, system, ny=1, pace=1.0, on_inputs=False):
+    """A drift on the inputs is a load, which reaches the outputs as smoothly as the test does."""
+    letter, sizes = ("u", (0.01, 0.06)) if on_inputs else ("y", (0.003, 0.015))
+    drifts = [idc.Disturbance(f"{letter}{i + 1}", rng.uniform(*sizes) / pace**0.5) for i in range(ny)]
     return idc.Plant(system, 1.0, disturbances=drifts, sensor_noise=rng.uniform(0.02, 0.08))
 
 
-def case(rng, system, ny=1, samples=1000, hold=8, feedback=None, horizon=30, move_weight=0.5, step=1.0, pace=1):
-    plant = with_noise(rng, system, ny, pace)
+def case(
+    rng, system, ny=1, samples=1000, hold=8, feedback=None, horizon=30, move_weight=0.5, step=1.0, pace=1, **noise
+):
+    plant = with_noise(rng, system, ny, pace, **noise)
     data = idc.Experiment(samples * pace, hold=hold * pace, feedback=feedback).run(plant, int(rng.integers(2**31)))
     rows = [0, 1, 0, -1, 1, 0] if ny == 1 else [np.zeros(ny), *np.tri(ny)[:: max(ny // 3, 1)], np.zeros(ny)]
     objective = idc.Objective(horizon * pace, None if pace == 1 else 30, move_weight=move_weight * pace**2)
@@ -44,10 +48,10 @@ def single(rng, pace=1, **options):
     return case(rng, idc.TransferMatrix(lags(rng, signed_gain(rng), pace=pace)), pace=pace, **options)
 
 
-def two_by_two(rng, coupling=(0.1, 0.6)):
+def two_by_two(rng, coupling=(0.1, 0.6), **options):
     share = rng.uniform(*coupling)
     gains = np.array([[1, share], [share, 1]]) * rng.uniform(0.7, 1.5, 2) * rng.choice([-1, 1], 2)
-    return case(rng, idc.TransferMatrix([[lags(rng, g, 1, 2, inverse=0) for g in row] for row in gains]), 2)
+    return case(rng, idc.TransferMatrix([[lags(rng, g, 1, 2, inverse=0) for g in row] for row in gains]), 2, **options)
 
 
 def integrating(rng):
@@ -122,8 +126,10 @@ FAMILIES = {
     "long-delay": long_delay,
     "closed-loop": closed_loop,
     "wandering": wandering,
+    "load": lambda rng: single(rng, on_inputs=True),
     "nonlinear": nonlinear,
     "2x2": two_by_two,
+    "2x2-load": lambda rng: two_by_two(rng, on_inputs=True),
     "ill-conditioned": lambda rng: two_by_two(rng, (0.8, 0.92)),
     "6x6": sparse,
 }
