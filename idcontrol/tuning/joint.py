@@ -7,7 +7,6 @@ drifting, so that the slow part of the record, which integrating noise discards,
 from __future__ import annotations
 
 from contextlib import suppress
-from itertools import filterfalse
 
 import numpy as np
 from scipy import special
@@ -34,7 +33,6 @@ _WORK = 4e8  # samples times outputs times squared parameters: a fit beyond this
 _LAGS = 4
 _LONG_LAGS, _ROWS_FOR_A_REGRESSOR = (5, 8, 12), 8  # with fewer rows a long model's variance outweighs what it gains
 _FURTHER, _FEWEST_INDEPENDENT = 4, 6  # times as far ahead, while the held-out rows still give this many errors
-_SETTLINGS = 10  # time constants that a record must hold to tell a slow pole from a drift
 _WORTHWHILE = 0.03  # of an innovation's variance: a smaller gain from the other outputs does not show in a loop
 
 
@@ -143,11 +141,5 @@ def _best_order(training: TrainingSet, ladder: list[Structure]) -> Fitted | None
             found.append(quick_fit(training, structure))
         if len(found) > 1 and found[-1].fit.bic > found[-2].fit.bic:
             break
-    return min(filterfalse(_drifts_in_disguise, found), key=lambda fitted: fitted.fit.bic, default=None)
-
-
-def _drifts_in_disguise(fitted: Fitted) -> bool:
-    """Whether a model without drift spends a pole on one. The plant shares it, which leaves its gain to chance."""
-    structure, samples = fitted.fit.structure, fitted.fitter.training.longest
-    slowest = np.abs(fitted.fit.model.poles - 1).min(initial=1.0)
-    return isinstance(structure, Structure) and not structure.integrated and bool(slowest * samples < _SETTLINGS)
+    sound = [fitted for fitted in found if not fitted.drifts_in_disguise]
+    return min(sound, key=lambda fitted: fitted.fit.bic, default=None)

@@ -17,7 +17,7 @@ from idcontrol.identify.result import Fit, information_criteria
 from idcontrol.identify.selection.impulse_response import CONVINCING, FlexibleModel
 from idcontrol.identify.selection.instability import AS_GOOD
 from idcontrol.identify.selection.noise import Noise
-from idcontrol.identify.structures.base import Method
+from idcontrol.identify.structures.base import Method, Structure
 from idcontrol.identify.structures.polynomial import ARMA, ARMAX, ARX, BJ
 from idcontrol.identify.structures.process import Process
 from idcontrol.identify.structures.process_element import Shape, sample_element
@@ -29,6 +29,7 @@ _MOST_POLES = 3
 _CREEP = 3.0  # main response times: the longest lag of an element with a zero
 _MOST_INPUTS_FOR_ARMAX = 4  # its one denominator must hold the poles of all pairs
 _RINGING = 0.15  # of a response's peak: smaller swings may be noise
+_SETTLINGS = 10  # time constants that a record must hold to tell a slow pole from a drift
 _FEW_GAPS = 0.9  # share of measured rows, above which interpolation does not distort the noise
 
 
@@ -37,6 +38,13 @@ class Fitted(NamedTuple):
 
     fitter: Fitter
     fit: Fit
+
+    @property
+    def drifts_in_disguise(self) -> bool:
+        """Whether a model without drift spends a pole on one. The plant shares it, which leaves its gain to chance."""
+        structure, slowest = self.fit.structure, np.abs(self.fit.model.poles - 1).min(initial=1.0)
+        stationary = isinstance(structure, Structure) and not structure.integrated
+        return stationary and bool(slowest * self.fitter.training.longest < _SETTLINGS)
 
 
 class _Element(NamedTuple):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -122,6 +122,8 @@ def select(
         training = everything.on([record[: int(0.7 * len(record))] for record in everything.records])
     tried = _usual_structures(found) if structures is None else list(structures)
     screened = in_parallel(_screen, [(training, structure, criterion) for structure in tried], jobs, progress)
+    if structures is None and (twin := _drifting_twin(screened)) is not None:
+        tried, screened = [*tried, twin], [*screened, _screen(training, twin, criterion)]
     # A model that was fitted to a disturbed start cannot be compared with one that was spared it.
     skips = [None if isinstance(item, str) else skipped_rows(item.fit) for item in screened]
     common = max(filter(None, skips), default=0)
@@ -161,6 +163,18 @@ def _screen(
         return Fitted(fitter, fitter.under(criterion))
     except IdcontrolError as cause:
         return str(cause)
+
+
+def _drifting_twin(screened: list[Fitted | str]) -> Method | None:
+    """The leading structure with integrating noise, if it seems to have spent a pole on a drift."""
+    fitted = [item for item in screened if isinstance(item, Fitted)]
+    if not fitted:
+        return None
+    leader = fitted[int(np.argmin([bic for _, bic in information_criteria([item.fit for item in fitted])]))]
+    structure = leader.fit.structure
+    if not (isinstance(structure, StateSpace | ARMAX) and leader.drifts_in_disguise):
+        return None
+    return replace(structure, integrated=True)
 
 
 def _held_out_percent(fit: Fit, records: list[Data]) -> float:
