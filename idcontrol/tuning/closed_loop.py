@@ -96,7 +96,8 @@ class ClosedLoop(IndirectCriterion):
         start, plants = max(stable, key=lambda pair: len(pair[1]))
         if len(plants) < _FEWEST_STABLE * PLANTS:
             raise FitError(
-                f"No start of {fitter.structure} gives a stable loop. Try a richer one, or more move_weight."
+                f"No start of {fitter.structure} gives a stable loop on most of the plants that fit the record. "
+                "Try a richer structure, more move_weight, or a test with longer holds."
             )
         if len(plants) < PLANTS:  # the record leaves the plant too open for one controller to suit every draw
             descents = [_descent(problem := problem._replace(plants=plants), start)]
