@@ -15,7 +15,7 @@ from idcontrol.mpc.objective import SizedObjective
 from idcontrol.simulation.analysis import sensitivity_peaks
 from idcontrol.tuning.examination import Examination
 
-_RADIUS = 1 + 1e-5  # the grid passes just outside the integrators
+_RADIUS = 1 + 1e-7  # just outside the integrators, and near enough to show a wrong sign in a loop detuned 1000 times
 _HOLDS_OF_A_DRIFT = 2.5  # a step's offset counts until the next step, and a drift's for half of a usual trial
 
 
@@ -127,7 +127,7 @@ class Screen:
 
 def _frequencies(dead_time: float) -> Array:
     """In radians a sample: logarithmic, but close enough together to follow the phase of the longest dead time."""
-    omega, closest = [0.0, *np.geomspace(1e-6, 1e-3, 30, endpoint=False)], 1 / max(dead_time, 1.0)
+    omega, closest = [0.0, *np.geomspace(1e-8, 1e-3, 40, endpoint=False)], 1 / max(dead_time, 1.0)
     while omega[-1] < np.pi:
         # Far beyond the dead time's own frequency a sound loop has no gain left.
         omega.append(omega[-1] + min(0.055 * omega[-1], 0.04, max(0.6 * closest, 0.015 * omega[-1])))

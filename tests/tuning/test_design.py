@@ -87,6 +87,10 @@ def test_the_screen_agrees_with_poles_and_simulations_of_the_stand_ins():
         if factor >= 0.6:
             assert costs[0] == pytest.approx(idc.simulate_loop(mpc, stand_in, TRIAL).cost, rel=0.08)
     assert any(verdicts) and not all(verdicts)
+    # A wrong sign in a loop that is all but switched off makes it run away only over millions of samples.
+    right, wrong = (idc.MPC(model.replace(B=sign * model.B), OBJECTIVE).formulation for sign in (1, -1))
+    slow = [screen.judge(*laws(form, [5e7], [0], screen.z)).costs[0] for form in (right, wrong)]
+    assert np.isfinite(slow[0]) and np.isinf(slow[1])
 
 
 def test_a_saved_design_is_the_same_controller(tmp_path):
