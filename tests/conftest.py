@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+# The workers already fill the cores, and idle BLAS threads would spin beside them. This precedes numpy's import.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 
 @pytest.fixture(scope="session")
 def records():

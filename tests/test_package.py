@@ -71,6 +71,7 @@ def test_each_docstring_has_an_example_that_holds(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))], ids=lambda page: page.name
 )
+@pytest.mark.slow
 def test_the_examples_and_links_of_the_manual_work(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {}

@@ -60,6 +60,7 @@ def test_a_criterion_takes_a_prefilter(pair):
     assert results()["parameters"] == pytest.approx(same.parameters)
 
 
+@pytest.mark.slow
 def test_a_scenario_is_copied_out_and_compared():
     assert "wood-berry" in run("scenarios")
     run("scenarios", "horizon-matching")

@@ -181,6 +181,7 @@ def test_progress_counts_the_iterations_and_can_stop_a_fit():
         idc.fit(armax_record(), idc.ARMAX(2, 2, 2), progress=lambda count: 1 / 0)
 
 
+@pytest.mark.slow
 def test_matching_a_rich_structure_that_holds_the_plant_predicts_other_rows_as_well_as_one_step():
     scenario = idc.load_scenario("shell")
     structure, criterion = scenario.candidates[0].structure, idc.matched(scenario.objective)
@@ -199,6 +200,7 @@ def test_misfit_is_zero_for_the_right_order_and_most_of_the_lost_deviance_for_a_
     assert misfit(right.one_step_minimum) == 0 and 0.7 * lost < misfit(simple.one_step_minimum) < lost
 
 
+@pytest.mark.slow
 def test_a_far_too_simple_structure_is_anchored_where_it_predicts_well_over_the_horizon():
     plant, structure, criterion = lags_and_delays(3, 4, 6), idc.StateSpace(8, integrated=True), idc.MultiStep(30)
     data, other = (record_of(plant, seed, 2000, 10) for seed in (3, 103))

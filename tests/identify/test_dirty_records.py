@@ -50,6 +50,7 @@ def test_a_start_in_motion_is_not_taken_for_rest():
     assert not idc.fit(heater_step(5), idc.Process(2), at_rest=False).assumptions
 
 
+@pytest.mark.slow
 def test_random_step_tests_give_their_gains():
     cases = [step_test(np.random.default_rng([3, seed])) for seed in range(25)]
     for data, gain in cases:
@@ -60,6 +61,7 @@ def test_random_step_tests_give_their_gains():
 
 @pytest.mark.parametrize("criterion", [idc.OneStep(loss="robust"), idc.MultiStep(10, loss="robust")], ids=repr)
 @pytest.mark.parametrize("kind", ["spikes", "shocks"])
+@pytest.mark.slow
 def test_the_robust_loss_ignores_outliers_and_its_intervals_cover(criterion, kind):
     truth, covered, errors = np.array([*A2[1:], *B2[1:], *C2[1:]]), [], []
     for seed in range(50):
@@ -73,6 +75,7 @@ def test_the_robust_loss_ignores_outliers_and_its_intervals_cover(criterion, kin
     assert 0.9 <= np.mean(covered) <= 0.99 and (np.sqrt(np.mean(np.square(errors), axis=0)) < 1.5 * clean).all()
 
 
+@pytest.mark.slow
 def test_a_disturbed_start_buys_no_false_dead_time():
     rng = np.random.default_rng(3)
     u = np.repeat(rng.choice([-1.0, 0, 1], 31), 97)[:3000]
@@ -171,6 +174,7 @@ def test_a_dead_band_is_set_aside_only_where_enough_values_were_stored(samples, 
     assert found.training.complete == (samples == 200)
 
 
+@pytest.mark.slow
 def test_select_does_not_let_a_drift_into_the_gains_of_a_historian_export(records):
     inputs, outputs = ["FIC-2001", "FIC-2002", "FIC-2004", "TIC-2003", "FI-2005"], ["AI-2020", "AI-2021", "AI-2022"]
     data, lags = idc.read_data(records / "fractionator_historian.csv", inputs, outputs, time=0), 120

@@ -50,6 +50,7 @@ def test_every_structure_under_every_criterion(structure):
 
 
 @pytest.mark.parametrize("family", ["ARMAX", "OE", "StateSpace"])
+@pytest.mark.slow
 def test_random_systems_reach_the_true_loss_with_no_guess(family):
     reached = 0
     for seed in range(100):
@@ -81,6 +82,7 @@ def test_intervals_cover_the_truth(criterion):
     assert 0.91 <= np.mean([band.lower < response < band.upper for _, band in bands]) <= 0.99
 
 
+@pytest.mark.slow
 def test_intervals_allow_for_noise_colour_that_the_structure_ignores():
     fits = [idc.fit(armax_record(seed, c=[1]), idc.OE(2, 2), idc.Simulation(), check=False) for seed in range(150)]
     assert 0.89 <= np.mean([abs(fit.parameters["f1"] + 1.5) < 1.96 * fit.std_errors["f1"] for fit in fits]) <= 0.99

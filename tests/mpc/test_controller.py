@@ -263,6 +263,7 @@ def test_the_exported_controller_gives_the_same_inputs():
     assert pytest.approx(stepped) == control.forced_response(mpc.to_control(), None, signals.T).outputs.T
 
 
+@pytest.mark.slow
 def test_no_hard_limit_is_broken_in_100000_steps():
     for seed in range(100):
         rng = np.random.default_rng(seed)

@@ -27,6 +27,7 @@ def cells_agree(table, columns, rows=slice(None)):
     return agree(mean(table).loc[rows, columns], PRINTED[table].loc[rows, columns], scatter[columns])
 
 
+@pytest.mark.slow
 def test_all_48_fits_converge():
     assert all(sum(table["converged"].sum() for table in ours(seed).values()) == 48 for seed in range(RECORDS))
 

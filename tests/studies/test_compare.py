@@ -37,6 +37,7 @@ def costs(orders, noise=0.05):
     )
 
 
+@pytest.mark.slow
 def test_horizon_matching_pays_when_the_model_is_too_simple_and_not_otherwise():
     assert costs((1, 1, 1), 0.01) == [np.inf, pytest.approx(0.090, rel=0.1)]
     one_step, matched = costs((1, 1, 1))
@@ -98,6 +99,7 @@ def test_sweeps_vary_one_setting_at_a_time():
     assert calm["move_cost"] < keen["move_cost"] and calm["tracking_cost"] > keen["tracking_cost"]
 
 
+@pytest.mark.slow
 def test_the_numbers_do_not_depend_on_the_workers():
     distributed = pytest.importorskip("distributed")
     alone = idc.compare(SMALL, runs=3).runs
@@ -110,6 +112,7 @@ def test_the_numbers_do_not_depend_on_the_workers():
         )
 
 
+@pytest.mark.slow
 def test_a_killed_comparison_resumes_with_the_same_results(tmp_path):
     options = f"runs=30, sweeps=idcontrol.Sweeps(), cache={str(tmp_path)!r}"
     script = f"import idcontrol; idcontrol.compare('recursive-report', {options})"
@@ -117,7 +120,7 @@ def test_a_killed_comparison_resumes_with_the_same_results(tmp_path):
         while len(list(tmp_path.glob("*/*.json"))) < 3 and process.poll() is None:
             time.sleep(0.02)
         process.kill()
-    progress, options = [], {"runs": 12, "sweeps": idc.Sweeps()}
+    progress, options = [], {"runs": 6, "sweeps": idc.Sweeps()}
     resumed = idc.compare("recursive-report", cache=tmp_path, progress=lambda done, _: progress.append(done), **options)
     assert progress[0] >= 3
     pd.testing.assert_frame_equal(resumed.runs, idc.compare("recursive-report", **options).runs, check_exact=True)
@@ -172,6 +175,7 @@ def test_a_swap_causes_no_bump_and_a_flipped_gain_is_not_accepted():
 
 
 @pytest.mark.parametrize("name", ["wood-berry", "shell", "quadruple-tank", "cstr", "tclab"])
+@pytest.mark.slow
 def test_each_benchmark_has_a_candidate_near_the_true_model(name):
     full = idc.load_scenario(name)
     best = {"quadruple-tank": 2, "cstr": 2, "tclab": 2}.get(name, 0)

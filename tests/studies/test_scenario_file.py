@@ -30,6 +30,7 @@ def load(folder, text):
         "quadruple-tank-nmp",
     ],
 )
+@pytest.mark.slow
 def test_the_other_shipped_scenarios_run(name):
     table = idc.compare(name, runs=1, sweeps=idc.Sweeps()).table
     assert table["cost_ratio"][0] < 1.25
@@ -104,6 +105,7 @@ VALUES = [
 
 @settings(max_examples=400, deadline=None, derandomize=True, database=None)
 @given(st.sampled_from(sorted(TEXTS)), st.integers(0, 10**6), st.sampled_from([*VALUES, None]))
+@pytest.mark.slow
 def test_a_mutated_file_gives_a_scenario_or_our_own_error(tmp_path_factory, name, place, value):
     text = TEXTS[name]
     found = list(

@@ -81,6 +81,7 @@ def test_design_and_the_command_line_offer_it(tmp_path):
     assert idc.analyze(idc.MPC(idc.load_model(tmp_path / "model.json"), made.objective), made.plant).stable
 
 
+@pytest.mark.slow
 def test_the_search_goes_on_beside_predictor_poles_that_cannot_move():
     # Only a start whose integrators are all but cancelled stabilises this plant, whose inverse response it lacks.
     scenario = idc.load_scenario("quadruple-tank-nmp")

@@ -120,6 +120,7 @@ def test_a_useless_record_is_refused_with_a_proposal(fault, tmp_path):
     assert header == ["time", "'=1+1"] and len(u) == proposal.samples > len(data) and -0.5 <= u.min() < u.max() <= 3
 
 
+@pytest.mark.slow
 def test_designed_from_a_test_of_the_tclab_simulator_it_holds_two_setpoints():
     tclab = pytest.importorskip("tclab")
     random.seed(0)

@@ -40,6 +40,7 @@ def test_bad_data_cost_nothing_and_are_named(kind):
     assert best.predicted_cost == pytest.approx(true_cost(best.controller(), made), rel=0.25)
 
 
+@pytest.mark.slow
 def test_absent_pairs_are_zero_and_the_workers_change_nothing():
     made = sparse(np.random.default_rng(2), 3, samples=1000)
     steps = []
@@ -112,6 +113,7 @@ def test_one_step_from_rest_is_enough(seed):
     assert idc.design(data).model.gain[0, 0] == pytest.approx(gain, rel=0.05)
 
 
+@pytest.mark.slow
 def test_speed_makes_the_loop_faster_and_a_mapping_sets_only_what_it_names():
     plant = idc.Plant(idc.TransferMatrix(idc.Transfer.lags(1, 30, delay=2)), 1.0, sensor_noise=0.01)
     data, rise = idc.Experiment(1000, hold=60).run(plant), []
