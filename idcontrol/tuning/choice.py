@@ -33,7 +33,6 @@ from idcontrol.tuning.result import Design
 _DETUNES = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0, 1000.0)
 _FINALISTS = 3
 _MOST_FOR_CLOSED_LOOP = 20  # parameters: each costs a controller in every iteration
-_SWITCHED_OFF = 1000.0  # a detune at which a wrong sign makes the loop drift too slowly to be seen as unstable
 _SHAKY, _HOPELESS = 0.15, 0.4  # shares of the stand-ins on which the best loop is unstable
 
 
@@ -210,15 +209,12 @@ def _fitted_to_the_loop(
 
 
 def _fewer_outputs(race: Race) -> Objective | None:
-    """Where the best loop is shaky or all but switched off, the objective without the outputs that make it so."""
-    examined, objective, weights, leader = race.examined, race.objective, race.weights.Q, race.ranked()[0]
-    if leader.instability <= _SHAKY and leader.detune < _SWITCHED_OFF:
+    """Where the best loop is shaky, the objective without the outputs that make it so."""
+    examined, objective, weights = race.examined, race.objective, race.weights.Q
+    if race.ranked()[0].instability <= _SHAKY:
         return None
     wanted = [k for k, i in enumerate(examined.outputs) if weights[i, i] > 0]
-    independent = independent_outputs(examined, wanted)
-    if len(independent) == min(len(wanted), len(examined.moved)) and leader.instability <= _SHAKY:
-        return None
-    independent = independent[: len(wanted) - 1]
+    independent = independent_outputs(examined, wanted)[: len(wanted) - 1]
     kept = np.isin(np.arange(len(weights)), [examined.outputs[k] for k in independent])
     if not independent:
         return None
