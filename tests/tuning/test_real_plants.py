@@ -178,3 +178,13 @@ def test_joint_stand_ins_come_from_several_models_and_so_show_a_faint_slow_reson
     assert len(set(ensemble.origins.values())) > 1
     truth = np.stack([respond(np.tile(step, (len(low), 1))) for step in np.eye(2)], axis=2)
     assert np.abs(np.clip(truth, low, high) - truth).max() < 0.1 and np.median(high - low) < 0.3
+
+
+def test_a_drift_that_passes_one_output_before_the_other_is_foreseen():
+    rng = np.random.default_rng(0)
+    u, drift = np.repeat(rng.choice([-1.0, 1.0], (100, 2)), 8, axis=0), 0.05 * rng.standard_normal(803).cumsum()
+    y = lfilter([0, 0.3], [1, -0.7], u, axis=0) + np.column_stack([drift[3:], drift[:-3]])
+    data = idc.Data(u, y + 0.01 * rng.standard_normal(y.shape))
+    best = idc.design(data, idc.Objective(10, move_weight=0.01), np.zeros((100, 2)))
+    # From its own past, the second output could be predicted no better than to the drift's step of 0.05.
+    assert np.std((data.y - best.model.predict(data))[50:, 1]) < 0.03
