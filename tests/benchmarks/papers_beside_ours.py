@@ -92,7 +92,7 @@ def astrom_section():
         if number in astrom.ESTIMATES:
             their_errors, theirs = astrom.errors_and_correlations(astrom.printed_covariance(number))
             estimates.append(["", "theirs", *cells([*astrom.ESTIMATES[number], *their_errors])])
-            correlations += [[number, "theirs", *cells(theirs, 2)], ["", "ours", *cells(np.median(ours, axis=0), 2)]]
+            correlations += [[number, "theirs", *cells(theirs, 2)], ["", "ours", *cells(np.nanmedian(ours, axis=0), 2)]]
         estimates.append(["", "ours", *cells([*np.median(found, axis=0), *np.nanmedian(errors, axis=0)])])
         root = found[:, 0] + found[:, 2] / found[:, 5]
         inside = (np.abs(found - truth) < 1.96 * errors).mean(axis=0)
