@@ -149,17 +149,22 @@ class Descent:
         blocked = np.where(gradient > 0, self.parameters <= self._lower, self.parameters >= self._upper)
         free = (hessian.diagonal() > 0) & ~blocked
         while self._damping < _MOST_DAMPING:
-            trial = self._moved(gradient, hessian, free)
-            if not self._is_in_sight(trial):
-                # More damping would stall every parameter for the sake of the few that push the poles out of sight.
-                alone = np.where(np.eye(len(trial), dtype=bool), trial, self.parameters)
-                trial = self._moved(gradient, hessian, free & [self._is_in_sight(row) for row in alone])
-            residuals = self.problem.residuals(self.parametrization, trial) if self._is_in_sight(trial) else None
-            if residuals is not None and residuals @ residuals < self.cost:
+            trial = self._moved_in_sight(gradient, hessian, free)
+            residuals = None if trial is None else self.problem.residuals(self.parametrization, trial)
+            if trial is not None and residuals is not None and residuals @ residuals < self.cost:
                 self.parameters, self.residuals, self._damping = trial, residuals, max(self._damping / 6, 1e-9)
                 return True
             self._damping *= 5
         return False
+
+    def _moved_in_sight(self, gradient: Array, hessian: Array, free: Array) -> Array | None:
+        """The parameters after a damped step that keeps the predictor's poles in sight, if there is one."""
+        if self._is_in_sight(trial := self._moved(gradient, hessian, free)):
+            return trial
+        # More damping would stall every parameter for the sake of the few that push the poles out of sight.
+        alone = np.where(np.eye(len(trial), dtype=bool), trial, self.parameters)
+        trial = self._moved(gradient, hessian, free & [self._is_in_sight(row) for row in alone])
+        return trial if self._is_in_sight(trial) else None
 
     def _moved(self, gradient: Array, hessian: Array, free: Array) -> Array:
         """The parameters after a damped step of the `free` ones."""

@@ -47,7 +47,7 @@ class Search(Exploration):
             return self._finish(*self._likelihood(minima[0], criterion))
         if not one_step and len(minima) > 1 and misfit(minima[0]) > 0:
             # For a structure that cannot hold the plant, the best one-step minimum may be the worst further ahead.
-            minima = sorted(minima, key=lambda minimum: _loss_at(minimum, criterion))
+            minima = sorted(minima, key=lambda minimum: _cost_at(minimum, criterion))
         found: list[Solution] = []
         for minimum in minima[: 1 if one_step else min(3, 1 + self.max_starts // 4)]:
             found += self._from_minimum(minimum, criterion, found)
@@ -99,7 +99,7 @@ class Search(Exploration):
         is lower by more than a BIC threshold, as it is for a model that is too simple.
         """
         setup, free = minimum.problem.setup, _problem_near(minimum, criterion)
-        unknowns = _with_noise_scale(minimum) if free.models_variance else minimum.point.unknowns
+        unknowns = _unknowns_for(free, minimum)
         first, horizon = free.at(unknowns), self.training.longest if free.simulated else len(free.roots)
         starts = self._by_way_of_shorter_horizons(minimum, horizon, first)
         if self.start is not None and not self.rough:
@@ -199,9 +199,14 @@ def _problem_near(minimum: Solution, criterion: Criterion) -> PredictionProblem:
     return problem
 
 
-def _loss_at(minimum: Solution, criterion: Criterion) -> float:
+def _unknowns_for(problem: PredictionProblem, minimum: Solution) -> Array:
+    """Those of a one-step minimum, as a start for another problem."""
+    return _with_noise_scale(minimum) if problem.models_variance else minimum.point.unknowns
+
+
+def _cost_at(minimum: Solution, criterion: Criterion) -> float:
     problem = _problem_near(minimum, criterion)
-    point = problem.at(_with_noise_scale(minimum) if problem.models_variance else minimum.point.unknowns)
+    point = problem.at(_unknowns_for(problem, minimum))
     return np.inf if point is None else point.cost
 
 
