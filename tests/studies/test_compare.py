@@ -120,7 +120,7 @@ def test_a_killed_comparison_resumes_with_the_same_results(tmp_path):
         while len(list(tmp_path.glob("*/*.json"))) < 3 and process.poll() is None:
             time.sleep(0.02)
         process.kill()
-    progress, options = [], {"runs": 6, "sweeps": idc.Sweeps()}
+    progress, options = [], {"runs": 12, "sweeps": idc.Sweeps()}
     resumed = idc.compare("recursive-report", cache=tmp_path, progress=lambda done, _: progress.append(done), **options)
     assert progress[0] >= 3
     pd.testing.assert_frame_equal(resumed.runs, idc.compare("recursive-report", **options).runs, check_exact=True)

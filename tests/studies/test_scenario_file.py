@@ -103,7 +103,7 @@ VALUES = [
 ]
 
 
-@settings(max_examples=400, deadline=None, derandomize=True, database=None)
+@settings(max_examples=700, deadline=None, derandomize=True, database=None)
 @given(st.sampled_from(sorted(TEXTS)), st.integers(0, 10**6), st.sampled_from([*VALUES, None]))
 @pytest.mark.slow
 def test_a_mutated_file_gives_a_scenario_or_our_own_error(tmp_path_factory, name, place, value):
