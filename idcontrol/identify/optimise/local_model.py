@@ -14,7 +14,6 @@ from idcontrol.identify.optimise.unknowns import Point, Problem
 _MOST_FOR_EXACT_HESSIAN = 25  # unknowns, since it costs a gradient for each
 _STEPS_BEFORE_EXACT_HESSIAN = 8  # at least: most searches have ended by then
 _FALL, _RISE = 0.8, 9.0  # of a positive parameter in one step, so that it changes by a factor of 5 or 10 at most
-_VISIBLE = 0.03  # standard errors: a positive parameter that fell below this would never come back
 
 
 class Box(NamedTuple):
@@ -101,7 +100,7 @@ class LocalModel:
         now = point.unknowns[free]
         self.least, self.most = (within.lower[free] - now) * self.scale, (within.upper[free] - now) * self.scale
         size, positive = now * self.scale, problem.positive[free]
-        self.least[positive] = np.maximum(self.least, np.where(size > _VISIBLE, -_FALL * size, 0.0))[positive]
+        self.least[positive] = np.maximum(self.least, -_FALL * size)[positive]
         self.most[positive] = np.minimum(self.most, _RISE * size)[positive]
         self.rows, self.room = np.empty((0, len(free))), np.empty(0)
 

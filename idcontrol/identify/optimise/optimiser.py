@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from idcontrol._checks import Array
 from idcontrol.identify.optimise.local_model import Box, LocalModel, MissingCurvature
@@ -17,14 +16,12 @@ PRECISE, ROUGH = 1e-4, 1e-2
 """Tolerances on the gain still to be had, in units of log-likelihood. A precise search takes that last step too."""
 
 _FEW = 20  # unknowns, up to which the tolerance holds as given
-_NEGLIGIBLE_GAIN = 1 / 400  # for each unknown: the tolerance never grows beyond half a percent of what noise gains
 _RECENT = 5  # iterations, over which progress is judged
 _PATIENCE = 10  # times its recent gain is the most that a search is expected to gain still
 _CREEPING_GAIN = 0.01  # for each unknown, in the recent iterations: at this pace nothing of use is found
 _ROUNDING = 1e-12  # in units of log-likelihood
 _ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.6  # shares of a step's promised gain, as usual for a trust region
 _MOST_DAMPING = 1e8  # times the curvature: a step is then lost in rounding
-_TOO_SHORT = 1e-5  # of the tolerance: a damped step that promises less is not worth a pass over the records
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,15 +68,6 @@ def minimise(
     return Solution(problem, descent.point, descent.hessian, descent.free, iterations, bool(converged))
 
 
-def promised_gain(problem: Problem, point: Point) -> float:
-    """By how much a full Gauss-Newton step would lower the cost, if nothing limited it."""
-    gradient, hessian = problem.linearize(point)
-    size = np.sqrt(np.abs(hessian.diagonal())) + 1e-150
-    damped = hessian / size / size[:, None] + problem.resolution * np.eye(len(size))
-    _, step, failed = lapack.dposv(damped, gradient / size)
-    return np.inf if failed else float(step @ (gradient / size)) / 2
-
-
 class _Descent:
     """The state of one minimisation, by Levenberg and Marquardt's method."""
 
@@ -90,7 +78,7 @@ class _Descent:
         self.near_instability = False
         self.missing = MissingCurvature(problem, free)
         # Even an unknown that only fits noise gains half a unit of log-likelihood, so a large model needs less polish.
-        self.enough = min(tolerance * max(1.0, len(free) / _FEW) ** 2, max(tolerance, _NEGLIGIBLE_GAIN * len(free)))
+        self.enough = tolerance * max(1.0, len(free) / _FEW) ** 2
         self.stagnant = problem.overlap * min(_PATIENCE * self.enough, _CREEPING_GAIN * max(len(free), _RECENT))
 
     def iterate(self, to_beat: float) -> bool | None:
@@ -144,6 +132,6 @@ class _Descent:
             if trial is not None and share > _ACCEPTABLE:
                 self.point = trial
                 return None
-            if self.damping > _MOST_DAMPING or expected < _TOO_SHORT * self.tolerance * point.unit:
+            if self.damping > _MOST_DAMPING:
                 # No step downhill is left: a minimum, unless every step left the region where the model exists.
                 return trial is not None or promise < point.unit

@@ -8,25 +8,21 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.errors import FitError
-from idcontrol.identify.criteria.definitions import Criterion, MultiStep, Simulation
+from idcontrol.identify.criteria.definitions import Criterion, Simulation
 from idcontrol.identify.criteria.likelihood import LikelihoodProblem, WithCovariance
 from idcontrol.identify.criteria.prediction_error import PredictionProblem
 from idcontrol.identify.optimise import stability
 from idcontrol.identify.optimise.exploration import ONE_STEP, Exploration
 from idcontrol.identify.optimise.local_model import Box
 from idcontrol.identify.optimise.misfit import misfit
-from idcontrol.identify.optimise.optimiser import ROUGH, Solution, minimise, promised_gain
+from idcontrol.identify.optimise.optimiser import ROUGH, Solution, minimise
 from idcontrol.identify.optimise.unknowns import AT_THE_CAP, NOTICEABLE, Anchor, Point, Problem, Setup
 from idcontrol.identify.structures.base import AffineParametrization, OutputPart
-from idcontrol.models.linear import spectral_radius
 
 _RICCATI_WORK = 1e8  # products in one pass of the exact filter's derivatives: about a tenth of a second
 _FEW_GAPS = 0.005  # for each sample
 _SETTLING = 3  # time constants, in which a predictor forgets its past
 _STATE_REACH = 100.0  # times the standard error that an initial state would have if all else were known
-_FAR = 100.0  # times the gain that the local quadratic promises: no search gets further than that
-_TRACE = 1e-4  # of one sample's information: enough of the anchor to hold what a criterion ignores
-_SHORTER_HORIZONS = (4, 16, 64)  # each is near enough to the last for its minimum to be a good start
 
 
 @dataclass(frozen=True)
@@ -101,7 +97,7 @@ class Search(Exploration):
         setup, free = minimum.problem.setup, _problem_near(minimum, criterion)
         unknowns = _unknowns_for(free, minimum)
         first, horizon = free.at(unknowns), self.training.longest if free.simulated else len(free.roots)
-        starts = self._by_way_of_shorter_horizons(minimum, horizon, first)
+        starts = []
         if self.start is not None and not self.rough:
             starts.append(np.append(np.clip(self._given(minimum), *setup.limits), unknowns[setup.count :]))
         if first is None or not self.regularise:
@@ -117,11 +113,8 @@ class Search(Exploration):
         found = [self.descend(anchored, first, rivals)]
         if not hopeless:
             near = found[0].point
-            free.anchor = replace(anchor, weight=_TRACE * near.unit / setup.samples)
-            found += self._from_starts(free, starts, rivals)
-            released = free.at(near.unknowns) if _is_held_back(anchored, near) else None
-            if released is not None and released.cost - _FAR * promised_gain(free, released) < to_beat:
-                found.append(self.descend(free, released, rivals))
+            released = [near.unknowns] if _is_held_back(anchored, near) else []
+            found += self._from_starts(free, [*starts, *released], rivals)
         clearly_better = [solution for solution in found if solution.point.cost < to_beat]
         return clearly_better if rivals else [found[0], *clearly_better]
 
@@ -132,18 +125,6 @@ class Search(Exploration):
         """The parameters of the given start, and those of a minimum where it has none."""
         pairs = zip(minimum.problem.setup.parametrization.names, minimum.parameters, strict=True)
         return np.array([(self.start or {}).get(name, value) for name, value in pairs])
-
-    def _by_way_of_shorter_horizons(self, minimum: Solution, horizon: int, first: Point | None) -> list[Array]:
-        """A further start where the one-step model is far off at the full horizon, as a too simple one can be."""
-        setup, unknowns = minimum.problem.setup, minimum.point.unknowns
-        system = minimum.point.system
-        if horizon < 2 * _SHORTER_HORIZONS[0] or (first and spectral_radius(system.A) < 2 ** (1 / horizon)):
-            return []
-        for steps in _SHORTER_HORIZONS:
-            problem = PredictionProblem(setup, MultiStep(min(steps, horizon, self.training.longest // 2)))
-            if steps < horizon and (point := problem.at(unknowns)) is not None:
-                unknowns = minimise(problem, point, self.max_iterations, ROUGH).point.unknowns
-        return [unknowns]
 
     def _likelihood(self, minimum: Solution, criterion: Criterion) -> tuple[Problem, Point | None]:
         """The problem for a one-step or multi-step likelihood, on the exact filter wherever that differs."""
