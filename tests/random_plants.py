@@ -1,5 +1,6 @@
 """Seeded families of plants, records and bad data, for the tests and the benchmarks of `design`."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -116,6 +117,12 @@ def sparse(rng, size=6, inputs=None, samples=2000):
     return case(rng, idc.TransferMatrix(rows), size, samples, hold=12, horizon=40)
 
 
+def dense(rng, outputs, inputs):
+    """Every input moves every output, and a short test under drifting loads shows the gains badly."""
+    rows = [[lags(rng, signed_gain(rng), 1, 2, pace=2.0) for _ in range(inputs)] for _ in range(outputs)]
+    return case(rng, idc.TransferMatrix(rows), outputs, 400, hold=12, horizon=40, on_inputs=True)
+
+
 FAMILIES = {
     "single": single,
     "short": lambda rng: single(rng, samples=200),
@@ -131,6 +138,8 @@ FAMILIES = {
     "2x2": two_by_two,
     "2x2-load": lambda rng: two_by_two(rng, on_inputs=True),
     "ill-conditioned": lambda rng: two_by_two(rng, (0.8, 0.92)),
+    "spare-inputs": lambda rng: dense(rng, 2, 4),
+    "dense-3x3": lambda rng: dense(rng, 3, 3),
     "6x6": sparse,
 }
 
@@ -184,4 +193,7 @@ def true_cost(mpc, made, runs=2):
     """On the plant itself, from a bumpless take-over; infinite if the loop is unstable."""
     if not idc.analyze(mpc, made.plant).stable:
         return np.inf
-    return np.mean([idc.simulate_loop(mpc, made.plant, made.trial, run).cost for run in range(runs)])
+    # A design may have changed its controller's weights, and is still judged by those that were asked for.
+    asked = made.objective.sized(made.data.y.shape[1], made.data.u.shape[1])
+    loops = [idc.simulate_loop(mpc, made.plant, made.trial, run) for run in range(runs)]
+    return np.mean([replace(loop, weights=asked).cost for loop in loops])

@@ -28,10 +28,12 @@ from idcontrol.tuning.explanation import explain, next_experiment
 from idcontrol.tuning.next_experiment import InsufficientData, Limits
 from idcontrol.tuning.race import TIE, Entry, Race, simplest
 from idcontrol.tuning.replay import best_fit
+from idcontrol.tuning.restraint import restraints
 from idcontrol.tuning.result import Design
 
 _DETUNES = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0, 1000.0)
 _FINALISTS = 3
+_HARDLY_DETUNED = 2  # such a factor on the move weight slows a loop by a fifth
 _MOST_FOR_CLOSED_LOOP = 20  # parameters: each costs a controller in every iteration
 _SHAKY, _HOPELESS = 0.15, 0.4  # shares of the stand-ins on which the best loop is unstable
 
@@ -123,9 +125,12 @@ def design(
         race = Race(examined, objective, trial, rest, factors, max_sensitivity)
         usual = usual_contenders(examined, objective, jobs) if candidates is None else []
         _run(race, usual, candidates, jobs, phase(progress, 0.6, 0.85))
+        # An offset may be traded for a lower cost only if the user has said what that cost is.
+        _restrain(race, "output_weight" in settings and setpoints is not None, jobs)
         while fewer := _fewer_outputs(race):
             race = Race(examined, fewer, trial, rest, factors, max_sensitivity)
             _run(race, usual, candidates, jobs, None)
+            _restrain(race, False, jobs)
         if (share := race.ranked()[0].instability) > _HOPELESS:
             reason = f"Every candidate is unstable on at least {share:.0%} of the plants that fit it."
             reason += " Richer candidates may do better." * (candidates is not None)
@@ -176,13 +181,26 @@ def _run(
     if candidates is not None:
         contenders, race.failures = given_contenders(race.examined, race.objective, candidates, jobs)
     race.enter(contenders, jobs, progress)
-    leader = race.ranked()[0] if race.entries else None
-    if candidates is None and not (leader and leader.safe and leader.detune <= 2):
+    if candidates is None and not _has_a_sound_leader(race):
         best = [item for item in contenders if item.name.split(",")[0] == contenders[0].name.split(",")[0]]
         race.enter([replace(item, name=f"{item.name}, plain noise", plain_noise=True) for item in best], jobs)
     race.enter(_fitted_to_the_loop(race, contenders, candidates or ()), jobs)
     if not race.entries:
         raise FitError(f"No candidate gives a controller. {next(iter(race.failures.values()))}")
+
+
+def _has_a_sound_leader(race: Race) -> bool:
+    """Whether the best loop is safe at about the pace that was asked for, so that no remedy need be tried."""
+    return bool(race.entries) and (leader := race.ranked()[0]).safe and leader.detune <= _HARDLY_DETUNED
+
+
+def _restrain(race: Race, offset_allowed: bool, jobs: int) -> None:
+    """Try one restraint on every model, and the others on those that it suits best."""
+    if _has_a_sound_leader(race) or not (found := restraints(race.examined, race.objective, offset_allowed)):
+        return
+    race.add([(entry.contender, found[0]) for entry in race.not_detuned.values()], jobs)
+    leaders = list(dict.fromkeys(entry.contender for entry in race.ranked()))[:_FINALISTS]
+    race.add([(item, restraint) for item in leaders for restraint in found[1:]], jobs)
 
 
 def _fitted_to_the_loop(

@@ -21,7 +21,8 @@ from idcontrol.tuning.examination import Examination, Reading, examine
 _MAIN = 0.3  # of an output's strongest response: weaker pairs do not set the pace
 _LONGEST_HORIZON = 400
 _WEAKEST_LOOP = 0.05  # of the loop gain that the model expects: with less an offset stays for twenty response times
-_NEARLY_ALL = 0.9  # of the stand-ins, which allows for a few freak draws
+NEARLY_ALL = 0.9
+"""The share of the stand-ins that is left without a few freak draws."""
 # Later moves gain nothing, and with this many a step stays near a millisecond.
 _FREE_MOVES, _MOST_MOVES, _MOST_DECISIONS = 40, 100, 600
 
@@ -122,7 +123,7 @@ def independent_outputs(examined: Examination, wanted: Sequence[int]) -> list[in
         waiting.remove(i)
         # Integral action is stable only while the true gains times the model's inverse keep positive eigenvalues.
         loops = np.linalg.eigvals(gains[:, [*chosen, i]] @ np.linalg.pinv(typical[[*chosen, i]]))
-        if not chosen or np.mean(loops.real.min(axis=1) > _WEAKEST_LOOP) >= _NEARLY_ALL:
+        if not chosen or np.mean(loops.real.min(axis=1) > _WEAKEST_LOOP) >= NEARLY_ALL:
             chosen.append(i)
             left -= np.outer(left @ left[i], left[i]) / (left[i] @ left[i] + 1e-300)
     return chosen

@@ -32,7 +32,8 @@ def explain(race: Race, chosen: Entry, baseline: Entry, notes: list[str]) -> Des
     assert costs is not None and baseline.simulated is not None
     baseline_row = baseline.row() | {"predicted_cost": float(baseline.simulated.mean())}
     doubts = list(_doubts(race, chosen, costs))
-    proposal = next_experiment(race) if doubts or examined.held or _could_hold_more(examined) else None
+    unsure = chosen.restraint.leaves_offset or _could_hold_more(examined)
+    proposal = next_experiment(race) if doubts or examined.held or unsure else None
     doubts += [f"For a surer design, record {proposal}."] * bool(proposal)
     used = np.vstack([record.u[:, examined.manipulated] for record in examined.records])
     if (used.min(axis=0) > race.weights.u_max).any() or (used.max(axis=0) < race.weights.u_min).any():
@@ -40,7 +41,7 @@ def explain(race: Race, chosen: Entry, baseline: Entry, notes: list[str]) -> Des
     return Design(
         name=chosen.contender.name,
         model=model,
-        objective=race.objective,
+        objective=chosen.restraint.objective,
         detune=chosen.detune,
         measured=[model.input_names[j] for j in examined.measured],
         predicted_cost=float(costs.mean()),
@@ -59,7 +60,7 @@ def explain(race: Race, chosen: Entry, baseline: Entry, notes: list[str]) -> Des
         details=_details(race, chosen, baseline),
         pairs=_pairs(examined, model),
         held=examined.held,
-        notes=notes,
+        notes=[*notes, *_restraint_notes(race, chosen)],
         faults=examined.faults,
     )
 
@@ -110,7 +111,7 @@ def _table(race: Race, chosen: Entry) -> pd.DataFrame:
         }
         for entry in sorted(best_tunings.values(), key=lambda entry: (entry is not chosen, ranked.index(entry)))
     ]
-    failed = {"cost": np.inf, "peak_sensitivity": np.inf, "safe": False, "chosen": False}
+    failed = {"restraint": "none", "cost": np.inf, "peak_sensitivity": np.inf, "safe": False, "chosen": False}
     return pd.DataFrame(rows + [{"name": name, **failed, "failure": reason} for name, reason in race.failures.items()])
 
 
@@ -134,16 +135,18 @@ def _pairs(examined: Examination, model: InnovationModel) -> pd.DataFrame:
 
 
 def _reasons(race: Race, chosen: Entry, cost: float, baseline: dict[str, Any]) -> list[str]:
-    among = (
-        "Of the safe ones it has the lowest cost, or is simpler than one within 0.5 %"
-        if chosen.safe
-        else "None is safe, and this is the least risky"
-    )
+    if chosen.safe:
+        among = "Of the safe ones it has the lowest cost, or is simpler than one within 0.5 %"
+    elif any(entry.safe for entry in race.ranked()):
+        among = "It is not safe, but the safe ones cost far more or leave an offset"
+    else:
+        among = "None is safe, and this is the least risky"
     against = f"costs {baseline['predicted_cost']:.4g}, with a peak sensitivity of {baseline['peak_sensitivity']:.2f}"
     if baseline["instability"]:
         against = f"is unstable on {baseline['instability']:.0%} of those plants"
+    restraint = "" if chosen.restraint is race.unrestrained else f" and a restraint on {chosen.restraint.name}"
     return [
-        f"Chosen: {chosen.contender.name}, with detune {chosen.detune:g}.",
+        f"Chosen: {chosen.contender.name}, with detune {chosen.detune:g}{restraint}.",
         f"{len(race.entries)} pairs of model and tuning were tried on up to {len(chosen.verdicts.costs)} plants that "
         f"fit the record. {among}.",
         f"Its predicted cost is {cost:.4g}, its peak sensitivity {chosen.peak:.2f}, and it is unstable on "
@@ -152,9 +155,28 @@ def _reasons(race: Race, chosen: Entry, cost: float, baseline: dict[str, Any]) -
     ]
 
 
+def _restraint_notes(race: Race, chosen: Entry) -> Iterator[str]:
+    if chosen.restraint.leaves_offset:
+        loops, names = race.screen.close(chosen.law, slice(None)), race.examined.records[0].output_names
+        steady = np.diagonal(loops.sensitivity[:, 0].real, axis1=1, axis2=2)
+        low, high = 1 - np.quantile(steady, [0.97, 0.03], axis=0)
+        outputs = [race.examined.outputs[k] for k in _controlled(race)]
+        followed = ", ".join(f"{low[i]:.0%} to {high[i]:.0%} for {names[i]!r}" for i in outputs)
+        yield (
+            "The record leaves some joint effects of the inputs too uncertain to rely on, so a target_weight keeps the "
+            "inputs near their tested levels. That leaves offsets: the share of a step in one setpoint alone that the "
+            f"loop follows is {followed}. To hold an output exactly, give the others no weight."
+        )
+    elif chosen.restraint is not race.unrestrained:
+        yield (
+            "A target_weight returns the spare combinations of the inputs to their tested levels, since the loop is "
+            "worse if they wander. That leaves no offset while no input is at a limit."
+        )
+
+
 def _doubts(race: Race, chosen: Entry, costs: Array) -> Iterator[str]:
     if chosen.instability or np.isinf(costs).any():
-        yield "No controller is stable on every plant that fits the record, so this one may be unstable."
+        yield "The loop is not stable on every plant that fits the record, so it may be unstable on the real one."
     elif not chosen.safe:
         yield f"No controller keeps the peak sensitivity under {race.limit:g}, so this one is fragile."
     elif chosen.verdicts.peaks.max() > 2 * race.limit or np.quantile(costs, 0.95) > 2 * np.quantile(costs, 0.05):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from idcontrol.simulation.trial import Trial
 from idcontrol.tuning.contenders import Contender
 from idcontrol.tuning.examination import Examination
 from idcontrol.tuning.replay import ReplayPlant
+from idcontrol.tuning.restraint import Restraint
 from idcontrol.tuning.screening import Law, Screen, Verdicts, laws
 
 TIE = 1.005
@@ -29,6 +30,7 @@ TIE = 1.005
 _FIRST_HEAT = 3  # plants that every tuning meets
 _BEHIND = 1.1  # a tuning whose cost in the first heat is this far above a safe one's cannot win
 _INSTABILITY_PRICE = 15.0  # one unstable plant of 33 weighs like 1.6 times the cost, and four like 6 times
+_OFFSET_PRICE = 2.0  # an offset is certain and outlasts the trial, so it weighs more than one unstable plant
 _SIMULATED_SAMPLES = 1500  # at least, so that the noise's share of the cost averages out
 
 
@@ -38,6 +40,7 @@ class Entry:
 
     contender: Contender
     detune: float
+    restraint: Restraint
     law: Law
     verdicts: Verdicts
     limit: float
@@ -66,8 +69,8 @@ class Entry:
 
     @property
     def markup(self) -> float:
-        """The factor on the cost that prices instability. One plant may be a freak among the draws; several are not."""
-        return float(np.exp(_INSTABILITY_PRICE * self.instability))
+        """The factor on the cost that prices offset and instability. One plant may be a freak; several are not."""
+        return float(np.exp(_INSTABILITY_PRICE * self.instability) * _OFFSET_PRICE**self.restraint.leaves_offset)
 
     @property
     def safe(self) -> bool:
@@ -75,7 +78,8 @@ class Entry:
 
     def row(self) -> dict[str, Any]:
         figures = {"cost": self.cost, "instability": self.instability, "peak_sensitivity": self.peak, "safe": self.safe}
-        return {"name": self.contender.name, "detune": self.detune, **figures, "plants": len(self.verdicts.costs)}
+        tuning = {"detune": self.detune, "restraint": self.restraint.name}
+        return {"name": self.contender.name, **tuning, **figures, "plants": len(self.verdicts.costs)}
 
 
 class Race:
@@ -99,36 +103,39 @@ class Race:
         reach[examined.outputs] = 10 * drift + 0.1 * training.y_scale
         self.rest = np.where(np.abs(self.setpoints[0] - rest) <= reach, self.setpoints[0], rest)
         self.screen = Screen(examined, self.weights, np.diff(self.setpoints, axis=0, prepend=self.rest[None]))
+        self.unrestrained = Restraint("none", objective)
         self.entries: list[Entry] = []
         self.not_detuned: dict[str, Entry] = {}
         self.failures: dict[str, str] = {}
 
     def enter(self, contenders: Sequence[Contender], jobs: int, progress: Progress | None = None) -> None:
-        """Add each model at every tuning, in the place of any earlier model of its name."""
-        factors, examined = sorted({*self.factors, 1.0}), self.examined
-        tasks = [
-            (
-                item.model,
-                self.objective,
-                examined.measured,
-                [item.detune * f for f in factors],
-                examined.moved,
-                self.screen.z,
-            )
-            for item in contenders
-        ]
-        outcomes = in_parallel(_laws, tasks, jobs if examined.training.ny > 2 else 1, progress)
-        for item, outcome in zip(contenders, outcomes, strict=True):
+        """Add each model at every detuning. It takes the place, and the restraints, of an earlier one of its name."""
+        pairs = []
+        for item in contenders:
+            earlier = {e.restraint.name: e.restraint for e in self.entries if e.contender.name == item.name}
+            pairs += [(item, restraint) for restraint in earlier.values() or [self.unrestrained]]
             self.entries = [entry for entry in self.entries if entry.contender.name != item.name]
+        self.add(pairs, jobs, progress)
+
+    def add(self, pairs: Sequence[tuple[Contender, Restraint]], jobs: int, progress: Progress | None = None) -> None:
+        """Add each model under its restraint at every detuning."""
+        factors, examined = sorted({*self.factors, 1.0}), self.examined
+        signals = examined.measured, examined.moved, self.screen.z
+        tasks = [(item.model, way.objective, [item.detune * f for f in factors], *signals) for item, way in pairs]
+        outcomes = in_parallel(_laws, tasks, jobs if examined.training.ny > 2 else 1, progress)
+        for (item, restraint), outcome in zip(pairs, outcomes, strict=True):
             if isinstance(outcome, str):
                 self.failures[item.name] = outcome
                 continue
             entries = {
-                factor: Entry(item, item.detune * factor, law, self.screen.judge(law, _FIRST_HEAT), self.limit)
+                factor: Entry(
+                    item, item.detune * factor, restraint, law, self.screen.judge(law, _FIRST_HEAT), self.limit
+                )
                 for factor, law in zip(factors, outcome, strict=True)
             }
             self.entries += [entries[factor] for factor in self.factors]
-            self.not_detuned[item.name] = entries[1.0]
+            if restraint is self.unrestrained:
+                self.not_detuned[item.name] = entries[1.0]
 
     def complete(self, entry: Entry) -> Entry:
         """The entry, having met all the plants."""
@@ -166,14 +173,13 @@ class Race:
             entry.simulated = costs[np.isfinite(costs)] if entry.instability < 1 else costs[:1]
         if entry.simulated is None:
             plant = ReplayPlant(examined, self.rest)
-            mpc = MPC(entry.contender.model, self.objective, detune=entry.detune, measured=examined.measured)
+            mpc = MPC(entry.contender.model, entry.restraint.objective, detune=entry.detune, measured=examined.measured)
             runs = min(-(-_SIMULATED_SAMPLES // len(self.setpoints)), 8)
             entry.loops = [simulate_loop(mpc, plant, self.trial, [seed, run]) for run in range(runs)]
             # The simulation leaves the whole newest innovation out of the cost, though only a part is the sensor's.
             unseen = np.diag(examined.ensemble.covariance) - examined.ensemble.sensor_variance
-            simulated = (
-                np.array([loop.cost for loop in entry.loops]) + np.diag(self.weights.Q)[examined.outputs] @ unseen
-            )
+            judged = [replace(loop, weights=self.weights).cost for loop in entry.loops]
+            simulated = np.array(judged) + np.diag(self.weights.Q)[examined.outputs] @ unseen
             scale = np.minimum(simulated / (costs[0] + 1e-300), 1.0)[:, None]
             entry.simulated = (simulated[:, None] + scale * (costs[np.isfinite(costs)] - costs[0])).ravel()
         return entry.simulated
@@ -185,7 +191,7 @@ def simplest(entries: Sequence[Entry]) -> Entry:
 
 
 def _laws(
-    model: InnovationModel, objective: Objective, measured: list[int], detunes: list[float], moved: list[int], z: Array
+    model: InnovationModel, objective: Objective, detunes: list[float], measured: list[int], moved: list[int], z: Array
 ) -> list[Law] | str:
     """The controllers of a model, or why it gives none."""
     try:

@@ -31,6 +31,7 @@ class Design:
         Of the chosen candidate.
     model : InnovationModel
     objective : Objective
+        The controller's. Under a restraint it has a `target_weight`, which the costs below leave out.
     detune : float
     measured : list of str
         The inputs that are fed forward.
@@ -45,8 +46,8 @@ class Design:
     baseline : dict
         The same figures for the one-step fit with the best BIC, not detuned.
     table : DataFrame
-        Each candidate at its best tuning, the chosen one first. `cost` is from the linear analysis, and
-        `simulated_cost` from the finalists' simulations with limits.
+        Each candidate at its best `detune` and `restraint`, the chosen one first. `cost` is from the linear analysis,
+        and `simulated_cost` from the finalists' simulations with limits.
     tunings : DataFrame
         Each candidate at each tuning, and the number of `plants` that it met: few, if it could not win.
     reasons, doubts : list of str
@@ -144,7 +145,7 @@ def load_design(path: PathLike) -> Design:
         ]
         stored["pairs"] = pd.DataFrame(map(_pair, stored["pairs"]))
         stored["table"], stored["tunings"] = (
-            pd.DataFrame(stored[name])
+            pd.DataFrame([row | {"restraint": row.get("restraint", "none")} for row in stored[name]])
             .astype(dict.fromkeys(_INFINITE_WHEN_NULL, float))
             .fillna(dict.fromkeys(_INFINITE_WHEN_NULL, float("inf")))
             for name in ("candidates", "tunings")

@@ -48,7 +48,7 @@ def one_plant(study, seed):
         given_contenders(examined, made.objective, candidates, 1)[0] if candidates else [best_by_output(examined)]
     )
     by_bic = min((item for item in contenders if item.one_step), key=lambda item: item.bic)
-    tunings = best.tunings[best.tunings["name"] == by_bic.name].sort_values(
+    tunings = best.tunings[(best.tunings["name"] == by_bic.name) & (best.tunings["restraint"] == "none")].sort_values(
         ["safe", "instability", "plants", "cost"], ascending=[False, True, False, True]
     )
     tunings = tunings[tunings["plants"] == tunings["plants"].max()]

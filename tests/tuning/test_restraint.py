@@ -1,0 +1,71 @@
+"""Weights that keep the inputs out of the directions that the record leaves uncertain."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import idcontrol as idc
+from idcontrol.tuning.examination import Reading, examine
+from idcontrol.tuning.restraint import restraints
+
+pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
+
+
+def plant_with(gains, noise=0.0):
+    rows = [[idc.Transfer.lags(gain, 4.5) for gain in row] for row in gains]
+    return idc.Plant(idc.TransferMatrix(rows), 1.0, sensor_noise=noise)
+
+
+def record_of(gains, seed=0):
+    return idc.Experiment(600, hold=10).run(plant_with(gains, 0.15), seed)
+
+
+def test_spare_inputs_return_to_their_levels_and_leave_no_offset_on_another_plant():
+    data = record_of([[1, 2]])
+    examined, model = examine(data, Reading()), idc.fit(data, idc.Process(1)).model
+    found = restraints(examined, idc.Objective(20), offset_allowed=True)
+    assert found and not any(restraint.leaves_offset for restraint in found)
+    for restraint in found:
+        mpc = idc.MPC(model, restraint.objective)
+        loop = idc.simulate_loop(mpc, plant_with([[1.5, 1.2]]), idc.Trial([[1.0]], 3000), 0)
+        moved = loop.u[-1] - restraint.objective.u_target
+        assert loop.z[-1] == pytest.approx(1, abs=1e-3)
+        # The least move that the record's gains of 1 and 2 allow is in their own proportion.
+        assert moved[1] / moved[0] == pytest.approx(2, rel=0.1)
+
+
+def test_targets_of_the_user_are_left_alone():
+    examined = examine(record_of([[1, 2]]), Reading())
+    assert not restraints(examined, idc.Objective(20, u_target=[0, 1], target_weight=0.1), offset_allowed=True)
+
+
+@pytest.mark.slow
+def test_a_nearly_singular_plant_follows_what_it_can_and_says_how_much(tmp_path):
+    gains, asked, restrained, covered = [[1, 1], [1, 1.01]], idc.Objective(20), 0, 0
+    trial, plant = idc.Trial([[0, 0], [1, 1], [1, 0], [-1, -1]], 100), plant_with(gains)
+
+    def cost(mpc):
+        return replace(idc.simulate_loop(mpc, plant, trial), weights=asked.sized(2, 2)).cost
+
+    def settled(best, setpoint):
+        return idc.simulate_loop(best.controller(), plant, idc.Trial([setpoint], 2000)).z[-1]
+
+    one_output = cost(idc.MPC(plant.true_model, replace(asked, output_weight=[1, 0])))
+    for seed in range(5):
+        idc.design(record_of(gains, seed), asked, trial).save(tmp_path / "design.json")
+        best = idc.load_design(tmp_path / "design.json")
+        assert idc.analyze(best.controller(), plant).stable and cost(best.controller()) < 0.8 * one_output
+        assert ("None is safe" in best.reasons[1]) == (not best.tunings.query("plants > 3")["safe"].any())
+        # By chance a record can seem to settle the sign of the weak direction, and then no restraint is needed.
+        if best.table["restraint"][0] != "none":
+            restrained += 1
+            assert "restraint on all inputs" in best.reasons[0]
+            assert settled(best, [1, 1]) == pytest.approx([1, 1], abs=0.02)
+            stated = np.array(re.findall(r"(-?\d+)% to (-?\d+)% for", " ".join(best.notes)), dtype=float) / 100
+            followed = np.diag([settled(best, step) - settled(best, [0, 0]) for step in np.eye(2)])
+            assert np.ptp(stated, axis=1).max() < 0.5
+            covered += np.all((stated[:, 0] <= followed) & (followed <= stated[:, 1]))
+            assert best.predicted_cost == pytest.approx(cost(best.controller()), rel=0.25)
+    assert covered >= max(restrained - 1, 2)
