@@ -86,7 +86,7 @@ def _sandwich_root(solution: Solution) -> Array:
     size = np.sqrt(np.diag(solution.information)[free])
     size[size == 0] = 1e-100
     values, vectors = np.linalg.eigh(solution.information[block] / size / size[:, None])
-    of_gradient = problem.gradient_covariance(solution.point, solution.information)
+    of_gradient = solution.gradient_covariance()
     middle = vectors.T @ (of_gradient[block] / size / size[:, None]) @ vectors
     # Where the cost is flat, so is its gradient; the sandwich would read that as certainty.
     flat = values < _FLAT * problem.resolution

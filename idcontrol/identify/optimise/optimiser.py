@@ -26,11 +26,15 @@ _MOST_DAMPING = 1e8  # times the curvature: a step is then lost in rounding
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Where a minimisation ended. `hessian` is the last Gauss-Newton matrix, over all unknowns."""
+    """Where a minimisation ended. `hessian` is the last Gauss-Newton matrix, over all unknowns.
+
+    It was taken where the unknowns were `linearized_at`, which may be one step before the end.
+    """
 
     problem: Problem
     point: Point
     hessian: Array
+    linearized_at: Array
     free: Array
     iterations: int
     converged: bool
@@ -43,8 +47,17 @@ class Solution:
     @cached_property
     def information(self) -> Array:
         """The Gauss-Newton matrix as precisely as standard errors need it."""
-        precise = self.problem.precise_curvature(self.point)
+        precise = self.problem.precise_curvature(self._last_linearized)
         return self.hessian if precise is None else precise
+
+    def gradient_covariance(self) -> Array:
+        """At the same point as `information`. Where that is nearly singular, a slight mismatch swamps a sandwich."""
+        return self.problem.gradient_covariance(self._last_linearized, self.information)
+
+    @cached_property
+    def _last_linearized(self) -> Point:
+        unmoved = np.array_equal(self.linearized_at, self.point.unknowns)
+        return self.point if unmoved else self.problem.at(self.linearized_at) or self.point
 
 
 def minimise(
@@ -65,7 +78,9 @@ def minimise(
     while converged is None and iterations < max_iterations:
         report_iteration()
         iterations, converged = iterations + 1, descent.iterate(to_beat)
-    return Solution(problem, descent.point, descent.hessian, descent.free, iterations, bool(converged))
+    return Solution(
+        problem, descent.point, descent.hessian, descent.linearized_at, descent.free, iterations, bool(converged)
+    )
 
 
 class _Descent:
@@ -74,6 +89,7 @@ class _Descent:
     def __init__(self, problem: Problem, point: Point, free: Array, tolerance: float, within: Box) -> None:
         self.problem, self.point, self.free, self.tolerance, self.within = problem, point, free, tolerance, within
         self.hessian, self.scale, self.damping = np.empty((0, 0)), np.zeros(len(free)), 0.0
+        self.linearized_at = point.unknowns
         self.costs: list[float] = []
         self.near_instability = False
         self.missing = MissingCurvature(problem, free)
@@ -102,6 +118,7 @@ class _Descent:
         """None where the derivatives overflow."""
         point, free = self.point, self.free
         gradient, self.hessian = self.problem.linearize(point)
+        self.linearized_at = point.unknowns
         if not (np.isfinite(self.hessian).all() and np.isfinite(gradient).all()):
             return None
         curvature = self.hessian[free[:, None], free]

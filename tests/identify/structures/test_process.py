@@ -6,6 +6,9 @@ from plants import binary, record_of
 from scipy import signal
 
 import idcontrol as idc
+from idcontrol.identify.diagnostics.uncertainty import covariance_root
+from idcontrol.identify.fitting import Fitter
+from idcontrol.identify.training import TrainingSet
 
 
 def assert_within(fit, truth, errors=3.5):
@@ -140,3 +143,16 @@ def test_an_unsettled_response_and_an_active_bound_are_doubted():
     )
     with pytest.warns(idc.IdcontrolWarning, match="delay is at its bound of 1"):
         idc.fit(ramp, idc.Process(1, "white", integrator=True, max_delay=1))
+
+
+@pytest.mark.parametrize("iterations", [2, 3, 40])
+def test_equal_lags_do_not_inflate_the_standard_error_of_the_gain_when_a_search_stops_early(iterations):
+    """The same plant as a resonance has no flat direction, and gives the reference."""
+    plant = idc.Plant(idc.TransferMatrix(idc.Transfer(2.0, [25.0, 10.0, 1.0], 2.4)), 1.0, sensor_noise=0.05)
+    start = {"gain": 1.9, "lag1": 5.0, "lag2": 5.05, "delay": 2.5, "sensor_std": 0.05}
+    for seed in range(3):
+        data = idc.Experiment(400, hold=10).run(plant, seed)
+        stopped = Fitter(TrainingSet([data]), idc.Process(2, "white"), iterations, 1, start, rough=True)
+        regular = idc.fit(data, idc.Process(2, "white", underdamped=True), check=False)
+        error = np.linalg.norm(covariance_root(stopped.one_step_minimum)[0])
+        assert error == pytest.approx(regular.std_errors["gain"], rel=0.03)
