@@ -15,7 +15,7 @@ from idcontrol._parallel import Progress, check_jobs, phase
 from idcontrol._threads import one_blas_thread
 from idcontrol.data.record import Data, as_records
 from idcontrol.errors import ArgumentError, FitError, IdcontrolError, warn
-from idcontrol.identify.selection.by_output import Fitted
+from idcontrol.identify.selection.fitted import Fitted
 from idcontrol.identify.structures.base import Method, Structure
 from idcontrol.mpc.objective import Objective
 from idcontrol.simulation.trial import Trial

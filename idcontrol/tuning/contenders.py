@@ -15,7 +15,8 @@ from idcontrol.identify.criteria.definitions import Criterion, MultiStep, OneSte
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
 from idcontrol.identify.optimise.exploration import ONE_STEP
 from idcontrol.identify.result import Fit
-from idcontrol.identify.selection.by_output import FIRST_ORDER, Fitted
+from idcontrol.identify.selection.by_output import FIRST_ORDER
+from idcontrol.identify.selection.fitted import Fitted
 from idcontrol.identify.selection.pairs import ABSENT
 from idcontrol.identify.structures.base import Method, Structure
 from idcontrol.models.innovation import InnovationModel

@@ -15,7 +15,8 @@ from idcontrol._parallel import Progress, in_parallel, phase
 from idcontrol.data.quality import Fault
 from idcontrol.data.record import Data, as_records
 from idcontrol.errors import ArgumentError, DataError
-from idcontrol.identify.selection.by_output import Fitted, fit_families
+from idcontrol.identify.selection.by_output import fit_families
+from idcontrol.identify.selection.fitted import Fitted
 from idcontrol.identify.selection.pairs import CLEAR, UNCERTAIN
 from idcontrol.identify.selection.survey import OutputSurvey, Survey, survey, without_faults
 from idcontrol.identify.training import TrainingSet, checked_operating_point
@@ -239,7 +240,9 @@ def _model_output(
     training: TrainingSet, output: OutputSurvey, sources: list[int], late: Array, seed: list[int]
 ) -> tuple[dict[str, Fitted], StandIns]:
     fits = fit_families(training, output.model, sources, [output.pairs[j].delay + int(late[j]) for j in sources])
-    return fits, draw_stand_ins(output.model, output.pairs, fits, sources, late, np.random.default_rng(seed))
+    stand_ins = draw_stand_ins(output.model, output.pairs, fits, sources, late, np.random.default_rng(seed))
+    output.model.release_memory()
+    return fits, stand_ins
 
 
 def _innovations(found: Survey) -> Array:

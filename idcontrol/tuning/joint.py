@@ -16,7 +16,7 @@ from idcontrol._parallel import in_parallel
 from idcontrol.errors import IdcontrolError
 from idcontrol.identify.diagnostics.uncertainty import plausible_systems
 from idcontrol.identify.direct.long_arx import LongARX
-from idcontrol.identify.selection.by_output import Fitted, quick_fit
+from idcontrol.identify.selection.fitted import Fitted, quick_fit
 from idcontrol.identify.selection.noise import FIRST_GUESS
 from idcontrol.identify.selection.pairs import ABSENT, CERTAIN, CLEAR, SMALL, UNCERTAIN
 from idcontrol.identify.selection.survey import Survey

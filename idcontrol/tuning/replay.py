@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from idcontrol._checks import Array
-from idcontrol.identify.selection.by_output import Fitted
+from idcontrol.identify.selection.fitted import Fitted
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.simulation.plant import Noise, Plant
 from idcontrol.tuning.assembly import embedded

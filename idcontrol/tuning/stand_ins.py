@@ -17,7 +17,7 @@ from idcontrol.identify.criteria.prediction_error import PredictionProblem
 from idcontrol.identify.diagnostics.uncertainty import plant_response, plausible_systems
 from idcontrol.identify.fitting import Fitter
 from idcontrol.identify.optimise.exploration import ONE_STEP
-from idcontrol.identify.selection.by_output import Fitted
+from idcontrol.identify.selection.fitted import Fitted
 from idcontrol.identify.selection.impulse_response import FlexibleModel
 from idcontrol.identify.selection.pairs import Pair
 from idcontrol.identify.training import TrainingSet

@@ -22,7 +22,7 @@ from idcontrol._checks import Array
 from idcontrol.data.rest import FEW_MOVES
 from idcontrol.identify.diagnostics.feedback import under_feedback
 from idcontrol.identify.selection.instability import UNSTABLE, established_unstable_poles, long_arx_poles
-from idcontrol.identify.selection.noise import FIRST_GUESS, fit_noise, whiten
+from idcontrol.identify.selection.noise import FIRST_GUESS, SMOOTH_DRIFT, Noise, fit_noise, whiten
 from idcontrol.identify.selection.response_prior import Hyperparameters, ResponsePrior
 from idcontrol.identify.structures.process_element import Shape
 from idcontrol.identify.structures.process_starts import scan_output
@@ -79,21 +79,26 @@ class FlexibleModel:
         ]
 
     def release_memory(self) -> None:
-        """Drop the regressors, which are large and needed only to refine the model."""
+        """Drop the large arrays that can be built again. A plant with many outputs has one such model for each."""
         vars(self).pop("_regressors", None)
+        for prior in self.priors:
+            prior.release_memory()
 
     def fitted(self) -> FlexibleModel:
         """The model under the denominator that the record supports."""
-        self.refine(3)
+        self._fit_afresh(FIRST_GUESS)
         # Under feedback an input holds the present output, and would explain it better than the true plant does.
         record = int(np.argmax([len(y) for y in self.y]))
         errors = self.innovations(record, self.y[record])[0]
         for prior, u in zip(self.priors, self.u[record].T, strict=True):
             prior.earliest = int(under_feedback(u, errors))
         if any(settings.delay < self.priors[j].earliest for j, settings in self.settings.items()):
-            self.settings, self.noise, self.variance = {}, FIRST_GUESS, 0.0
-            self.refine(3)
-        best, slow = self, self.is_slow()
+            self._fit_afresh(FIRST_GUESS)
+        best = self
+        if self.is_slow():
+            # Long tails can take over a smooth drift, and the noise fitted to what they leave then confirms them.
+            best = max(self, self._under(self.denominator, SMOOTH_DRIFT), key=lambda model: model.evidence)
+        slow = best.is_slow()
         for denominator in self._denominators():
             if denominator.sum() != 0 or slow:
                 rival = self._under(denominator)
@@ -103,20 +108,26 @@ class FlexibleModel:
         poles = established_unstable_poles(self.training, [prior.guess for prior in self.priors], variance)
         return self._under(np.poly(poles).real) if len(poles) else best
 
-    def _under(self, denominator: Array) -> FlexibleModel:
+    def _under(self, denominator: Array, noise: Noise = FIRST_GUESS) -> FlexibleModel:
+        """The model fitted afresh under a denominator, from a first guess of the noise."""
         other = copy.copy(self)
-        other.denominator, other.noise, other.settings = denominator, FIRST_GUESS, {}
-        other.evidences, other.variance = np.zeros(len(self.priors)), 0.0
-        other.refine(3, keep_rows=True)
+        other.denominator = denominator
+        other._fit_afresh(noise, keep_rows=True)
         return other
 
-    def refine(self, rounds: int, keep_rows: bool = False) -> None:
+    def _fit_afresh(self, noise: Noise, keep_rows: bool = False) -> None:
+        """The noise is kept at first, since an input fitted before the others takes over part of their effects."""
+        self.noise, self.settings, self.evidences, self.variance = noise, {}, np.zeros(len(self.priors)), 0.0
+        self.refine(2, keep_rows, keep_noise=True)
+        self.refine(2, keep_rows)
+
+    def refine(self, rounds: int, keep_rows: bool = False, keep_noise: bool = False) -> None:
         """Fit the noise, the priors' settings and the responses in turn."""
         for _ in range(rounds):
-            if self.variance:
+            if not keep_noise:
                 self.noise = fit_noise([self._noise_series(record) for record in range(len(self.y))], self.noise)
-                self._memory = self._memory if keep_rows else max(2 * self.main_lags.max(), 8)
-                self.skip = self.skip if keep_rows else self._unknown_rows()
+            if self.variance and not keep_rows:
+                self._memory, self.skip = max(2 * self.main_lags.max(), 8), self._unknown_rows()
             self._set_equations()
             for j in np.argsort(-self.evidences, kind="stable").tolist():
                 best, self.evidences[j] = self.priors[j].best(self.settings.get(j), *self.given_the_others(j))
@@ -195,7 +206,13 @@ class FlexibleModel:
         rest = (np.convolve(self.denominator, y)[: len(y)] - self.forcings(record).sum(axis=1))[rows]
         start = 0 if self.training.at_rest else min(2 * self.main_lags.max(), len(rest) // 4)
         rest = rest[start + len(self.denominator) - 1 :]
-        return rest[np.argmax(~np.isnan(rest)) :]
+        rest = rest[np.argmax(~np.isnan(rest)) :]
+        return _without_trend(rest) if self._has_trend else rest
+
+    @property
+    def _has_trend(self) -> bool:
+        """Whether a trend of unknown slope is part of the model. Without one, the responses' tails would explain it."""
+        return not self.training.at_rest and len(self.denominator) == 1
 
     def _set_equations(self) -> None:
         parts, log_det, nuisances = [], 0.0, 0
@@ -231,7 +248,7 @@ class FlexibleModel:
         """What adds to the output: upsets, the level and a trend; and what drives it: the inputs before the record."""
         samples = rows.stop - rows.start - self.first_row(rows)
         direct = np.column_stack([*(shape[rows][-samples:] for shape in self.upsets[record]), np.ones(samples)])
-        if not self.training.at_rest and len(self.denominator) == 1:  # or the responses' tails would explain a trend
+        if self._has_trend:
             direct = np.column_stack([direct, np.linspace(0, 1, samples)])
         times = (
             []
@@ -285,6 +302,11 @@ def _earlier_inputs(u: Array) -> Array:
     """The best guess of the inputs before a record: the first value of a stepped one, the early mean of a busy one."""
     busy = np.count_nonzero(np.diff(u[: len(u) // 4], axis=0), axis=0) >= FEW_MOVES
     return np.where(busy, u[: len(u) // 4].mean(axis=0), u[0])
+
+
+def _without_trend(series: Array) -> Array:
+    line, seen = np.vander(np.linspace(0, 1, len(series)), 2), ~np.isnan(series)
+    return series - line @ _least_squares(line[seen], series[seen])
 
 
 def _least_squares(columns: Array, target: Array) -> Array:

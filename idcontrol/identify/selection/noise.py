@@ -34,6 +34,9 @@ class Noise:
 FIRST_GUESS = Noise(_STRUCTURES[0], np.array([1.0, -0.5]), np.array([1.0, -1.0]))
 """Half drift and half sensor noise, which is never far off at all frequencies at once."""
 
+SMOOTH_DRIFT = Noise(_STRUCTURES[1], np.array([1.0, -1.25, 0.46]), np.array([1.0, -1.9, 0.9]))
+"""Sensor noise, and a strong drift behind a lag of ten samples, as from a load on the plant's input."""
+
 
 def fit_noise(series: list[Array], previous: Noise) -> Noise:
     """The best of a few models by BIC; the `previous` one if the series are too short or hold no noise."""

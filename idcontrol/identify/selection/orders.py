@@ -18,7 +18,7 @@ from idcontrol.errors import ArgumentError, FitError, IdcontrolError, warn
 from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
 from idcontrol.identify.result import Fit, information_criteria, skipped_rows
-from idcontrol.identify.selection.by_output import Fitted
+from idcontrol.identify.selection.fitted import Fitted
 from idcontrol.identify.selection.survey import FEWEST_SAMPLES, Survey, survey
 from idcontrol.identify.structures.base import Method
 from idcontrol.identify.structures.polynomial import ARMA, ARMAX, BJ

@@ -1,5 +1,7 @@
 """The flexible model, and what it finds: bad rows, delays, and which pairs are there."""
 
+import pickle
+
 import numpy as np
 import pytest
 from plants import binary
@@ -94,3 +96,13 @@ def test_a_pair_that_was_hardly_tested_is_uncertain_and_not_absent():
     u[:, 1] = np.diff(u[:, 1], prepend=0)  # too fast to tell anything of a lag
     y = lfilter([0, 0.05], [1, -0.95], u[:, 0]) + 0.1 * rng.normal(size=400)
     assert [pair.verdict for pair in survey(idc.Data(u, y)).outputs[0].pairs] == ["clear", "uncertain"]
+
+
+def test_a_surveyed_model_releases_its_large_arrays_and_rebuilds_them():
+    model = survey(single(np.random.default_rng(0)).data).outputs[0].model
+    released = len(pickle.dumps(model))
+    response = model.responses(model.posterior(model.settings)[0])
+    assert len(pickle.dumps(model)) > released + model.priors[0].basis.nbytes
+    model.release_memory()
+    assert len(pickle.dumps(model)) == pytest.approx(released, rel=0.01)
+    assert (model.responses(model.posterior(model.settings)[0]) == response).all()

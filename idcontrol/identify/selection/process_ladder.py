@@ -1,0 +1,182 @@
+"""Process models of one pair of an input and an output, from the simplest to the richest that the record supports."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import signal
+
+from idcontrol._checks import Array
+from idcontrol.errors import IdcontrolError
+from idcontrol.identify.selection.fitted import quick_fit
+from idcontrol.identify.selection.impulse_response import CONVINCING, FlexibleModel
+from idcontrol.identify.structures.process import Process
+from idcontrol.identify.structures.process_element import Shape
+from idcontrol.identify.training import TrainingSet
+
+_MOST_POLES = 3
+_CREEP = 3.0  # main response times: the longest lag of an element with a zero
+_RINGING = 0.15  # of a response's peak: smaller swings may be noise
+_MANY_GAPS = 0.1  # of the rows: with so many missing, the innovations no longer make up the noise
+
+
+class Element(NamedTuple):
+    """One pair's process model. `span` is the time that the pair's main response takes."""
+
+    shape: Shape
+    values: dict[str, float]
+    bic: float
+    span: float
+
+
+def best_element(elements: Sequence[Element]) -> Element:
+    """By BIC."""
+    return min(elements, key=lambda element: element.bic)
+
+
+def pair_records(training: TrainingSet, flexible: FlexibleModel, sources: Sequence[int], chosen: int) -> TrainingSet:
+    """The records of one input, with the other inputs' effects taken out of the output.
+
+    Both signals are filtered so that the noise is one that a process model can hold: drift and sensor noise.
+    """
+    part, source, noise, records = training.part([chosen], [0]), sources[chosen], flexible.noise, []
+    top, zeros = np.cumsum(noise.denominator)[:-1], np.roots(noise.numerator)
+    # The process model holds the slowest real zero itself.
+    held = np.flatnonzero(zeros == zeros.real[zeros.imag == 0].max(initial=0.0))[:1]
+    bottom, plain = (np.atleast_1d(np.poly(roots).real) for roots in (np.delete(zeros, held), zeros[held]))
+    for number, (record, u) in enumerate(zip(part.records, part.u, strict=True)):
+        effects = signal.lfilter([1.0], flexible.denominator, flexible.forcings(number), axis=0)
+        missing, y_scale = np.isnan(record.y[:, 0]), flexible.training.y_scale[0]
+        if len(top) == 1 or missing.mean() >= _MANY_GAPS or part.level_known:
+            others = effects[:, [j for j in sources if j != source]].sum(axis=1)
+            records.append(record.replace(y=record.y[:, 0] - y_scale * others))
+            continue
+        # The noise is built from its innovations. Filtering it from an unknown state would leave a false transient.
+        innovations = flexible.innovations(number, flexible.y[number])[0]
+        y = signal.lfilter(top, bottom, effects[:, source])
+        y += signal.lfilter(plain, np.convolve(flexible.denominator, [1.0, -1.0]), innovations)
+        first_move = flexible.u[number][0, source] * flexible.training.u_scale[source]
+        u = signal.lfilter(top, bottom, u - u[0] + first_move, axis=0)
+        records.append(record.replace(u=u, y=np.where(missing, np.nan, y_scale * y)))
+    return part.on(records)
+
+
+def process_ladder(pair: TrainingSet, flexible: FlexibleModel, source: int, first_lag: int) -> list[Element]:
+    """The best simplest element, and then all that were tried. Each is grown from the best so far while BIC improves.
+
+    The pair is the flexible model's `source`, and its response shows from `first_lag`.
+    """
+    longest = (flexible.main_lags[source] + 2) * pair.dt  # a dead time that skips the main response fits only by chance
+    integrates = bool(flexible.denominator.sum() == 0)
+    may_integrate = integrates or flexible.is_slow()
+    tried: dict[Shape, Element] = {}
+    parents: set[Shape] = set()
+
+    def attempt(shape: Shape, start: dict[str, float] | None = None) -> None:
+        fit = quick_fit(pair, bounded_process(pair, [shape], [longest], longest), start).fit
+        # An integrator saves a parameter, so BIC alone would take every lag that is hard to measure for one.
+        bic = fit.bic + 2 * CONVINCING * (shape.integrator and not integrates)
+        if shape not in tried or bic < tried[shape].bic:
+            tried[shape] = Element(shape, fit.parameters, bic, longest)
+
+    def grow() -> None:
+        while (best := best_element(list(tried.values()))).shape not in parents:
+            parents.add(best.shape)
+            for shape, start in [item for item in _grown(best, pair.dt, may_integrate) if item[0] not in tried]:
+                with suppress(IdcontrolError):
+                    attempt(shape, start)
+
+    for shape in [Shape(1), *[Shape(0, integrator=1)] * may_integrate]:
+        attempt(shape)
+    first = best_element(list(tried.values()))
+    response = signal.lfilter([1.0], flexible.denominator, flexible.responses(flexible.coefficients)[:, source])
+    if np.count_nonzero(np.diff(np.sign(response[np.abs(response) > _RINGING * np.abs(response).max()]))) > 1:
+        attempt(Shape(2, underdamped=1))  # a ringing response is too far from any lag to grow out of one
+    grow()
+    if source in flexible.settings and not integrates:
+        # Growth takes an inverse response or a jump for dead time, and seldom finds its way back.
+        response = response * flexible.training.y_scale[0] / flexible.training.u_scale[source]
+        response = np.pad(response, (first_lag - flexible.settings[source].delay, 0))[: round(3 * longest / pair.dt)]
+        with suppress(IdcontrolError):
+            attempt(Shape(2, zero=1), _lead_and_two_lags(response, first_lag, pair.dt))
+        grow()
+    return [first, *tried.values()]
+
+
+def _lead_and_two_lags(response: Array, first_lag: int, dt: float) -> dict[str, float]:
+    """The element on a grid that is nearest to an impulse response, which starts at about `first_lag`."""
+    delays = np.maximum(first_lag + np.arange(-2, 3) - 0.5, 0.5)
+    delay, slow, ratio = (
+        part.reshape(-1, 1) for part in np.meshgrid(delays, np.geomspace(1, len(response), 16), [0.01, 0.1, 0.3, 0.7])
+    )
+    fast, age = ratio * slow, np.arange(len(response)) - delay
+    slow_part, fast_part = (np.exp(-np.maximum(age, 0) / lag) for lag in (slow, fast))
+    # The step response is the gain times that of the lags, plus the gain and the lead times its slope.
+    steps = np.stack([slow * (1 - slow_part) - fast * (1 - fast_part), slow_part - fast_part], axis=2)
+    columns = np.diff(steps, axis=1, prepend=0.0) / (slow - fast)[..., None]
+    sizes = np.linalg.pinv(columns) @ response
+    k = int(np.argmin(np.sum((np.einsum("gtc,gc->gt", columns, sizes) - response) ** 2, axis=1)))
+    times = {"lag1": fast[k, 0], "lag2": slow[k, 0], "lead": sizes[k, 1] / (sizes[k, 0] or 1.0), "delay": delay[k, 0]}
+    return {"gain": sizes[k, 0]} | {name: dt * time for name, time in times.items()}
+
+
+def _grown(element: Element, dt: float, may_integrate: bool) -> Iterator[tuple[Shape, dict[str, float]]]:
+    """The shapes with one more feature, each with a start near this element."""
+    shape, values = element[:2]
+    lags = sorted(value for name, value in values.items() if name.startswith("lag"))
+    slowest = max([*lags, values.get("time_constant", 0.0), dt])
+
+    def start(lags: Sequence[float], **changes: float) -> dict[str, float]:
+        return values | {f"lag{number}": lag for number, lag in enumerate(lags, start=1)} | changes
+
+    # A simple model has taken further lags and an inverse response for dead time.
+    taken = float(np.clip(values["delay"] / 2, 0.3 * dt, slowest / 2))
+    delay = max(values["delay"] - taken, 0.1 * dt)
+    if shape.states < _MOST_POLES:
+        yield replace(shape, lags=shape.lags + 1), start([taken, *lags], delay=delay)
+    if not shape.zero:  # only beside two poles, so that no input acts at once
+        extra = [taken] * (shape.states < 2)
+        grown = replace(shape, lags=shape.lags + len(extra), zero=1)
+        yield grown, start([*extra, *lags], lead=-taken, delay=max(delay - taken, 0.1 * dt))
+        if shape.states < _MOST_POLES:  # a slow pole that a zero nearly cancels, as in a slow creep or an overshoot
+            yield replace(shape, lags=shape.lags + 1, zero=1), start([*lags, 3 * slowest], lead=3 * slowest)
+    if len(lags) >= 2 and not shape.underdamped:
+        yield replace(shape, underdamped=1), start(lags[:-2], time_constant=np.sqrt(lags[-1] * lags[-2]), damping=0.9)
+    if may_integrate and lags and not shape.integrator:
+        yield replace(shape, lags=shape.lags - 1, integrator=1), start(lags[:-1], gain=values["gain"] / lags[-1])
+
+
+def bounded_process(
+    training: TrainingSet, shapes: Sequence[Shape], spans: Sequence[float], max_delay: float, smooth: bool = False
+) -> Process:
+    """With elements whose main responses take the times `spans`. A `smooth` drift passes through a lag."""
+    flags: dict[str, Any] = {
+        name: [bool(getattr(shape, name)) for shape in shapes] for name in ("zero", "integrator", "underdamped")
+    }
+    # Beside an integrator, a lag as long as the record would be a second one. Beside a zero, a lag far longer than
+    # the main response would fit the drift, and end in any gain. An oscillation is not established unless the record
+    # holds a whole period of it, and two samples in each.
+    bounds: dict[str, tuple[float | None, float]] = {}
+    duration = training.longest * training.dt
+    for j, (shape, span) in enumerate(zip(shapes, spans, strict=True)):
+        slowest = duration / 10 if shape.integrator else _CREEP * span if shape.zero else np.inf
+        for name in shape.names:
+            if name == "time_constant":
+                fastest = training.dt / np.pi
+                most = max(min(slowest, duration / (2 * np.pi)), 2 * fastest)
+                bounds[parameter_name(name, training.nu, 0, j)] = (fastest, most)
+            elif name.startswith("lag") and slowest < np.inf:
+                bounds[parameter_name(name, training.nu, 0, j)] = (None, slowest)
+    noise: dict[str, Any] = {"noise": "lag", "integrated": True} if smooth else {"noise": "integrator"}
+    if smooth:
+        bounds[parameter_name("noise_lag", training.nu, 0)] = (None, duration / 10)
+    return Process([shape.lags for shape in shapes], max_delay=max_delay, bounds=bounds or None, **noise, **flags)
+
+
+def parameter_name(name: str, inputs: int, *index: int) -> str:
+    """As a model of one output with so many inputs calls it."""
+    return name if inputs == 1 else f"{name}[{','.join(map(str, index))}]"

@@ -1,0 +1,50 @@
+"""Models of an output that several inputs move at once, in a short test."""
+
+import numpy as np
+import pytest
+from random_plants import case, lags, signed_gain
+
+import idcontrol as idc
+from idcontrol.identify.selection.by_output import PROCESS, fit_families
+from idcontrol.identify.selection.survey import survey
+
+pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
+STEPS = 150
+
+
+def modelled(rng, elements, **noise):
+    """The relative errors of the flexible and of the process model's step responses, and the latter's structure."""
+    made = case(rng, idc.TransferMatrix([elements]), samples=400, hold=12, **noise)
+    found, truth = survey(made.data), made.plant.true_model.step_response(STEPS)[:, 0]
+    flexible, training = found.outputs[0].model, found.training
+    process = fit_families(training, flexible, range(len(elements)), found.delays[0].tolist())[PROCESS].fit
+    smooth = flexible.responses(flexible.coefficients)[:STEPS].cumsum(axis=0) * training.y_scale / training.u_scale
+    responses = smooth, process.model.step_response(STEPS)[:, 0]
+    return *(np.linalg.norm(item - truth) / np.linalg.norm(truth) for item in responses), process.structure
+
+
+def test_a_smooth_drift_is_not_taken_for_slow_responses():
+    errors = []
+    for rng in map(np.random.default_rng, range(6)):
+        elements = [lags(rng, signed_gain(rng), 1, 2, inverse=0, pace=2.0) for _ in range(3)]
+        errors.append(modelled(rng, elements, on_inputs=True)[:2])
+    assert np.mean(errors, axis=0).max() < 0.15
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_responses_that_jump_or_start_the_wrong_way_are_found_behind_their_dead_times(seed):
+    rng = np.random.default_rng(seed)
+    shapes = [([-6.0, 1.0], [12.0, 1.0]), ([5.0, 1.0], [10.0, 1.0]), ([-4.0, 1.0], [24.0, 10.0, 1.0])]
+    elements = [idc.Transfer(signed_gain(rng) * np.array(top), bottom, rng.uniform(2, 11)) for top, bottom in shapes]
+    flexible_error, process_error, structure = modelled(rng, elements)
+    assert flexible_error < 0.1
+    assert process_error < 0.04
+    assert all(structure.zero)
+
+
+def test_plain_lags_get_further_features_no_more_often_than_by_chance():
+    richer_pairs = 0
+    for rng in map(np.random.default_rng, range(3)):
+        *_, structure = modelled(rng, [lags(rng, signed_gain(rng), 1, 1, inverse=0, pace=2.0) for _ in range(4)])
+        richer_pairs += sum(count > 1 for count in structure.lags)
+    assert richer_pairs <= 1
