@@ -226,18 +226,26 @@ def _with_tails_of(best: Draws, draws: ImpulseDraws) -> ImpulseDraws:
     integrates = np.abs(poles - 1) < 1e-9
     if np.abs(poles[~integrates]).max(initial=0.0) > np.exp(-_SETTLING / lags):
         return draws
-    denominator = np.array([1.0, -1.0] if integrates.any() else [1.0])
-    tails = signal.lfilter(np.convolve([1.0, -1.0], denominator), 1.0, best.step_responses(lags)[0, :, 0], axis=0)
+    impulses = _differenced(best.step_responses(lags)[0, :, 0], True)
+    # What settles in a ramp is its slope. The other pairs of the same output must not be left with one.
+    ramps = integrates.any() & (np.abs(impulses[-1]) > np.exp(-_SETTLING) * np.abs(impulses).max(axis=0))
+    tails = _differenced(impulses, ramps)
     area = np.cumsum(np.abs(tails), axis=0)
     settled = np.argmax(area >= _SETTLED * area[-1], axis=0)
     settled = np.minimum(settled.max(), 2 * settled + np.median(settled[settled > 0]) if settled.any() else 0)
     drawn_share = np.clip(2 - np.arange(lags)[:, None] / (settled + 5), 0.0, 1.0)
     head = int(drawn_share.any(axis=1).sum())
     numerators = np.tile((1 - drawn_share) * tails, (len(draws.numerators), 1, 1))
-    numerators[:, :head] += drawn_share[:head] * signal.lfilter(
-        denominator, draws.denominator, draws.numerators[:, :head], axis=1
-    )
-    return ImpulseDraws(numerators, denominator)
+    drawn = signal.lfilter([1.0], draws.denominator, draws.numerators[:, :head], axis=1)
+    numerators[:, :head] += drawn_share[:head] * _differenced(drawn, ramps)
+    if not integrates.any():
+        return ImpulseDraws(numerators, np.ones(1))
+    return ImpulseDraws(_differenced(numerators, ~ramps), np.array([1.0, -1.0]))
+
+
+def _differenced(responses: Array, inputs: Array | bool) -> Array:
+    """Responses that end in (lags, inputs), with those of the marked inputs differenced."""
+    return np.where(inputs, np.diff(responses, axis=-2, prepend=0.0), responses)
 
 
 def _unknown_draws(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from plants import binary
-from random_plants import FAMILIES, single, sparse, spoiled, step_test, true_cost
+from random_plants import FAMILIES, case, single, sparse, spoiled, step_test, true_cost
 from scipy.signal import lfilter
 
 import idcontrol as idc
@@ -188,3 +188,13 @@ def test_a_drift_that_passes_one_output_before_the_other_is_foreseen():
     best = idc.design(data, idc.Objective(10, move_weight=0.01), np.zeros((100, 2)))
     # From its own past, the second output could be predicted no better than to the drift's step of 0.05.
     assert np.std((data.y - best.model.predict(data))[50:, 1]) < 0.03
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_one_input_integrates_and_the_other_settles_on_every_stand_in(seed):
+    level = idc.TransferMatrix([[idc.Transfer(0.05, [3, 1, 0], 2.3), idc.Transfer(1.0, [6, 1], 3.4)]])
+    data = case(np.random.default_rng(seed), level, samples=600, hold=10).data
+    responses = examine(data, Reading()).ensemble.step_responses(300)[:, :, 0]
+    slopes = responses[:, -1] - responses[:, -2]
+    assert slopes[:, 0] == pytest.approx(0.05, rel=0.25)
+    assert slopes[:, 1] == pytest.approx(0.0, abs=1e-9)

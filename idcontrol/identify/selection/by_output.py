@@ -78,10 +78,14 @@ def _best_process(
     best = first_order if simplest else _joint_process(training, elements, flexible)
     elements = _as_fitted(elements, best)
 
+    def score(joint: Fitted, parts: list[Element]) -> float:
+        return joint.fit.bic + sum(element.penalty for element in parts)
+
     def adopt_if_better(trial: list[Element], smooth: bool) -> bool:
         nonlocal best, elements
         with suppress(IdcontrolError):
-            if (rival := _joint_process(training, trial, flexible, smooth)).fit.bic < best.fit.bic:
+            rival = _joint_process(training, trial, flexible, smooth)
+            if score(rival, trial) < score(best, elements):
                 best, elements = rival, _as_fitted(trial, rival)
                 return True
         return False
@@ -93,7 +97,10 @@ def _best_process(
     if any(element.shape.zero for element in elements):
         adopt_if_better([best_element([item for item in ladder if not item.shape.zero]) for ladder in ladders], smooth)
     for j, ladder in enumerate(ladders):
-        while simpler := [item for item in ladder if len(item.shape.names) < len(elements[j].shape.names)]:
+        if elements[j].penalty and (settling := [item for item in ladder if not item.penalty]):
+            adopt_if_better([*elements[:j], best_element(settling), *elements[j + 1 :]], smooth)
+        alike = [item for item in ladder if item.penalty <= elements[j].penalty]
+        while simpler := [item for item in alike if len(item.shape.names) < len(elements[j].shape.names)]:
             if not adopt_if_better([*elements[:j], best_element(simpler), *elements[j + 1 :]], smooth):
                 break
     return best, elements

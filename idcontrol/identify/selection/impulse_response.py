@@ -271,10 +271,15 @@ class FlexibleModel:
         precision = root.T @ gram @ root / self.variance
         return root, np.linalg.cholesky(precision + np.diag(1 + 1e-13 * precision.diagonal()))
 
+    @property
+    def long_lag(self) -> int:
+        """A response that goes on beyond this lag lasts for a good part of the record."""
+        return self.length // 6
+
     def is_slow(self) -> bool:
         """Whether some response lasts for a good part of the record, as that of an integrator would."""
         sizes = np.abs(self.responses(self.coefficients))
-        return not self.settings or bool((sizes[self.length // 6 :].sum(axis=0) > _LONG_TAIL * sizes.sum(axis=0)).any())
+        return not self.settings or bool((sizes[self.long_lag :].sum(axis=0) > _LONG_TAIL * sizes.sum(axis=0)).any())
 
     def _has_gain(self) -> bool:
         """Whether some numerator is clear of the factor 1 - q⁻¹, which would cancel an integrator."""

@@ -9,7 +9,7 @@ from scipy import signal
 
 from idcontrol._checks import Array
 from idcontrol.identify.diagnostics.feedback import under_feedback
-from idcontrol.identify.selection.impulse_response import FlexibleModel
+from idcontrol.identify.selection.impulse_response import CONVINCING, FlexibleModel
 from idcontrol.identify.selection.response_prior import Hyperparameters
 
 CLEAR, UNCERTAIN, ABSENT = "clear", "uncertain", "absent"
@@ -36,7 +36,8 @@ def judge_pairs(model: FlexibleModel) -> list[Pair]:
     """A pair is clear if its response is evident, absent if any response must be small, and otherwise uncertain."""
     steps = _judged_steps(model)
     mean, spread = (_step_responses(model, model.responses(part), steps) for part in model.posterior(model.settings))
-    evident = model.evidences > _EVIDENT
+    # A drift can mimic a response that lasts for much of the record, so that takes more evidence.
+    evident = model.evidences > np.where(model.main_lags > model.long_lag, CONVINCING, _EVIDENT)
     sizes = np.abs(mean).max(axis=0)
     at_least = np.max(np.abs(mean) - CERTAIN * np.linalg.norm(spread, axis=2), axis=0) * evident
     strongest = int(np.argmax(at_least if at_least.max() > 0 else sizes * evident))

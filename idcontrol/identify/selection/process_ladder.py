@@ -25,12 +25,16 @@ _MANY_GAPS = 0.1  # of the rows: with so many missing, the innovations no longer
 
 
 class Element(NamedTuple):
-    """One pair's process model. `span` is the time that the pair's main response takes."""
+    """One pair's process model. `span` is the time that the pair's main response takes.
+
+    `penalty` is the part of `bic` that it owes for an integrator that is not established.
+    """
 
     shape: Shape
     values: dict[str, float]
     bic: float
     span: float
+    penalty: float
 
 
 def best_element(elements: Sequence[Element]) -> Element:
@@ -79,16 +83,20 @@ def process_ladder(pair: TrainingSet, flexible: FlexibleModel, source: int, firs
     def attempt(shape: Shape, start: dict[str, float] | None = None) -> None:
         fit = quick_fit(pair, bounded_process(pair, [shape], [longest], longest), start).fit
         # An integrator saves a parameter, so BIC alone would take every lag that is hard to measure for one.
-        bic = fit.bic + 2 * CONVINCING * (shape.integrator and not integrates)
-        if shape not in tried or bic < tried[shape].bic:
-            tried[shape] = Element(shape, fit.parameters, bic, longest)
+        penalty = 2 * CONVINCING * (shape.integrator and not integrates)
+        if shape not in tried or fit.bic + penalty < tried[shape].bic:
+            tried[shape] = Element(shape, fit.parameters, fit.bic + penalty, longest, penalty)
 
     def grow() -> None:
-        while (best := best_element(list(tried.values()))).shape not in parents:
-            parents.add(best.shape)
-            for shape, start in [item for item in _grown(best, pair.dt, may_integrate) if item[0] not in tried]:
-                with suppress(IdcontrolError):
-                    attempt(shape, start)
+        # An integrator that leads at first must not keep the elements without one from growing.
+        for most in (1,) if integrates else (1, 0):
+            while (
+                best := best_element([e for e in tried.values() if e.shape.integrator <= most])
+            ).shape not in parents:
+                parents.add(best.shape)
+                for shape, start in [item for item in _grown(best, pair.dt, may_integrate) if item[0] not in tried]:
+                    with suppress(IdcontrolError):
+                        attempt(shape, start)
 
     for shape in [Shape(1), *[Shape(0, integrator=1)] * may_integrate]:
         attempt(shape)
@@ -104,7 +112,12 @@ def process_ladder(pair: TrainingSet, flexible: FlexibleModel, source: int, firs
         with suppress(IdcontrolError):
             attempt(Shape(2, zero=1), _lead_and_two_lags(response, first_lag, pair.dt))
         grow()
-    return [first, *tried.values()]
+    ladder = [first, *tried.values()]
+    # The flexible model cannot let one of several inputs integrate. There a lag beyond the record establishes it.
+    lags = [value for name, value in best_element(ladder).values.items() if name.startswith("lag")]
+    if len(flexible.priors) > 1 and max(lags, default=0.0) > pair.longest * pair.dt:
+        return [element._replace(bic=element.bic - element.penalty, penalty=0.0) for element in ladder]
+    return ladder
 
 
 def _lead_and_two_lags(response: Array, first_lag: int, dt: float) -> dict[str, float]:
