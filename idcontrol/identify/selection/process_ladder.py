@@ -87,12 +87,13 @@ def process_ladder(pair: TrainingSet, flexible: FlexibleModel, source: int, firs
         if shape not in tried or fit.bic + penalty < tried[shape].bic:
             tried[shape] = Element(shape, fit.parameters, fit.bic + penalty, longest, penalty)
 
+    def leader(with_integrator: bool) -> Element:
+        return best_element([item for item in tried.values() if with_integrator or not item.shape.integrator])
+
     def grow() -> None:
         # An integrator that leads at first must not keep the elements without one from growing.
-        for most in (1,) if integrates else (1, 0):
-            while (
-                best := best_element([e for e in tried.values() if e.shape.integrator <= most])
-            ).shape not in parents:
+        for with_integrator in (True, integrates):
+            while (best := leader(with_integrator)).shape not in parents:
                 parents.add(best.shape)
                 for shape, start in [item for item in _grown(best, pair.dt, may_integrate) if item[0] not in tried]:
                     with suppress(IdcontrolError):
@@ -100,7 +101,7 @@ def process_ladder(pair: TrainingSet, flexible: FlexibleModel, source: int, firs
 
     for shape in [Shape(1), *[Shape(0, integrator=1)] * may_integrate]:
         attempt(shape)
-    first = best_element(list(tried.values()))
+    first = leader(with_integrator=True)
     response = signal.lfilter([1.0], flexible.denominator, flexible.responses(flexible.coefficients)[:, source])
     if np.count_nonzero(np.diff(np.sign(response[np.abs(response) > _RINGING * np.abs(response).max()]))) > 1:
         attempt(Shape(2, underdamped=1))  # a ringing response is too far from any lag to grow out of one
