@@ -163,7 +163,8 @@ def _before(setpoints: Array, rest: Array) -> Array:
 def _examination(training: TrainingSet, measured: list[int]) -> Examination:
     known = EXAMINED.setdefault(training, {})
     if tuple(measured) not in known:
-        reading = Reading(measured, training.operating_point, training.at_rest)
+        # A loop fitted to a very smooth drift gives up rejecting the sudden loads that the record happens to lack.
+        reading = Reading(measured, training.operating_point, training.at_rest, smooth_drift=False)
         known[tuple(measured)] = examine([record.replace() for record in training.records], reading)
     return known[tuple(measured)]
 

@@ -91,6 +91,7 @@ class Reading:
     keep_all: bool = False
     seed: int = 0
     jobs: int = 1
+    smooth_drift: bool = True
 
 
 def examine(
@@ -124,7 +125,7 @@ def examine(
         )
     sources = [[j for j, pair in enumerate(output.pairs) if pair.modelled and used[j]] for output in found.outputs]
     tasks = [
-        (training.part(acting, [i]), output, acting, late, [reading.seed, i])
+        (training.part(acting, [i]), output, acting, late, [reading.seed, i], reading.smooth_drift)
         for i, (output, acting) in enumerate(zip(found.outputs, sources, strict=True))
     ]
     fits, blocks = map(
@@ -237,9 +238,10 @@ def _advanced(training: TrainingSet, late: Array) -> TrainingSet:
 
 
 def _model_output(
-    training: TrainingSet, output: OutputSurvey, sources: list[int], late: Array, seed: list[int]
+    training: TrainingSet, output: OutputSurvey, sources: list[int], late: Array, seed: list[int], smooth_drift: bool
 ) -> tuple[dict[str, Fitted], StandIns]:
-    fits = fit_families(training, output.model, sources, [output.pairs[j].delay + int(late[j]) for j in sources])
+    delays = [output.pairs[j].delay + int(late[j]) for j in sources]
+    fits = fit_families(training, output.model, sources, delays, smooth_drift)
     stand_ins = draw_stand_ins(output.model, output.pairs, fits, sources, late, np.random.default_rng(seed))
     output.model.release_memory()
     return fits, stand_ins

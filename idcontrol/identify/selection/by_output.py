@@ -32,12 +32,17 @@ _MOST_INPUTS_FOR_ARMAX = 4  # its one denominator must hold the poles of all pai
 
 
 def fit_families(
-    training: TrainingSet, flexible: FlexibleModel, sources: Sequence[int], delays: Sequence[int]
+    training: TrainingSet,
+    flexible: FlexibleModel,
+    sources: Sequence[int],
+    delays: Sequence[int],
+    smooth_drift: bool = True,
 ) -> dict[str, Fitted]:
     """One fit of each family that suits the output, the best by BIC first.
 
     `training` holds the output and the inputs that act on it. They are the flexible model's `sources`, and show
     after `delays`. Richer families are tried only while the flexible model predicts better than those so far.
+    With `smooth_drift`, the process model may pass its drift through a lag.
     """
     if not training.nu:
         return {PROCESS: quick_fit(training, ARMA(0, 1, integrated=True))}
@@ -56,7 +61,7 @@ def fit_families(
                 for j, source in enumerate(sources)
             ]
             found[FIRST_ORDER] = _joint_process(training, [ladder[0] for ladder in ladders], flexible)
-            found[PROCESS], best = _best_process(training, ladders, flexible, found[FIRST_ORDER])
+            found[PROCESS], best = _best_process(training, ladders, flexible, found[FIRST_ORDER], smooth_drift)
             if not (attained() or any(element.shape.integrator for element in best)):
                 found[BOX_JENKINS] = _box_jenkins(training, best, flexible.noise, delays)
     if not found or (not attained() and training.nu <= _MOST_INPUTS_FOR_ARMAX):
@@ -66,7 +71,11 @@ def fit_families(
 
 
 def _best_process(
-    training: TrainingSet, ladders: Sequence[Sequence[Element]], flexible: FlexibleModel, first_order: Fitted
+    training: TrainingSet,
+    ladders: Sequence[Sequence[Element]],
+    flexible: FlexibleModel,
+    first_order: Fitted,
+    smooth_drift: bool,
 ) -> tuple[Fitted, list[Element]]:
     """The process model of all pairs at once, and its elements.
 
@@ -90,7 +99,7 @@ def _best_process(
                 return True
         return False
 
-    smooth = adopt_if_better(elements, smooth=True)
+    smooth = smooth_drift and adopt_if_better(elements, smooth=True)
     if len(ladders) == 1:
         return best, elements
     # The slow zeros of several pairs can make up for each other, so that none of them can go alone.
