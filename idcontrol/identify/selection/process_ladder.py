@@ -20,6 +20,8 @@ from idcontrol.identify.training import TrainingSet
 
 _MOST_POLES = 3
 _CREEP = 3.0  # main response times: the longest lag of an element with a zero
+_LAGS_IN_A_RECORD = 10  # at least, beside an integrator or a drift: a longer lag would act as a second integrator
+_MATCHED = 3  # main response times, over which a start is matched to the flexible response
 _RINGING = 0.15  # of a response's peak: smaller swings may be noise
 _MANY_GAPS = 0.1  # of the rows: with so many missing, the innovations no longer make up the noise
 
@@ -109,7 +111,8 @@ def process_ladder(pair: TrainingSet, flexible: FlexibleModel, source: int, firs
     if source in flexible.settings and not integrates:
         # Growth takes an inverse response or a jump for dead time, and seldom finds its way back.
         response = response * flexible.training.y_scale[0] / flexible.training.u_scale[source]
-        response = np.pad(response, (first_lag - flexible.settings[source].delay, 0))[: round(3 * longest / pair.dt)]
+        response = np.pad(response, (first_lag - flexible.settings[source].delay, 0))
+        response = response[: round(_MATCHED * longest / pair.dt)]
         with suppress(IdcontrolError):
             attempt(Shape(2, zero=1), _lead_and_two_lags(response, first_lag, pair.dt))
         grow()
@@ -171,13 +174,12 @@ def bounded_process(
     flags: dict[str, Any] = {
         name: [bool(getattr(shape, name)) for shape in shapes] for name in ("zero", "integrator", "underdamped")
     }
-    # Beside an integrator, a lag as long as the record would be a second one. Beside a zero, a lag far longer than
-    # the main response would fit the drift, and end in any gain. An oscillation is not established unless the record
-    # holds a whole period of it, and two samples in each.
+    # Beside a zero, a lag far longer than the main response would fit the drift, and end in any gain. An oscillation
+    # is not established unless the record holds a whole period of it, and two samples in each.
     bounds: dict[str, tuple[float | None, float]] = {}
     duration = training.longest * training.dt
     for j, (shape, span) in enumerate(zip(shapes, spans, strict=True)):
-        slowest = duration / 10 if shape.integrator else _CREEP * span if shape.zero else np.inf
+        slowest = duration / _LAGS_IN_A_RECORD if shape.integrator else _CREEP * span if shape.zero else np.inf
         for name in shape.names:
             if name == "time_constant":
                 fastest = training.dt / np.pi
@@ -187,7 +189,7 @@ def bounded_process(
                 bounds[parameter_name(name, training.nu, 0, j)] = (None, slowest)
     noise: dict[str, Any] = {"noise": "lag", "integrated": True} if smooth else {"noise": "integrator"}
     if smooth:
-        bounds[parameter_name("noise_lag", training.nu, 0)] = (None, duration / 10)
+        bounds[parameter_name("noise_lag", training.nu, 0)] = (None, duration / _LAGS_IN_A_RECORD)
     return Process([shape.lags for shape in shapes], max_delay=max_delay, bounds=bounds or None, **noise, **flags)
 
 
