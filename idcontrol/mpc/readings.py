@@ -58,6 +58,11 @@ class Gate:
                 warn(f"The reading {value:g} of {self.names[k]!r} {reason}.")
 
 
+def are_all_plausible(surprises: Array, spans: Array) -> bool:
+    """Whether no reading that is off by these amounts is absurd to a `Gate` with at least these spans."""
+    return bool((np.abs(surprises) <= _SPANS * spans).all())
+
+
 def is_code(values: Array) -> Array:
     """Which values are what historians store for a bad one."""
     return np.isin(np.abs(values), _CODES) | (np.abs(values) > _NO_NUMBER)

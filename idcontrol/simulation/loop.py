@@ -15,6 +15,7 @@ from idcontrol._checks import Array, finite, one_of, per_signal, whole
 from idcontrol.data.record import Data
 from idcontrol.data.signals import prbs, step_test
 from idcontrol.errors import ArgumentError, DataError, IdcontrolWarning
+from idcontrol.simulation.linear_loop import linear_traces, stays_linear
 from idcontrol.simulation.plant import Noise, Plant, Wiring, as_plant, wiring
 from idcontrol.simulation.scores import LoopResult
 from idcontrol.simulation.trial import Trial
@@ -128,7 +129,15 @@ def simulate_loop(mpc: Controller, plant: Any, trial: Trial | ArrayLike, seed: S
     >>> idc.simulate_loop(mpc, plant, idc.Trial([1], hold=60)).z[-1].round(1)
     array([1.])
     """
-    plant, trial = as_plant(plant, mpc), trial if isinstance(trial, Trial) else Trial(trial)
+    return run_trial(mpc, as_plant(plant, mpc), trial if isinstance(trial, Trial) else Trial(trial), seed)
+
+
+def run_trial(mpc: Controller, plant: Plant, trial: Trial, seed: Seed, linear_at: float | None = None) -> LoopResult:
+    """The work of `simulate_loop`.
+
+    `linear_at` is the detune of an `MPC` without terms of the user's, whose final state nobody needs. Where the loop
+    stays linear, that controller is not stepped at all, which is many times faster.
+    """
     wires, nu = wiring(plant, mpc), len(plant.u_op)
     setpoints, (added, factors) = trial.schedule(len(plant.y_op)), trial.events(plant)
     noise = plant.draw_noise(len(setpoints), np.random.default_rng(seed))
@@ -138,20 +147,24 @@ def simulate_loop(mpc: Controller, plant: Any, trial: Trial | ArrayLike, seed: S
     rest[0, mpc.formulation.manipulated] = plant.u_op[plant.manipulated][wires.inputs]
     rest[0, mpc.formulation.measured] = plant.u_op[plant.measured][wires.measured]
     mpc.reset()
-    mpc.take_over(Data(rest, plant.y_op[None, wires.outputs], plant.dt, **_names(mpc.model)))
+    mpc.take_over(history := Data(rest, plant.y_op[None, wires.outputs], plant.dt, **_names(mpc.model)))
 
-    inputs = tuple(plant.recorded_names[: len(plant.manipulated)])
+    inputs, traces = tuple(plant.recorded_names[: len(plant.manipulated)]), None
     weights = mpc.formulation.sized.reordered(np.argsort(wires.outputs), np.argsort(wires.inputs))
-    disturbances = (plant.u_op + noise.on_inputs)[:, plant.measured]
-    size = np.abs(setpoints - plant.y_op).max() + np.abs(added).max() + np.abs(noise.on_sensors).max() or 1.0
-    with (
-        warnings.catch_warnings(action="ignore", category=IdcontrolWarning),  # the result counts the failures
-        _Operator(mpc, plant, trial, wires, disturbances) as operator,
-    ):
-        u, y, z = _drive(plant, noise, operator.control, _RUNAWAY * size, factors if trial.gain_changes else None)
-    if trial.limit_changes:
-        y_min, y_max = operator.output_limits[:, : len(u)]
-        weights = replace(weights, y_min=y_min, y_max=y_max)
+    if linear_at is not None and stays_linear(mpc.formulation, plant, trial):
+        traces = linear_traces(mpc.formulation, linear_at, history, plant, wires, setpoints, noise)
+    if traces is None:
+        disturbances = (plant.u_op + noise.on_inputs)[:, plant.measured]
+        size = np.abs(setpoints - plant.y_op).max() + np.abs(added).max() + np.abs(noise.on_sensors).max() or 1.0
+        with (
+            warnings.catch_warnings(action="ignore", category=IdcontrolWarning),  # the result counts the failures
+            _Operator(mpc, plant, trial, wires, disturbances) as operator,
+        ):
+            traces = _drive(plant, noise, operator.control, _RUNAWAY * size, factors if trial.gain_changes else None)
+        if trial.limit_changes:
+            y_min, y_max = operator.output_limits[:, : len(traces[0])]
+            weights = replace(weights, y_min=y_min, y_max=y_max)
+    u, y, z = traces
     start, diverged = (plant.u_op[plant.manipulated], plant.y_op), len(u) < len(setpoints)
     return LoopResult(
         u,

@@ -117,8 +117,7 @@ class Comparison:
             if given not in costs:
                 raise ArgumentError(f"{given!r} is no candidate. {suggest(given, costs.columns)}")
         excess = (costs[name] / costs[against] - 1).where(costs[name] != costs[against], 0.0).to_numpy()
-        rng = np.random.default_rng(0)
-        medians = np.array([np.median(rng.choice(excess, len(excess))) for _ in range(2000)])
+        medians = np.median(np.random.default_rng(0).choice(excess, (2000, len(excess))), axis=1)
         low, high = _quantile(medians, 0.025), _quantile(medians, 0.975)
         shown = len(excess) >= _FEWEST_RUNS and (low > 1e-6 or high < -1e-6)
         verdict = ("worse" if low > 0 else "better") if shown else NO_DIFFERENCE

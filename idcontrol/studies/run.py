@@ -21,7 +21,7 @@ from idcontrol.identify.training import TrainingSet
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.mpc.controller import MPC
 from idcontrol.simulation.analysis import LoopAnalysis
-from idcontrol.simulation.loop import simulate_loop
+from idcontrol.simulation.loop import run_trial
 from idcontrol.simulation.scores import SCORES, LoopResult
 from idcontrol.studies.scenario import TRUE_MODEL, Scenario
 from idcontrol.tuning.adaptive import AdaptiveMPC
@@ -114,7 +114,8 @@ class _Run:
 
     def _loop(self, name: str, mpc: MPC | AdaptiveMPC, traced: bool) -> Row:
         scenario, first_model = self.scenario, mpc.model
-        result = simulate_loop(mpc, scenario.plant, scenario.trial, self.seeds[_TRIAL])
+        linear_at = mpc.detune if isinstance(mpc, MPC) else None
+        result = run_trial(mpc, scenario.plant, scenario.trial, self.seeds[_TRIAL], linear_at)
         row = result.scores | {
             "simulated_cost": result.cost,
             "solver_failures": result.solver_failures,
