@@ -50,14 +50,15 @@ class Equations(NamedTuple):
 class FlexibleModel:
     """The posterior of the impulse responses of a training set's only output."""
 
-    def __init__(self, training: TrainingSet) -> None:
+    def __init__(self, training: TrainingSet, longest_delays: Array | float = np.inf) -> None:
         self.training = training
         self.u = [(u if training.at_rest else u - _earlier_inputs(u)) / training.u_scale for u in training.u]
         self.y = [y[:, 0] / training.y_scale[0] for y in training.y]
         self.upsets: list[list[Array]] = [[] for _ in self.y]
         """For each record, shapes that add to the output in an unknown size."""
         longest = max(rows.stop - rows.start for rows in training.informative_rows)
-        ranges = [(0.0, min(longest / 4, _LONGEST_RESPONSE / 2))] * training.nu
+        latest = np.minimum(longest_delays, np.full(training.nu, min(longest / 4, _LONGEST_RESPONSE / 2)))
+        ranges = [(0.0, delay) for delay in latest.tolist()]
         elements, _ = next(scan_output(training, 0, [Shape(2)] * training.nu, ranges, False, True))
         guesses = [int(element["delay"] / training.dt) + 1 for element in elements]
         self.length = max(min(longest, _LONGEST_RESPONSE), max(guesses) + 10)
@@ -108,6 +109,13 @@ class FlexibleModel:
         poles = established_unstable_poles(self.training, [prior.guess for prior in self.priors], variance)
         return self._under(np.poly(poles).real) if len(poles) else best
 
+    def evidence_on_rows_of(self, other: FlexibleModel) -> float:
+        """The evidence from the equations that another model of the same records uses, so that the two compare."""
+        same = copy.copy(self)
+        same.skip, same._memory = other.skip, other._memory
+        same._set_equations()
+        return same.evidence
+
     def _under(self, denominator: Array, noise: Noise = FIRST_GUESS) -> FlexibleModel:
         """The model fitted afresh under a denominator, from a first guess of the noise."""
         other = copy.copy(self)
@@ -129,7 +137,8 @@ class FlexibleModel:
             if self.variance and not keep_rows:
                 self._memory, self.skip = max(2 * self.main_lags.max(), 8), self._unknown_rows()
             self._set_equations()
-            for j in np.argsort(-self.evidences, kind="stable").tolist():
+            # Of inputs that repeat each other, the one with the shorter dead time must be the first to claim an effect.
+            for j in sorted(range(len(self.priors)), key=lambda j: (-self.evidences[j], self.priors[j].guess)):
                 best, self.evidences[j] = self.priors[j].best(self.settings.get(j), *self.given_the_others(j))
                 self.settings = {k: value for k, value in self.settings.items() if k != j}
                 if self.evidences[j] > 0:

@@ -45,7 +45,9 @@ def judge_pairs(model: FlexibleModel) -> list[Pair]:
     decay = np.log(max(model.main_lags[strongest] - model.settings[strongest].delay, 1)) if evident.any() else 2.0
     pairs = []
     for j, prior in enumerate(model.priors):
-        if evident[j] and sizes[j] > _NEGLIGIBLE * main:
+        # A ramp dwarfs any response that settles, so the two are compared while that one takes place.
+        meanwhile = model.settings[strongest].delay + _span(model.main_lags[j]) if evident[j] else steps
+        if evident[j] and sizes[j] > _NEGLIGIBLE * np.abs(mean[:meanwhile, strongest]).max():
             certain = (np.abs(mean[:, j]) > CERTAIN * np.linalg.norm(spread[:, j], axis=1))[
                 np.abs(mean[:, j]) > sizes[j] / 4
             ]
@@ -98,7 +100,12 @@ def _judged_steps(model: FlexibleModel) -> int:
         default=model.length,
     )
     longest = latest + 2 + 2 / growth if growth > 1e-6 else max(model.length / 2, latest + 2)
-    return int(min(3 * latest + 10, longest, model.length))
+    return int(min(_span(latest), longest, model.length))
+
+
+def _span(main_lag: int) -> int:
+    """The samples that a response takes in all."""
+    return 3 * main_lag + 10
 
 
 def _step_responses(model: FlexibleModel, numerators: Array, steps: int) -> Array:

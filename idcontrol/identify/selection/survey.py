@@ -14,8 +14,9 @@ from idcontrol._parallel import Progress, in_parallel
 from idcontrol.data.quality import LONGEST_SPIKE, Fault
 from idcontrol.data.record import Data, as_records
 from idcontrol.identify.selection.disturbed_rows import set_aside
-from idcontrol.identify.selection.impulse_response import FlexibleModel
+from idcontrol.identify.selection.impulse_response import CONVINCING, FlexibleModel
 from idcontrol.identify.selection.pairs import Pair, judge_pairs, settle_same_row_responses
+from idcontrol.identify.structures.repeated_inputs import repeat_lags
 from idcontrol.identify.training import TrainingSet
 
 FEWEST_SAMPLES = 20
@@ -140,8 +141,17 @@ def describe_faults(faults: Sequence[Sequence[Fault]], input_names: Sequence[str
     return sentences
 
 
+def _flexible_model(training: TrainingSet) -> FlexibleModel:
+    """A dead time that reaches the repetition of its input by another is believed only on convincing evidence."""
+    model, repeats = FlexibleModel(training).fitted(), repeat_lags(training)
+    if all(settings.delay <= repeats[j] / 2 for j, settings in model.settings.items()):
+        return model
+    prompt = FlexibleModel(training, repeats / 2).fitted()
+    return model if model.evidence > prompt.evidence_on_rows_of(model) + CONVINCING else prompt
+
+
 def _survey_output(training: TrainingSet, with_suspects: list[Data] | None, unknown: list[list[int]]) -> OutputSurvey:
-    model = FlexibleModel(training).fitted()
+    model = _flexible_model(training)
     settle_same_row_responses(model)
     y, faults = ([], []) if with_suspects is None else set_aside(model, with_suspects, unknown)
     pairs = judge_pairs(model)

@@ -67,7 +67,10 @@ def scan_output(
         # An integrating plant drifts when the input's level is off, which only a full difference removes.
         whitening = ([1.0, -1.0 if integrating else -pole], [1.0, -min(root, 0.95)])
         weights = _calm_weights([lfilter(*whitening, target) for target in rest(None)])
-        for j, grid in enumerate(grids):
+        # The strongest input goes first, or another that it repeats would take over its effect with a long dead time.
+        sizes = {j: sum(np.var(lfilter(*whitening, part)) for part in effect) for j, effect in effects.items()}
+        for j in sorted(sizes, key=sizes.__getitem__, reverse=True):
+            grid = grids[j]
             white = [lfilter(*whitening, target) for target in rest(j)]
             responses = [lfilter(*whitening, np.array([item[1][r] for item in grid])) for r in range(len(white))]
             rankings[j] = [
@@ -78,7 +81,7 @@ def scan_output(
         pole, root, variance = _noise_filter(max(rest(None), key=len), noise_lags and not noise_integrates)
     noise = _noise_values(pole, root, variance * training.y_scale[output] ** 2, training.dt, noise_integrates)
     for rank in range(_STARTS):
-        trials = [ranking[min(rank, len(ranking) - 1)] for ranking in rankings.values()]
+        trials = [ranking[min(rank, len(ranking) - 1)] for _, ranking in sorted(rankings.items())]
         gains = training.y_scale[output] / training.u_scale
         yield [_in_user_units(*item, training.dt) for item in zip(shapes, trials, gains, strict=True)], noise
 
