@@ -55,10 +55,10 @@ def two_by_two(rng, coupling=(0.1, 0.6), **options):
     return case(rng, idc.TransferMatrix([[lags(rng, g, 1, 2, inverse=0) for g in row] for row in gains]), 2, **options)
 
 
-def integrating(rng):
+def integrating(rng, **noise):
     slope = signed_gain(rng) / 15
     system = idc.Transfer(slope, [rng.uniform(1, 8), 1, 0], rng.uniform(0, 4))
-    return case(rng, idc.TransferMatrix(system), feedback=0.04 / slope * (rng.random() < 0.5))
+    return case(rng, idc.TransferMatrix(system), feedback=0.04 / slope * (rng.random() < 0.5), **noise)
 
 
 def unstable(rng):
@@ -128,6 +128,7 @@ FAMILIES = {
     "short": lambda rng: single(rng, samples=200),
     "aggressive": lambda rng: single(rng, move_weight=0.005),
     "integrating": integrating,
+    "integrating-load": lambda rng: integrating(rng, on_inputs=True),
     "unstable": unstable,
     "resonant": resonant,
     "long-delay": long_delay,

@@ -100,7 +100,8 @@ class Race:
         training, reach = examined.training, np.zeros(len(rest))
         slowest = np.exp(1j * np.array([2 * np.pi / training.longest]))
         drift = np.linalg.norm(examined.ensemble.noise_responses(slowest)[0], axis=1) / np.sqrt(training.longest)
-        reach[examined.outputs] = 10 * drift + 0.1 * training.y_scale
+        ramps = [any(item.ramps for item in row) for row in examined.ensemble.summaries]  # these can rest anywhere
+        reach[examined.outputs] = np.where(ramps, np.inf, 10 * drift + 0.1 * training.y_scale)
         self.rest = np.where(np.abs(self.setpoints[0] - rest) <= reach, self.setpoints[0], rest)
         self.screen = Screen(examined, self.weights, np.diff(self.setpoints, axis=0, prepend=self.rest[None]))
         self.unrestrained = Restraint("none", objective)

@@ -82,11 +82,13 @@ class Screen:
         root = square_root(setpoint_steps.T @ setpoint_steps / samples)
         self.steps, self.disturbances = root[:, root.any(axis=0)], _increment_model(examined, z)
         noise = np.zeros((len(z), len(weights.Q), len(examined.outputs)), dtype=complex)
-        noise[:, examined.outputs] = difference[:, None, None] * ensemble.noise_responses(z)
-        paths = responses[..., examined.measured] @ self.disturbances
-        self.upsets = np.concatenate([np.broadcast_to(noise, (len(paths), *noise.shape)), paths], axis=3)
         # Each step and drift is seen for a finite time, which bounds the cost of an offset that remains.
         hold = samples / max(int(np.sum(setpoint_steps.any(axis=1))), 1)
+        # Nor does a drift's slope have longer to grow, where a load drives an integrating plant.
+        seen = np.exp(1j * np.hypot(omega, 1 / (2 * hold * _HOLDS_OF_A_DRIFT)))
+        noise[:, examined.outputs] = (1 - 1 / seen)[:, None, None] * ensemble.noise_responses(seen)
+        paths = responses[..., examined.measured] @ self.disturbances
+        self.upsets = np.concatenate([np.broadcast_to(noise, (len(paths), *noise.shape)), paths], axis=3)
         holds = np.repeat([1.0, _HOLDS_OF_A_DRIFT], [self.steps.shape[1], self.upsets.shape[3]])
         self.fading = 1 / np.hypot(np.abs(difference)[:, None], 1 / (2 * hold * holds))
         self.sensor_cost = float(np.diag(weights.Q)[examined.outputs] @ ensemble.sensor_variance)

@@ -18,9 +18,8 @@ from idcontrol.identify.selection.process_ladder import (
     Element,
     best_element,
     bounded_process,
-    pair_records,
     parameter_name,
-    process_ladder,
+    process_ladders,
 )
 from idcontrol.identify.structures.polynomial import ARMA, ARMAX, ARX, BJ
 from idcontrol.identify.structures.process_element import sample_element
@@ -56,10 +55,7 @@ def fit_families(
 
     if np.abs(np.roots(flexible.denominator)).max(initial=0.0) < 1 + 1e-6:
         with suppress(IdcontrolError):
-            ladders = [
-                process_ladder(pair_records(training, flexible, sources, j), flexible, source, delays[j])
-                for j, source in enumerate(sources)
-            ]
+            ladders = process_ladders(training, flexible, sources, delays)
             found[FIRST_ORDER] = _joint_process(training, [ladder[0] for ladder in ladders], flexible)
             found[PROCESS], best = _best_process(training, ladders, flexible, found[FIRST_ORDER], smooth_drift)
             if not (attained() or any(element.shape.integrator for element in best)):
@@ -94,8 +90,8 @@ def _best_process(
         nonlocal best, elements
         with suppress(IdcontrolError):
             rival = _joint_process(training, trial, flexible, smooth)
-            if score(rival, trial) < score(best, elements):
-                best, elements = rival, _as_fitted(trial, rival)
+            if score(rival, fitted := _as_fitted(trial, rival)) < score(best, elements):
+                best, elements = rival, fitted
                 return True
         return False
 
@@ -106,8 +102,8 @@ def _best_process(
     if any(element.shape.zero for element in elements):
         adopt_if_better([best_element([item for item in ladder if not item.shape.zero]) for ladder in ladders], smooth)
     for j, ladder in enumerate(ladders):
-        if elements[j].penalty and (settling := [item for item in ladder if not item.penalty]):
-            adopt_if_better([*elements[:j], best_element(settling), *elements[j + 1 :]], smooth)
+        if elements[j].penalty and (likelier := [item for item in ladder if not item.penalty]):
+            adopt_if_better([*elements[:j], best_element(likelier), *elements[j + 1 :]], smooth)
         alike = [item for item in ladder if item.penalty <= elements[j].penalty]
         while simpler := [item for item in alike if len(item.shape.names) < len(elements[j].shape.names)]:
             if not adopt_if_better([*elements[:j], best_element(simpler), *elements[j + 1 :]], smooth):

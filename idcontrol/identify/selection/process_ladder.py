@@ -27,55 +27,90 @@ _MANY_GAPS = 0.1  # of the rows: with so many missing, the innovations no longer
 
 
 class Element(NamedTuple):
-    """One pair's process model. `span` is the time that the pair's main response takes.
+    """One pair's process model. `span` is the time that the pair's main response takes, and `duration` the record's.
 
-    `penalty` is the part of `bic` that it owes for an integrator that is not established.
+    `ramps` tells whether the output is known to integrate some input.
     """
 
     shape: Shape
     values: dict[str, float]
     bic: float
     span: float
-    penalty: float
+    duration: float
+    ramps: bool
+
+    @property
+    def slowest_lag(self) -> float:
+        """Zero if it has none."""
+        return max((value for name, value in self.values.items() if name.startswith("lag")), default=0.0)
+
+    @property
+    def penalty(self) -> float:
+        """What it owes beside its BIC, which tells a slow lag from an integrator only by chance.
+
+        An output that ramps is taken to integrate all its slow inputs, and any other output none. A mixture would set
+        the sign of the steady state by what happens long after the record.
+        """
+        if self.shape.integrator:
+            return 2 * CONVINCING * (not self.ramps)
+        return 2 * CONVINCING * (self.ramps and self.slowest_lag > self.duration / _LAGS_IN_A_RECORD)
 
 
 def best_element(elements: Sequence[Element]) -> Element:
-    """By BIC."""
-    return min(elements, key=lambda element: element.bic)
+    """By BIC, with the penalty."""
+    return min(elements, key=lambda element: element.bic + element.penalty)
 
 
-def pair_records(training: TrainingSet, flexible: FlexibleModel, sources: Sequence[int], chosen: int) -> TrainingSet:
-    """The records of one input, with the other inputs' effects taken out of the output.
+def process_ladders(
+    training: TrainingSet, flexible: FlexibleModel, sources: Sequence[int], first_lags: Sequence[int]
+) -> list[list[Element]]:
+    """For each input of `training`, the best simplest element and then all that were tried.
+
+    The inputs are the flexible model's `sources`, and their responses show from `first_lags`.
+    """
+    pairs = zip(_pair_records(training, flexible, sources), sources, first_lags, strict=True)
+    ladders = [_ladder(pair, flexible, source, first_lag) for pair, source, first_lag in pairs]
+    # The flexible model cannot let one of several inputs integrate. There a lag beyond the record establishes it.
+    best = [best_element(ladder) for ladder in ladders]
+    if len(flexible.priors) > 1 and any(item.shape.integrator or item.slowest_lag > item.duration for item in best):
+        return [[element._replace(ramps=True) for element in ladder] for ladder in ladders]
+    return ladders
+
+
+def _pair_records(training: TrainingSet, flexible: FlexibleModel, sources: Sequence[int]) -> Iterator[TrainingSet]:
+    """The records of each input, with the other inputs' effects taken out of the output.
 
     Both signals are filtered so that the noise is one that a process model can hold: drift and sensor noise.
     """
-    part, source, noise, records = training.part([chosen], [0]), sources[chosen], flexible.noise, []
+    noise, y_scale = flexible.noise, flexible.training.y_scale[0]
     top, zeros = np.cumsum(noise.denominator)[:-1], np.roots(noise.numerator)
     # The process model holds the slowest real zero itself.
     held = np.flatnonzero(zeros == zeros.real[zeros.imag == 0].max(initial=0.0))[:1]
     bottom, plain = (np.atleast_1d(np.poly(roots).real) for roots in (np.delete(zeros, held), zeros[held]))
-    for number, (record, u) in enumerate(zip(part.records, part.u, strict=True)):
-        effects = signal.lfilter([1.0], flexible.denominator, flexible.forcings(number), axis=0)
-        missing, y_scale = np.isnan(record.y[:, 0]), flexible.training.y_scale[0]
-        if len(top) == 1 or missing.mean() >= _MANY_GAPS or part.level_known:
-            others = effects[:, [j for j in sources if j != source]].sum(axis=1)
-            records.append(record.replace(y=record.y[:, 0] - y_scale * others))
+    inputs, outputs = [], []
+    for number, (record, u) in enumerate(zip(training.records, training.u, strict=True)):
+        effects = signal.lfilter([1.0], flexible.denominator, flexible.forcings(number)[:, sources], axis=0)
+        missing = np.isnan(record.y)
+        if len(top) == 1 or missing.mean() >= _MANY_GAPS or training.level_known:
+            inputs.append(record.u)
+            outputs.append(record.y - y_scale * (effects.sum(axis=1, keepdims=True) - effects))
             continue
         # The noise is built from its innovations. Filtering it from an unknown state would leave a false transient.
         innovations = flexible.innovations(number, flexible.y[number])[0]
-        y = signal.lfilter(top, bottom, effects[:, source])
-        y += signal.lfilter(plain, np.convolve(flexible.denominator, [1.0, -1.0]), innovations)
-        first_move = flexible.u[number][0, source] * flexible.training.u_scale[source]
-        u = signal.lfilter(top, bottom, u - u[0] + first_move, axis=0)
-        records.append(record.replace(u=u, y=np.where(missing, np.nan, y_scale * y)))
-    return part.on(records)
+        y = signal.lfilter(top, bottom, effects, axis=0)
+        y += signal.lfilter(plain, np.convolve(flexible.denominator, [1.0, -1.0]), innovations)[:, None]
+        first_moves = (flexible.u[number][0] * flexible.training.u_scale)[sources]
+        inputs.append(signal.lfilter(top, bottom, u - u[0] + first_moves, axis=0))
+        outputs.append(np.where(missing, np.nan, y_scale * y))
+    for j in range(training.nu):
+        part = training.part([j], [0])
+        yield part.on(
+            [old.replace(u=u[:, j], y=y[:, j]) for old, u, y in zip(part.records, inputs, outputs, strict=True)]
+        )
 
 
-def process_ladder(pair: TrainingSet, flexible: FlexibleModel, source: int, first_lag: int) -> list[Element]:
-    """The best simplest element, and then all that were tried. Each is grown from the best so far while BIC improves.
-
-    The pair is the flexible model's `source`, and its response shows from `first_lag`.
-    """
+def _ladder(pair: TrainingSet, flexible: FlexibleModel, source: int, first_lag: int) -> list[Element]:
+    """Each element is grown from the best so far while BIC improves."""
     longest = (flexible.main_lags[source] + 2) * pair.dt  # a dead time that skips the main response fits only by chance
     integrates = bool(flexible.denominator.sum() == 0)
     may_integrate = integrates or flexible.is_slow()
@@ -84,10 +119,8 @@ def process_ladder(pair: TrainingSet, flexible: FlexibleModel, source: int, firs
 
     def attempt(shape: Shape, start: dict[str, float] | None = None) -> None:
         fit = quick_fit(pair, bounded_process(pair, [shape], [longest], longest), start).fit
-        # An integrator saves a parameter, so BIC alone would take every lag that is hard to measure for one.
-        penalty = 2 * CONVINCING * (shape.integrator and not integrates)
-        if shape not in tried or fit.bic + penalty < tried[shape].bic:
-            tried[shape] = Element(shape, fit.parameters, fit.bic + penalty, longest, penalty)
+        if shape not in tried or fit.bic < tried[shape].bic:
+            tried[shape] = Element(shape, fit.parameters, fit.bic, longest, pair.longest * pair.dt, integrates)
 
     def leader(with_integrator: bool) -> Element:
         return best_element([item for item in tried.values() if with_integrator or not item.shape.integrator])
@@ -116,12 +149,7 @@ def process_ladder(pair: TrainingSet, flexible: FlexibleModel, source: int, firs
         with suppress(IdcontrolError):
             attempt(Shape(2, zero=1), _lead_and_two_lags(response, first_lag, pair.dt))
         grow()
-    ladder = [first, *tried.values()]
-    # The flexible model cannot let one of several inputs integrate. There a lag beyond the record establishes it.
-    lags = [value for name, value in best_element(ladder).values.items() if name.startswith("lag")]
-    if len(flexible.priors) > 1 and max(lags, default=0.0) > pair.longest * pair.dt:
-        return [element._replace(bic=element.bic - element.penalty, penalty=0.0) for element in ladder]
-    return ladder
+    return [first, *tried.values()]
 
 
 def _lead_and_two_lags(response: Array, first_lag: int, dt: float) -> dict[str, float]:
@@ -185,6 +213,8 @@ def bounded_process(
                 fastest = training.dt / np.pi
                 most = max(min(slowest, duration / (2 * np.pi)), 2 * fastest)
                 bounds[parameter_name(name, training.nu, 0, j)] = (fastest, most)
+            elif name == "damping":  # beyond 1 these are two lags, which have their own shape and bounds
+                bounds[parameter_name(name, training.nu, 0, j)] = (None, 1.0)
             elif name.startswith("lag") and slowest < np.inf:
                 bounds[parameter_name(name, training.nu, 0, j)] = (None, slowest)
     noise: dict[str, Any] = {"noise": "lag", "integrated": True} if smooth else {"noise": "integrator"}

@@ -22,12 +22,14 @@ from idcontrol.identify.structures.base import (
 )
 from idcontrol.identify.structures.process_element import Shape, sample_element
 from idcontrol.identify.structures.process_starts import scan_output
+from idcontrol.identify.structures.repeated_inputs import IDENTICAL, repeat_lags
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.tapped import TappedSystem
 from idcontrol.models.transfer import Transfer, sample_noise_source
 
 Flags = bool | Sequence[bool] | Sequence[Sequence[bool]]
 _AT_A_KINK = 1e-3  # samples from a whole dead time, where the cost has a corner that the search cannot pass
+_ALWAYS_SEARCHED = 20  # samples of dead time, however soon another input repeats this one
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,7 +54,8 @@ class Process(Structure):
         Add the lead, which is negative for an inverse response; add the factor 1/s; make two of the poles
         time_constant² s² + 2 damping time_constant s + 1.
     max_delay : float, optional
-        The longest dead time to search; by default a quarter of the record.
+        The longest dead time to search; by default a quarter of the record, or half the time after which another input
+        repeats all the moves of this one.
 
     Examples
     --------
@@ -145,6 +148,15 @@ class Process(Structure):
             yield parametrization, np.array([values[name] for name in parametrization.names])
 
 
+def _longest_delays(structure: Process, training: TrainingSet) -> Array:
+    """For each input. A dead time that nears its repetition by another input would only take over that one's effect."""
+    if structure.max_delay:
+        samples = np.full(training.nu, min(structure.max_delay / training.dt, training.longest))
+    else:
+        samples = np.minimum(training.longest / 4, np.maximum(repeat_lags(training, IDENTICAL) / 2, _ALWAYS_SEARCHED))
+    return training.dt * np.minimum(samples, _limits.DELAY - 1)
+
+
 class _Element(NamedTuple):
     """Where an element stands: its output and input, and its parts of the parameters and of the states."""
 
@@ -164,15 +176,15 @@ class ProcessParametrization(StochasticParametrization):
         self.noise_lags = structure.noise == "lag"
         self.noise_integrates = structure.noise == "integrator" or structure.integrated
         dt, span = training.dt, training.longest * training.dt
-        longest_delay = min(structure.max_delay or span / 4, span, (_limits.DELAY - 1) * dt)
+        longest_delays = _longest_delays(structure, training)
         times = (1e-3 * dt, 1e3 * span, dt)
-        ranges = {"delay": (0.0, longest_delay, dt), "lead": (-np.inf, np.inf, dt), "damping": (1e-3, 1e3, 1.0)}
+        ranges = {"lead": (-np.inf, np.inf, dt), "damping": (1e-3, 1e3, 1.0)}
         table: dict[str, tuple[float, float, float]] = {}
         noise_names = ["noise_gain"] * (self.noise_lags or self.noise_integrates) + ["noise_lag"] * self.noise_lags
         for i, row in enumerate(self.shapes):
             for j, shape in enumerate(row):
                 size = training.y_scale[i] / training.u_scale[j] / span**shape.integrator
-                sizes = ranges | {"gain": (-np.inf, np.inf, size)}
+                sizes = ranges | {"gain": (-np.inf, np.inf, size), "delay": (0.0, longest_delays[j], dt)}
                 table |= {self.element_name(name, i, j): sizes.get(name, times) for name in shape.names}
         self._first_noise = len(table)
         for i, size in enumerate(training.y_scale):

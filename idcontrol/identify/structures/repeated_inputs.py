@@ -11,22 +11,26 @@ from scipy import fft
 from idcontrol._checks import Array
 from idcontrol.identify.training import TrainingSet
 
-_ALIKE = 0.5  # the correlation of two inputs' moves from which one may be taken for the other
+ALIKE, IDENTICAL = 0.5, 0.99
+"""The correlations of two inputs' moves from which a search may confuse them, and from which the record does."""
 
 
-def repeat_lags(training: TrainingSet) -> Array:
-    """For each input, the fewest samples after which another input repeats its moves; infinite if none does."""
+def repeat_lags(training: TrainingSet, correlation: float) -> Array:
+    """For each input, the fewest samples after which another repeats its moves that closely; infinite if none does."""
     moves = [np.diff(u, axis=0).T for u in training.u]
-    longest = max(part.shape[1] for part in moves)
+    lags, longest = np.full(training.nu, np.inf), max(part.shape[1] for part in moves)
+    if training.nu < 2 or not longest:
+        return lags
     size = fft.next_fast_len(2 * longest, real=True)
     spectra = [fft.rfft(part, size) for part in moves]
-    lengths = np.sqrt(sum(np.sum(part**2, axis=1) for part in moves)) + 1e-300
-    lags = np.full(training.nu, np.inf)
+    # By input and lag, the length of the moves that are still within the record after that lag.
+    energies = (np.pad(np.cumsum(part**2, axis=1)[:, ::-1], ((0, 0), (0, longest - part.shape[1]))) for part in moves)
+    lengths = np.sqrt(sum(energies))
+    lengths = np.where(lengths > 1e-6 * lengths[:, :1], lengths, np.inf)
     for j in range(training.nu):
         products = fft.irfft(sum(part * part[j].conj() for part in spectra), size)[:, :longest]
-        correlations = np.delete(np.abs(products) / lengths[j] / lengths[:, None], j, axis=0)
+        found = np.delete(np.abs(products) / lengths[j] / lengths[:, :1], j, axis=0)
         # Smooth inputs that move together are alike at short lags too, but less so than at lag 0.
-        alike = (correlations > np.maximum(_ALIKE, correlations[:, :1])).any(axis=0)
-        if alike.any():
+        if (alike := (found > np.maximum(correlation, found[:, :1])).any(axis=0)).any():
             lags[j] = np.argmax(alike)
     return lags
