@@ -27,6 +27,7 @@ from idcontrol.identify.training import TrainingSet
 
 FIRST_ORDER, PROCESS, BOX_JENKINS, EQUATION = "First order", "Process", "Box-Jenkins", "ARMAX"
 
+_SHORT_NOISE_LAG = 5  # samples: where the search for a smooth drift starts
 _MOST_INPUTS_FOR_ARMAX = 4  # its one denominator must hold the poles of all pairs
 
 
@@ -86,27 +87,31 @@ def _best_process(
     def score(joint: Fitted, parts: list[Element]) -> float:
         return joint.fit.bic + sum(element.penalty for element in parts)
 
-    def adopt_if_better(trial: list[Element], smooth: bool) -> bool:
+    def adopt_if_better(trial: list[Element], noise_lag: float | None = None) -> bool:
         nonlocal best, elements
+        noise_lag = noise_lag or best.fit.parameters.get(parameter_name("noise_lag", training.nu, 0))
         with suppress(IdcontrolError):
-            rival = _joint_process(training, trial, flexible, smooth)
+            rival = _joint_process(training, trial, flexible, noise_lag)
             if score(rival, fitted := _as_fitted(trial, rival)) < score(best, elements):
                 best, elements = rival, fitted
                 return True
         return False
 
-    smooth = smooth_drift and adopt_if_better(elements, smooth=True)
+    if smooth_drift:
+        adopt_if_better(elements, min(_SHORT_NOISE_LAG, training.longest / 20) * training.dt)
+    if smooth_drift and elements[0].ramps:
+        adopt_if_better(elements, training.longest / 10 * training.dt)
     if len(ladders) == 1:
         return best, elements
     # The slow zeros of several pairs can make up for each other, so that none of them can go alone.
     if any(element.shape.zero for element in elements):
-        adopt_if_better([best_element([item for item in ladder if not item.shape.zero]) for ladder in ladders], smooth)
+        adopt_if_better([best_element([item for item in ladder if not item.shape.zero]) for ladder in ladders])
     for j, ladder in enumerate(ladders):
         if elements[j].penalty and (likelier := [item for item in ladder if not item.penalty]):
-            adopt_if_better([*elements[:j], best_element(likelier), *elements[j + 1 :]], smooth)
+            adopt_if_better([*elements[:j], best_element(likelier), *elements[j + 1 :]])
         alike = [item for item in ladder if item.penalty <= elements[j].penalty]
         while simpler := [item for item in alike if len(item.shape.names) < len(elements[j].shape.names)]:
-            if not adopt_if_better([*elements[:j], best_element(simpler), *elements[j + 1 :]], smooth):
+            if not adopt_if_better([*elements[:j], best_element(simpler), *elements[j + 1 :]]):
                 break
     return best, elements
 
@@ -121,7 +126,7 @@ def _as_fitted(elements: Sequence[Element], joint: Fitted) -> list[Element]:
 
 
 def _joint_process(
-    training: TrainingSet, elements: Sequence[Element], flexible: FlexibleModel, smooth: bool = False
+    training: TrainingSet, elements: Sequence[Element], flexible: FlexibleModel, noise_lag: float | None = None
 ) -> Fitted:
     deviation = np.sqrt(flexible.variance) * flexible.training.y_scale[0]
     root = np.clip(-flexible.noise.numerator[1], 0.05, 0.98) if len(flexible.noise.denominator) == 2 else 0.5
@@ -129,8 +134,11 @@ def _joint_process(
         parameter_name("noise_gain", training.nu, 0): (1 - root) * deviation / np.sqrt(training.dt),
         parameter_name("sensor_std", training.nu, 0): np.sqrt(root) * deviation,
     }
-    if smooth:
-        start[parameter_name("noise_lag", training.nu, 0)] = min(5, training.longest / 20) * training.dt
+    if smooth := noise_lag is not None:
+        start[parameter_name("noise_lag", training.nu, 0)] = noise_lag
+        start[parameter_name("noise_gain", training.nu, 0)] *= np.sqrt(
+            max(noise_lag / training.dt / _SHORT_NOISE_LAG, 1)
+        )
     for j, (shape, values, *_) in enumerate(elements):
         start |= {parameter_name(name, training.nu, 0, j): values[name] for name in shape.names}
     longest = max(training.longest * training.dt / 4, *(1.5 * element.values["delay"] for element in elements))

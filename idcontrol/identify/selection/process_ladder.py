@@ -70,9 +70,9 @@ def process_ladders(
     """
     pairs = zip(_pair_records(training, flexible, sources), sources, first_lags, strict=True)
     ladders = [_ladder(pair, flexible, source, first_lag) for pair, source, first_lag in pairs]
-    # The flexible model cannot let one of several inputs integrate. There a lag beyond the record establishes it.
+    # The flexible model's long tails can pass for a ramp, so a lag beyond the record establishes one too.
     best = [best_element(ladder) for ladder in ladders]
-    if len(flexible.priors) > 1 and any(item.shape.integrator or item.slowest_lag > item.duration for item in best):
+    if any(item.shape.integrator or item.slowest_lag > item.duration for item in best):
         return [[element._replace(ramps=True) for element in ladder] for ladder in ladders]
     return ladders
 
@@ -83,7 +83,7 @@ def _pair_records(training: TrainingSet, flexible: FlexibleModel, sources: Seque
     Both signals are filtered so that the noise is one that a process model can hold: drift and sensor noise.
     """
     noise, y_scale = flexible.noise, flexible.training.y_scale[0]
-    top, zeros = np.cumsum(noise.denominator)[:-1], np.roots(noise.numerator)
+    top, zeros = np.convolve(flexible.denominator, np.cumsum(noise.denominator)[:-1]), np.roots(noise.numerator)
     # The process model holds the slowest real zero itself.
     held = np.flatnonzero(zeros == zeros.real[zeros.imag == 0].max(initial=0.0))[:1]
     bottom, plain = (np.atleast_1d(np.poly(roots).real) for roots in (np.delete(zeros, held), zeros[held]))
@@ -98,7 +98,7 @@ def _pair_records(training: TrainingSet, flexible: FlexibleModel, sources: Seque
         # The noise is built from its innovations. Filtering it from an unknown state would leave a false transient.
         innovations = flexible.innovations(number, flexible.y[number])[0]
         y = signal.lfilter(top, bottom, effects, axis=0)
-        y += signal.lfilter(plain, np.convolve(flexible.denominator, [1.0, -1.0]), innovations)[:, None]
+        y += signal.lfilter(plain, [1.0, -1.0], innovations)[:, None]
         first_moves = (flexible.u[number][0] * flexible.training.u_scale)[sources]
         inputs.append(signal.lfilter(top, bottom, u - u[0] + first_moves, axis=0))
         outputs.append(np.where(missing, np.nan, y_scale * y))
@@ -218,7 +218,8 @@ def bounded_process(
             elif name.startswith("lag") and slowest < np.inf:
                 bounds[parameter_name(name, training.nu, 0, j)] = (None, slowest)
     noise: dict[str, Any] = {"noise": "lag", "integrated": True} if smooth else {"noise": "integrator"}
-    if smooth:
+    # A load on an integrating plant does drift like a second integrator.
+    if smooth and not any(shape.integrator for shape in shapes):
         bounds[parameter_name("noise_lag", training.nu, 0)] = (None, duration / _LAGS_IN_A_RECORD)
     return Process([shape.lags for shape in shapes], max_delay=max_delay, bounds=bounds or None, **noise, **flags)
 
