@@ -11,7 +11,7 @@ from idcontrol._checks import Array
 from idcontrol.data.record import Data
 from idcontrol.identify.result import Fit
 from idcontrol.identify.training import TrainingSet
-from idcontrol.models.innovation import InnovationModel
+from idcontrol.models.innovation import InnovationModel, StochasticStateSpace
 from idcontrol.models.linear import reachable_part, reachable_states, spectral_radius, transfer_at
 from idcontrol.models.tapped import TappedSystem
 
@@ -82,6 +82,21 @@ def without_noise_model(model: InnovationModel) -> InnovationModel:
     """The plant alone, to which the MPC adds its plain offset estimate: gentler than a noise model fitted to misfit."""
     kept = reachable_states(model.A, np.count_nonzero(model.B, axis=1) > 0)
     return model.replace(A=model.A[kept][:, kept], B=model.B[kept], C=model.C[:, kept], K=0 * model.K[kept])
+
+
+def with_noisier_sensors(model: InnovationModel, factor: float) -> InnovationModel:
+    """The model with the Kalman gain for `factor` times its innovations' variance on the sensors.
+
+    Such a calmer predictor lowers a peak sensitivity that stems from chasing disturbances, which no move weight does.
+    """
+    noisy = reachable_states(model.A, np.count_nonzero(model.K, axis=1) > 0)
+    if not noisy.any():
+        return model
+    A, C, K, covariance = model.A[noisy][:, noisy], model.C[:, noisy], model.K[noisy], model.covariance
+    system = StochasticStateSpace(A, None, C, None, K @ covariance @ K.T, factor * covariance, K @ covariance)
+    gain = np.zeros(model.K.shape)
+    gain[noisy] = system.sampled(model.dt).K
+    return model.replace(K=gain)
 
 
 def _operating_point(

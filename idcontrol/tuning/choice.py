@@ -32,6 +32,7 @@ from idcontrol.tuning.restraint import restraints
 from idcontrol.tuning.result import Design
 
 _DETUNES = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0, 1000.0)
+_CALMINGS = (3, 10, 100)
 _FINALISTS = 3
 _HARDLY_DETUNED = 2  # such a factor on the move weight slows a loop by a fifth
 _MOST_FOR_CLOSED_LOOP = 20  # parameters: each costs a controller in every iteration
@@ -184,6 +185,7 @@ def _run(
     if candidates is None and not _has_a_sound_leader(race):
         best = [item for item in contenders if item.name.split(",")[0] == contenders[0].name.split(",")[0]]
         race.enter([replace(item, name=f"{item.name}, plain noise", plain_noise=True) for item in best], jobs)
+        race.enter(_calmed(race), jobs)
     race.enter(_fitted_to_the_loop(race, contenders, candidates or ()), jobs)
     if not race.entries:
         raise FitError(f"No candidate gives a controller. {next(iter(race.failures.values()))}")
@@ -192,6 +194,15 @@ def _run(
 def _has_a_sound_leader(race: Race) -> bool:
     """Whether the best loop is safe at about the pace that was asked for, so that no remedy need be tried."""
     return bool(race.entries) and (leader := race.ranked()[0]).safe and leader.detune <= _HARDLY_DETUNED
+
+
+def _calmed(race: Race) -> list[Contender]:
+    """The model with the cheapest loop on the best fit under calmer predictors, if that loop's peak is too high."""
+    entry = min(race.not_detuned.values(), key=lambda entry: entry.verdicts.costs[0], default=None)
+    if entry is None or entry.contender.plain_noise or race.complete(entry).peak <= race.limit:
+        return []
+    item = entry.contender
+    return [replace(item, name=f"{item.name}, noise x{factor}", calming=factor) for factor in _CALMINGS]
 
 
 def _restrain(race: Race, offset_allowed: bool, jobs: int) -> None:

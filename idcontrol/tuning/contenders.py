@@ -22,7 +22,7 @@ from idcontrol.identify.structures.base import Method, Structure
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.mpc.objective import Objective
 from idcontrol.mpc.offset_free import with_prompt_offset_removal
-from idcontrol.tuning.assembly import embedded, stacked, without_noise_model, without_pairs
+from idcontrol.tuning.assembly import embedded, stacked, with_noisier_sensors, without_noise_model, without_pairs
 from idcontrol.tuning.candidate import Candidate
 from idcontrol.tuning.examination import Examination
 from idcontrol.tuning.joint import LONG_ARX
@@ -41,6 +41,8 @@ class Contender:
     by_output: bool
     detune: float = 1.0
     plain_noise: bool = False
+    calming: float = 1.0
+    """The factor on the sensor noise that its predictor assumes."""
     masked: bool = False
     """Whether absent pairs are to be taken out of a fit of all outputs."""
     horizon: int | None = None
@@ -56,6 +58,9 @@ class Contender:
             else fits[0].model
         )
         model = without_pairs(model, examined.verdicts == ABSENT) if self.masked else model
+        if self.calming != 1:
+            with suppress(IdcontrolError, np.linalg.LinAlgError):
+                model = with_noisier_sensors(model, self.calming)
         if self.plain_noise:
             model = without_noise_model(model)
         elif self.horizon:

@@ -13,11 +13,10 @@ from idcontrol.identify.result import information_criteria
 from idcontrol.identify.selection.fitted import Fitted, quick_fit
 from idcontrol.identify.selection.impulse_response import FlexibleModel
 from idcontrol.identify.selection.instability import AS_GOOD
+from idcontrol.identify.selection.joint_process import best_process, joint_process
 from idcontrol.identify.selection.noise import Noise
 from idcontrol.identify.selection.process_ladder import (
     Element,
-    best_element,
-    bounded_process,
     parameter_name,
     process_ladders,
 )
@@ -27,7 +26,6 @@ from idcontrol.identify.training import TrainingSet
 
 FIRST_ORDER, PROCESS, BOX_JENKINS, EQUATION = "First order", "Process", "Box-Jenkins", "ARMAX"
 
-_SHORT_NOISE_LAG = 5  # samples: where the search for a smooth drift starts
 _MOST_INPUTS_FOR_ARMAX = 4  # its one denominator must hold the poles of all pairs
 
 
@@ -57,96 +55,14 @@ def fit_families(
     if np.abs(np.roots(flexible.denominator)).max(initial=0.0) < 1 + 1e-6:
         with suppress(IdcontrolError):
             ladders = process_ladders(training, flexible, sources, delays)
-            found[FIRST_ORDER] = _joint_process(training, [ladder[0] for ladder in ladders], flexible)
-            found[PROCESS], best = _best_process(training, ladders, flexible, found[FIRST_ORDER], smooth_drift)
+            found[FIRST_ORDER] = (first := joint_process(training, [ladder[0] for ladder in ladders], flexible)).fitted
+            found[PROCESS], best = best_process(training, ladders, flexible, first, smooth_drift)
             if not (attained() or any(element.shape.integrator for element in best)):
                 found[BOX_JENKINS] = _box_jenkins(training, best, flexible.noise, delays)
     if not found or (not attained() and training.nu <= _MOST_INPUTS_FOR_ARMAX):
         found[EQUATION] = _armax(training, delays)
     scores = information_criteria([fitted.fit for fitted in found.values()])
     return {name: found[name] for _, name in sorted(zip((bic for _, bic in scores), found, strict=True))}
-
-
-def _best_process(
-    training: TrainingSet,
-    ladders: Sequence[Sequence[Element]],
-    flexible: FlexibleModel,
-    first_order: Fitted,
-    smooth_drift: bool,
-) -> tuple[Fitted, list[Element]]:
-    """The process model of all pairs at once, and its elements.
-
-    A pair was fitted to what the flexible model leaves of the others, so its ladder tends to copy that model's errors.
-    Features that the joint fit does not need are therefore dropped.
-    """
-    elements = [best_element(ladder) for ladder in ladders]
-    simplest = elements == [ladder[0] for ladder in ladders]
-    best = first_order if simplest else _joint_process(training, elements, flexible)
-    elements = _as_fitted(elements, best)
-
-    def score(joint: Fitted, parts: list[Element]) -> float:
-        return joint.fit.bic + sum(element.penalty for element in parts)
-
-    def adopt_if_better(trial: list[Element], noise_lag: float | None = None) -> bool:
-        nonlocal best, elements
-        noise_lag = noise_lag or best.fit.parameters.get(parameter_name("noise_lag", training.nu, 0))
-        with suppress(IdcontrolError):
-            rival = _joint_process(training, trial, flexible, noise_lag)
-            if score(rival, fitted := _as_fitted(trial, rival)) < score(best, elements):
-                best, elements = rival, fitted
-                return True
-        return False
-
-    if smooth_drift:
-        adopt_if_better(elements, min(_SHORT_NOISE_LAG, training.longest / 20) * training.dt)
-    if smooth_drift and elements[0].ramps:
-        adopt_if_better(elements, training.longest / 10 * training.dt)
-    if len(ladders) == 1:
-        return best, elements
-    # The slow zeros of several pairs can make up for each other, so that none of them can go alone.
-    if any(element.shape.zero for element in elements):
-        adopt_if_better([best_element([item for item in ladder if not item.shape.zero]) for ladder in ladders])
-    for j, ladder in enumerate(ladders):
-        if elements[j].penalty and (likelier := [item for item in ladder if not item.penalty]):
-            adopt_if_better([*elements[:j], best_element(likelier), *elements[j + 1 :]])
-        alike = [item for item in ladder if item.penalty <= elements[j].penalty]
-        while simpler := [item for item in alike if len(item.shape.names) < len(elements[j].shape.names)]:
-            if not adopt_if_better([*elements[:j], best_element(simpler), *elements[j + 1 :]]):
-                break
-    return best, elements
-
-
-def _as_fitted(elements: Sequence[Element], joint: Fitted) -> list[Element]:
-    """The elements with the values that a fit of all of them found."""
-    found = joint.fit.parameters
-    return [
-        item._replace(values={name: found[parameter_name(name, len(elements), 0, j)] for name in item.shape.names})
-        for j, item in enumerate(elements)
-    ]
-
-
-def _joint_process(
-    training: TrainingSet, elements: Sequence[Element], flexible: FlexibleModel, noise_lag: float | None = None
-) -> Fitted:
-    deviation = np.sqrt(flexible.variance) * flexible.training.y_scale[0]
-    root = np.clip(-flexible.noise.numerator[1], 0.05, 0.98) if len(flexible.noise.denominator) == 2 else 0.5
-    start = {
-        parameter_name("noise_gain", training.nu, 0): (1 - root) * deviation / np.sqrt(training.dt),
-        parameter_name("sensor_std", training.nu, 0): np.sqrt(root) * deviation,
-    }
-    if smooth := noise_lag is not None:
-        start[parameter_name("noise_lag", training.nu, 0)] = noise_lag
-        start[parameter_name("noise_gain", training.nu, 0)] *= np.sqrt(
-            max(noise_lag / training.dt / _SHORT_NOISE_LAG, 1)
-        )
-    for j, (shape, values, *_) in enumerate(elements):
-        start |= {parameter_name(name, training.nu, 0, j): values[name] for name in shape.names}
-    longest = max(training.longest * training.dt / 4, *(1.5 * element.values["delay"] for element in elements))
-    return quick_fit(
-        training,
-        bounded_process(training, [item.shape for item in elements], [item.span for item in elements], longest, smooth),
-        start,
-    )
 
 
 def _box_jenkins(training: TrainingSet, elements: Sequence[Element], noise: Noise, delays: Sequence[int]) -> Fitted:

@@ -31,6 +31,7 @@ from idcontrol.models.linear import unit_columns
 
 _LONGEST_RESPONSE = 3000
 CONVINCING = 8.0  # the log evidence that it takes to believe that a plant does not settle
+_SMOOTH_DRIFT_ODDS = 4.0  # their logarithm against long tails; about what BIC charges for the drift's parameters
 _LEAST_VARIANCE = 1e-8  # of the output's: a piecewise linear response fits a noise-free record no better
 _MAIN_ENERGY = 0.9  # the rest of a response's energy is its tail
 _LONG_TAIL = 0.1  # of a response's area: with more than this after the first sixth, it may be a ramp
@@ -98,7 +99,8 @@ class FlexibleModel:
         best = self
         if self.is_slow():
             # Long tails can take over a smooth drift, and the noise fitted to what they leave then confirms them.
-            best = max(self, self._under(self.denominator, SMOOTH_DRIFT), key=lambda model: model.evidence)
+            rival = self._under(self.denominator, SMOOTH_DRIFT)
+            best = rival if rival.evidence > self.evidence - _SMOOTH_DRIFT_ODDS else self
         slow = best.is_slow()
         for denominator in self._denominators():
             if denominator.sum() != 0 or slow:

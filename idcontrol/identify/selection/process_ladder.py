@@ -69,12 +69,7 @@ def process_ladders(
     The inputs are the flexible model's `sources`, and their responses show from `first_lags`.
     """
     pairs = zip(_pair_records(training, flexible, sources), sources, first_lags, strict=True)
-    ladders = [_ladder(pair, flexible, source, first_lag) for pair, source, first_lag in pairs]
-    # The flexible model's long tails can pass for a ramp, so a lag beyond the record establishes one too.
-    best = [best_element(ladder) for ladder in ladders]
-    if any(item.shape.integrator or item.slowest_lag > item.duration for item in best):
-        return [[element._replace(ramps=True) for element in ladder] for ladder in ladders]
-    return ladders
+    return [_ladder(pair, flexible, source, first_lag) for pair, source, first_lag in pairs]
 
 
 def _pair_records(training: TrainingSet, flexible: FlexibleModel, sources: Sequence[int]) -> Iterator[TrainingSet]:

@@ -1,0 +1,115 @@
+"""The process model of all the pairs of one output at once, put together from their ladders."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from idcontrol.errors import IdcontrolError
+from idcontrol.identify.selection.fitted import Fitted, quick_fit
+from idcontrol.identify.selection.impulse_response import FlexibleModel
+from idcontrol.identify.selection.process_ladder import Element, best_element, bounded_process, parameter_name
+from idcontrol.identify.training import TrainingSet
+
+Ladders = Sequence[Sequence[Element]]
+_SHORT_NOISE_LAG = 5  # samples: where the search for a smooth drift starts
+
+
+class JointProcess(NamedTuple):
+    """A fit, and its elements with the values that it found."""
+
+    fitted: Fitted
+    elements: list[Element]
+
+    @property
+    def score(self) -> float:
+        """Its BIC with the elements' penalties."""
+        return self.fitted.fit.bic + sum(element.penalty for element in self.elements)
+
+    @property
+    def noise_lag(self) -> float | None:
+        """None for a plain drift."""
+        return self.fitted.fit.parameters.get(parameter_name("noise_lag", len(self.elements), 0))
+
+
+def joint_process(
+    training: TrainingSet, elements: Sequence[Element], flexible: FlexibleModel, noise_lag: float | None = None
+) -> JointProcess:
+    """The fit that starts from these elements; with a `noise_lag`, its drift passes through a lag that starts there."""
+    deviation = np.sqrt(flexible.variance) * flexible.training.y_scale[0]
+    root = np.clip(-flexible.noise.numerator[1], 0.05, 0.98) if len(flexible.noise.denominator) == 2 else 0.5
+    noise = {"noise_gain": (1 - root) * deviation / np.sqrt(training.dt), "sensor_std": np.sqrt(root) * deviation}
+    if noise_lag:
+        noise["noise_lag"] = noise_lag
+        noise["noise_gain"] *= np.sqrt(max(noise_lag / training.dt / _SHORT_NOISE_LAG, 1))  # to show as much behind it
+    start = {parameter_name(name, training.nu, 0): value for name, value in noise.items()}
+    names = [{name: parameter_name(name, training.nu, 0, j) for name in e.shape.names} for j, e in enumerate(elements)]
+    for element, own in zip(elements, names, strict=True):
+        start |= {joint: element.values[name] for name, joint in own.items()}
+    longest = max(training.longest * training.dt / 4, *(1.5 * element.values["delay"] for element in elements))
+    shapes, spans = [item.shape for item in elements], [item.span for item in elements]
+    fitted = quick_fit(training, bounded_process(training, shapes, spans, longest, bool(noise_lag)), start)
+    values = [{name: fitted.fit.parameters[joint] for name, joint in own.items()} for own in names]
+    return JointProcess(fitted, [item._replace(values=found) for item, found in zip(elements, values, strict=True)])
+
+
+def best_process(
+    training: TrainingSet, ladders: Ladders, flexible: FlexibleModel, simplest: JointProcess, smooth_drift: bool
+) -> JointProcess:
+    """The best that the ladders lead to. `simplest` is the fit of their first elements."""
+    best = _pruned(training, ladders, flexible, simplest, smooth_drift)
+    # The flexible model's long tails can pass for a ramp, so a lag beyond the record establishes one too.
+    if any(not e.ramps and (e.shape.integrator or e.slowest_lag > e.duration) for e in best.elements):
+        ramping = [[element._replace(ramps=True) for element in ladder] for ladder in ladders]
+        with suppress(IdcontrolError):
+            rival = _pruned(training, ramping, flexible, None, smooth_drift)
+            best = best._replace(elements=[element._replace(ramps=True) for element in best.elements])
+            return min(best, rival, key=lambda joint: joint.score)
+    return best
+
+
+def _pruned(
+    training: TrainingSet, ladders: Ladders, flexible: FlexibleModel, simplest: JointProcess | None, smooth_drift: bool
+) -> JointProcess:
+    """The fit of each ladder's best element, without the features that it does not need.
+
+    A pair was fitted to what the flexible model leaves of the others, so its ladder tends to copy that model's errors.
+    """
+    elements = [best_element(ladder) for ladder in ladders]
+    same = simplest if elements == [ladder[0] for ladder in ladders] else None
+    best = same or joint_process(training, elements, flexible)
+    short_lag = min(_SHORT_NOISE_LAG, training.longest / 20) * training.dt if smooth_drift else None
+
+    def adopt_if_better(trial: list[Element], noise_lag: float | None) -> bool:
+        nonlocal best
+        with suppress(IdcontrolError):
+            if (rival := joint_process(training, trial, flexible, noise_lag)).score < best.score:
+                best = rival
+                return True
+        return False
+
+    def simplify(changes: dict[int, Sequence[Element]]) -> bool:
+        trial = [best_element(changes[j]) if j in changes else item for j, item in enumerate(best.elements)]
+        # Slow features may have taken over a smooth drift, and can then go only if that is allowed for.
+        return adopt_if_better(trial, best.noise_lag or (short_lag if flexible.is_slow() else None))
+
+    if short_lag:
+        adopt_if_better(best.elements, short_lag)
+        if any(element.shape.integrator for element in best.elements):
+            adopt_if_better(best.elements, training.longest / 10 * training.dt)
+    if len(ladders) == 1:
+        return best
+    # The slow zeros of several pairs can make up for each other, so that none of them can go alone.
+    if any(element.shape.zero for element in best.elements):
+        simplify({j: [item for item in ladder if not item.shape.zero] for j, ladder in enumerate(ladders)})
+    for j, ladder in enumerate(ladders):
+        if best.elements[j].penalty and (likelier := [item for item in ladder if not item.penalty]):
+            simplify({j: likelier})
+        alike = [item for item in ladder if item.penalty <= best.elements[j].penalty]
+        while simpler := [item for item in alike if len(item.shape.names) < len(best.elements[j].shape.names)]:
+            if not simplify({j: simpler}):
+                break
+    return best
