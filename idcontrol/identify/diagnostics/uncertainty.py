@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,6 +16,7 @@ from idcontrol.identify.structures.base import Parametrization
 from idcontrol.models.linear import square_root, transfer_at
 from idcontrol.models.tapped import TappedSystem
 
+_UNKNOWN = 100  # times a parameter's value: a standard error this large only says that the cost is flat
 _FLAT = 1e-3  # of the optimiser's resolution: a smaller curvature is rounding
 
 
@@ -63,17 +65,20 @@ def plausible_systems(solution: Solution, count: int, rng: np.random.Generator) 
     values, vectors = np.linalg.eigh(solution.information[np.ix_(free, free)] / size / size[:, None])
     values, systems = np.maximum(values, 1e-16), []
     along = vectors.T @ (size[:, None] * root[free]) @ rng.standard_normal((len(free), (count + 1) // 2))
+    # A parameter that the record says nothing about, such as a lag far below a sample, is drawn out of all proportion.
+    known = np.linalg.norm(root[free], axis=1) < _UNKNOWN * np.abs(point.unknowns[free])
     for draw in np.stack([along.T, -along.T], axis=1).reshape(-1, len(free))[:count]:
-        near = None
-        for ridge in (0.0, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0):
+        system = point.system
+        for moved, ridge in product((True, known), (0.0, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)):
             step, unknowns = draw * np.sqrt(values / (values + ridge)), point.unknowns.copy()
-            unknowns[free] += vectors @ step / size
+            unknowns[free] += moved * (vectors @ step / size)
             # A noise level near zero is drawn below it half the time, and only its size matters.
             unknowns[problem.positive] = np.abs(unknowns[problem.positive])
             near = problem.at(np.clip(unknowns, problem.lower, problem.upper))
             if near is not None and near.cost - point.cost < values @ step**2 + 2 * point.unit:
+                system = near.system
                 break
-        systems.append((near or point).system)
+        systems.append(system)
     return systems
 
 

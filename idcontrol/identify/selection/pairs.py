@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +18,7 @@ CLEAR, UNCERTAIN, ABSENT = "clear", "uncertain", "absent"
 _EVIDENT = 4.0  # log odds for an effect: about 50 to 1
 CERTAIN = 3.0  # standard errors of the step response from zero
 _NEGLIGIBLE, SMALL = 0.01, 0.25  # of the output's main response
-# A response in the input's own row is believed only beyond so many standard errors and this share of the largest.
-_SAME_ROW_ERRORS, _SAME_ROW_SHARE = 4, 0.1
+_SAME_ROW_SHARE = 0.1  # of the largest value of a response: less in the input's own row is not believed
 _STRONG = 0.01  # of the best input's evidence: a weaker response does not set how long the others are judged
 
 
@@ -59,21 +59,21 @@ def judge_pairs(model: FlexibleModel) -> list[Pair]:
         centre, hidden = (
             _step_responses(model, part, span) for part in prior.posterior(wide, *model.given_the_others(j))
         )
-        bound = np.max(np.abs(centre) + 2 * np.linalg.norm(hidden, axis=1))
+        bound = max(np.max(np.abs(centre) + 2 * np.linalg.norm(hidden, axis=1)), sizes[j])
         pairs.append(Pair(ABSENT, False, 1, None) if bound < SMALL * main else Pair(UNCERTAIN, False, 1, wide))
     return pairs
 
 
 def settle_same_row_responses(model: FlexibleModel) -> None:
     """Forbid a response in an input's own row where it is slight, or may be a controller's answer to the output."""
-    responses, spread = map(model.responses, model.posterior(model.settings))
+    responses = np.abs(model.responses(model.coefficients))
     doubtful = [
         j
         for j, settings in model.settings.items()
         if settings.delay == 0
         and (
-            abs(responses[0, j])
-            < max(_SAME_ROW_ERRORS * np.linalg.norm(spread[0, j]), _SAME_ROW_SHARE * np.abs(responses[:, j]).max())
+            responses[0, j] < _SAME_ROW_SHARE * responses[:, j].max()
+            or _same_row_odds(model, j) < CONVINCING
             or _under_feedback(model, j)
         )
     ]
@@ -81,6 +81,13 @@ def settle_same_row_responses(model: FlexibleModel) -> None:
         model.priors[j].earliest = 1
     if doubtful:
         model.refine(2)
+
+
+def _same_row_odds(model: FlexibleModel, source: int) -> float:
+    """Their logarithm against the best response that starts later. A smooth prior would overstate a standard error."""
+    settings, equations, later = model.settings[source], model.given_the_others(source), copy(model.priors[source])
+    later.earliest = 1
+    return model.priors[source].evidence(settings, *equations) - later.best(settings, *equations)[1]
 
 
 def _under_feedback(model: FlexibleModel, source: int) -> bool:
