@@ -123,6 +123,33 @@ def dense(rng, outputs, inputs):
     return case(rng, idc.TransferMatrix(rows), outputs, 400, hold=12, horizon=40, on_inputs=True)
 
 
+def element(rng, gain, kind):
+    if kind == "integrating":
+        return idc.Transfer(gain / 20, [rng.uniform(0.5, 6), 1, 0], rng.uniform(0, 4))
+    if kind == "resonant":
+        time = rng.uniform(1.5, 6)
+        return idc.Transfer(gain, [time**2, 2 * rng.uniform(0.15, 0.6) * time, 1], rng.uniform(0, 4))
+    if kind == "overshooting":
+        fast, slow = rng.uniform(1, 3), rng.uniform(6, 15)
+        lead = slow * rng.uniform(1.3, 2.2)
+        return idc.Transfer([gain * lead, gain], [fast * slow, fast + slow, 1], rng.uniform(0, 3))
+    if kind == "fast":
+        return idc.Transfer.lags(gain, rng.uniform(0.1, 1), delay=rng.uniform(0, 2))
+    return lags(rng, gain, 1, 3, (12, 22) if kind == "delayed" else (0, 8), 0.15)
+
+
+def mixed(rng, signal="prbs", hold=10):
+    """Two or three outputs, each of its own kind, with weaker couplings. "steps" moves one input after another."""
+    size, rows = int(rng.integers(2, 4)), []
+    for i in range(size):
+        kind = rng.choice(["lag", "integrating", "resonant", "overshooting", "fast", "delayed"])
+        coupling = kind if kind == "integrating" else "lag"
+        rows.append([element(rng, signed_gain(rng) / 5, coupling) if rng.random() < 0.6 else None for _ in range(size)])
+        rows[i][i] = element(rng, signed_gain(rng), kind)
+    made = case(rng, idc.TransferMatrix(rows), size, horizon=45, move_weight=1.0)
+    return made._replace(data=idc.Experiment(1000, signal, hold=hold).run(made.plant, int(rng.integers(2**31))))
+
+
 FAMILIES = {
     "single": single,
     "short": lambda rng: single(rng, samples=200),
@@ -141,6 +168,8 @@ FAMILIES = {
     "ill-conditioned": lambda rng: two_by_two(rng, (0.8, 0.92)),
     "spare-inputs": lambda rng: dense(rng, 2, 4),
     "dense-3x3": lambda rng: dense(rng, 3, 3),
+    "mixed": mixed,
+    "mixed-steps": lambda rng: mixed(rng, "steps", 50),
     "6x6": sparse,
 }
 

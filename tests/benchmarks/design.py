@@ -22,6 +22,13 @@ SIMPLE = [idc.ARX(2, 2, integrated=True), idc.ARMAX(1, 1, 1, integrated=True), i
 STUDIES = [*FAMILIES, "simple", *BAD_DATA]
 
 
+def share_in_band(best, plant):
+    """Of the plant's step responses, where they are not zero, within the band that the report shows."""
+    low, high = (np.array(best.details[name], float) for name in ("step_low", "step_high"))
+    truth = plant.true_model.step_response(len(low))
+    return np.mean(((low <= truth) & (truth <= high))[np.abs(truth) > 1e-9])
+
+
 def one_plant(study, seed):
     from idcontrol.tuning.contenders import best_by_output, given_contenders
     from idcontrol.tuning.examination import Reading, examine
@@ -38,6 +45,7 @@ def one_plant(study, seed):
         return row | {"refused": True, "remark": str(refusal)}
     row |= {"seconds": time.perf_counter() - start, "design": true_cost(best.controller(), made)}
     row |= {"predicted": best.predicted_cost / row["design"], "doubted": bool(best.doubts)}
+    row["band"] = share_in_band(best, made.plant)
     row["remark"] = (
         f"{best.name}, detune {best.detune:g}, peak {best.peak_sensitivity:.1f}, {best.details['stand_ins'][:2]}"
     )
@@ -66,6 +74,7 @@ def summary(study, rows):
         cells += [f"{np.median(ratios):.3f}", f"{max(ratios):.3f}"]
     cells += [sum(np.isinf(row["design"]) for row in designed), sum(row["doubted"] for row in designed)]
     cells += [f"{np.mean([abs(row['predicted'] - 1) <= 0.25 for row in designed]):.0%}"]
+    cells += [f"{np.mean([row['band'] for row in designed]):.0%}"]
     return "| " + " | ".join(map(str, [*cells, f"{np.median([row['seconds'] for row in designed]):.1f}"])) + " |"
 
 
@@ -78,7 +87,7 @@ def main():
     options = parser.parse_args()
     print(
         "| study | plants | refused | no ratio | design median | design worst | BIC median | BIC worst | unstable "
-        "| doubted | predicted within 25 % | seconds |"
+        "| doubted | predicted within 25 % | in the band | seconds |"
     )
     with Parallel(2) as workers:
         for study in options.studies:

@@ -7,6 +7,7 @@ from random_plants import FAMILIES, case, single, sparse, spoiled, step_test, tr
 from scipy.signal import lfilter
 
 import idcontrol as idc
+from idcontrol.tuning.assembly import with_noisier_sensors
 from idcontrol.tuning.examination import Reading, examine
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
@@ -25,10 +26,31 @@ def final_errors(best, model, samples=None):
     return np.abs(loop.z[-1] - loop.setpoint[-1])[controlled] / np.abs(step).max()
 
 
-@pytest.mark.parametrize("family", ["unstable", "long-delay", "nonlinear", "2x2"])
+@pytest.mark.parametrize("family", ["unstable", "long-delay", "nonlinear", "2x2", "mixed-steps"])
 def test_hard_plants(family):
     made = FAMILIES[family](np.random.default_rng(5))
     assert cost_ratio(idc.design(made.data, made.objective, made.trial), made) < 1.04
+
+
+def test_a_level_that_wandered_in_its_test_is_priced_from_where_it_stands():
+    rng = np.random.default_rng(1)
+    made = case(rng, idc.TransferMatrix(idc.Transfer(0.08, [3, 1, 0], 1)), on_inputs=True)
+    best = idc.design(made.data, made.objective, made.trial, max_sensitivity=5)
+    assert abs(made.data.y.mean()) > 3 and cost_ratio(best, made) < 1.05
+    assert best.predicted_cost == pytest.approx(true_cost(best.controller(), made), rel=0.25)
+
+
+def test_a_calmer_predictor_is_the_kalman_filter_of_a_noisier_sensor():
+    drift = idc.StochasticStateSpace(A=1, B=1, C=1, D=0, Q=0.01, R=0.04).to_model(1.0)
+    noisier = idc.StochasticStateSpace(A=1, B=1, C=1, D=0, Q=0.01, R=0.04 + 9 * drift.covariance).to_model(1.0)
+    assert pytest.approx(noisier.K) == with_noisier_sensors(drift, 10).K
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_stand_in_loses_a_response_that_is_faster_than_a_sample(seed):
+    rng = np.random.default_rng(seed)
+    made = case(rng, idc.TransferMatrix([[idc.Transfer.lags(1, 0.05), idc.Transfer.lags(0.4, 6, delay=3)]]), hold=60)
+    assert examine(made.data, Reading()).ensemble.step_responses(10)[:, -1, 0, 0] == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("kind", ["spikes", "frozen", "upsets"])

@@ -10,8 +10,14 @@ import numpy as np
 
 from idcontrol.errors import IdcontrolError
 from idcontrol.identify.selection.fitted import Fitted, quick_fit
-from idcontrol.identify.selection.impulse_response import FlexibleModel
-from idcontrol.identify.selection.process_ladder import Element, best_element, bounded_process, parameter_name
+from idcontrol.identify.selection.impulse_response import CONVINCING, FlexibleModel
+from idcontrol.identify.selection.process_ladder import (
+    LAGS_IN_A_RECORD,
+    Element,
+    best_element,
+    bounded_process,
+    parameter_name,
+)
 from idcontrol.identify.training import TrainingSet
 
 Ladders = Sequence[Sequence[Element]]
@@ -61,26 +67,33 @@ def best_process(
 ) -> JointProcess:
     """The best that the ladders lead to. `simplest` is the fit of their first elements."""
     best = _pruned(training, ladders, flexible, simplest, smooth_drift)
+    if not any(element.is_slow or element.shape.integrator for element in best.elements):
+        return best
+    ramping = [element._replace(ramps=True) for element in best.elements]
+    slow_drift = training.longest * training.dt / LAGS_IN_A_RECORD
     # The flexible model's long tails can pass for a ramp, so a lag beyond the record establishes one too.
-    if any(not e.ramps and (e.shape.integrator or e.slowest_lag > e.duration) for e in best.elements):
-        ramping = [[element._replace(ramps=True) for element in ladder] for ladder in ladders]
+    if any(e.ramps or e.shape.integrator or e.slowest_lag > e.duration for e in best.elements):
+        best, doubt = best._replace(elements=ramping), 0.0
+    else:  # a drift that is as slow as it may be hints at a load on an integrator
+        doubt = 0.0 if np.isclose(best.noise_lag or 0.0, slow_drift) else 2 * CONVINCING
+    trial, found = [e.integrating() if e.penalty else e for e in ramping], [(best.score - doubt, best)]
+    for noise_lag in dict.fromkeys([best.noise_lag, slow_drift if smooth_drift else None]):
         with suppress(IdcontrolError):
-            rival = _pruned(training, ramping, flexible, None, smooth_drift)
-            best = best._replace(elements=[element._replace(ramps=True) for element in best.elements])
-            return min(best, rival, key=lambda joint: joint.score)
-    return best
+            if trial != best.elements or noise_lag != best.noise_lag:
+                rival = joint_process(training, trial, flexible, noise_lag)
+                found.append((rival.score, rival))
+    return min(found, key=lambda pair: pair[0])[1]
 
 
 def _pruned(
-    training: TrainingSet, ladders: Ladders, flexible: FlexibleModel, simplest: JointProcess | None, smooth_drift: bool
+    training: TrainingSet, ladders: Ladders, flexible: FlexibleModel, simplest: JointProcess, smooth_drift: bool
 ) -> JointProcess:
     """The fit of each ladder's best element, without the features that it does not need.
 
     A pair was fitted to what the flexible model leaves of the others, so its ladder tends to copy that model's errors.
     """
     elements = [best_element(ladder) for ladder in ladders]
-    same = simplest if elements == [ladder[0] for ladder in ladders] else None
-    best = same or joint_process(training, elements, flexible)
+    best = simplest if elements == [ladder[0] for ladder in ladders] else joint_process(training, elements, flexible)
     short_lag = min(_SHORT_NOISE_LAG, training.longest / 20) * training.dt if smooth_drift else None
 
     def adopt_if_better(trial: list[Element], noise_lag: float | None) -> bool:
@@ -94,12 +107,11 @@ def _pruned(
     def simplify(changes: dict[int, Sequence[Element]]) -> bool:
         trial = [best_element(changes[j]) if j in changes else item for j, item in enumerate(best.elements)]
         # Slow features may have taken over a smooth drift, and can then go only if that is allowed for.
-        return adopt_if_better(trial, best.noise_lag or (short_lag if flexible.is_slow() else None))
+        hidden_drift = bool(short_lag and not best.noise_lag and flexible.is_slow())
+        return adopt_if_better(trial, best.noise_lag) or (hidden_drift and adopt_if_better(trial, short_lag))
 
     if short_lag:
         adopt_if_better(best.elements, short_lag)
-        if any(element.shape.integrator for element in best.elements):
-            adopt_if_better(best.elements, training.longest / 10 * training.dt)
     if len(ladders) == 1:
         return best
     # The slow zeros of several pairs can make up for each other, so that none of them can go alone.

@@ -20,7 +20,7 @@ from idcontrol.identify.training import TrainingSet
 
 _MOST_POLES = 3
 _CREEP = 3.0  # main response times: the longest lag of an element with a zero
-_LAGS_IN_A_RECORD = 10  # at least, beside an integrator or a drift: a longer lag would act as a second integrator
+LAGS_IN_A_RECORD = 10  # at least, beside an integrator or a drift: a longer lag would act as a second integrator
 _MATCHED = 3  # main response times, over which a start is matched to the flexible response
 _RINGING = 0.15  # of a response's peak: smaller swings may be noise
 _MANY_GAPS = 0.1  # of the rows: with so many missing, the innovations no longer make up the noise
@@ -45,15 +45,25 @@ class Element(NamedTuple):
         return max((value for name, value in self.values.items() if name.startswith("lag")), default=0.0)
 
     @property
+    def is_slow(self) -> bool:
+        """Whether it has a lag that the record can hardly tell from an integrator."""
+        return self.slowest_lag > self.duration / LAGS_IN_A_RECORD
+
+    @property
     def penalty(self) -> float:
         """What it owes beside its BIC, which tells a slow lag from an integrator only by chance.
 
         An output that ramps is taken to integrate all its slow inputs, and any other output none. A mixture would set
         the sign of the steady state by what happens long after the record.
         """
-        if self.shape.integrator:
-            return 2 * CONVINCING * (not self.ramps)
-        return 2 * CONVINCING * (self.ramps and self.slowest_lag > self.duration / _LAGS_IN_A_RECORD)
+        return 2 * CONVINCING * (not self.ramps if self.shape.integrator else self.ramps and self.is_slow)
+
+    def integrating(self) -> Element:
+        """With an integrator of the same first slope in the place of its slowest lag."""
+        *lags, slowest = sorted(value for name, value in self.values.items() if name.startswith("lag"))
+        values = self.values | {f"lag{number}": lag for number, lag in enumerate(lags, start=1)}
+        shape = replace(self.shape, lags=len(lags), integrator=1)
+        return self._replace(shape=shape, values=values | {"gain": values["gain"] / slowest})
 
 
 def best_element(elements: Sequence[Element]) -> Element:
@@ -187,7 +197,7 @@ def _grown(element: Element, dt: float, may_integrate: bool) -> Iterator[tuple[S
     if len(lags) >= 2 and not shape.underdamped:
         yield replace(shape, underdamped=1), start(lags[:-2], time_constant=np.sqrt(lags[-1] * lags[-2]), damping=0.9)
     if may_integrate and lags and not shape.integrator:
-        yield replace(shape, lags=shape.lags - 1, integrator=1), start(lags[:-1], gain=values["gain"] / lags[-1])
+        yield element.integrating()[:2]
 
 
 def bounded_process(
@@ -202,7 +212,7 @@ def bounded_process(
     bounds: dict[str, tuple[float | None, float]] = {}
     duration = training.longest * training.dt
     for j, (shape, span) in enumerate(zip(shapes, spans, strict=True)):
-        slowest = duration / _LAGS_IN_A_RECORD if shape.integrator else _CREEP * span if shape.zero else np.inf
+        slowest = duration / LAGS_IN_A_RECORD if shape.integrator else _CREEP * span if shape.zero else np.inf
         for name in shape.names:
             if name == "time_constant":
                 fastest = training.dt / np.pi
@@ -215,7 +225,7 @@ def bounded_process(
     noise: dict[str, Any] = {"noise": "lag", "integrated": True} if smooth else {"noise": "integrator"}
     # A load on an integrating plant does drift like a second integrator.
     if smooth and not any(shape.integrator for shape in shapes):
-        bounds[parameter_name("noise_lag", training.nu, 0)] = (None, duration / _LAGS_IN_A_RECORD)
+        bounds[parameter_name("noise_lag", training.nu, 0)] = (None, duration / LAGS_IN_A_RECORD)
     return Process([shape.lags for shape in shapes], max_delay=max_delay, bounds=bounds or None, **noise, **flags)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from random_plants import case, lags, signed_gain
+from random_plants import case, element, lags, signed_gain
 
 import idcontrol as idc
 from idcontrol.identify.selection.by_output import PROCESS, fit_families
@@ -48,3 +48,12 @@ def test_plain_lags_get_further_features_no_more_often_than_by_chance():
         *_, structure = modelled(rng, [lags(rng, signed_gain(rng), 1, 1, inverse=0, pace=2.0) for _ in range(4)])
         richer_pairs += sum(count > 1 for count in structure.lags)
     assert richer_pairs <= 1
+
+
+@pytest.mark.parametrize("inputs", [1, 2])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_level_under_a_drifting_load_integrates_all_its_inputs(seed, inputs):
+    rng = np.random.default_rng(seed)
+    elements = [element(rng, gain, "integrating") for gain in (1.5, -0.8)[:inputs]]
+    _, error, structure = modelled(rng, elements, on_inputs=True)
+    assert all(structure.integrator) and error < 0.25

@@ -5,13 +5,15 @@ import pickle
 import numpy as np
 import pytest
 from plants import binary
-from random_plants import BAD_DATA, single, sparse, spoiled
+from random_plants import BAD_DATA, element, single, sparse, spoiled
 from scipy import linalg
 from scipy.signal import lfilter
 
 import idcontrol as idc
 from idcontrol.identify.selection.noise import FIRST_GUESS, Noise, whiten
 from idcontrol.identify.selection.survey import survey
+from idcontrol.identify.structures.repeated_inputs import IDENTICAL, repeat_lags
+from idcontrol.identify.training import TrainingSet
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 
@@ -82,6 +84,40 @@ def test_a_repeated_step_sequence_does_not_mislead(noise):
     assert idc.estimate_delay(idc.Data(u, y + noise * np.random.default_rng(0).normal(size=1200))).tolist() == [
         [1, 1, 1]
     ]
+
+
+def one_input_after_another(rng, elements, cycles):
+    """A step test in which each input is a delayed copy of the one before, and the true step responses."""
+    u = idc.step_test(round(cycles * 150 * len(elements)), np.ones(len(elements)), 50)
+    model = idc.Plant(idc.TransferMatrix([elements]), 1.0).true_model
+    noise = 0.004 * rng.standard_normal(len(u)).cumsum() + 0.04 * rng.standard_normal(len(u))
+    return idc.Data(u, model.simulate(u)[:, 0] + noise), model.step_response(60)
+
+
+@pytest.mark.parametrize("cycles", [1.1, 3])
+@pytest.mark.parametrize("kind", ["lag", "delayed", "resonant", "overshooting"])
+def test_an_input_does_not_take_over_the_effect_of_the_one_that_repeats_it(kind, cycles):
+    rng = np.random.default_rng(3)
+    data, truth = one_input_after_another(rng, [None, element(rng, 1.5, kind), None, element(rng, -0.6, "lag")], cycles)
+    assert [pair.modelled for pair in survey(data).outputs[0].pairs] == [False, True, False, True]
+    if kind in ("lag", "delayed"):
+        assert idc.fit(data, idc.Process(2, "integrator")).model.step_response(60)[..., [1, 3]] == pytest.approx(
+            truth[..., [1, 3]], abs=0.15
+        )
+
+
+def test_repeat_lags_are_those_of_the_shifts():
+    rng = np.random.default_rng(0)
+    first = np.append(np.zeros(5), binary(rng, 295))
+    u = np.column_stack([first, np.pad(first, (40, 0))[:300], binary(rng, 300)])
+    training = TrainingSet(idc.Data(u, u.sum(axis=1), check=False))
+    assert repeat_lags(training, IDENTICAL).tolist() == [40, np.inf, np.inf]
+
+
+def test_a_settling_response_is_not_lost_beside_a_ramp():
+    rng = np.random.default_rng(0)
+    data, _ = one_input_after_another(rng, [idc.Transfer(0.3, [2, 1, 0]), idc.Transfer.lags(-0.4, 2)], 4)
+    assert [pair.verdict for pair in survey(data).outputs[0].pairs] == ["clear", "clear"]
 
 
 def test_pairs_are_clear_or_absent_as_in_the_plant():
