@@ -51,6 +51,8 @@ def read_text(path: PathLike, kind: str) -> str:
 
 def plain(value: Any) -> Any:
     """Lists, dicts and numbers for strict JSON, where a number that is not finite is null."""
+    if isinstance(value, np.ndarray) and value.dtype == float and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):

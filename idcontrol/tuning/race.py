@@ -15,7 +15,7 @@ from idcontrol.models.innovation import InnovationModel
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.formulation import Formulation
 from idcontrol.mpc.objective import Objective
-from idcontrol.simulation.loop import simulate_loop
+from idcontrol.simulation.loop import run_trial
 from idcontrol.simulation.scores import LoopResult
 from idcontrol.simulation.trial import Trial
 from idcontrol.tuning.contenders import Contender
@@ -176,7 +176,9 @@ class Race:
             plant = ReplayPlant(examined, self.rest)
             mpc = MPC(entry.contender.model, entry.restraint.objective, detune=entry.detune, measured=examined.measured)
             runs = min(-(-_SIMULATED_SAMPLES // len(self.setpoints)), 8)
-            entry.loops = [simulate_loop(mpc, plant, self.trial, [seed, run]) for run in range(runs)]
+            entry.loops = [
+                run_trial(mpc, plant, self.trial, [seed, run], linear_at=entry.detune) for run in range(runs)
+            ]
             # The simulation leaves the whole newest innovation out of the cost, though only a part is the sensor's.
             unseen = np.diag(examined.ensemble.covariance) - examined.ensemble.sensor_variance
             judged = [replace(loop, weights=self.weights).cost for loop in entry.loops]

@@ -78,18 +78,18 @@ class Screen:
         difference = 1 - 1 / z
         self.widths = np.diff(np.concatenate([[0.0], (omega[1:] + omega[:-1]) / 2, [np.pi]])) / np.pi
 
-        # The sources are the increments of the setpoints, of the noise and of the measured disturbances.
-        root = square_root(setpoint_steps.T @ setpoint_steps / samples)
-        self.steps, self.disturbances = root[:, root.any(axis=0)], _increment_model(examined, z)
-        noise = np.zeros((len(z), len(weights.Q), len(examined.outputs)), dtype=complex)
         # Each step and drift is seen for a finite time, which bounds the cost of an offset that remains.
         hold = samples / max(int(np.sum(setpoint_steps.any(axis=1))), 1)
-        # Nor does a drift's slope have longer to grow, where a load drives an integrating plant.
+        # The sources are the increments of the setpoints, of the noise and of the measured disturbances.
+        self.steps = _setpoint_model(setpoint_steps, hold, np.abs(difference))
+        self.disturbances = _increment_model(examined, z)
+        noise = np.zeros((len(z), len(weights.Q), len(examined.outputs)), dtype=complex)
+        # Where a load drives an integrating plant, the drift's slope too has only that time to grow.
         seen = np.exp(1j * np.hypot(omega, 1 / (2 * hold * _HOLDS_OF_A_DRIFT)))
         noise[:, examined.outputs] = (1 - 1 / seen)[:, None, None] * ensemble.noise_responses(seen)
         paths = responses[..., examined.measured] @ self.disturbances
         self.upsets = np.concatenate([np.broadcast_to(noise, (len(paths), *noise.shape)), paths], axis=3)
-        holds = np.repeat([1.0, _HOLDS_OF_A_DRIFT], [self.steps.shape[1], self.upsets.shape[3]])
+        holds = np.repeat([1.0, _HOLDS_OF_A_DRIFT], [self.steps.shape[2], self.upsets.shape[3]])
         self.fading = 1 / np.hypot(np.abs(difference)[:, None], 1 / (2 * hold * holds))
         self.sensor_cost = float(np.diag(weights.Q)[examined.outputs] @ ensemble.sensor_variance)
 
@@ -120,8 +120,8 @@ class Screen:
         )
         moves = np.concatenate([_product(inverse, law.on_setpoint @ self.steps), on_upsets], axis=3)
         errors = _product(plants, moves)
-        errors[..., : self.steps.shape[1]] -= self.steps
-        errors[..., self.steps.shape[1] :] += upsets
+        errors[..., : self.steps.shape[2]] -= self.steps
+        errors[..., self.steps.shape[2] :] += upsets
         tracking = _product(self.weights.roots[0], errors) * self.fading[:, None]
         errors = np.concatenate([tracking, _product(self.root_r, moves)], axis=2) * np.sqrt(self.widths)[:, None, None]
         return Loop(stable, errors, np.eye(plants.shape[2]) + _product(plants, on_noise))
@@ -134,6 +134,20 @@ def _frequencies(dead_time: float) -> Array:
         # Far beyond the dead time's own frequency a sound loop has no gain left.
         omega.append(omega[-1] + min(0.055 * omega[-1], 0.04, max(0.6 * closest, 0.015 * omega[-1])))
     return np.append(omega[:-1], np.pi)
+
+
+def _setpoint_model(steps: Array, hold: float, frequencies: Array) -> Array:
+    """From unit white noise to the setpoints' increments, shaped (points, outputs, sources).
+
+    A fast loop sees independent steps. A slow one sees their sums, in which a step back undoes an earlier offset.
+    """
+    root = square_root(steps.T @ steps / len(steps))
+    root = root[:, root.any(axis=0)]
+    levels = np.linalg.pinv(root) @ steps.cumsum(axis=0).T
+    # With these weights, a loop that does nothing costs the mean square of the levels.
+    weights, directions = np.linalg.eigh(2 / hold * levels @ levels.T / len(steps) - np.eye(len(levels)))
+    slow = 1 / (1 + (2 * hold * frequencies[:, None, None]) ** 2)
+    return root @ directions * np.sqrt(1 - slow + slow * np.maximum(weights, 0.0))
 
 
 def _increment_model(examined: Examination, z: Array) -> Array:

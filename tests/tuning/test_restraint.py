@@ -9,6 +9,7 @@ import pytest
 import idcontrol as idc
 from idcontrol.tuning.examination import Reading, examine
 from idcontrol.tuning.restraint import restraints
+from idcontrol.tuning.screening import Law, Screen
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 
@@ -42,8 +43,17 @@ def test_targets_of_the_user_are_left_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("rows", [[[1]], [[0], [1], [1], [0], [-1], [-1]], [[1], [2], [3]]])
+def test_a_loop_that_does_nothing_is_priced_at_the_mean_square_of_the_setpoints(rows):
+    examined, setpoints = examine(record_of([[1]]), Reading()), idc.Trial(rows, 100).schedule(1)
+    screen = Screen(examined, idc.Objective(20).sized(1, 1), np.diff(setpoints, axis=0, prepend=0.0))
+    one, zero = np.ones((len(screen.z), 1, 1)), np.zeros((len(screen.z), 1, 1))
+    costs = screen.judge(Law(one, zero, zero, zero[..., :0])).costs
+    assert costs[0] == pytest.approx(np.mean(setpoints**2), rel=0.03)
+
+
 def test_a_nearly_singular_plant_follows_what_it_can_and_says_how_much(tmp_path):
-    gains, asked, restrained, covered = [[1, 1], [1, 1.01]], idc.Objective(20), 0, 0
+    gains, asked, widths, covered = [[1, 1], [1, 1.01]], idc.Objective(20), [], 0
     trial, plant = idc.Trial([[0, 0], [1, 1], [1, 0], [-1, -1]], 100), plant_with(gains)
 
     def cost(mpc):
@@ -60,12 +70,13 @@ def test_a_nearly_singular_plant_follows_what_it_can_and_says_how_much(tmp_path)
         assert ("None is safe" in best.reasons[1]) == (not best.tunings.query("plants > 3")["safe"].any())
         # By chance a record can seem to settle the sign of the weak direction, and then no restraint is needed.
         if best.table["restraint"][0] != "none":
-            restrained += 1
             assert "restraint on all inputs" in best.reasons[0]
             assert settled(best, [1, 1]) == pytest.approx([1, 1], abs=0.02)
             stated = np.array(re.findall(r"(-?\d+)% to (-?\d+)% for", " ".join(best.notes)), dtype=float) / 100
             followed = np.diag([settled(best, step) - settled(best, [0, 0]) for step in np.eye(2)])
-            assert np.ptp(stated, axis=1).max() < 0.5
+            widths.append(np.ptp(stated, axis=1).max())
             covered += np.all((stated[:, 0] <= followed) & (followed <= stated[:, 1]))
             assert best.predicted_cost == pytest.approx(cost(best.controller()), rel=0.25)
-    assert covered >= max(restrained - 1, 2)
+    assert covered >= max(len(widths) - 1, 2)
+    # A record that leans to one sign gets a weak restraint, and so a wide range.
+    assert np.median(widths) < 0.5 and max(widths) < 1
