@@ -67,22 +67,30 @@ def best_process(
 ) -> JointProcess:
     """The best that the ladders lead to. `simplest` is the fit of their first elements."""
     best = _pruned(training, ladders, flexible, simplest, smooth_drift)
-    if not any(element.is_slow or element.shape.integrator for element in best.elements):
-        return best
+    if any(element.is_slow or element.shape.integrator for element in best.elements):
+        return _ramping_if_better(training, best, flexible, smooth_drift)
+    return best
+
+
+def _ramping_if_better(
+    training: TrainingSet, best: JointProcess, flexible: FlexibleModel, smooth_drift: bool
+) -> JointProcess:
+    """The fit itself, or one with an integrator for each slow lag. A drift can mimic those, so they need evidence."""
     ramping = [element._replace(ramps=True) for element in best.elements]
     slow_drift = training.longest * training.dt / LAGS_IN_A_RECORD
     # The flexible model's long tails can pass for a ramp, so a lag beyond the record establishes one too.
-    if any(e.ramps or e.shape.integrator or e.slowest_lag > e.duration for e in best.elements):
-        best, doubt = best._replace(elements=ramping), 0.0
-    else:  # a drift that is as slow as it may be hints at a load on an integrator
-        doubt = 0.0 if np.isclose(best.noise_lag or 0.0, slow_drift) else 2 * CONVINCING
-    trial, found = [e.integrating() if e.penalty else e for e in ramping], [(best.score - doubt, best)]
+    established = any(e.ramps or e.shape.integrator or e.slowest_lag > e.duration for e in best.elements)
+    # A drift that is as slow as it may be hints at a load on an integrator.
+    hinted = np.isclose(best.noise_lag or 0.0, slow_drift)
+    to_beat = best._replace(elements=ramping).score if established else best.score - 2 * CONVINCING * (not hinted)
+    trial, winner = [element.integrating() if element.penalty else element for element in ramping], best
     for noise_lag in dict.fromkeys([best.noise_lag, slow_drift if smooth_drift else None]):
+        if trial == best.elements and noise_lag == best.noise_lag:
+            continue
         with suppress(IdcontrolError):
-            if trial != best.elements or noise_lag != best.noise_lag:
-                rival = joint_process(training, trial, flexible, noise_lag)
-                found.append((rival.score, rival))
-    return min(found, key=lambda pair: pair[0])[1]
+            if (rival := joint_process(training, trial, flexible, noise_lag)).score < to_beat:
+                winner, to_beat = rival, rival.score
+    return winner
 
 
 def _pruned(
