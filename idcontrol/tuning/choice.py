@@ -197,9 +197,9 @@ def _has_a_sound_leader(race: Race) -> bool:
 
 
 def _calmed(race: Race) -> list[Contender]:
-    """The model with the cheapest loop on the best fit under calmer predictors, if that loop's peak is too high."""
+    """The model with the cheapest loop on the best fit under calmer predictors, if it is stable but peaks too high."""
     entry = min(race.not_detuned.values(), key=lambda entry: entry.verdicts.costs[0], default=None)
-    if entry is None or entry.contender.plain_noise or race.complete(entry).peak <= race.limit:
+    if entry is None or entry.contender.plain_noise or not race.limit < race.complete(entry).peak < np.inf:
         return []
     item = entry.contender
     return [replace(item, name=f"{item.name}, noise x{factor}", calming=factor) for factor in _CALMINGS]
