@@ -144,10 +144,11 @@ def _setpoint_model(steps: Array, hold: float, frequencies: Array) -> Array:
     root = square_root(steps.T @ steps / len(steps))
     root = root[:, root.any(axis=0)]
     levels = np.linalg.pinv(root) @ steps.cumsum(axis=0).T
-    # With these weights, a loop that does nothing costs the mean square of the levels.
+    # With these weights, a loop that does nothing costs the mean square of the levels. Steps that add up, as in a
+    # ramp, do so more slowly than one hold, so they count as no more than independent ones.
     weights, directions = np.linalg.eigh(2 / hold * levels @ levels.T / len(steps) - np.eye(len(levels)))
     slow = 1 / (1 + (2 * hold * frequencies[:, None, None]) ** 2)
-    return root @ directions * np.sqrt(1 - slow + slow * np.maximum(weights, 0.0))
+    return root @ directions * np.sqrt(1 - slow + slow * np.clip(weights, 0.0, 1.0))
 
 
 def _increment_model(examined: Examination, z: Array) -> Array:

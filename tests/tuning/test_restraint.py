@@ -43,7 +43,7 @@ def test_targets_of_the_user_are_left_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rows", [[[1]], [[0], [1], [1], [0], [-1], [-1]], [[1], [2], [3]]])
+@pytest.mark.parametrize("rows", [[[1]], [[0], [1], [1], [0], [-1], [-1]], [[2], [0]]])
 def test_a_loop_that_does_nothing_is_priced_at_the_mean_square_of_the_setpoints(rows):
     examined, setpoints = examine(record_of([[1]]), Reading()), idc.Trial(rows, 100).schedule(1)
     screen = Screen(examined, idc.Objective(20).sized(1, 1), np.diff(setpoints, axis=0, prepend=0.0))
