@@ -14,6 +14,7 @@ from idcontrol.data.record import Data, as_records
 from idcontrol.data.rest import starts_at_rest
 from idcontrol.errors import ArgumentError, DataError
 from idcontrol.identify.direct.long_arx import LongARX, default_order
+from idcontrol.identify.repeated_inputs import repeat_correlations
 
 _SAMPLES_FOR_STARTS = 20_000
 _LONG_GAP = 10
@@ -145,6 +146,11 @@ class TrainingSet:
         rows, before = max(len(y) // 4, _LONG_GAP), max(int(np.argmax(u.any(axis=1))), 1)
         level = np.zeros(self.ny) if self.level_known else y[:before].mean(axis=0)
         return np.pad(u, ((rows, 0), (0, 0))), np.vstack([np.tile(level, (rows, 1)), y])
+
+    @cached_property
+    def input_repeats(self) -> Array:
+        """By input and lag, how closely another input repeats its moves."""
+        return repeat_correlations(self.u)
 
     @cached_property
     def long_arx(self) -> LongARX:

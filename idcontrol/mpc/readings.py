@@ -57,10 +57,11 @@ class Gate:
             if first:
                 warn(f"The reading {value:g} of {self.names[k]!r} {reason}.")
 
-
-def are_all_plausible(surprises: Array, spans: Array) -> bool:
-    """Whether no reading that is off by these amounts is absurd to a `Gate` with at least these spans."""
-    return bool((np.abs(surprises) <= _SPANS * spans).all())
+    def surely_believes(self, readings: Array, expected: Array) -> bool:
+        """Whether `screen` would believe all these rows of readings, whatever was wanted."""
+        low, high, reach = self._bounds
+        plausible = (low <= readings) & (readings <= high) & (np.abs(readings - expected) <= reach)
+        return bool(plausible.all()) and not (self.ignored.any() or is_code(readings).any())
 
 
 def is_code(values: Array) -> Array:

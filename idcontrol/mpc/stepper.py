@@ -81,6 +81,16 @@ class Stepper:
             getattr(self, name)[:] = np.reshape(memory[name], getattr(self, name).shape)
         self.outputs.streaks[:], self.disturbances.streaks[:] = np.split(memory["streaks"], [len(self.reference)])
 
+    @property
+    def law_state(self) -> Array:
+        """The memory as the state of `Formulation.linear_law`."""
+        form, model = self.form, self.form.model
+        inputs = np.empty(len(model.u_op))
+        inputs[form.manipulated], inputs[form.measured] = self.applied, self.disturbance
+        inputs -= model.u_op
+        references = (self.reference - model.y_op)[form.reference_poles > 0]
+        return np.concatenate([references, self.ahead + model.B @ inputs, inputs[form.manipulated]])
+
     def take(self, setpoint: ArrayLike, disturbance: ArrayLike | None) -> None:
         """Check a step's setpoints and disturbances, before anything is changed."""
         _fill("setpoint", self._setpoints, setpoint, self.form.model.output_names)

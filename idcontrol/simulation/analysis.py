@@ -63,8 +63,8 @@ class LoopAnalysis:
         """`plant` has the measured disturbances as its last outputs, and `factors` scale its inputs."""
         self._ny, self._plant, self._weights, self._B = len(weights.Q), plant, weights, plant.B * factors
         sensed = np.delete(np.arange(law[1].shape[1]), slice(self._ny, 2 * self._ny))
-        self._law = A, B, C, D = law[0], law[1][:, sensed], law[2], law[3][:, sensed]
-        self._closed = np.block([[plant.A + self._B @ D @ plant.C, self._B @ C], [B @ plant.C, A]])
+        self._law = law[0], law[1][:, sensed], law[2], law[3][:, sensed]
+        self._closed = closed_loop_matrix(plant.A, self._B, plant.C, self._law)
 
     def __repr__(self) -> str:
         if not self.stable:
@@ -145,6 +145,11 @@ class LoopAnalysis:
         z, ny, (A, B, C, D) = np.exp(1j * np.unique(np.concatenate(grid))), self._ny, self._law
         plant = transfer_at(self._plant.A, self._B, self._plant.C[:ny], self._plant.D[:ny], z)
         return plant, transfer_at(A, B[:, :ny], C, D[:, :ny], z)
+
+
+def closed_loop_matrix(A: Array, B: Array, C: Array, feedback: Law) -> Array:
+    """For a plant under a controller from its outputs to its inputs. The plant's state comes first."""
+    return np.block([[A + B @ feedback[3] @ C, B @ feedback[2]], [feedback[1] @ C, feedback[0]]])
 
 
 def sensitivity_peaks(sensitivity: Array, output_weight: Array) -> Array:

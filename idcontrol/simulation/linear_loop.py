@@ -3,69 +3,63 @@
 from __future__ import annotations
 
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from idcontrol._checks import Array
-from idcontrol.data.record import Data
-from idcontrol.mpc.estimates import state_after
-from idcontrol.mpc.formulation import Formulation
 from idcontrol.mpc.objective import LIMITS
-from idcontrol.mpc.readings import are_all_plausible
-from idcontrol.mpc.scales import typical_sizes
+from idcontrol.simulation.analysis import closed_loop_matrix
 from idcontrol.simulation.dynamics import LinearDynamics
 from idcontrol.simulation.plant import Noise, Plant, Wiring
 from idcontrol.simulation.trial import Trial
 
+if TYPE_CHECKING:
+    from idcontrol.mpc.controller import MPC
 
-def stays_linear(form: Formulation, plant: Plant, trial: Trial) -> bool:
-    """Whether the plant is linear, and the controller keeps to its linear law throughout the trial."""
-    sized = form.sized
+
+def stays_linear(mpc: MPC, plant: Plant, trial: Trial) -> bool:
+    """Whether the plant is linear, and the controller keeps to its linear law while it believes its readings."""
+    form, sized = mpc.formulation, mpc.formulation.sized
     limited = any(np.isfinite(getattr(sized, name)).any() for name in LIMITS)
-    aimed = form.objective.has_targets or sized.S.any() or sized.zone.any()
+    aimed = form.objective.has_targets or sized.S.any() or sized.zone.any() or any(mpc._terms)
     eventful = trial.preview or trial.gain_changes or trial.limit_changes or trial.manual or trial.sensor_failures
     return isinstance(plant.dynamics, LinearDynamics) and not (plant.resolution.any() or limited or aimed or eventful)
 
 
 def linear_traces(
-    form: Formulation, detune: float, rest: Data, plant: Plant, wires: Wiring, setpoints: Array, noise: Noise
+    mpc: MPC, plant: Plant, wires: Wiring, setpoints: Array, noise: Noise
 ) -> tuple[Array, Array, Array] | None:
-    """The manipulated inputs, and the outputs with and without sensor noise, after taking over at `rest`.
+    """The manipulated inputs, and the outputs with and without sensor noise, from the controller's present state.
 
-    None if a reading is so surprising that the controller might set it aside, as in a loop that runs away.
+    None if the controller might set a reading aside, as in a loop that runs away.
     """
-    model, system, (A, B, C, D) = form.model, plant.dynamics.linear, form.linear_law(detune)
+    form, stepper, system = mpc.formulation, mpc._stepper, plant.dynamics.linear
+    model, (A, B, C, D) = form.model, form.linear_law(mpc.detune)
     assert system is not None
     n, ny, to_plant = len(system.A), len(system.C), np.argsort(wires.inputs)
     moved, sensed = system.B[:, plant.manipulated][:, wires.inputs], system.C[wires.outputs]
     uncontrolled = plant.y_op + noise.on_inputs @ system.D.T + noise.on_outputs
-    disturbances = (plant.u_op + noise.on_inputs)[:, plant.measured][:, wires.measured] - model.u_op[form.measured]
+    measured = (plant.u_op + noise.on_inputs)[:, plant.measured][:, wires.measured]
+    if not stepper.disturbances.surely_believes(measured, np.vstack([stepper.disturbance, measured[:-1]])):
+        return None
+    disturbances = measured - model.u_op[form.measured]
     readings = (uncontrolled + noise.on_sensors)[:, wires.outputs] - model.y_op
     given = np.hstack([readings, setpoints[:, wires.outputs] - model.y_op, disturbances])
 
     # The state is the plant's followed by the controller's, each about its own operating point.
-    to_inputs = np.hstack([D[:, :ny] @ sensed, C])
-    closed = np.block([[system.A, np.zeros((n, len(A)))], [B[:, :ny] @ sensed, A]])
-    closed[:n] += moved @ to_inputs
+    closed = closed_loop_matrix(system.A, moved, sensed, (A, B[:, :ny], C, D[:, :ny]))
     direct = given @ D.T + model.u_op[form.manipulated]
     on_plant = (direct - plant.u_op[plant.manipulated][wires.inputs]) @ moved.T + noise.on_inputs @ system.B.T
     forcing = np.hstack([on_plant if noise.on_states is None else on_plant + noise.on_states, given @ B.T])
-    states = np.vstack([np.append(np.zeros(n), _first_state(form, rest)), forcing[:-1]])
+    states = np.vstack([np.append(np.zeros(n), stepper.law_state), forcing[:-1]])
     with np.errstate(all="ignore"):
         for before, after in pairwise(states):
             after += closed @ before
         estimates = states[:, -model.order - len(C) : -len(C)]
-        expected = estimates @ model.C.T + disturbances @ model.D[:, form.measured].T
-        surprises = readings + states[:, :n] @ sensed.T - expected
-    if not are_all_plausible(surprises, typical_sizes(form).outputs):
-        return None
-    z = uncontrolled + states[:, :n] @ system.C.T
-    return (direct + states @ to_inputs.T)[:, to_plant], z + noise.on_sensors, z
-
-
-def _first_state(form: Formulation, rest: Data) -> Array:
-    """That of `Formulation.linear_law`."""
-    model = form.model
-    estimate, inputs = state_after(model, rest), rest.u[-1] - model.u_op
-    references = (model.C @ estimate + model.D @ inputs)[form.reference_poles > 0]
-    return np.concatenate([references, estimate, inputs[form.manipulated]])
+        expected = model.y_op + estimates @ model.C.T + disturbances @ model.D[:, form.measured].T
+        z = uncontrolled + states[:, :n] @ system.C.T
+        y = z + noise.on_sensors
+        if not stepper.outputs.surely_believes(y[:, wires.outputs], expected):
+            return None
+    return (direct + states @ np.hstack([D[:, :ny] @ sensed, C]).T)[:, to_plant], y, z

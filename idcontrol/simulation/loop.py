@@ -132,12 +132,14 @@ def simulate_loop(mpc: Controller, plant: Any, trial: Trial | ArrayLike, seed: S
     return run_trial(mpc, as_plant(plant, mpc), trial if isinstance(trial, Trial) else Trial(trial), seed)
 
 
-def run_trial(mpc: Controller, plant: Plant, trial: Trial, seed: Seed, linear_at: float | None = None) -> LoopResult:
+def run_trial(mpc: Controller, plant: Plant, trial: Trial, seed: Seed, may_skip_steps: bool = False) -> LoopResult:
     """The work of `simulate_loop`.
 
-    `linear_at` is the detune of an `MPC` without terms of the user's, whose final state nobody needs. Where the loop
-    stays linear, that controller is not stepped at all, which is many times faster.
+    `may_skip_steps` says that nobody needs the controller's final state. Where the loop of an `MPC` stays linear, it
+    is then not stepped at all, which is many times faster.
     """
+    from idcontrol.mpc.controller import MPC  # not at the top, since an experiment needs no solver
+
     wires, nu = wiring(plant, mpc), len(plant.u_op)
     setpoints, (added, factors) = trial.schedule(len(plant.y_op)), trial.events(plant)
     noise = plant.draw_noise(len(setpoints), np.random.default_rng(seed))
@@ -147,12 +149,12 @@ def run_trial(mpc: Controller, plant: Plant, trial: Trial, seed: Seed, linear_at
     rest[0, mpc.formulation.manipulated] = plant.u_op[plant.manipulated][wires.inputs]
     rest[0, mpc.formulation.measured] = plant.u_op[plant.measured][wires.measured]
     mpc.reset()
-    mpc.take_over(history := Data(rest, plant.y_op[None, wires.outputs], plant.dt, **_names(mpc.model)))
+    mpc.take_over(Data(rest, plant.y_op[None, wires.outputs], plant.dt, **_names(mpc.model)))
 
     inputs, traces = tuple(plant.recorded_names[: len(plant.manipulated)]), None
     weights = mpc.formulation.sized.reordered(np.argsort(wires.outputs), np.argsort(wires.inputs))
-    if linear_at is not None and stays_linear(mpc.formulation, plant, trial):
-        traces = linear_traces(mpc.formulation, linear_at, history, plant, wires, setpoints, noise)
+    if may_skip_steps and isinstance(mpc, MPC) and stays_linear(mpc, plant, trial):
+        traces = linear_traces(mpc, plant, wires, setpoints, noise)
     if traces is None:
         disturbances = (plant.u_op + noise.on_inputs)[:, plant.measured]
         size = np.abs(setpoints - plant.y_op).max() + np.abs(added).max() + np.abs(noise.on_sensors).max() or 1.0

@@ -114,8 +114,7 @@ class _Run:
 
     def _loop(self, name: str, mpc: MPC | AdaptiveMPC, traced: bool) -> Row:
         scenario, first_model = self.scenario, mpc.model
-        linear_at = mpc.detune if isinstance(mpc, MPC) else None
-        result = run_trial(mpc, scenario.plant, scenario.trial, self.seeds[_TRIAL], linear_at)
+        result = run_trial(mpc, scenario.plant, scenario.trial, self.seeds[_TRIAL], may_skip_steps=True)
         row = result.scores | {
             "simulated_cost": result.cost,
             "solver_failures": result.solver_failures,

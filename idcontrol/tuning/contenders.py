@@ -42,7 +42,7 @@ class Contender:
     detune: float = 1.0
     plain_noise: bool = False
     calming: float = 1.0
-    """The factor on the sensor noise that its predictor assumes."""
+    """The variance that its predictor assumes on the sensors, in units of the innovations' variance."""
     masked: bool = False
     """Whether absent pairs are to be taken out of a fit of all outputs."""
     horizon: int | None = None
@@ -58,9 +58,7 @@ class Contender:
             else fits[0].model
         )
         model = without_pairs(model, examined.verdicts == ABSENT) if self.masked else model
-        if self.calming != 1:
-            with suppress(IdcontrolError, np.linalg.LinAlgError):
-                model = with_noisier_sensors(model, self.calming)
+        model = model if self.calming == 1 else with_noisier_sensors(model, self.calming)
         if self.plain_noise:
             model = without_noise_model(model)
         elif self.horizon:

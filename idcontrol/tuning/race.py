@@ -122,6 +122,7 @@ class Race:
         """Add each model under its restraint at every detuning."""
         factors, examined = sorted({*self.factors, 1.0}), self.examined
         signals = examined.measured, examined.moved, self.screen.z
+        pairs = [(item, way) for item, way in pairs if self._has_a_model(item)]
         tasks = [(item.model, way.objective, [item.detune * f for f in factors], *signals) for item, way in pairs]
         outcomes = in_parallel(_laws, tasks, jobs if examined.training.ny > 2 else 1, progress)
         for (item, restraint), outcome in zip(pairs, outcomes, strict=True):
@@ -176,9 +177,7 @@ class Race:
             plant = ReplayPlant(examined, self.rest)
             mpc = MPC(entry.contender.model, entry.restraint.objective, detune=entry.detune, measured=examined.measured)
             runs = min(-(-_SIMULATED_SAMPLES // len(self.setpoints)), 8)
-            entry.loops = [
-                run_trial(mpc, plant, self.trial, [seed, run], linear_at=entry.detune) for run in range(runs)
-            ]
+            entry.loops = [run_trial(mpc, plant, self.trial, [seed, run], may_skip_steps=True) for run in range(runs)]
             # The simulation leaves the whole newest innovation out of the cost, though only a part is the sensor's.
             unseen = np.diag(examined.ensemble.covariance) - examined.ensemble.sensor_variance
             judged = [replace(loop, weights=self.weights).cost for loop in entry.loops]
@@ -186,6 +185,14 @@ class Race:
             scale = np.minimum(simulated / (costs[0] + 1e-300), 1.0)[:, None]
             entry.simulated = (simulated[:, None] + scale * (costs[np.isfinite(costs)] - costs[0])).ravel()
         return entry.simulated
+
+    def _has_a_model(self, contender: Contender) -> bool:
+        """If it has none, as when no calmer predictor exists, the reason is noted."""
+        try:
+            return contender.model is not None
+        except (IdcontrolError, np.linalg.LinAlgError) as cause:
+            self.failures[contender.name] = str(cause)
+            return False
 
 
 def simplest(entries: Sequence[Entry]) -> Entry:

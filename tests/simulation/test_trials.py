@@ -46,7 +46,7 @@ def random_linear_loop(seed):
 def test_a_linear_loop_run_at_once_equals_the_stepped_one(seed):
     mpc, plant, setpoints = random_linear_loop(seed)
     trial = idc.Trial(setpoints, 30, loads=[idc.Load("a", 10, 0.3), idc.Load("q", 50, -0.2)])
-    at_once = run_trial(mpc, plant, trial, seed, linear_at=mpc.detune)
+    at_once = run_trial(mpc, plant, trial, seed, may_skip_steps=True)
     assert mpc.status == "ready"
     stepped = idc.simulate_loop(mpc, plant, trial, seed)
     for name in "uyz":
@@ -68,4 +68,24 @@ def test_a_linear_loop_run_at_once_equals_the_stepped_one(seed):
 def test_whatever_bends_a_loop_makes_it_step(settings, events):
     model = idc.InnovationModel(0.8, 0.2, 1, 0, 0.3, 1e-4, 1)
     mpc, plant, trial = idc.MPC(model, idc.Objective(15, **settings)), idc.Plant(model), idc.Trial([0, 1], 20, **events)
-    assert np.array_equal(run_trial(mpc, plant, trial, 0, linear_at=1.0).u, idc.simulate_loop(mpc, plant, trial).u)
+    assert np.array_equal(
+        run_trial(mpc, plant, trial, 0, may_skip_steps=True).u, idc.simulate_loop(mpc, plant, trial).u
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "load"),
+    [
+        ({}, idc.Load("d", 10, 1e3)),
+        ({"valid": {"d": (-0.5, 0.5)}}, idc.Load("d", 10, 1)),
+        ({"valid": {"y1": (None, 0.7)}}, idc.Load("d", 10, 0)),
+        ({"constraints": lambda plan: [plan.u <= 0.5]}, idc.Load("d", 10, 0)),
+    ],
+)
+def test_a_reading_set_aside_or_a_term_of_the_users_makes_a_loop_step(options, load):
+    model = idc.InnovationModel(0.8, [[0.2, 0.1]], 1, [[0, 0]], 0.3, 1e-3, 1, input_names=["u", "d"])
+    plant, trial = idc.Plant(model, measured=["d"]), idc.Trial([0, 1], 20, loads=[load])
+    mpc = idc.MPC(model, idc.Objective(15), measured=["d"], **options)
+    assert np.array_equal(
+        run_trial(mpc, plant, trial, 0, may_skip_steps=True).u, idc.simulate_loop(mpc, plant, trial).u
+    )

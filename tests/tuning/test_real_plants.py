@@ -44,6 +44,8 @@ def test_a_calmer_predictor_is_the_kalman_filter_of_a_noisier_sensor():
     drift = idc.StochasticStateSpace(A=1, B=1, C=1, D=0, Q=0.01, R=0.04).to_model(1.0)
     noisier = idc.StochasticStateSpace(A=1, B=1, C=1, D=0, Q=0.01, R=0.04 + 9 * drift.covariance).to_model(1.0)
     assert pytest.approx(noisier.K) == with_noisier_sensors(drift, 10).K
+    with pytest.raises(idc.FitError, match="cannot be made calmer"):
+        with_noisier_sensors(drift.replace(K=0), 10)
 
 
 @pytest.mark.parametrize("seed", range(3))

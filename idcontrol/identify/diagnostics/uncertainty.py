@@ -69,7 +69,9 @@ def plausible_systems(solution: Solution, count: int, rng: np.random.Generator) 
     known = np.linalg.norm(root[free], axis=1) < _UNKNOWN * np.abs(point.unknowns[free])
     for draw in np.stack([along.T, -along.T], axis=1).reshape(-1, len(free))[:count]:
         system = point.system
-        for moved, ridge in product((True, known), (0.0, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)):
+        for moved, ridge in product(
+            (True,) if known.all() else (True, known), (0.0, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)
+        ):
             step, unknowns = draw * np.sqrt(values / (values + ridge)), point.unknowns.copy()
             unknowns[free] += moved * (vectors @ step / size)
             # A noise level near zero is drawn below it half the time, and only its size matters.

@@ -61,7 +61,8 @@ class Element(NamedTuple):
     def integrating(self) -> Element:
         """With an integrator of the same first slope in the place of its slowest lag."""
         *lags, slowest = sorted(value for name, value in self.values.items() if name.startswith("lag"))
-        values = self.values | {f"lag{number}": lag for number, lag in enumerate(lags, start=1)}
+        values = {name: value for name, value in self.values.items() if not name.startswith("lag")}
+        values |= {f"lag{number}": lag for number, lag in enumerate(lags, start=1)}
         shape = replace(self.shape, lags=len(lags), integrator=1)
         return self._replace(shape=shape, values=values | {"gain": values["gain"] / slowest})
 

@@ -13,10 +13,10 @@ from idcontrol._checks import Array
 from idcontrol._parallel import Progress, in_parallel
 from idcontrol.data.quality import LONGEST_SPIKE, Fault
 from idcontrol.data.record import Data, as_records
+from idcontrol.identify.repeated_inputs import ALIKE, repeat_lags
 from idcontrol.identify.selection.disturbed_rows import set_aside
 from idcontrol.identify.selection.impulse_response import CONVINCING, FlexibleModel
 from idcontrol.identify.selection.pairs import Pair, judge_pairs, settle_same_row_responses
-from idcontrol.identify.structures.repeated_inputs import ALIKE, repeat_lags
 from idcontrol.identify.training import TrainingSet
 
 FEWEST_SAMPLES = 20
@@ -143,7 +143,7 @@ def describe_faults(faults: Sequence[Sequence[Fault]], input_names: Sequence[str
 
 def _flexible_model(training: TrainingSet) -> FlexibleModel:
     """A dead time that reaches the repetition of its input by another is believed only on convincing evidence."""
-    model, repeats = FlexibleModel(training).fitted(), repeat_lags(training, ALIKE)
+    model, repeats = FlexibleModel(training).fitted(), repeat_lags(training.input_repeats, ALIKE)
     if all(settings.delay <= repeats[j] / 2 for j, settings in model.settings.items()):
         return model
     prompt = FlexibleModel(training, repeats / 2).fitted()

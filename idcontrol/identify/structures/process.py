@@ -12,6 +12,7 @@ import numpy as np
 from idcontrol import _limits
 from idcontrol._checks import Array, one_of, positive, whole
 from idcontrol.errors import ArgumentError
+from idcontrol.identify.repeated_inputs import IDENTICAL, repeat_lags
 from idcontrol.identify.structures.base import (
     RELATIVE_STEP,
     OutputPart,
@@ -22,7 +23,6 @@ from idcontrol.identify.structures.base import (
 )
 from idcontrol.identify.structures.process_element import Shape, sample_element
 from idcontrol.identify.structures.process_starts import scan_output
-from idcontrol.identify.structures.repeated_inputs import IDENTICAL, repeat_lags
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.tapped import TappedSystem
 from idcontrol.models.transfer import Transfer, sample_noise_source
@@ -153,7 +153,8 @@ def _longest_delays(structure: Process, training: TrainingSet) -> Array:
     if structure.max_delay:
         samples = np.full(training.nu, min(structure.max_delay / training.dt, training.longest))
     else:
-        samples = np.minimum(training.longest / 4, np.maximum(repeat_lags(training, IDENTICAL) / 2, _ALWAYS_SEARCHED))
+        repeats = repeat_lags(training.input_repeats, IDENTICAL)
+        samples = np.minimum(training.longest / 4, np.maximum(repeats / 2, _ALWAYS_SEARCHED))
     return training.dt * np.minimum(samples, _limits.DELAY - 1)
 
 

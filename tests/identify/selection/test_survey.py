@@ -10,9 +10,9 @@ from scipy import linalg
 from scipy.signal import lfilter
 
 import idcontrol as idc
+from idcontrol.identify.repeated_inputs import IDENTICAL, repeat_lags
 from idcontrol.identify.selection.noise import FIRST_GUESS, Noise, whiten
 from idcontrol.identify.selection.survey import survey
-from idcontrol.identify.structures.repeated_inputs import IDENTICAL, repeat_lags
 from idcontrol.identify.training import TrainingSet
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
@@ -111,7 +111,7 @@ def test_repeat_lags_are_those_of_the_shifts():
     first = np.append(np.zeros(5), binary(rng, 295))
     u = np.column_stack([first, np.pad(first, (40, 0))[:300], binary(rng, 300)])
     training = TrainingSet(idc.Data(u, u.sum(axis=1), check=False))
-    assert repeat_lags(training, IDENTICAL).tolist() == [40, np.inf, np.inf]
+    assert repeat_lags(training.input_repeats, IDENTICAL).tolist() == [40, np.inf, np.inf]
 
 
 def test_a_settling_response_is_not_lost_beside_a_ramp():
