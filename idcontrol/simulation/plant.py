@@ -14,6 +14,7 @@ from scipy import linalg
 from idcontrol._checks import Array, finite, per_signal, signal_indices, signal_names
 from idcontrol._labels import positions
 from idcontrol.errors import ArgumentError
+from idcontrol.models.filtering import apply_filter
 from idcontrol.models.innovation import InnovationModel, StochasticStateSpace
 from idcontrol.models.linear import square_root
 from idcontrol.simulation.dynamics import as_dynamics
@@ -135,14 +136,12 @@ class Plant:
 
     def draw_noise(self, samples: int, rng: np.random.Generator) -> Noise:
         """Disturbances and sensor noise. A longer draw with the same seed begins like a shorter one."""
-        from scipy.signal import lfilter  # slow to import
-
         nu, ny, linear = len(self.u_op), len(self.y_op), self.dynamics.linear
         for_sensors, for_disturbances, for_dynamics = rng.spawn(3)
         sensors = self.sensor_noise * for_sensors.standard_normal((samples, ny))
         drifts = for_disturbances.standard_normal((samples, len(self.disturbances)))
         for column, item in zip(drifts.T, self.disturbances, strict=True):
-            column[:] = lfilter([0.0, item.std], [1.0, -item.pole], column)
+            column[:] = apply_filter([0.0, item.std], [1.0, -item.pole], column)
         added, on_states = drifts @ self._placement.T, None
         if linear is not None and (linear.Q.any() or linear.R.any()):
             joint = for_dynamics.standard_normal((samples, ny + len(linear.A))) @ square_root(linear.joint_noise).T

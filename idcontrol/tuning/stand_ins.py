@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
 
 from idcontrol._checks import Array
 from idcontrol.errors import IdcontrolError
@@ -21,6 +20,7 @@ from idcontrol.identify.selection.fitted import Fitted
 from idcontrol.identify.selection.impulse_response import FlexibleModel
 from idcontrol.identify.selection.pairs import Pair
 from idcontrol.identify.training import TrainingSet
+from idcontrol.models.filtering import apply_filter
 from idcontrol.models.linear import eigenvalues, markov_parameters, reachable_states
 from idcontrol.models.tapped import TappedSystem
 
@@ -64,7 +64,7 @@ class ImpulseDraws(Draws):
 
     def step_responses(self, steps: int) -> Array:
         numerators = np.pad(self.numerators[:, :steps], ((0, 0), (0, max(steps - self.numerators.shape[1], 0)), (0, 0)))
-        return signal.lfilter([1.0], self.denominator, numerators, axis=1).cumsum(axis=1)[:, :, None]
+        return apply_filter([1.0], self.denominator, numerators, axis=1).cumsum(axis=1)[:, :, None]
 
     def poles(self) -> list[Array]:
         return [np.roots(self.denominator)] * len(self.numerators)
@@ -177,7 +177,7 @@ def _flexible_errors(flexible: FlexibleModel, rows: list[Array], steps: int) -> 
         for marks, informative in zip(rows, training.informative_rows, strict=True)
     ]
     coefficients, _ = flexible.posterior(flexible.settings, ~np.concatenate([marks[first:] for marks, first in parts]))
-    h = signal.lfilter(noise.numerator, np.convolve(flexible.denominator, noise.denominator), np.eye(1, steps)[0])
+    h = apply_filter(noise.numerator, np.convolve(flexible.denominator, noise.denominator), np.eye(1, steps)[0])
     innovations = [flexible.innovations(record, y, coefficients)[0] for record, y in enumerate(flexible.y)]
     return [training.y_scale[0] * np.convolve(h, e)[: len(e)] * (e != 0) for e in innovations]
 
@@ -236,7 +236,7 @@ def _with_tails_of(best: Draws, draws: ImpulseDraws) -> ImpulseDraws:
     drawn_share = np.clip(2 - np.arange(lags)[:, None] / (settled + 5), 0.0, 1.0)
     head = int(drawn_share.any(axis=1).sum())
     numerators = np.tile((1 - drawn_share) * tails, (len(draws.numerators), 1, 1))
-    drawn = signal.lfilter([1.0], draws.denominator, draws.numerators[:, :head], axis=1)
+    drawn = apply_filter([1.0], draws.denominator, draws.numerators[:, :head], axis=1)
     numerators[:, :head] += drawn_share[:head] * _differenced(drawn, ramps)
     if not integrates.any():
         return ImpulseDraws(numerators, np.ones(1))

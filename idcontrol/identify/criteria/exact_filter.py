@@ -37,7 +37,7 @@ class Spread(NamedTuple):
     rows: Array
     parameters: Array
     flow: Array
-    d_flow: Array
+    d_flow: Entries
     noise_root: Array
     d_noise: Array
     root: Array
@@ -168,15 +168,19 @@ def _advance_covariance(spread: Spread, latest: Gains, y: Array) -> bool:
 @kernel
 def _joint_derivative(spread: Spread, covariance: Array) -> Array:
     """The lower triangle of d(M P M' + W), which is Z M' + M Z' + dW with Z = M dP / 2 + dM P."""
-    size, n, count = spread.d_flow.shape
+    (size, n), count, d_flow = spread.flow.shape, len(spread.parameters), spread.d_flow
     half, product = np.zeros((size, n, count)), np.zeros((size, size, count))
     for i in range(size):
         for k in range(n):
             factor = spread.flow[i, k] / 2
-            for j in range(n):
+            for j in range(n if factor != 0 else 0):
                 for p in range(count):
                     half[i, j, p] += factor * spread.d_covariance[k, j, p]
-        _add_product(half[i], covariance, spread.d_flow[i])
+    for entry in range(len(d_flow.row)):
+        i, k, p = d_flow.row[entry], d_flow.column[entry], d_flow.parameter[entry]
+        for j in range(n):
+            half[i, j, p] += d_flow.value[entry] * covariance[k, j]
+    for i in range(size):
         _add_product(product[i], spread.flow, half[i])
     for i in range(size):
         for j in range(i + 1):
@@ -233,5 +237,5 @@ def _add_product(total: Array, left: Array, right: Array) -> None:
     for i in range(left.shape[0]):
         for k in range(left.shape[1]):
             factor = left[i, k]
-            for j in range(right.shape[1]):
+            for j in range(right.shape[1] if factor != 0 else 0):
                 total[i, j] += factor * right[k, j]

@@ -127,5 +127,5 @@ def _spread(parts: _Parts, slopes: _Parts, levels: int) -> Spread:
     varying = np.flatnonzero(np.any([slope.any(axis=(0, 1)) for slope in reduced], axis=0))
     d_flow, d_noise, d_initial = (slope[..., varying] for slope in reduced)
     places = (rows + levels * (rows >= ny)).astype(np.uint32), varying.astype(np.uint32)
-    matrices = flow, d_flow, square_root(noise), d_noise, square_root(initial), d_initial
-    return Spread(*places, *map(np.ascontiguousarray, matrices))
+    flow, *noises = map(np.ascontiguousarray, (flow, square_root(noise), d_noise, square_root(initial), d_initial))
+    return Spread(*places, flow, Entries.of(d_flow), *noises)

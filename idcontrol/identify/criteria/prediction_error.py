@@ -18,6 +18,7 @@ from idcontrol.identify.direct.long_arx import lagged
 from idcontrol.identify.optimise.unknowns import Point, Problem, Setup
 from idcontrol.identify.structures.base import AffineParametrization, StochasticParametrization
 from idcontrol.identify.training import TrainingSet
+from idcontrol.models.filtering import apply_filter
 from idcontrol.models.linear import markov_parameters
 from idcontrol.models.recursion import Entries, run_adjoint, run_predictor, run_sensitivities
 from idcontrol.models.tapped import TappedSystem
@@ -355,7 +356,5 @@ def _against_colour(score: Array, filters: list[Array]) -> Array:
     """Scores for the white source of coloured residuals: the same filter, run backwards in time."""
     for output, polynomial in enumerate(filters):
         if len(polynomial) > 1:
-            from scipy.signal import lfilter
-
-            score[output] = lfilter([1.0], polynomial, score[output, ::-1], axis=0)[::-1]
+            score[output] = apply_filter([1.0], polynomial, score[output, ::-1], axis=0)[::-1]
     return score

@@ -9,6 +9,7 @@ import numpy as np
 
 from idcontrol._checks import Array, finite
 from idcontrol.errors import ArgumentError
+from idcontrol.models.filtering import apply_filter
 
 
 class Prefilter(NamedTuple):
@@ -31,9 +32,7 @@ class Prefilter(NamedTuple):
 
     def forwards(self, signals: Array) -> Array:
         """The filtered signals."""
-        from scipy.signal import lfilter  # slow to import
-
-        return np.ascontiguousarray(lfilter(self.numerator, self.denominator, signals, axis=1))
+        return np.ascontiguousarray(apply_filter(self.numerator, self.denominator, signals, axis=1))
 
     def backwards(self, signals: Array) -> Array:
         """The transposed operation, which turns derivatives by filtered errors into those by the errors."""

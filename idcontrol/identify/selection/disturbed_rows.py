@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from idcontrol._checks import Array
 from idcontrol.data.quality import Fault
@@ -13,6 +13,7 @@ from idcontrol.data.record import Data
 from idcontrol.identify.criteria.outliers import find_outliers, robust_deviation
 from idcontrol.identify.criteria.rough_stretches import RoughStretch, resolution, rough_stretches
 from idcontrol.identify.selection.impulse_response import FlexibleModel
+from idcontrol.models.filtering import apply_filter
 
 _SPIKE, _UPSET = 5.0, 8.0  # standard deviations; Gaussian noise exceeds the first once in 2 million samples
 _LARGE = 0.25  # of the output's standard deviation: a smaller jump is left to the noise model
@@ -153,7 +154,7 @@ def _outliers(model: FlexibleModel, y: Array, errors: Array, effect: Array) -> t
     deviation = _local_deviation(errors[seen], effect[seen], resolution(y))
     whitening = np.convolve(model.denominator, model.noise.denominator), model.noise.numerator
     shapes = [np.eye(1, _PATTERN_ROWS)[0], *(_Upset(0, lag).shape(_PATTERN_ROWS) for lag in _UPSET_LAGS)]
-    patterns = signal.lfilter(*whitening, shapes)
+    patterns = apply_filter(*whitening, np.array(shapes))
     thresholds = np.maximum(_UPSET * deviation, _LARGE * np.linalg.norm(patterns, axis=1, keepdims=True))
     thresholds[0] = _SPIKE * deviation
     # At either end, and after a gap in which the output has drifted, a jump cannot be told from the level.

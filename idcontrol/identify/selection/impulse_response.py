@@ -16,7 +16,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, signal
+from scipy import fft, linalg
 
 from idcontrol._checks import Array
 from idcontrol.data.rest import FEW_MOVES
@@ -27,6 +27,7 @@ from idcontrol.identify.selection.response_prior import Hyperparameters, Respons
 from idcontrol.identify.structures.process_element import Shape
 from idcontrol.identify.structures.process_starts import scan_output
 from idcontrol.identify.training import TrainingSet
+from idcontrol.models.filtering import apply_filter
 from idcontrol.models.linear import unit_columns
 
 _LONGEST_RESPONSE = 3000
@@ -249,7 +250,7 @@ class FlexibleModel:
         skip, count = rows.stop - rows.start - len(direct), direct.shape[1]
         # The first states of the noise and of the denominator add sequences that their own polynomials cancel.
         order = 0 if self.training.at_rest else len(self.denominator) + len(self.noise.denominator)
-        starts = signal.lfilter([1.0], self.noise.denominator, np.eye(len(direct), order), axis=0)
+        starts = apply_filter([1.0], self.noise.denominator, np.eye(len(direct), order), axis=0)
         outputs = np.column_stack([y[rows][skip:], direct])
         white, log_det = whiten(outputs, np.hstack([driving, starts, forcings[skip:]]), self.denominator, self.noise)
         last = 1 + count + driving.shape[1] + order
@@ -311,7 +312,9 @@ class FlexibleModel:
 def _convolved(responses: Array, inputs: Array, rows: slice) -> Array:
     """Columns of responses applied to columns of inputs, at these rows."""
     first = max(rows.start - len(responses), 0)
-    return signal.fftconvolve(responses, inputs[first : rows.stop], axes=0)[rows.start - first : rows.stop - first]
+    size = fft.next_fast_len(len(responses) + rows.stop - first, real=True)
+    product = fft.rfft(responses, size, axis=0) * fft.rfft(inputs[first : rows.stop], size, axis=0)
+    return fft.irfft(product, size, axis=0)[rows.start - first : rows.stop - first]
 
 
 def _earlier_inputs(u: Array) -> Array:

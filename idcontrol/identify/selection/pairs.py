@@ -6,12 +6,12 @@ from copy import copy
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
 
 from idcontrol._checks import Array
 from idcontrol.identify.diagnostics.feedback import under_feedback
 from idcontrol.identify.selection.impulse_response import CONVINCING, FlexibleModel
 from idcontrol.identify.selection.response_prior import Hyperparameters
+from idcontrol.models.filtering import apply_filter
 
 CLEAR, UNCERTAIN, ABSENT = "clear", "uncertain", "absent"
 
@@ -117,4 +117,4 @@ def _span(main_lag: int) -> int:
 
 def _step_responses(model: FlexibleModel, numerators: Array, steps: int) -> Array:
     numerators = numerators[:steps]
-    return (signal.lfilter([1.0], model.denominator, numerators, axis=0) if numerators.size else numerators).cumsum(0)
+    return (apply_filter([1.0], model.denominator, numerators, axis=0) if numerators.size else numerators).cumsum(0)

@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import signal
 
 from idcontrol._checks import Array
 from idcontrol.errors import IdcontrolError
@@ -17,6 +16,7 @@ from idcontrol.identify.selection.impulse_response import CONVINCING, FlexibleMo
 from idcontrol.identify.structures.process import Process
 from idcontrol.identify.structures.process_element import Shape
 from idcontrol.identify.training import TrainingSet
+from idcontrol.models.filtering import apply_filter
 
 _MOST_POLES = 3
 _CREEP = 3.0  # main response times: the longest lag of an element with a zero
@@ -95,7 +95,7 @@ def _pair_records(training: TrainingSet, flexible: FlexibleModel, sources: Seque
     bottom, plain = (np.atleast_1d(np.poly(roots).real) for roots in (np.delete(zeros, held), zeros[held]))
     inputs, outputs = [], []
     for number, (record, u) in enumerate(zip(training.records, training.u, strict=True)):
-        effects = signal.lfilter([1.0], flexible.denominator, flexible.forcings(number)[:, sources], axis=0)
+        effects = apply_filter([1.0], flexible.denominator, flexible.forcings(number)[:, sources], axis=0)
         missing = np.isnan(record.y)
         if len(top) == 1 or missing.mean() >= _MANY_GAPS or training.level_known:
             inputs.append(record.u)
@@ -103,10 +103,10 @@ def _pair_records(training: TrainingSet, flexible: FlexibleModel, sources: Seque
             continue
         # The noise is built from its innovations. Filtering it from an unknown state would leave a false transient.
         innovations = flexible.innovations(number, flexible.y[number])[0]
-        y = signal.lfilter(top, bottom, effects, axis=0)
-        y += signal.lfilter(plain, [1.0, -1.0], innovations)[:, None]
+        y = apply_filter(top, bottom, effects, axis=0)
+        y += apply_filter(plain, [1.0, -1.0], innovations)[:, None]
         first_moves = (flexible.u[number][0] * flexible.training.u_scale)[sources]
-        inputs.append(signal.lfilter(top, bottom, u - u[0] + first_moves, axis=0))
+        inputs.append(apply_filter(top, bottom, u - u[0] + first_moves, axis=0))
         outputs.append(np.where(missing, np.nan, y_scale * y))
     for j in range(training.nu):
         part = training.part([j], [0])
@@ -143,7 +143,7 @@ def _ladder(pair: TrainingSet, flexible: FlexibleModel, source: int, first_lag: 
     for shape in [Shape(1), *[Shape(0, integrator=1)] * may_integrate]:
         attempt(shape)
     first = leader(with_integrator=True)
-    response = signal.lfilter([1.0], flexible.denominator, flexible.responses(flexible.coefficients)[:, source])
+    response = apply_filter([1.0], flexible.denominator, flexible.responses(flexible.coefficients)[:, source])
     if np.count_nonzero(np.diff(np.sign(response[np.abs(response) > _RINGING * np.abs(response).max()]))) > 1:
         attempt(Shape(2, underdamped=1))  # a ringing response is too far from any lag to grow out of one
     grow()

@@ -10,6 +10,7 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol.identify.direct.long_arx import LongARX, default_order, lagged, least_squares
 from idcontrol.identify.training import TrainingSet
+from idcontrol.models.filtering import apply_filter
 from idcontrol.models.linear import spectral_radius
 from idcontrol.models.polynomial import PolynomialOrders
 
@@ -83,9 +84,7 @@ def _solve(rows: list[list[Array]], targets: list[Array], skip: int, constant: b
 
 def _filter(top: Array, bottom: Array, signal: Array) -> Array:
     """top/bottom applied to a signal that was at rest at its first value; the level is dropped."""
-    from scipy.signal import lfilter  # slow to import, and the first start does without it
-
-    return lfilter(top, bottom, signal - signal[0])
+    return apply_filter(top, bottom, signal - signal[0])
 
 
 def reflected(coefficients: Array, radius: float = 0.995) -> Array:

@@ -13,6 +13,7 @@ from idcontrol._checks import Array
 from idcontrol.identify.direct.long_arx import lagged, ridge_solve
 from idcontrol.identify.structures.process_element import Shape
 from idcontrol.identify.training import TrainingSet
+from idcontrol.models.filtering import apply_filter
 
 Values = dict[str, float]
 _STARTS = 4
@@ -44,8 +45,6 @@ def scan_output(
     The elements are fitted in turn to what the others leave, on signals whitened by the noise model so far.
     Later guesses differ clearly in dead time, since that is where the false minima lie.
     """
-    from scipy.signal import lfilter  # slow to import
-
     records = training.scaled
     targets, longest = [y[:, output] - y[0, output] for _, y in records], max(len(y) for _, y in records)
     grids = [
@@ -66,13 +65,13 @@ def scan_output(
     for _ in range(2 if len(shapes) == 1 else 3):
         # An integrating plant drifts when the input's level is off, which only a full difference removes.
         whitening = ([1.0, -1.0 if integrating else -pole], [1.0, -min(root, 0.95)])
-        weights = _calm_weights([lfilter(*whitening, target) for target in rest(None)])
+        weights = _calm_weights([apply_filter(*whitening, target) for target in rest(None)])
         # The strongest input goes first, or another that it repeats would take over its effect with a long dead time.
-        sizes = {j: sum(np.var(lfilter(*whitening, part)) for part in effect) for j, effect in effects.items()}
+        sizes = {j: sum(np.var(apply_filter(*whitening, part)) for part in effect) for j, effect in effects.items()}
         for j in sorted(sizes, key=sizes.__getitem__, reverse=True):
             grid = grids[j]
-            white = [lfilter(*whitening, target) for target in rest(j)]
-            responses = [lfilter(*whitening, np.array([item[1][r] for item in grid])) for r in range(len(white))]
+            white = [apply_filter(*whitening, target) for target in rest(j)]
+            responses = [apply_filter(*whitening, np.array([item[1][r] for item in grid])) for r in range(len(white))]
             rankings[j] = [
                 _Trial(grid[row][0], gain, delay, grid[row][1])
                 for row, delay, gain in _best_delays(white, responses, weights, delay_ranges[j])
@@ -91,12 +90,10 @@ def _effects_without_delay(inputs: list[Array], targets: list[Array], integratin
 
     In a repeated step sequence one input is a delayed copy of another. From here, neither stands in for the other.
     """
-    from scipy.signal import lfilter
-
     poles = [*np.exp(-1 / np.geomspace(1, max(map(len, targets)) / 10 + 2, 6)), *[1.0] * integrating]
-    banks = [np.stack([lfilter([0.0, 1.0], [1.0, -pole], (u - u[0]).T) for pole in poles], axis=1) for u in inputs]
+    banks = [np.stack([apply_filter([0.0, 1.0], [1.0, -pole], (u - u[0]).T) for pole in poles], axis=1) for u in inputs]
     rows = np.hstack([np.vstack([*bank, target]) for bank, target in zip(banks, targets, strict=True)])
-    white = lfilter([1.0, -1.0], [1.0, -0.8], rows)
+    white = apply_filter([1.0, -1.0], [1.0, -0.8], rows)
     white -= white.mean(axis=1, keepdims=True)
     coefficients = ridge_solve(white[:-1] @ white[:-1].T, white[:-1] @ white[-1], 1e-6).reshape(-1, len(poles))
     return {j: [row @ bank[j] for bank in banks] for j, row in enumerate(coefficients)}
@@ -123,12 +120,10 @@ def _grid(shape: Shape, samples: int) -> Iterator[Values]:
 
 def _response(shape: Shape, values: Values, u: Array) -> Array:
     """The element's response with unit gain and no dead time, by matching poles: close enough for a start."""
-    from scipy.signal import lfilter
-
     poles = np.exp(np.roots(shape.denominator(values))[: shape.lags])
     bottom = np.atleast_1d(np.poly(poles).real)
     lead = values.get("lead", 0.0)
-    response = lfilter(bottom.sum() * np.array([0.0, 1 + lead, -lead]), bottom, u - u[0])
+    response = apply_filter(bottom.sum() * np.array([0.0, 1 + lead, -lead]), bottom, u - u[0])
     return response.cumsum() if shape.integrator else response
 
 
@@ -166,10 +161,9 @@ def _best_delays(
 
 def _noise_filter(residual: Array, free_pole: bool) -> tuple[float, float, float]:
     """The pole, root and variance of the first-order noise model (1 - root/q)/(1 - pole/q) that fits best."""
-    from scipy.signal import lfilter
 
     def variance(pair: tuple[float, float]) -> float:
-        return float(np.var(lfilter([1.0, -pair[0]], [1.0, -pair[1]], residual - residual[:5].mean())))
+        return float(np.var(apply_filter([1.0, -pair[0]], [1.0, -pair[1]], residual - residual[:5].mean())))
 
     poles = (0.4, 0.7, 0.85, 0.95, 0.99) if free_pole else (1.0,)
     best = min(((pole, pole * share) for pole in poles for share in (0.1, 0.4, 0.7, 0.85, 0.95)), key=variance)
