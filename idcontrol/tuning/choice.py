@@ -28,7 +28,7 @@ from idcontrol.tuning.explanation import explain, next_experiment
 from idcontrol.tuning.next_experiment import InsufficientData, Limits
 from idcontrol.tuning.race import TIE, Entry, Race, simplest
 from idcontrol.tuning.replay import best_fit
-from idcontrol.tuning.restraint import restraints
+from idcontrol.tuning.restraint import is_unstable_on_own_model, restraints, terminal_restraint
 from idcontrol.tuning.result import Design
 
 _DETUNES = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0, 1000.0)
@@ -206,7 +206,14 @@ def _calmed(race: Race) -> list[Contender]:
 
 
 def _restrain(race: Race, offset_allowed: bool, jobs: int) -> None:
-    """Try one restraint on every model, and the others on those that it suits best."""
+    """Try a terminal cost where it is lacking, one weight on every model, and the others where that does best."""
+    if not _has_a_sound_leader(race) and (on_the_end := terminal_restraint(race.objective)):
+        short_sighted = [
+            entry.contender
+            for entry in race.not_detuned.values()
+            if is_unstable_on_own_model(entry.contender.model, race.objective, race.examined.measured, entry.detune)
+        ]
+        race.add([(item, on_the_end) for item in short_sighted], jobs)
     if _has_a_sound_leader(race) or not (found := restraints(race.examined, race.objective, offset_allowed)):
         return
     race.add([(entry.contender, found[0]) for entry in race.not_detuned.values()], jobs)

@@ -19,6 +19,7 @@ from idcontrol.tuning.defaults import Pace, independent_outputs, input_spans, pl
 from idcontrol.tuning.examination import Examination, unknown_inputs
 from idcontrol.tuning.next_experiment import NextExperiment, propose
 from idcontrol.tuning.race import Entry, Race
+from idcontrol.tuning.restraint import PLANS_END
 from idcontrol.tuning.result import Design
 from idcontrol.tuning.stand_ins import held_out_rows
 
@@ -166,6 +167,11 @@ def _restraint_notes(race: Race, chosen: Entry) -> Iterator[str]:
             "The record leaves some joint effects of the inputs too uncertain to rely on, so a target_weight keeps the "
             "inputs near their tested levels. That leaves offsets: the share of a step in one setpoint alone that the "
             f"loop follows is {followed}. To hold an output exactly, give the others no weight."
+        )
+    elif chosen.restraint.name == PLANS_END:
+        yield (
+            f"With a horizon of {race.objective.horizon} the loop is unstable even on its own model, as happens with a "
+            "slow inverse response. So terminal_cost was switched on, which counts all that follows the horizon."
         )
     elif chosen.restraint is not race.unrestrained:
         yield (

@@ -1,7 +1,8 @@
-"""Weights that keep the inputs near their tested levels in the directions whose effect is uncertain.
+"""Terms that `design` may add to a controller's cost, where no move weight gives a sound loop.
 
-An input u with an uncertain gain G adds u' E[ΔG' Q ΔG] u to the expected tracking cost, as in cautious control. A move
-weight cannot stand in for that term: however slowly integral action proceeds, it ends in the same place.
+Most keep the inputs near their tested levels in the directions whose effect is uncertain. An input u with an uncertain
+gain G adds u' E[ΔG' Q ΔG] u to the expected tracking cost, as in cautious control. A move weight cannot stand in for
+that term: however slowly integral action proceeds, it ends in the same place.
 """
 
 from __future__ import annotations
@@ -12,11 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from idcontrol._checks import Array
+from idcontrol.models.innovation import InnovationModel
+from idcontrol.models.linear import spectral_radius
+from idcontrol.mpc.formulation import Formulation
 from idcontrol.mpc.objective import Objective
 from idcontrol.tuning.defaults import NEARLY_ALL, input_spans, output_spans, scaled_gains
 from idcontrol.tuning.examination import Examination
 from idcontrol.tuning.replay import best_fit
 
+PLANS_END = "the plan's end"
+
+_BEYOND_A_DRIFT = 1 + 1e-6  # the integrators of the noise lie on the unit circle, but for rounding
 _STRENGTHS = (1.0, 0.1, 0.3, 3.0)  # times the expected cost, which itself comes first
 
 
@@ -58,6 +65,24 @@ def restraints(examined: Examination, objective: Objective, offset_allowed: bool
         for (name, leaves_offset), weight in weights.items()
         for strength in _STRENGTHS
     ]
+
+
+def terminal_restraint(objective: Objective) -> Restraint | None:
+    """The cost of all that follows the horizon, if the objective lacks it and can take it.
+
+    Without it a plan may cancel a slow unstable zero, since the inputs run away only after the horizon has ended.
+    """
+    if objective.terminal_cost or objective.zone is not None:
+        return None
+    return Restraint(PLANS_END, replace(objective, terminal_cost=True))
+
+
+def is_unstable_on_own_model(model: InnovationModel, objective: Objective, measured: list[int], detune: float) -> bool:
+    """Whether the loop runs away even if every prediction comes true. That is the horizon's fault, not the model's."""
+    form = Formulation(model, objective, True, measured)
+    A, B, C, _ = form.linear_law(detune)
+    predicted = form.model.C @ np.eye(form.model.order, len(A), k=len(A) - len(C) - form.model.order)
+    return spectral_radius(A + B[:, : len(predicted)] @ predicted) > _BEYOND_A_DRIFT
 
 
 def _spread(errors: Array) -> Array:

@@ -31,7 +31,7 @@ class Design:
         Of the chosen candidate.
     model : InnovationModel
     objective : Objective
-        The controller's. Under a restraint it has a `target_weight`, which the costs below leave out.
+        The controller's. Under a restraint it has a `target_weight` or a `terminal_cost`, which the costs leave out.
     detune : float
     measured : list of str
         The inputs that are fed forward.

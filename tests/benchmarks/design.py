@@ -72,7 +72,8 @@ def summary(study, rows):
     for name in ("design", "BIC"):
         ratios = [row[name] / row["ideal"] for row in rated]
         cells += [f"{np.median(ratios):.3f}", f"{max(ratios):.3f}"]
-    cells += [sum(np.isinf(row["design"]) for row in designed), sum(row["doubted"] for row in designed)]
+    cells += [sum(np.isinf(row[name]) for row in designed) for name in ("design", "BIC")]
+    cells += [sum(row["doubted"] for row in designed)]
     cells += [f"{np.mean([abs(row['predicted'] - 1) <= 0.25 for row in designed]):.0%}"]
     cells += [f"{np.mean([row['band'] for row in designed]):.0%}"]
     return "| " + " | ".join(map(str, [*cells, f"{np.median([row['seconds'] for row in designed]):.1f}"])) + " |"
@@ -86,8 +87,8 @@ def main():
     parser.add_argument("--each", action="store_true", help="also list the plants that cost over 3 % more")
     options = parser.parse_args()
     print(
-        "| study | plants | refused | no ratio | design median | design worst | BIC median | BIC worst | unstable "
-        "| doubted | predicted within 25 % | in the band | seconds |"
+        "| study | plants | refused | no ratio | design median | design worst | BIC median | BIC worst "
+        "| design unstable | BIC unstable | doubted | predicted within 25 % | in the band | seconds |"
     )
     with Parallel(2) as workers:
         for study in options.studies:

@@ -8,7 +8,7 @@ import pytest
 
 import idcontrol as idc
 from idcontrol.tuning.examination import Reading, examine
-from idcontrol.tuning.restraint import restraints
+from idcontrol.tuning.restraint import is_unstable_on_own_model, restraints
 from idcontrol.tuning.screening import Law, Screen
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
@@ -80,3 +80,24 @@ def test_a_nearly_singular_plant_follows_what_it_can_and_says_how_much(tmp_path)
     assert covered >= max(len(widths) - 1, 2)
     # A record that leans to one sign gets a weak restraint, and so a wide range.
     assert np.median(widths) < 0.5 and max(widths) < 1
+
+
+@pytest.mark.parametrize(("lead", "horizon"), [(-30, 10), (-30, 150), (-1, 10), (5, 10)])
+def test_instability_on_the_own_model_agrees_with_the_analysis_of_that_loop(lead, horizon):
+    plant = idc.Plant(idc.TransferMatrix(idc.Transfer([lead, 1], [24, 10, 1])), 1.0, sensor_noise=0.05)
+    objective = idc.Objective(horizon, move_weight=0.1, reference_time=3)
+    stable = idc.analyze(idc.MPC(plant.true_model, objective), plant).stable
+    assert is_unstable_on_own_model(plant.true_model, objective, [], 1.0) != stable
+    assert stable == (horizon > -lead)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_inverse_response_that_outlasts_the_horizon_gets_a_terminal_cost(seed, tmp_path):
+    plant = idc.Plant(idc.TransferMatrix(idc.Transfer([-30, 1], [24, 10, 1])), 1.0, sensor_noise=0.05)
+    data, asked = idc.Experiment(1500, hold=25).run(plant, seed), idc.Objective(10, move_weight=1)
+    idc.design(data, asked).save(tmp_path / "design.json")
+    best = idc.load_design(tmp_path / "design.json")
+    assert best.objective.terminal_cost and "terminal_cost was switched on" in " ".join(best.notes)
+    assert idc.simulate_loop(best.controller(), plant, idc.Trial([1], 600)).z[-100:].mean() == pytest.approx(
+        1, abs=0.03
+    )
