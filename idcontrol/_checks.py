@@ -76,6 +76,8 @@ def semidefinite(name: str, value: Any, count: int, kind: str) -> Array:
         matrix = np.diag(per_signal(name, matrix, count, kind))
     if matrix.shape != (count, count):
         raise ArgumentError(f"{name} has shape {matrix.shape}, but there are {count} {kind}s.")
+    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal() > 0):  # most are diagonal
+        return matrix
     size = np.sqrt(np.abs(np.diag(matrix)))
     size[size == 0] = 1.0
     unit = matrix / size / size[:, None]

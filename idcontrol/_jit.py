@@ -12,6 +12,7 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 # Reordered sums let loops vectorise. NaN keeps its meaning, since it marks a missing sample.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True}
+_UNUSED = {"no_cfunc_wrapper": True, "no_rewrites": True}  # no kernel is a C callback or holds an array expression
 
 
 class _RepairingCache(FunctionCache):
@@ -32,7 +33,7 @@ class _RepairingCache(FunctionCache):
 
 def kernel(function: Kernel, allocates: bool = True) -> Kernel:
     """Compile on first use, and keep the machine code on disk where some cache folder is writable."""
-    options: dict[str, Any] = _OPTIONS | {"_nrt": allocates}
+    options: dict[str, Any] = _OPTIONS | _UNUSED | {"_nrt": allocates}
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:

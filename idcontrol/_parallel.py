@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import os
 import threading
@@ -49,9 +50,10 @@ def phase(progress: Progress | None, start: float, stop: float) -> Progress | No
 
 
 @cache
-def end_with_parent() -> None:
+def prepare_worker() -> None:
     """In a worker process, watch the parent and end when it does. A killed parent cannot end its workers itself."""
     if parent := multiprocessing.parent_process():
+        gc.freeze()  # joblib collects garbage every second, and need not search the imported modules each time
 
         def watch() -> None:
             while os.getppid() == parent.pid:
@@ -63,7 +65,7 @@ def end_with_parent() -> None:
 
 
 def _in_worker(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
-    end_with_parent()
+    prepare_worker()
     return _call(function, arguments)
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idcontrol._checks import Array
-from idcontrol._jit import inlined, kernel
+from idcontrol._jit import in_place, inlined
 
 
 class Entries(NamedTuple):
@@ -66,7 +66,10 @@ def run_sensitivities(system: Entries, derivative: Entries, signals: Array, corr
     place to that of the state after the last sample, so that a long record can be taken in blocks.
     """
     result = np.empty((corrected.shape[1], len(signals), dx.shape[1]))
-    _differentiate(system.row, system.column, system.value, *derivative, signals, corrected, dx, result)
+    now, ahead = np.zeros((signals.shape[1], dx.shape[1])), np.empty((len(result) + len(dx), dx.shape[1]))
+    ahead[len(result) :] = dx
+    _differentiate(system.row, system.column, system.value, *derivative, signals, corrected, now, ahead, result)
+    dx[:] = ahead[len(result) :]
     return result
 
 
@@ -92,7 +95,7 @@ def _entries_above(row: Array, ny: int) -> int:
     return count
 
 
-@kernel
+@in_place
 def _predict(row: Array, column: Array, value: Array, y: Array, signals: Array, predictions: Array) -> None:
     samples, ny = y.shape
     first_e = signals.shape[1] - ny
@@ -110,7 +113,7 @@ def _predict(row: Array, column: Array, value: Array, y: Array, signals: Array, 
                 signals[k + 1, np.uint32(state_row[i] - ny)] += term
 
 
-@kernel
+@in_place
 def _differentiate(
     row: Array,
     column: Array,
@@ -121,17 +124,14 @@ def _differentiate(
     d_value: Array,
     signals: Array,
     corrected: Array,
-    dx: Array,
+    now: Array,
+    ahead: Array,
     result: Array,
 ) -> None:
+    """`now` holds the derivatives of [x; w; e], and `ahead` those of [ŷ; x(k+1)]."""
     ny, samples, count = result.shape
-    n, width = len(dx), signals.shape[1]
-    first_e = width - ny
+    n, first_e = len(ahead) - ny, len(now) - ny
     split = _entries_above(row, ny)
-    now, ahead = np.zeros((width, count)), np.zeros((ny + n, count))
-    for i in range(n):
-        for p in range(count):
-            ahead[ny + i, p] = dx[i, p]
     for k in range(samples):
         for i in range(n):
             for p in range(count):
@@ -154,6 +154,3 @@ def _differentiate(
             if source < n or source >= first_e:
                 for p in range(count):
                     ahead[target, p] += factor * now[source, p]
-    for i in range(n):
-        for p in range(count):
-            dx[i, p] = ahead[ny + i, p]

@@ -12,7 +12,7 @@ from typing import Any
 from idcontrol._checks import whole
 from idcontrol._files import PathLike, read_json, write_json
 from idcontrol._fingerprint import fingerprint
-from idcontrol._parallel import end_with_parent
+from idcontrol._parallel import prepare_worker
 from idcontrol.errors import ArgumentError, FormatError
 from idcontrol.studies.comparison import Comparison
 from idcontrol.studies.run import LONGEST_TRACE, run_once
@@ -96,7 +96,7 @@ def _kept(folder: Path, runs: int) -> Iterator[tuple[int, Outcome]]:
 
 def _numbered(scenario: Scenario, number: int, caller: int | None = None) -> tuple[int, Outcome]:
     if caller not in (None, os.getpid()):
-        end_with_parent()
+        prepare_worker()
     return number, run_once(scenario, scenario.seed, number)
 
 

@@ -19,6 +19,7 @@ from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SC
 from idcontrol.identify.optimise.exploration import ONE_STEP
 from idcontrol.identify.optimise.optimiser import Solution
 from idcontrol.identify.result import Fit
+from idcontrol.identify.structures.base import Method
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import reachable_part, spectral_radius
@@ -31,7 +32,8 @@ from idcontrol.tuning.loop_search import PLANTS, Descent, LoopProblem
 from idcontrol.tuning.replay import best_fit
 from idcontrol.tuning.screening import Screen
 
-_MOST_ITERATIONS = 60
+_MOST_ITERATIONS, _FEWEST_STARTS = 60, 3
+_SAME_COST = 1.001  # searches that end within this ratio have found one minimum
 
 EXAMINED: WeakKeyDictionary[TrainingSet, dict[tuple[int, ...], Examination]] = WeakKeyDictionary()
 """By the measured inputs, so that all fits to the same records share their stand-ins."""
@@ -85,31 +87,19 @@ class ClosedLoop(IndirectCriterion):
         first = fitter.one_step_minimum
         plain = fitter.continued(fitter.max_iterations, rough=True).under(ONE_STEP)
         examined = _examination(fitter.training, signal_indices("measured", self.measured, plain.model.input_names))
-        problem, descents, stable = self._problem(examined, plain.model), [], []
-        for start in chain([first], _starts(fitter, examined, self.objective.horizon)):
-            descents.append(_descent(problem, start))
-            loop = problem.loop(start.problem.setup.parametrization, start.parameters)
-            stable.append((start, problem.plants[:0] if loop is None else problem.plants[loop.stable]))
-            last = descents[-1]
-            if len(descents) > 2 and np.isfinite(last.cost) and not any(last.hidden_poles(last.parameters)):
-                break
-        start, plants = max(stable, key=lambda pair: len(pair[1]))
-        if len(plants) < _FEWEST_STABLE * PLANTS:
-            raise FitError(
-                f"No start of {fitter.structure} gives a stable loop on most of the plants that fit the record. "
-                "Try a richer structure, more move_weight, or a test with longer holds."
-            )
-        if len(plants) < PLANTS:  # the record leaves the plant too open for one controller to suit every draw
-            descents = [_descent(problem := problem._replace(plants=plants), start)]
-        descents = [descent for descent in descents if np.isfinite(descent.cost)]
-        descents = [descent for descent in descents if not descent.hidden_poles(descent.parameters).sharp] or descents
-        for descent in descents:
-            descent.run(min(_MOST_ITERATIONS, fitter.max_iterations), min(rival.cost for rival in descents))
+        problem, iterations = self._problem(examined, plain.model), min(_MOST_ITERATIONS, fitter.max_iterations)
+        tried = _searched(problem, chain([first], _starts(fitter, examined, self.objective.horizon)), iterations)
+        descents = [descent for _, descent in tried if descent.iterations]
+        if not descents:
+            descents = [descent for _, descent in tried if np.isfinite(descent.cost)]
+            descents = descents or [_on_fewer_plants(problem, [start for start, _ in tried], fitter.structure)]
+            for descent in descents:
+                descent.run(iterations, min(rival.cost for rival in descents))
         best = min(descents, key=lambda descent: descent.cost)
         if best.hidden_poles(best.parameters).slow and np.isfinite((freed := best.freed()).cost):
-            freed.run(min(_MOST_ITERATIONS, fitter.max_iterations), best.cost)
+            freed.run(iterations, best.cost)
             best = min(best, freed, key=lambda descent: descent.cost)
-        return self._result(plain, problem, best)
+        return self._result(plain, best)
 
     def value(self, model: InnovationModel, training: TrainingSet) -> float:
         examined = _examination(training, signal_indices("measured", self.measured, model.input_names))
@@ -132,8 +122,9 @@ class ClosedLoop(IndirectCriterion):
         settings = self.offset_free, examined.measured, self.max_sensitivity
         return LoopProblem(screen, form.objective, model, *settings, np.arange(PLANTS))
 
-    def _result(self, plain: Fit, problem: LoopProblem, best: Descent) -> Fit:
-        parametrization, model = best.parametrization, problem.model(best.parametrization, best.parameters)
+    def _result(self, plain: Fit, best: Descent) -> Fit:
+        problem, parametrization = best.problem, best.parametrization
+        model = problem.model(parametrization, best.parameters)
         errors = np.nan_to_num(np.vstack([r.y - model.predict(r, 1, "estimate") for r in plain.records]))
         covariance = errors.T @ errors / len(errors)
         values = parametrization.rescaled(best.parameters, covariance)
@@ -191,6 +182,38 @@ def _starts(fitter: Fitter, examined: Examination, horizon: int) -> Iterator[Sol
             gentler = TrainingSet([record.replace(u=record.u / factor) for record in records], at_rest=False)
             settings = ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING
             yield Fitter(gentler, fitter.structure, *settings, rough=True).stages(criterion)[-1]
+
+
+def _searched(problem: LoopProblem, starts: Iterator[Solution], iterations: int) -> list[tuple[Solution, Descent]]:
+    """Starts with their searches, until more are unlikely to do better.
+
+    A search is left unrun if its start is unstable, or has a sharp resonance that it could exploit.
+    """
+    tried: list[tuple[Solution, Descent]] = []
+    for start in starts:
+        tried.append((start, descent := _descent(problem, start)))
+        hidden = descent.hidden_poles(descent.parameters) if np.isfinite(descent.cost) else None
+        if hidden and not hidden.sharp:
+            descent.run(iterations, min(rival.cost for _, rival in tried))
+        searches = [search for _, search in tried if search.iterations]
+        least = min((search.cost for search in searches), default=np.inf)
+        agreeing = sum(s.cost < _SAME_COST * least and not any(s.hidden_poles(s.parameters)) for s in searches)
+        if len(tried) >= _FEWEST_STARTS and (hidden == (0, 0) or agreeing > 1):
+            break
+    return tried
+
+
+def _on_fewer_plants(problem: LoopProblem, starts: list[Solution], structure: Method) -> Descent:
+    """A search on the plants that the best start stabilises, where the record is too open for one to suit them all."""
+    loops = [problem.loop(start.problem.setup.parametrization, start.parameters) for start in starts]
+    stabilised = [problem.plants[:0] if loop is None else problem.plants[loop.stable] for loop in loops]
+    start, plants = max(zip(starts, stabilised, strict=True), key=lambda pair: len(pair[1]))
+    if len(plants) < _FEWEST_STABLE * PLANTS:
+        raise FitError(
+            f"No start of {structure} gives a stable loop on most of the plants that fit the record. "
+            "Try a richer structure, more move_weight, or a test with longer holds."
+        )
+    return _descent(problem._replace(plants=plants), start)
 
 
 def _descent(problem: LoopProblem, start: Solution) -> Descent:
