@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
 from typing import Any
@@ -36,6 +36,7 @@ _CALMINGS = (3, 10, 100)
 _FINALISTS = 3
 _HARDLY_DETUNED = 2  # such a factor on the move weight slows a loop by a fifth
 _MOST_FOR_CLOSED_LOOP = 20  # parameters: each costs a controller in every iteration
+_MOST_FOR_TERMINAL_COST = 100  # states: the Riccati equations of all tunings then take over a second
 _SHAKY, _HOPELESS = 0.15, 0.4  # shares of the stand-ins on which the best loop is unstable
 
 
@@ -208,17 +209,20 @@ def _calmed(race: Race) -> list[Contender]:
 def _restrain(race: Race, offset_allowed: bool, jobs: int) -> None:
     """Try a terminal cost where it is lacking, one weight on every model, and the others where that does best."""
     if not _has_a_sound_leader(race) and (on_the_end := terminal_restraint(race.objective)):
-        short_sighted = [
-            entry.contender
-            for entry in race.not_detuned.values()
-            if is_unstable_on_own_model(entry.contender.model, race.objective, race.examined.measured, entry.detune)
-        ]
-        race.add([(item, on_the_end) for item in short_sighted], jobs)
+        race.add([(item, on_the_end) for item in _short_sighted(race)], jobs)
     if _has_a_sound_leader(race) or not (found := restraints(race.examined, race.objective, offset_allowed)):
         return
     race.add([(entry.contender, found[0]) for entry in race.not_detuned.values()], jobs)
     leaders = list(dict.fromkeys(entry.contender for entry in race.ranked()))[:_FINALISTS]
     race.add([(item, restraint) for item in leaders for restraint in found[1:]], jobs)
+
+
+def _short_sighted(race: Race) -> Iterator[Contender]:
+    """The contenders whose loops are unstable on their own models."""
+    for item in (entry.contender for entry in race.not_detuned.values()):
+        affordable = item.model.order <= _MOST_FOR_TERMINAL_COST
+        if affordable and is_unstable_on_own_model(item.model, race.objective, race.examined.measured, item.detune):
+            yield item
 
 
 def _fitted_to_the_loop(
