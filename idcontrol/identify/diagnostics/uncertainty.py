@@ -64,7 +64,9 @@ def plausible_systems(solution: Solution, count: int, rng: np.random.Generator) 
     size = np.sqrt(np.diag(solution.information)[free]) + 1e-100
     values, vectors = np.linalg.eigh(solution.information[np.ix_(free, free)] / size / size[:, None])
     values, systems = np.maximum(values, 1e-16), []
-    along = vectors.T @ (size[:, None] * root[free]) @ rng.standard_normal((len(free), (count + 1) // 2))
+    # Only the symmetric root is unique. With any other, rounding would decide which systems a seed draws.
+    axes, spreads, _ = np.linalg.svd(size[:, None] * root[free])
+    along = vectors.T @ (axes * spreads) @ axes.T @ rng.standard_normal((len(free), (count + 1) // 2))
     # A parameter that the record says nothing about, such as a lag far below a sample, is drawn out of all proportion.
     known = np.linalg.norm(root[free], axis=1) < _UNKNOWN * np.abs(point.unknowns[free])
     for draw in np.stack([along.T, -along.T], axis=1).reshape(-1, len(free))[:count]:
