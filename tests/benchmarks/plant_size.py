@@ -4,6 +4,7 @@ python tests/benchmarks/plant_size.py [--against COMMIT] [WORK ...]
 """
 
 import argparse
+import inspect
 import json
 import os
 import subprocess
@@ -36,6 +37,7 @@ def with_gaps(seed, share):
 WORK = {
     "process": (5, lambda seed: (column(seed), idc.Process(1, "integrator"))),
     "state-space": (5, lambda seed: (column(seed), idc.StateSpace(8, integrated=True), idc.MultiStep(30))),
+    "plain": (5, lambda seed: (column(seed), idc.StateSpace(8, integrated=True), idc.MultiStep(30))),
     "complete": (5, lambda seed: (with_gaps(seed, 0.0), idc.StateSpace(8))),
     "gaps": (5, lambda seed: (with_gaps(seed, 0.1), idc.StateSpace(8))),
     "10x10": (
@@ -51,8 +53,10 @@ def time_one_fit(name, seed):
     small = armax_record(samples=200)
     idc.fit(small, idc.Process(1)), idc.fit(small, idc.ARX(1, 1), idc.MultiStep(3))
     idc.fit(with_gaps(0, 0.0), idc.StateSpace(8))
+    # A commit without this option never regularises.
+    options = {"regularise": False} if name == "plain" and "regularise" in inspect.signature(idc.fit).parameters else {}
     arguments, start = WORK[name][1](int(seed)), time.perf_counter()
-    loss = idc.fit(*arguments).loss
+    loss = idc.fit(*arguments, **options).loss
     print(json.dumps([time.perf_counter() - start, loss]))
 
 
