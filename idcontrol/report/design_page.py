@@ -86,10 +86,10 @@ def _held_out(page: Page, design: Design) -> None:
             check["outputs"], check["fit_percent"], sources * len(measured.T), strict=False
         )
     ]
-    ahead = duration(check["steps"] * design.model.dt, unit)
+    ahead = f"{check['steps']} samples" + f" ({duration(check['steps'] * design.model.dt, unit)})" * bool(unit)
     page.section(
         "The model against held-out rows",
-        f"The chosen method, fitted without the shaded rows, predicts {ahead} ahead ({check['steps']} samples). The "
+        f"The chosen method, fitted without the shaded rows, predicts {ahead} ahead. The "
         "stand-in plants are drawn from the models that predict those rows best.",
         figures.record(record, {"predicted": predicted}, np.array(check["rows"])),
         tables.Table(["output", "fit %, held-out", "stand-in plants"], rows),

@@ -52,6 +52,11 @@ class Ensemble:
         with np.errstate(over="ignore", invalid="ignore"):
             return self._gathered(lambda draws: draws.step_responses(steps))
 
+    def band(self, steps: int) -> Array:
+        """The lower and upper edges of the step responses, without the outermost plant on each side."""
+        with np.errstate(invalid="ignore"):
+            return np.quantile(self.step_responses(steps), [0.03, 0.97], axis=0)
+
     @cached_property
     def poles(self) -> list[Array]:
         """Of each plant."""

@@ -22,6 +22,7 @@ from idcontrol.identify.selection.survey import OutputSurvey, Survey, survey, wi
 from idcontrol.identify.training import TrainingSet, checked_operating_point
 from idcontrol.tuning.ensemble import Ensemble
 from idcontrol.tuning.joint import (
+    disputed_pairs,
     has_coloured_noise,
     joint_fits,
     outputs_predict_each_other,
@@ -141,6 +142,9 @@ def examine(
         joint = joint_fits(training, np.where(evident, found.delays + late, 1), reading.jobs)
         ensemble = with_joint_stand_ins(ensemble, joint, reading.seed)
         verdicts = verdicts_in_the_light_of(ensemble, verdicts)
+        undisputed = np.where(disputed_pairs(ensemble, verdicts), UNCERTAIN, verdicts)
+        # If every effect is disputed, the race still tells whether some loop is safe on all the stand-ins.
+        verdicts = undisputed if _movable(undisputed, inputs, measured) else verdicts
         moved = _movable(verdicts, inputs, measured)
     notes += [
         f"Input {first.input_names[j]!r} has no clear effect on any output, so it is held."
@@ -249,6 +253,9 @@ def _model_output(
 
 def _innovations(found: Survey) -> Array:
     """Those of the flexible models, each of unit length; shaped (samples, outputs)."""
-    models = [output.model for output in found.outputs]
-    errors = np.array([np.concatenate([m.innovations(k, y)[0] for k, y in enumerate(m.y)]) for m in models]).T
+    rows = []
+    for model in (output.model for output in found.outputs):
+        rows.append(np.concatenate([model.innovations(record, y)[0] for record, y in enumerate(model.y)]))
+        model.release_memory()
+    errors = np.transpose(rows)
     return errors / (np.linalg.norm(errors, axis=0) + 1e-300)

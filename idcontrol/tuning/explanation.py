@@ -24,6 +24,7 @@ from idcontrol.tuning.result import Design
 from idcontrol.tuning.stand_ins import held_out_rows
 
 _ILL_CONDITIONED = 8.0  # a condition number above which independent moves hardly show the weak direction
+_POOR_FIT = 20.0  # percent: the errors are then nearly as large as those of a constant
 _MOST_POINTS = 1500  # of a record, kept for the report
 
 
@@ -32,7 +33,9 @@ def explain(race: Race, chosen: Entry, baseline: Entry, notes: list[str]) -> Des
     examined, model, costs = race.examined, chosen.contender.model, chosen.simulated
     assert costs is not None and baseline.simulated is not None
     baseline_row = baseline.row() | {"predicted_cost": float(baseline.simulated.mean())}
+    details = _details(race, chosen, baseline)
     doubts = list(_doubts(race, chosen, costs))
+    doubts += _poor_predictions(race, details["held_out"]) if details["held_out"] else ()
     unsure = chosen.restraint.leaves_offset or _could_hold_more(examined)
     proposal = next_experiment(race) if doubts or examined.held or unsure else None
     doubts += [f"For a surer design, record {proposal}."] * bool(proposal)
@@ -58,7 +61,7 @@ def explain(race: Race, chosen: Entry, baseline: Entry, notes: list[str]) -> Des
         reasons=_reasons(race, chosen, float(costs.mean()), baseline_row),
         doubts=doubts,
         next_experiment=proposal,
-        details=_details(race, chosen, baseline),
+        details=details,
         pairs=_pairs(examined, model),
         held=examined.held,
         notes=[*notes, *_restraint_notes(race, chosen)],
@@ -203,13 +206,23 @@ def _doubts(race: Race, chosen: Entry, costs: Array) -> Iterator[str]:
         yield f"The fit of {chosen.contender.name} did not converge."
 
 
+def _poor_predictions(race: Race, held_out: dict[str, Any]) -> Iterator[str]:
+    for k in _controlled(race):
+        name, percent = held_out["outputs"][k], held_out["fit_percent"][k]
+        if percent is not None and percent < _POOR_FIT:
+            yield (
+                f"On rows left out of its fit, the model predicts {name!r} {held_out['steps']} samples ahead with a "
+                f"fit of only {percent:.0f} %. Noise dominates that output, or the test is too short."
+            )
+
+
 def _details(race: Race, chosen: Entry, baseline: Entry) -> dict[str, Any]:
     examined, ensemble = race.examined, race.examined.ensemble
     settled = [
         s.dead_time + 4 * s.time_constant for row in ensemble.summaries for s in row if np.isfinite(s.time_constant)
     ]
     steps = int(min(max(np.quantile(settled or [0], 0.8), race.objective.horizon), len(ensemble.typical_steps)))
-    low, high = examined.widened(np.quantile(ensemble.step_responses(steps), [0.03, 0.97], axis=0))
+    low, high = examined.widened(ensemble.band(steps))
     entries = {"chosen": chosen} | ({} if baseline is chosen else {"baseline": baseline})
     gains = scaled_gains(examined, examined.training.longest // 2)[0][_controlled(race)]
     details = {

@@ -134,6 +134,12 @@ def verdicts_in_the_light_of(ensemble: Ensemble, verdicts: Array) -> Array:
     return np.where(certain, CLEAR, np.where(possible, UNCERTAIN, verdicts))
 
 
+def disputed_pairs(ensemble: Ensemble, verdicts: Array) -> Array:
+    """The clear pairs whose band holds zero throughout, since models that predict about as well see no such effect."""
+    low, high = ensemble.band(len(ensemble.typical_steps))
+    return (verdicts == CLEAR) & ~((low > 0) | (high < 0)).any(axis=0)
+
+
 def _best_order(training: TrainingSet, ladder: list[Structure]) -> Fitted | None:
     found: list[Fitted] = []
     for structure in ladder:

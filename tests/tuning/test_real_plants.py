@@ -55,6 +55,16 @@ def test_no_stand_in_loses_a_response_that_is_faster_than_a_sample(seed):
     assert examine(made.data, Reading()).ensemble.step_responses(10)[:, -1, 0, 0] == pytest.approx(1, abs=0.1)
 
 
+def test_rounding_does_not_change_which_stand_ins_a_seed_draws():
+    plant = idc.Plant(
+        idc.TransferMatrix([[idc.Transfer.lags(1, 4.5), idc.Transfer.lags(2, 3)]]), 1.0, sensor_noise=0.15
+    )
+    data = idc.Experiment(600, hold=10).run(plant)
+    drawn = [examine(data.replace(y=data.y * factor), Reading()).ensemble for factor in (1, 1 + 1e-13)]
+    assert "Process" in drawn[0].blocks[0].shares
+    assert drawn[0].step_responses(30) == pytest.approx(drawn[1].step_responses(30), abs=1e-6)
+
+
 @pytest.mark.parametrize("kind", ["spikes", "frozen", "upsets"])
 def test_bad_data_cost_nothing_and_are_named(kind):
     rng = np.random.default_rng(6)
@@ -165,6 +175,10 @@ def test_speed_makes_the_loop_faster_and_a_mapping_sets_only_what_it_names():
         ("fired_heater_steps.csv", ["Fuel", "Fan", "Feed"], ["Temp", "O2"], ["Feed"], idc.ARX(1, 1, 2, coupled=False)),
         ("building_darkgreybox_demo_data.csv", ["Ph", "Ta"], ["Ti"], ["Ta"], idc.StateSpace(3)),
         ("daisy_ballbeam.dat", [0], [1], [], idc.ARX(6, 6)),
+        ("daisy_dryer.dat", [0], [1], [], idc.ARX(8, 8)),
+        ("daisy_heating_system.dat", [1], [2], [], idc.ARX(8, 8)),
+        ("gas-furnace.csv", [0], [1], [], idc.BJ(3, 0, 2, 1, 3)),
+        ("tclab_apmonitor_1x1_steps.xlsx", [1], [2], [], idc.OE(1, 2)),
     ],
 )
 def test_measured_records_give_controllers_that_track_on_another_model(records, file, inputs, outputs, measured, other):
@@ -186,6 +200,15 @@ def test_three_steps_a_heater_give_a_sound_loop(records):
     """The two heaters' effects are so alike here that an oscillation slower than the record fits them too."""
     best = idc.design(idc.read_data(records / "tclab_apmonitor_2x2_steps.txt", [1, 2], [3, 4], time=0))
     assert best.detune <= 2 and best.peak_sensitivity < 3 and (np.diag(best.model.gain) > 0.1).all()
+    # A heater cools nothing, so a negative gain must not be called clear.
+    assert (best.pairs.query("verdict == 'clear'")["gain"] > 0).all()
+
+
+@pytest.mark.parametrize(("noise", "doubted"), [(0.05, False), (2.5, True)])
+def test_an_output_that_is_hardly_predicted_is_doubted(noise, doubted):
+    plant = idc.Plant(idc.TransferMatrix(idc.Transfer.lags(1, 4)), 1.0, sensor_noise=noise)
+    best = idc.design(idc.Experiment(2000, hold=15).run(plant))
+    assert any("with a fit of only" in doubt for doubt in best.doubts) == doubted
 
 
 def test_joint_stand_ins_come_from_several_models_and_so_show_a_faint_slow_resonance():
