@@ -124,22 +124,22 @@ def design(
         trial = trial_for(examined, objective, rest) if setpoints is None else setpoints
         if not isinstance(trial, Trial):
             trial = Trial(trial, max(2 * objective.horizon, 50) if hold_setpoints else 1)
-        race = Race(examined, objective, trial, rest, factors, max_sensitivity)
+        race = Race(examined, objective, trial, rest, factors, max_sensitivity, jobs)
         usual = usual_contenders(examined, objective, jobs) if candidates is None else []
-        _run(race, usual, candidates, jobs, phase(progress, 0.6, 0.85))
+        _run(race, usual, candidates, jobs, phase(progress, 0.6, 0.7))
         # An offset may be traded for a lower cost only if the user has said what that cost is.
-        _restrain(race, "output_weight" in settings and setpoints is not None, jobs)
+        _restrain(race, "output_weight" in settings and setpoints is not None, phase(progress, 0.75, 0.9))
         while fewer := _fewer_outputs(race):
-            race = Race(examined, fewer, trial, rest, factors, max_sensitivity)
+            race = Race(examined, fewer, trial, rest, factors, max_sensitivity, jobs)
             _run(race, usual, candidates, jobs, None)
-            _restrain(race, False, jobs)
+            _restrain(race, False, None)
         if (share := race.ranked()[0].instability) > _HOPELESS:
             reason = f"Every candidate is unstable on at least {share:.0%} of the plants that fit it."
             reason += " Richer candidates may do better." * (candidates is not None)
             raise InsufficientData(reason, next_experiment(race))
         stated = "output_weight" in settings and race.objective is objective
         notes = examined.notes + uncontrolled(examined, race.objective) * (not stated)
-        result = explain(race, *_choose(race, seed, jobs, phase(progress, 0.85, 0.97)), notes)
+        result = explain(race, *_choose(race, seed, jobs, phase(progress, 0.9, 0.97)), notes)
     if progress:
         progress(100, 100)
     for doubt in [*result.notes, *result.doubts]:
@@ -182,12 +182,12 @@ def _run(
     """Enter the usual `contenders`, or in their place the user's `candidates`."""
     if candidates is not None:
         contenders, race.failures = given_contenders(race.examined, race.objective, candidates, jobs)
-    race.enter(contenders, jobs, progress)
+    race.enter(contenders, progress)
     if candidates is None and not _has_a_sound_leader(race):
         best = [item for item in contenders if item.name.split(",")[0] == contenders[0].name.split(",")[0]]
-        race.enter([replace(item, name=f"{item.name}, plain noise", plain_noise=True) for item in best], jobs)
-        race.enter(_calmed(race), jobs)
-    race.enter(_fitted_to_the_loop(race, contenders, candidates or ()), jobs)
+        race.enter([replace(item, name=f"{item.name}, plain noise", plain_noise=True) for item in best])
+        race.enter(_calmed(race))
+    race.enter(_fitted_to_the_loop(race, contenders, candidates or ()))
     if not race.entries:
         raise FitError(f"No candidate gives a controller. {next(iter(race.failures.values()))}")
 
@@ -206,15 +206,15 @@ def _calmed(race: Race) -> list[Contender]:
     return [replace(item, name=f"{item.name}, noise x{factor}", calming=factor) for factor in _CALMINGS]
 
 
-def _restrain(race: Race, offset_allowed: bool, jobs: int) -> None:
+def _restrain(race: Race, offset_allowed: bool, progress: Progress | None) -> None:
     """Try a terminal cost where it is lacking, one weight on every model, and the others where that does best."""
     if not _has_a_sound_leader(race) and (on_the_end := terminal_restraint(race.objective)):
-        race.add([(item, on_the_end) for item in _short_sighted(race)], jobs)
+        race.add([(item, on_the_end) for item in _short_sighted(race)], phase(progress, 0.0, 0.2))
     if _has_a_sound_leader(race) or not (found := restraints(race.examined, race.objective, offset_allowed)):
         return
-    race.add([(entry.contender, found[0]) for entry in race.not_detuned.values()], jobs)
+    race.add([(entry.contender, found[0]) for entry in race.not_detuned.values()], phase(progress, 0.2, 0.7))
     leaders = list(dict.fromkeys(entry.contender for entry in race.ranked()))[:_FINALISTS]
-    race.add([(item, restraint) for item in leaders for restraint in found[1:]], jobs)
+    race.add([(item, restraint) for item in leaders for restraint in found[1:]], phase(progress, 0.8, 1.0))
 
 
 def _short_sighted(race: Race) -> Iterator[Contender]:
@@ -273,7 +273,7 @@ def _choose(race: Race, seed: int, jobs: int, progress: Progress | None) -> tupl
             chosen = simplest([entry for entry in finalists if costs[entry] <= TIE * min(costs.values())])
         if not chosen.contender.rough:
             break
-        race.enter([chosen.contender.finished(jobs)], jobs, progress)
+        race.enter([chosen.contender.finished(jobs)], progress)
     plain = list(race.not_detuned.values())
     baseline = min(
         [entry for entry in plain if entry.contender.one_step] or plain, key=lambda entry: entry.contender.bic

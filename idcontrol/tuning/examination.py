@@ -105,7 +105,7 @@ def examine(
     if len(measured) == first.u.shape[1]:
         raise ArgumentError("The record has no manipulated input, so there is nothing to control with.")
     try:
-        found, inputs, outputs, notes = _survey_what_varies(records, measured, reading, phase(progress, 0.0, 0.4))
+        found, inputs, outputs, notes = _survey_what_varies(records, measured, reading, phase(progress, 0.0, 0.35))
         verdicts = np.array([[pair.verdict for pair in output.pairs] for output in found.outputs], dtype=object)
         moved = _movable(verdicts, inputs, measured)
         if not moved:
@@ -130,7 +130,7 @@ def examine(
         for i, (output, acting) in enumerate(zip(found.outputs, sources, strict=True))
     ]
     fits, blocks = map(
-        list, zip(*in_parallel(_model_output, tasks, reading.jobs, phase(progress, 0.4, 0.9)), strict=True)
+        list, zip(*in_parallel(_model_output, tasks, reading.jobs, phase(progress, 0.35, 0.75)), strict=True)
     )
     innovations = _innovations(found)
     correlation = np.where(np.eye(training.ny), 1.0, innovations.T @ innovations)
@@ -139,7 +139,9 @@ def examine(
     joint = {}
     if has_coloured_noise(found) or shares_an_unstable_pole(ensemble) or outputs_predict_each_other(innovations):
         evident = np.array([[pair.verdict == CLEAR for pair in output.pairs] for output in found.outputs])
-        joint = joint_fits(training, np.where(evident, found.delays + late, 1), reading.jobs)
+        joint = joint_fits(
+            training, np.where(evident, found.delays + late, 1), reading.jobs, phase(progress, 0.75, 0.95)
+        )
         ensemble = with_joint_stand_ins(ensemble, joint, reading.seed)
         verdicts = verdicts_in_the_light_of(ensemble, verdicts)
         undisputed = np.where(disputed_pairs(ensemble, verdicts), UNCERTAIN, verdicts)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from idcontrol._checks import Array
-from idcontrol._parallel import in_parallel
+from idcontrol._parallel import Progress, in_parallel
 from idcontrol.errors import IdcontrolError
 from idcontrol.identify.diagnostics.uncertainty import plausible_systems
 from idcontrol.identify.direct.long_arx import LongARX
@@ -61,7 +61,7 @@ def outputs_predict_each_other(innovations: Array) -> bool:
     return bool(gain.max() > _WORTHWHILE + 10 * np.sqrt(_LAGS * ny) / samples)
 
 
-def joint_fits(training: TrainingSet, delays: Array, jobs: int) -> dict[str, Fitted]:
+def joint_fits(training: TrainingSet, delays: Array, jobs: int, progress: Progress | None = None) -> dict[str, Fitted]:
     """State-space and ARX models with and without drift, each at the best order by BIC that time allows.
 
     BIC gives up slow modes that add little to a one-step prediction but can upset a loop. So there is a long ARX model
@@ -79,7 +79,7 @@ def joint_fits(training: TrainingSet, delays: Array, jobs: int) -> dict[str, Fit
     longest = min(training.samples / _ROWS_FOR_A_REGRESSOR, 2 * most / ny) / (ny + nu)
     if long_lags := max((n for n in _LONG_LAGS if n <= longest), default=0):
         ladders[LONG_ARX] = [ARX(long_lags, long_lags)]
-    found = in_parallel(_best_order, [(training, ladder) for ladder in ladders.values()], jobs)
+    found = in_parallel(_best_order, [(training, ladder) for ladder in ladders.values()], jobs, progress)
     return {name: fitted for name, fitted in zip(ladders, found, strict=True) if fitted}
 
 

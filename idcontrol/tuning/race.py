@@ -93,7 +93,9 @@ class Race:
         rest: Array,
         factors: Sequence[float],
         limit: float,
+        jobs: int,
     ) -> None:
+        self.jobs = jobs if examined.training.ny > 2 else 1  # a smaller plant's work is not worth sharing
         self.examined, self.objective, self.trial, self.factors, self.limit = examined, objective, trial, factors, limit
         self.weights, self.setpoints = objective.sized(len(rest), len(examined.manipulated)), trial.schedule(len(rest))
         # Where the plant will rest is known only to within its drift; a first setpoint that near is no step.
@@ -109,29 +111,34 @@ class Race:
         self.not_detuned: dict[str, Entry] = {}
         self.failures: dict[str, str] = {}
 
-    def enter(self, contenders: Sequence[Contender], jobs: int, progress: Progress | None = None) -> None:
+    def enter(self, contenders: Sequence[Contender], progress: Progress | None = None) -> None:
         """Add each model at every detuning. It takes the place, and the restraints, of an earlier one of its name."""
         pairs = []
         for item in contenders:
             earlier = {e.restraint.name: e.restraint for e in self.entries if e.contender.name == item.name}
             pairs += [(item, restraint) for restraint in earlier.values() or [self.unrestrained]]
             self.entries = [entry for entry in self.entries if entry.contender.name != item.name]
-        self.add(pairs, jobs, progress)
+        self.add(pairs, progress)
 
-    def add(self, pairs: Sequence[tuple[Contender, Restraint]], jobs: int, progress: Progress | None = None) -> None:
+    def add(self, pairs: Sequence[tuple[Contender, Restraint]], progress: Progress | None = None) -> None:
         """Add each model under its restraint at every detuning."""
         factors, examined = sorted({*self.factors, 1.0}), self.examined
         signals = examined.measured, examined.moved, self.screen.z
         pairs = [(item, way) for item, way in pairs if self._has_a_model(item)]
         tasks = [(item.model, way.objective, [item.detune * f for f in factors], *signals) for item, way in pairs]
-        outcomes = in_parallel(_laws, tasks, jobs if examined.training.ny > 2 else 1, progress)
+        outcomes = in_parallel(_laws, tasks, self.jobs, progress)
         for (item, restraint), outcome in zip(pairs, outcomes, strict=True):
             if isinstance(outcome, str):
                 self.failures[item.name] = outcome
                 continue
             entries = {
                 factor: Entry(
-                    item, item.detune * factor, restraint, law, self.screen.judge(law, _FIRST_HEAT), self.limit
+                    item,
+                    item.detune * factor,
+                    restraint,
+                    law,
+                    self.screen.judge(law, _FIRST_HEAT),
+                    self.limit,
                 )
                 for factor, law in zip(factors, outcome, strict=True)
             }
