@@ -210,7 +210,14 @@ def _restrain(race: Race, offset_allowed: bool, progress: Progress | None) -> No
     """Try a terminal cost where it is lacking, one weight on every model, and the others where that does best."""
     if not _has_a_sound_leader(race) and (on_the_end := terminal_restraint(race.objective)):
         race.add([(item, on_the_end) for item in _short_sighted(race)], phase(progress, 0.0, 0.2))
-    if _has_a_sound_leader(race) or not (found := restraints(race.examined, race.objective, offset_allowed)):
+    sound = _has_a_sound_leader(race)
+    if not (found := restraints(race.examined, race.objective, offset_allowed and not sound)):
+        return
+    if sound:
+        # Nothing else holds spare inputs, so even a loop that looks sound can play them against each other for ever.
+        leader = _finalists(race)[0]
+        if leader.restraint is race.unrestrained:
+            race.add([(leader.contender, restraint) for restraint in found], progress)
         return
     race.add([(entry.contender, found[0]) for entry in race.not_detuned.values()], phase(progress, 0.2, 0.7))
     leaders = list(dict.fromkeys(entry.contender for entry in race.ranked()))[:_FINALISTS]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -127,19 +128,13 @@ class Race:
         pairs = [(item, way) for item, way in pairs if self._has_a_model(item)]
         tasks = [(item.model, way.objective, [item.detune * f for f in factors], *signals) for item, way in pairs]
         outcomes = in_parallel(_laws, tasks, self.jobs, progress)
+        first_heat = partial(self.screen.judge, draws=_FIRST_HEAT)
         for (item, restraint), outcome in zip(pairs, outcomes, strict=True):
             if isinstance(outcome, str):
                 self.failures[item.name] = outcome
                 continue
             entries = {
-                factor: Entry(
-                    item,
-                    item.detune * factor,
-                    restraint,
-                    law,
-                    self.screen.judge(law, _FIRST_HEAT),
-                    self.limit,
-                )
+                factor: Entry(item, item.detune * factor, restraint, law, first_heat(law), self.limit)
                 for factor, law in zip(factors, outcome, strict=True)
             }
             self.entries += [entries[factor] for factor in self.factors]
@@ -203,8 +198,8 @@ class Race:
 
 
 def simplest(entries: Sequence[Entry]) -> Entry:
-    """The one with the fewest parameters, and then the lowest cost."""
-    return min(entries, key=lambda entry: (entry.contender.parameters, entry.cost))
+    """The one with the fewest parameters, then without a restraint, and then with the lowest cost."""
+    return min(entries, key=lambda entry: (entry.contender.parameters, entry.restraint.name != "none", entry.cost))
 
 
 def _laws(

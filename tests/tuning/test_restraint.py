@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from random_plants import dense
 
 import idcontrol as idc
 from idcontrol.tuning.examination import Reading, examine
@@ -35,6 +36,20 @@ def test_spare_inputs_return_to_their_levels_and_leave_no_offset_on_another_plan
         assert loop.z[-1] == pytest.approx(1, abs=1e-3)
         # The least move that the record's gains of 1 and 2 allow is in their own proportion.
         assert moved[1] / moved[0] == pytest.approx(2, rel=0.1)
+
+
+@pytest.mark.slow
+def test_spare_inputs_do_not_run_away_where_drift_looks_like_a_slow_response():
+    # The fit triples one gain. Left free, the inputs then ramp against each other, though the stand-ins agree.
+    made = dense(np.random.default_rng([2026, 2995893483, 17]), 2, 4)
+    best = idc.design(made.data, made.objective, made.trial)
+    assert np.abs(idc.simulate_loop(best.controller(), made.plant, idc.Trial([[1, -1]], 5000)).u).max() < 10
+
+
+def test_spare_inputs_stay_free_where_a_restraint_gains_nothing():
+    best = idc.design(record_of([[1, 2]]), idc.Objective(20))
+    assert best.tunings["restraint"].str.startswith("spare inputs").any()
+    assert best.objective.u_target is None
 
 
 def test_targets_of_the_user_are_left_alone():
