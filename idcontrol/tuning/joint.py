@@ -24,8 +24,9 @@ from idcontrol.identify.structures.base import Structure
 from idcontrol.identify.structures.polynomial import ARX
 from idcontrol.identify.structures.state_space import StateSpace
 from idcontrol.identify.training import TrainingSet
+from idcontrol.models.tapped import TappedSystem
 from idcontrol.tuning.ensemble import Ensemble
-from idcontrol.tuning.stand_ins import DRAWS, SystemDraws, held_out_errors, held_out_rows
+from idcontrol.tuning.stand_ins import DRAWS, SystemDraws, driven_poles, held_out_errors, held_out_rows
 
 LONG_ARX = "Long ARX"
 
@@ -113,11 +114,25 @@ def with_joint_stand_ins(ensemble: Ensemble, fits: dict[str, Fitted], seed: int)
     systems = [fits[best].fitter.one_step_minimum.point.system] * int(leads)
     names = [best] * int(leads) + np.repeat(list(odds), counts).tolist()
     for name, count in zip(odds, counts, strict=True):
-        systems += plausible_systems(fits[name].fitter.one_step_minimum, count, rng) if count else []
+        systems += joint_draws(fits[name], count, rng) if count else []
     places = [0] * int(leads) + (1 + rng.permutation(DRAWS - 1)[: sum(counts)]).tolist()
     covariance = fits[best].fit.model.covariance if leads else ensemble.covariance
     joint = SystemDraws(systems, range(training.nu), training.nu)
     return Ensemble(training, ensemble.blocks, covariance, joint, dict(zip(places, names, strict=True)))
+
+
+def joint_draws(fitted: Fitted, count: int, rng: np.random.Generator) -> list[TappedSystem]:
+    """Plausible systems with no more modes that outlast the record than the fit has.
+
+    No record rules out such a mode if a zero nearly cancels it, yet it can give a gain any size and either sign.
+    """
+    minimum, training = fitted.fitter.one_step_minimum, fitted.fitter.training
+
+    def lasting_modes(system: TappedSystem) -> int:
+        return int(np.sum(np.abs(driven_poles(system)) > 1 - 1 / training.longest))
+
+    most = lasting_modes(minimum.point.system)
+    return plausible_systems(minimum, count, rng, lambda system: lasting_modes(system) <= most)
 
 
 def verdicts_in_the_light_of(ensemble: Ensemble, verdicts: Array) -> Array:

@@ -85,8 +85,7 @@ class SystemDraws(Draws):
         return self._spread([system.step_response(len(self.sources), steps) for system in self.systems])
 
     def poles(self) -> list[Array]:
-        driven = [reachable_states(system.A, np.count_nonzero(system.B, axis=1) > 0) for system in self.systems]
-        return [eigenvalues(system.A[kept][:, kept]) for system, kept in zip(self.systems, driven, strict=True)]
+        return [driven_poles(system) for system in self.systems]
 
     def _spread(self, responses: list[Array]) -> Array:
         return np.array(responses) @ np.eye(self.nu)[list(self.sources)]
@@ -113,6 +112,12 @@ class StandIns(NamedTuple):
     unknown: ImpulseDraws | None
     shares: dict[str, int]
     check: HeldOut
+
+
+def driven_poles(system: TappedSystem) -> Array:
+    """The poles of the states that the inputs reach."""
+    driven = reachable_states(system.A, np.count_nonzero(system.B, axis=1) > 0)
+    return eigenvalues(system.A[driven][:, driven])
 
 
 def held_out_rows(training: TrainingSet) -> list[Array]:

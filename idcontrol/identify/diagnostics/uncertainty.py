@@ -52,11 +52,16 @@ def level_root(solution: Solution) -> Array:
     return np.where(slopes.any(axis=1, keepdims=True), slopes @ root, np.nan)
 
 
-def plausible_systems(solution: Solution, count: int, rng: np.random.Generator) -> list[TappedSystem]:
+def plausible_systems(
+    solution: Solution,
+    count: int,
+    rng: np.random.Generator,
+    admissible: Callable[[TappedSystem], bool] = lambda system: True,
+) -> list[TappedSystem]:
     """Systems drawn from the estimate's distribution, in opposite pairs.
 
     That Gaussian holds near the minimum only. A draw that fits the record far worse than it predicts is therefore
-    shortened, first along the directions that the record determines least.
+    shortened, first along the directions that the record determines least. So is one that is not `admissible`.
     """
     problem, point, free, root = solution.problem, solution.point, solution.free, _sandwich_root(solution)
     if not np.isfinite(root).all():
@@ -66,7 +71,7 @@ def plausible_systems(solution: Solution, count: int, rng: np.random.Generator) 
     values, systems = np.maximum(values, 1e-16), []
     # Only the symmetric root is unique. With any other, rounding would decide which systems a seed draws.
     axes, spreads, _ = np.linalg.svd(size[:, None] * root[free])
-    along = vectors.T @ (axes * spreads) @ axes.T @ rng.standard_normal((len(free), (count + 1) // 2))
+    along = vectors.T @ (axes * spreads) @ axes.T @ balanced_normals(rng, len(free), (count + 1) // 2)
     # A parameter that the record says nothing about, such as a lag far below a sample, is drawn out of all proportion.
     known = np.linalg.norm(root[free], axis=1) < _UNKNOWN * np.abs(point.unknowns[free])
     for draw in np.stack([along.T, -along.T], axis=1).reshape(-1, len(free))[:count]:
@@ -79,11 +84,22 @@ def plausible_systems(solution: Solution, count: int, rng: np.random.Generator) 
             # A noise level near zero is drawn below it half the time, and only its size matters.
             unknowns[problem.positive] = np.abs(unknowns[problem.positive])
             near = problem.at(np.clip(unknowns, problem.lower, problem.upper))
-            if near is not None and near.cost - point.cost < values @ step**2 + 2 * point.unit:
+            if near is None or near.cost - point.cost >= values @ step**2 + 2 * point.unit:
+                continue
+            if admissible(near.system):
                 system = near.system
                 break
         systems.append(system)
     return systems
+
+
+def balanced_normals(rng: np.random.Generator, size: int, count: int) -> Array:
+    """Standard normal columns, made orthogonal so that no direction gets too little spread by chance.
+
+    Their mean square is exactly the identity, or with too few columns, as near to it as their rank allows.
+    """
+    left, _, right = np.linalg.svd(rng.standard_normal((size, count)), full_matrices=False)
+    return np.sqrt(max(size, count)) * left @ right
 
 
 def _sandwich_root(solution: Solution) -> Array:
