@@ -84,9 +84,8 @@ def plausible_systems(
             # A noise level near zero is drawn below it half the time, and only its size matters.
             unknowns[problem.positive] = np.abs(unknowns[problem.positive])
             near = problem.at(np.clip(unknowns, problem.lower, problem.upper))
-            if near is None or near.cost - point.cost >= values @ step**2 + 2 * point.unit:
-                continue
-            if admissible(near.system):
+            allowance = values @ step**2 + 2 * point.unit
+            if near is not None and near.cost - point.cost < allowance and admissible(near.system):
                 system = near.system
                 break
         systems.append(system)
