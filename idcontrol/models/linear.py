@@ -82,6 +82,11 @@ def reachable_states(A: Array, driven: Array) -> Array:
     return reached
 
 
+def driven_states(A: Array, B: Array) -> Array:
+    """Which states the inputs reach through the nonzero entries of B and A."""
+    return reachable_states(A, np.any(B != 0, axis=1))
+
+
 def reachable_basis(A: Array, B: Array, tolerance: float = 1e-10) -> Array:
     """An orthonormal basis of the states that the inputs can reach, by the staircase method."""
     basis, fresh = np.zeros((len(A), 0)), unit_columns(B)
@@ -96,7 +101,7 @@ def reachable_basis(A: Array, B: Array, tolerance: float = 1e-10) -> Array:
 
 def reachable_part(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     """The system without the states that its inputs cannot reach; in its own basis if that is possible."""
-    kept = reachable_states(A, np.abs(B).sum(axis=1) > 0)
+    kept = driven_states(A, B)
     A, B, C = A[kept][:, kept], B[kept], C[:, kept]
     size = state_sizes(A.T, unit_columns(C.T))[:, None]
     scaled = size * A / size.T

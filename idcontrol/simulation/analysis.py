@@ -11,7 +11,7 @@ from scipy import linalg
 
 from idcontrol._checks import Array
 from idcontrol.models.innovation import StochasticStateSpace
-from idcontrol.models.linear import reachable_states, state_sizes, transfer_at
+from idcontrol.models.linear import driven_states, state_sizes, transfer_at
 from idcontrol.mpc.objective import SizedObjective
 from idcontrol.simulation.plant import as_plant, wiring
 
@@ -77,9 +77,7 @@ class LoopAnalysis:
     @cached_property
     def poles(self) -> Array:
         """Of the closed loop, without those of disturbances that the inputs cannot reach."""
-        reached = np.append(
-            reachable_states(self._plant.A, np.abs(self._B).sum(axis=1) > 0), np.ones(len(self._law[0]), bool)
-        )
+        reached = np.append(driven_states(self._plant.A, self._B), np.ones(len(self._law[0]), bool))
         return np.linalg.eigvals(self._closed[reached][:, reached])
 
     @property

@@ -13,7 +13,7 @@ from idcontrol.errors import FitError
 from idcontrol.identify.result import Fit
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.innovation import InnovationModel, StochasticStateSpace
-from idcontrol.models.linear import reachable_part, reachable_states, spectral_radius, transfer_at
+from idcontrol.models.linear import driven_states, reachable_part, spectral_radius, transfer_at
 from idcontrol.models.tapped import TappedSystem
 
 
@@ -69,7 +69,7 @@ def without_pairs(model: InnovationModel, absent: Array) -> InnovationModel:
     if not absent.any() or spectral_radius(A) >= 1:
         return model
     patterns = np.unique(absent, axis=0)
-    noisy = _states_driven_by(model.K, model)
+    noisy = driven_states(model.A, model.K)
     return model.replace(
         A=linalg.block_diag(*[A] * len(patterns), model.A[noisy][:, noisy]),
         B=np.vstack([*(B * ~pattern for pattern in patterns), 0 * model.B[noisy]]),
@@ -81,7 +81,7 @@ def without_pairs(model: InnovationModel, absent: Array) -> InnovationModel:
 
 def without_noise_model(model: InnovationModel) -> InnovationModel:
     """The plant alone, to which the MPC adds its plain offset estimate: gentler than a noise model fitted to misfit."""
-    kept = _states_driven_by(model.B, model)
+    kept = driven_states(model.A, model.B)
     return model.replace(A=model.A[kept][:, kept], B=model.B[kept], C=model.C[:, kept], K=0 * model.K[kept])
 
 
@@ -90,17 +90,13 @@ def with_noisier_sensors(model: InnovationModel, factor: float) -> InnovationMod
 
     Such a calmer predictor lowers a peak sensitivity that stems from chasing disturbances, which no move weight does.
     """
-    if not (noisy := _states_driven_by(model.K, model)).any():
+    if not (noisy := driven_states(model.A, model.K)).any():
         raise FitError("Its predictor takes no notice of the measurements, so it cannot be made calmer.")
     A, C, K, covariance = model.A[noisy][:, noisy], model.C[:, noisy], model.K[noisy], model.covariance
     system = StochasticStateSpace(A, None, C, None, K @ covariance @ K.T, factor * covariance, K @ covariance)
     gain = np.zeros(model.K.shape)
     gain[noisy] = system.sampled(model.dt).K
     return model.replace(K=gain)
-
-
-def _states_driven_by(matrix: Array, model: InnovationModel) -> Array:
-    return reachable_states(model.A, np.count_nonzero(matrix, axis=1) > 0)
 
 
 def _operating_point(

@@ -21,7 +21,7 @@ from idcontrol.identify.selection.impulse_response import FlexibleModel
 from idcontrol.identify.selection.pairs import Pair
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.filtering import apply_filter
-from idcontrol.models.linear import eigenvalues, markov_parameters, reachable_states
+from idcontrol.models.linear import driven_states, eigenvalues, markov_parameters
 from idcontrol.models.tapped import TappedSystem
 
 DRAWS = 33
@@ -116,7 +116,7 @@ class StandIns(NamedTuple):
 
 def driven_poles(system: TappedSystem) -> Array:
     """The poles of the states that the inputs reach."""
-    driven = reachable_states(system.A, np.count_nonzero(system.B, axis=1) > 0)
+    driven = driven_states(system.A, system.B)
     return eigenvalues(system.A[driven][:, driven])
 
 

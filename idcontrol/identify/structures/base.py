@@ -14,7 +14,14 @@ from idcontrol._settings import Settings
 from idcontrol.errors import ArgumentError, suggest
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.kalman import stationary_covariance
-from idcontrol.models.linear import null_space, reachable_states, spectral_radius, state_sizes, unit_columns
+from idcontrol.models.linear import (
+    driven_states,
+    null_space,
+    reachable_states,
+    spectral_radius,
+    state_sizes,
+    unit_columns,
+)
 from idcontrol.models.tapped import AffineForm, TappedSystem
 
 RELATIVE_STEP = 2e-7
@@ -181,7 +188,7 @@ class StochasticParametrization(Parametrization):
         return centre, slopes
 
     def random_states(self, system: TappedSystem) -> Array:
-        noise_only = ~reachable_states(system.A, np.abs(system.B).sum(axis=1) > 0)
+        noise_only = ~driven_states(system.A, system.B)
         noise_only &= reachable_states(system.A, np.diag(system.joint_noise)[len(system.C) :] > 0)
         stationary = system.gain is None and spectral_radius(system.A[noise_only][:, noise_only]) < 1 - 1e-9
         return noise_only & stationary
