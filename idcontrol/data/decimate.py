@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import signal
+from scipy import fft
 
 from idcontrol._checks import Array
 
-_REACH = 8  # new samples on each side of the filter's centre
+FILTER_REACH = 8
+"""New samples on each side of the filter's centre."""
 
 
 def decimate(u: Array, y: Array, ratio: float) -> tuple[Array, Array]:
@@ -34,6 +35,8 @@ def decimate(u: Array, y: Array, ratio: float) -> tuple[Array, Array]:
 def _low_pass(values: Array, ratio: float) -> Array:
     if ratio <= 1:
         return values
-    half = min(int(_REACH * ratio), len(values))
-    taps = signal.firwin(2 * half + 1, 1 / ratio)
-    return signal.oaconvolve(np.pad(values, half, mode="reflect"), taps, mode="valid")
+    half = min(int(FILTER_REACH * ratio), len(values))
+    taps = np.sinc(np.arange(-half, half + 1) / ratio) * np.hamming(2 * half + 1)
+    padded = np.pad(values, half, mode="reflect")
+    size = fft.next_fast_len(len(padded), real=True)
+    return fft.irfft(fft.rfft(padded, size) * fft.rfft(taps / taps.sum(), size), size)[2 * half : len(padded)]

@@ -99,6 +99,7 @@ def _pruned(
     """The fit of each ladder's best element, without the features that it does not need.
 
     A pair was fitted to what the flexible model leaves of the others, so its ladder tends to copy that model's errors.
+    On a slower record it may copy those of the resampling.
     """
     elements = [best_element(ladder) for ladder in ladders]
     best = simplest if elements == [ladder[0] for ladder in ladders] else joint_process(training, elements, flexible)
@@ -120,7 +121,7 @@ def _pruned(
 
     if short_lag:
         adopt_if_better(best.elements, short_lag)
-    if len(ladders) == 1:
+    if len(ladders) == 1 and not ladders[0][0].coarse:
         return best
     # The slow zeros of several pairs can make up for each other, so that none of them can go alone.
     if any(element.shape.zero for element in best.elements):

@@ -11,6 +11,7 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.errors import IdcontrolError
+from idcontrol.identify.selection.coarse_record import coarsened, coarsening
 from idcontrol.identify.selection.fitted import quick_fit
 from idcontrol.identify.selection.impulse_response import CONVINCING, FlexibleModel
 from idcontrol.identify.structures.process import Process
@@ -29,7 +30,8 @@ _MANY_GAPS = 0.1  # of the rows: with so many missing, the innovations no longer
 class Element(NamedTuple):
     """One pair's process model. `span` is the time that the pair's main response takes, and `duration` the record's.
 
-    `ramps` tells whether the output is known to integrate some input.
+    `ramps` tells whether the output is known to integrate some input, and `coarse` whether the element was fitted to a
+    slower record.
     """
 
     shape: Shape
@@ -38,6 +40,7 @@ class Element(NamedTuple):
     span: float
     duration: float
     ramps: bool
+    coarse: bool
 
     @property
     def slowest_lag(self) -> float:
@@ -79,8 +82,22 @@ def process_ladders(
 
     The inputs are the flexible model's `sources`, and their responses show from `first_lags`.
     """
-    pairs = zip(_pair_records(training, flexible, sources), sources, first_lags, strict=True)
-    return [_ladder(pair, flexible, source, first_lag) for pair, source, first_lag in pairs]
+    ladders = []
+    for j, pair in enumerate(_pair_records(training, flexible, sources)):
+        source, first_lag = sources[j], first_lags[j]
+        # A ringing response lasts long and yet holds high frequencies.
+        response_samples = 0 if _rings(flexible, source) else flexible.main_lags[source] - first_lag
+        ladders.append(_ladder(coarsened(pair, coarsening(training, j, response_samples)), flexible, source, first_lag))
+    return ladders
+
+
+def _impulse_response(flexible: FlexibleModel, source: int) -> Array:
+    return apply_filter([1.0], flexible.denominator, flexible.responses(flexible.coefficients)[:, source])
+
+
+def _rings(flexible: FlexibleModel, source: int) -> bool:
+    response = _impulse_response(flexible, source)
+    return bool(np.count_nonzero(np.diff(np.sign(response[np.abs(response) > _RINGING * np.abs(response).max()]))) > 1)
 
 
 def _pair_records(training: TrainingSet, flexible: FlexibleModel, sources: Sequence[int]) -> Iterator[TrainingSet]:
@@ -117,7 +134,8 @@ def _pair_records(training: TrainingSet, flexible: FlexibleModel, sources: Seque
 
 def _ladder(pair: TrainingSet, flexible: FlexibleModel, source: int, first_lag: int) -> list[Element]:
     """Each element is grown from the best so far while BIC improves."""
-    longest = (flexible.main_lags[source] + 2) * pair.dt  # a dead time that skips the main response fits only by chance
+    dt = flexible.training.dt
+    longest = (flexible.main_lags[source] + 2) * dt  # a dead time that skips the main response fits only by chance
     integrates = bool(flexible.denominator.sum() == 0)
     may_integrate = integrates or flexible.is_slow()
     tried: dict[Shape, Element] = {}
@@ -126,7 +144,8 @@ def _ladder(pair: TrainingSet, flexible: FlexibleModel, source: int, first_lag: 
     def attempt(shape: Shape, start: dict[str, float] | None = None) -> None:
         fit = quick_fit(pair, bounded_process(pair, [shape], [longest], longest), start).fit
         if shape not in tried or fit.bic < tried[shape].bic:
-            tried[shape] = Element(shape, fit.parameters, fit.bic, longest, pair.longest * pair.dt, integrates)
+            duration = pair.longest * pair.dt
+            tried[shape] = Element(shape, fit.parameters, fit.bic, longest, duration, integrates, pair.dt > dt)
 
     def leader(with_integrator: bool) -> Element:
         return best_element([item for item in tried.values() if with_integrator or not item.shape.integrator])
@@ -143,17 +162,18 @@ def _ladder(pair: TrainingSet, flexible: FlexibleModel, source: int, first_lag: 
     for shape in [Shape(1), *[Shape(0, integrator=1)] * may_integrate]:
         attempt(shape)
     first = leader(with_integrator=True)
-    response = apply_filter([1.0], flexible.denominator, flexible.responses(flexible.coefficients)[:, source])
-    if np.count_nonzero(np.diff(np.sign(response[np.abs(response) > _RINGING * np.abs(response).max()]))) > 1:
+    if _rings(flexible, source):
         attempt(Shape(2, underdamped=1))  # a ringing response is too far from any lag to grow out of one
     grow()
     if source in flexible.settings and not integrates:
         # Growth takes an inverse response or a jump for dead time, and seldom finds its way back.
-        response = response * flexible.training.y_scale[0] / flexible.training.u_scale[source]
+        response = (
+            _impulse_response(flexible, source) * flexible.training.y_scale[0] / flexible.training.u_scale[source]
+        )
         response = np.pad(response, (first_lag - flexible.settings[source].delay, 0))
-        response = response[: round(_MATCHED * longest / pair.dt)]
+        response = response[: round(_MATCHED * longest / dt)]
         with suppress(IdcontrolError):
-            attempt(Shape(2, zero=1), _lead_and_two_lags(response, first_lag, pair.dt))
+            attempt(Shape(2, zero=1), _lead_and_two_lags(response, first_lag, dt))
         grow()
     return [first, *tried.values()]
 
