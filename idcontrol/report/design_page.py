@@ -89,8 +89,9 @@ def _held_out(page: Page, design: Design) -> None:
     ahead = f"{check['steps']} samples" + f" ({duration(check['steps'] * design.model.dt, unit)})" * bool(unit)
     page.section(
         "The model against held-out rows",
-        f"The chosen method, fitted without the shaded rows, predicts {ahead} ahead. The "
-        "stand-in plants are drawn from the models that predict those rows best.",
+        f"The chosen method, fitted without the shaded rows, predicts {ahead} ahead. The fit compares the errors "
+        "there with the whole record's variation. The stand-in plants are drawn from the models that predict those "
+        "rows best.",
         figures.record(record, {"predicted": predicted}, np.array(check["rows"])),
         tables.Table(["output", "fit %, held-out", "stand-in plants"], rows),
     )

@@ -26,7 +26,7 @@ from idcontrol.tuning.defaults import independent_outputs, objective_for, trial_
 from idcontrol.tuning.examination import Reading, examine
 from idcontrol.tuning.explanation import explain, next_experiment
 from idcontrol.tuning.next_experiment import InsufficientData, Limits
-from idcontrol.tuning.race import TIE, Entry, Race, simplest
+from idcontrol.tuning.race import TIE, Entry, Race, best_supported
 from idcontrol.tuning.replay import best_fit
 from idcontrol.tuning.restraint import is_unstable_on_own_model, restraints, terminal_restraint
 from idcontrol.tuning.result import Design
@@ -277,7 +277,7 @@ def _choose(race: Race, seed: int, jobs: int, progress: Progress | None) -> tupl
         chosen = finalists[0]
         if not chosen.contender.rough:
             costs = {entry: race.simulate(entry, seed).mean() * entry.markup for entry in finalists}
-            chosen = simplest([entry for entry in finalists if costs[entry] <= TIE * min(costs.values())])
+            chosen = best_supported([entry for entry in finalists if costs[entry] <= TIE * min(costs.values())])
         if not chosen.contender.rough:
             break
         race.enter([chosen.contender.finished(jobs)], progress)
@@ -290,10 +290,10 @@ def _choose(race: Race, seed: int, jobs: int, progress: Progress | None) -> tupl
 
 
 def _finalists(race: Race) -> list[Entry]:
-    """The simplest of the nearly cheapest. Where limits can change the order, also the best tunings of other models."""
+    """The best supported of the nearly cheapest. Where limits can change the order, also other models' best tunings."""
     ranked = race.ranked()
     safest = [entry for entry in ranked if entry.risk == ranked[0].risk]
-    first = simplest(
+    first = best_supported(
         [entry for entry in safest if entry.cost * entry.markup <= TIE * ranked[0].cost * ranked[0].markup]
     )
     weights = race.weights

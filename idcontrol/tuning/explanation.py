@@ -140,7 +140,7 @@ def _pairs(examined: Examination, model: InnovationModel) -> pd.DataFrame:
 
 def _reasons(race: Race, chosen: Entry, cost: float, baseline: dict[str, Any]) -> list[str]:
     if chosen.safe:
-        among = "Of the safe ones it has the lowest cost, or is simpler than one within 0.5 %"
+        among = "Of the safe ones it has the lowest cost, or is within 0.5 % of that and has a better BIC"
     elif any(entry.safe for entry in race.ranked()):
         among = "It is not safe, but the safe ones cost far more or leave an offset"
     else:
@@ -267,10 +267,9 @@ def _held_out(examined: Examination, chosen: Entry, steps: int) -> dict[str, Any
     whole = Data(u, y, record.dt, input_names=model.input_names, output_names=model.output_names, check=False)
     with np.errstate(all="ignore"):
         predicted = model.predict(whole, steps, "estimate")[:, examined.outputs]
-        spread = record.y[rows] - np.nansum(record.y[rows], axis=0) / np.sum(~np.isnan(record.y[rows]), axis=0)
-        percent = 100 * (
-            1 - np.sqrt(np.nansum((record.y - predicted)[rows] ** 2, axis=0) / np.nansum(spread**2, axis=0))
-        )
+        # The whole record sets the scale, since in a step test the held-out rows may all be at rest.
+        variance = _mean((record.y - _mean(record.y)) ** 2)
+        percent = 100 * (1 - np.sqrt(_mean((record.y - predicted)[rows] ** 2) / variance))
     stride = -(-len(record) // _MOST_POINTS)
     return {
         "outputs": record.output_names,
@@ -281,3 +280,8 @@ def _held_out(examined: Examination, chosen: Entry, steps: int) -> dict[str, Any
         "measured": record.y[::stride],
         "predicted": predicted[::stride],
     }
+
+
+def _mean(values: Array) -> Array:
+    """Of each column's known values. Unlike `nanmean` it does not warn about an empty column."""
+    return np.nansum(values, axis=0) / np.sum(~np.isnan(values), axis=0)

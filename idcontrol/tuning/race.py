@@ -26,7 +26,7 @@ from idcontrol.tuning.restraint import Restraint
 from idcontrol.tuning.screening import Law, Screen, Verdicts, laws
 
 TIE = 1.005
-"""Within this ratio of costs, the simpler model wins."""
+"""Within this ratio of costs, the model that the record supports best wins."""
 
 _FIRST_HEAT = 3  # plants that every tuning meets
 _BEHIND = 1.1  # a tuning whose cost in the first heat is this far above a safe one's cannot win
@@ -197,9 +197,12 @@ class Race:
             return False
 
 
-def simplest(entries: Sequence[Entry]) -> Entry:
-    """The one with the fewest parameters, then without a restraint, and then with the lowest cost."""
-    return min(entries, key=lambda entry: (entry.contender.parameters, entry.restraint.name != "none", entry.cost))
+def best_supported(entries: Sequence[Entry]) -> Entry:
+    """The one with the best BIC, then without a restraint, and then with the lowest cost.
+
+    Feedback hides much of a model's error, so a tie in cost can include models that the record plainly contradicts.
+    """
+    return min(entries, key=lambda entry: (entry.contender.bic, entry.restraint.name != "none", entry.cost))
 
 
 def _laws(

@@ -33,7 +33,7 @@ from idcontrol.models.linear import unit_columns
 _LONGEST_RESPONSE = 3000
 CONVINCING = 8.0  # the log evidence that it takes to believe that a plant does not settle
 _SMOOTH_DRIFT_ODDS = 4.0  # their logarithm against long tails; about what BIC charges for the drift's parameters
-_LEAST_VARIANCE = 1e-8  # of the output's: a piecewise linear response fits a noise-free record no better
+LEAST_VARIANCE = 1e-8  # of the output's: a piecewise linear response fits a noise-free record no better
 _MAIN_ENERGY = 0.9  # the rest of a response's energy is its tail
 _LONG_TAIL = 0.1  # of a response's area: with more than this after the first sixth, it may be a ramp
 _RESONANT, _OSCILLATING = 0.93, 0.02  # a pole beyond this radius and this far off the real axis outlasts the prior
@@ -149,7 +149,7 @@ class FlexibleModel:
             self.coefficients, spread = self.posterior(self.settings)
             errors = self.equations.y - self.equations.x @ self.coefficients
             used = np.sum(self._gram @ spread * spread) / self.variance + self.equations.nuisances
-            self.variance = max(errors @ errors / max(self.equations.seen.sum() - used, 1), _LEAST_VARIANCE)
+            self.variance = max(errors @ errors / max(self.equations.seen.sum() - used, 1), LEAST_VARIANCE)
 
     @property
     def evidence(self) -> float:
@@ -242,7 +242,7 @@ class FlexibleModel:
         else:  # a light ridge stands in for the prior, which needs a variance to be chosen
             ridge = 1e-4 * np.diag(self._gram.diagonal() + 1e-6 * self._gram.diagonal().max() + 1e-300)
             errors = y - x @ np.linalg.solve(self._gram + ridge, self._moments) * (len(y) > 2 * x.shape[1])
-        self.variance = max(errors @ errors / self.equations.seen.sum(), _LEAST_VARIANCE)
+        self.variance = max(errors @ errors / self.equations.seen.sum(), LEAST_VARIANCE)
 
     def _whitened(self, record: int, y: Array, forcings: Array, rows: slice) -> tuple[Array, Array, float]:
         """Whitened [y, forcings] and whitened nuisances over these rows, and the log-determinant."""

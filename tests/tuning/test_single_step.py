@@ -1,0 +1,46 @@
+"""Designs from one step from rest, with little noise or none."""
+
+import numpy as np
+import pytest
+from random_plants import Case, lags, signed_gain, true_cost
+
+import idcontrol as idc
+
+pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
+
+
+def stepped(element, before, after, noise):
+    plant = idc.Plant(idc.TransferMatrix(element), 1.0, sensor_noise=noise)
+    y = np.pad(plant.true_model.step_response(after)[:, 0, 0], (before, 0))
+    u = np.repeat([0.0, 1.0], [before, after])
+    return idc.Data(u, y + noise * np.random.default_rng(0).normal(size=len(y))), y[before:]
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_an_oversampled_step_without_noise_gives_the_true_models_loop(seed):
+    rng = np.random.default_rng([7, seed])
+    element = lags(rng, signed_gain(rng), pace=6)
+    data, response = stepped(element, 90, 630, 0.0)
+    given = data.y.copy()
+    best = idc.design(data)
+    assert best.model.step_response(630)[:, 0, 0] == pytest.approx(response, abs=0.005 * np.abs(response).max())
+    assert any("no noise on 'y1'" in note for note in best.notes) and (data.y == given).all()
+
+    plant = idc.Plant(idc.TransferMatrix(element), 1.0, disturbances=[idc.Disturbance("y1", 1e-5)], sensor_noise=1e-4)
+    made = Case(plant, data, best.objective, idc.Trial([0, 1, 0], 360))
+    assert true_cost(best.controller(), made, 1) < 1.01 * true_cost(idc.MPC(plant.true_model, best.objective), made, 1)
+
+
+def test_a_tie_in_cost_goes_to_the_model_that_the_record_supports():
+    data, response = stepped(idc.Transfer.lags(1.0, 6.0, 8.0, delay=1.3), 15, 105, 0.001)
+    best = idc.design(data)
+    first_order = best.tunings[best.tunings["name"].str.startswith("First order")]
+    assert first_order["cost"].min() < 1.005 * best.tunings["cost"].min()
+    assert best.model.step_response(105)[:, 0, 0] == pytest.approx(response, abs=0.01)
+    assert not any("no noise" in note for note in best.notes)
+
+
+def test_held_out_rows_at_rest_do_not_pass_for_a_noisy_output():
+    data, _ = stepped(idc.Transfer.lags(1.0, 3.0, 4.0, delay=1.3), 20, 580, 0.01)
+    best = idc.design(data)
+    assert best.details["held_out"]["fit_percent"][0] > 90 and not best.doubts
