@@ -17,7 +17,7 @@ from idcontrol.data.record import Data, as_records
 from idcontrol.errors import ArgumentError, DataError
 from idcontrol.identify.selection.by_output import fit_families
 from idcontrol.identify.selection.fitted import Fitted
-from idcontrol.identify.selection.impulse_response import LEAST_VARIANCE
+from idcontrol.identify.selection.noise_floor import with_noise_floor
 from idcontrol.identify.selection.pairs import CLEAR, UNCERTAIN
 from idcontrol.identify.selection.survey import OutputSurvey, Survey, survey, without_faults
 from idcontrol.identify.training import TrainingSet, checked_operating_point
@@ -211,25 +211,11 @@ def _survey_what_varies(
     parts = [record.part(inputs, outputs) for record in records]
     point = point and (point[0][inputs], point[1][outputs])
     found = survey(parts, point, reading.at_rest, not reading.keep_all, reading.jobs, progress)
-    if (exact := np.array([output.model.variance <= LEAST_VARIANCE for output in found.outputs])).any():
-        dithered = _dithered(found.training, exact, reading.seed)
-        found = replace(survey(dithered, point, reading.at_rest, False, reading.jobs), faults=found.faults)
-        names = ", ".join(repr(first.output_names[i]) for i in np.compress(exact, outputs))
-        notes.append(
-            f"There is no noise on {names}, as in a simulation, so the fits were given sensor noise of "
-            f"{100 * np.sqrt(LEAST_VARIANCE):g} % of the standard deviation. A real sensor may need a calmer loop."
-        )
+    if floor := with_noise_floor(found, reading.seed):
+        noisier, note = floor
+        found = replace(survey(noisier, point, reading.at_rest, False, reading.jobs), faults=found.faults)
+        notes.append(f"{note} A real sensor may need a calmer loop.")
     return found, inputs, outputs, notes
-
-
-def _dithered(training: TrainingSet, exact: Array, seed: int) -> list[Data]:
-    """The records with faint white noise on the `exact` outputs.
-
-    Without any, a smooth response is predicted one step ahead to the last digits by its own past. The fits then match
-    those digits at the cost of the gain, and no held-out row shows it.
-    """
-    rng, deviations = np.random.default_rng(seed), np.sqrt(LEAST_VARIANCE) * training.y_scale * exact
-    return [item.replace(y=item.y + deviations * rng.standard_normal(item.y.shape)) for item in training.records]
 
 
 def _useless(signals: Array, keep_first: bool) -> list[str]:

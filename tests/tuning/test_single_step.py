@@ -1,4 +1,4 @@
-"""Designs from one step from rest, with little noise or none."""
+"""Designs and selections from one step from rest, with little noise or none."""
 
 import numpy as np
 import pytest
@@ -29,6 +29,20 @@ def test_an_oversampled_step_without_noise_gives_the_true_models_loop(seed):
     plant = idc.Plant(idc.TransferMatrix(element), 1.0, disturbances=[idc.Disturbance("y1", 1e-5)], sensor_noise=1e-4)
     made = Case(plant, data, best.objective, idc.Trial([0, 1, 0], 360))
     assert true_cost(best.controller(), made, 1) < 1.01 * true_cost(idc.MPC(plant.true_model, best.objective), made, 1)
+
+
+def test_select_follows_a_noise_free_response_that_no_structure_holds():
+    data, response = stepped(idc.Transfer.lags(1.0, 7.0, 12.0, 20.0, 30.0, 35.0, delay=14.3), 60, 540, 0.0)
+    with pytest.warns(idc.IdcontrolWarning, match="no noise on 'y1'"):
+        best = idc.select(data, [idc.StateSpace(4)]).best
+    assert best.model.step_response(540)[:, 0, 0] == pytest.approx(response, abs=0.01)
+
+
+def test_select_stays_exact_where_a_structure_holds_the_noise_free_plant():
+    data, _ = stepped(idc.Transfer.lags(2.0, 6.0, delay=1.3), 15, 105, 0.0)
+    best = idc.select(data, [idc.Process(lags, "white") for lags in (1, 2)]).best
+    assert [best.parameters[name] for name in ("gain", "lag1", "delay")] == pytest.approx([2.0, 6.0, 1.3], rel=1e-9)
+    assert (best.records[0].y == data.y).all()
 
 
 def test_a_tie_in_cost_goes_to_the_model_that_the_record_supports():

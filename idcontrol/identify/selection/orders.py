@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
 from idcontrol.identify.result import Fit, information_criteria, skipped_rows
 from idcontrol.identify.selection.fitted import Fitted
+from idcontrol.identify.selection.noise_floor import with_noise_floor
 from idcontrol.identify.selection.survey import FEWEST_SAMPLES, Survey, survey
 from idcontrol.identify.structures.base import Method
 from idcontrol.identify.structures.polynomial import ARMA, ARMAX, BJ
@@ -117,7 +119,8 @@ def select(
     one_of("by", by, ("bic", "aic", "held_out"))
     with one_blas_thread():
         found = survey(data, operating_point, at_rest, not keep_all, jobs)
-    everything = training = found.training
+    noisier, note = with_noise_floor(found) or ([], "")
+    everything = training = found.training.on(noisier) if noisier else found.training
     if by == "held_out":
         training = everything.on([record[: int(0.7 * len(record))] for record in everything.records])
     tried = _usual_structures(found) if structures is None else list(structures)
@@ -147,9 +150,21 @@ def select(
     if training is everything and training.ny > 1 and not isinstance(winner, str):  # a new search would take long
         fitter = winner.fitter.continued(fitter.max_iterations)
     best = fitter.under(criterion)
+    if noisier:
+        best = _as_recorded_if_as_good(best, found.training, note)
     for doubt in [*found.findings, *best.assumptions, *best.doubts]:
         warn(doubt)
     return Selection(best, table[[*table.columns.drop("failure"), "failure"]].reset_index(drop=True), found.faults)
+
+
+def _as_recorded_if_as_good(fit: Fit, recorded: TrainingSet, note: str) -> Fit:
+    """A structure that holds the plant is exact on noise-free records. Any other keeps its fit under a noise floor."""
+    with suppress(IdcontrolError):
+        exact = Fitter(recorded, fit.structure).under(fit.criterion)
+        as_recorded, under_floor = (float(item.fit_percent(recorded.records, None)) for item in (exact, fit))
+        if as_recorded >= under_floor:
+            return exact
+    return replace(fit, assumptions=[*fit.assumptions, note])
 
 
 def _screen(
