@@ -25,6 +25,7 @@ from idcontrol.tuning.stand_ins import held_out_rows
 
 _ILL_CONDITIONED = 8.0  # a condition number above which independent moves hardly show the weak direction
 _POOR_FIT = 20.0  # percent: the errors are then nearly as large as those of a constant
+_BEYOND_THE_TEST = 0.1  # of the tested range: a smaller excursion is not worth a remark
 _MOST_POINTS = 1500  # of a record, kept for the report
 
 
@@ -140,9 +141,9 @@ def _pairs(examined: Examination, model: InnovationModel) -> pd.DataFrame:
 
 def _reasons(race: Race, chosen: Entry, cost: float, baseline: dict[str, Any]) -> list[str]:
     if chosen.safe:
-        among = "Of the safe ones it has the lowest cost, or is within 0.5 % of that and has a better BIC"
+        among = "The chosen one has the lowest cost of the safe ones, or is within 0.5 % of that and has a better BIC"
     elif any(entry.safe for entry in race.ranked()):
-        among = "It is not safe, but the safe ones cost far more or leave an offset"
+        among = "The chosen one is not safe, but the safe ones cost far more or leave an offset"
     else:
         among = "None is safe, and this is the least risky"
     against = f"costs {baseline['predicted_cost']:.4g}, with a peak sensitivity of {baseline['peak_sensitivity']:.2f}"
@@ -156,7 +157,26 @@ def _reasons(race: Race, chosen: Entry, cost: float, baseline: dict[str, Any]) -
         f"Its predicted cost is {cost:.4g}, its peak sensitivity {chosen.peak:.2f}, and it is unstable on "
         f"{chosen.instability:.0%} of them.",
         f"The baseline by BIC, {baseline['name']}, not detuned, {against}.",
+        *_untested_inputs(race, chosen),
     ]
+
+
+def _untested_inputs(race: Race, chosen: Entry) -> Iterator[str]:
+    """Where the trial takes an input well beyond the record with no limit in the way, as a heater below zero."""
+    examined, weights, found = race.examined, race.weights, []
+    recorded = np.vstack([record.u for record in examined.training.records])
+    for j in examined.moved if chosen.loops else ():
+        place, tested = examined.manipulated.index(j), recorded[:, examined.inputs.index(j)]
+        used, margin = chosen.loops[0].u[:, place], _BEYOND_THE_TEST * np.ptp(tested)
+        too_low = used.min() < tested.min() - margin and np.isinf(weights.u_min[place])
+        too_high = used.max() > tested.max() + margin and np.isinf(weights.u_max[place])
+        if too_low or too_high:
+            found.append(
+                f"{examined.records[0].input_names[j]!r} from {used.min():.4g} to {used.max():.4g} "
+                f"(tested: {tested.min():.4g} to {tested.max():.4g})"
+            )
+    if found:
+        yield f"The trial moves {', '.join(found)}. Give u_min and u_max if the plant does not allow that."
 
 
 def _restraint_notes(race: Race, chosen: Entry) -> Iterator[str]:

@@ -58,3 +58,9 @@ def test_held_out_rows_at_rest_do_not_pass_for_a_noisy_output():
     data, _ = stepped(idc.Transfer.lags(1.0, 3.0, 4.0, delay=1.3), 20, 580, 0.01)
     best = idc.design(data)
     assert best.details["held_out"]["fit_percent"][0] > 90 and not best.doubts
+
+
+def test_a_trial_that_leaves_the_tested_range_is_pointed_out_unless_a_limit_allows_it():
+    data, _ = stepped(idc.Transfer.lags(1.0, 20.0, delay=1.3), 15, 105, 0.001)
+    assert "(tested: 0 to 1). Give u_min and u_max" in idc.design(data, speed=4).reasons[-1]
+    assert "tested" not in idc.design(data, {"u_min": -1, "u_max": 2}, speed=4).reasons[-1]
