@@ -8,12 +8,17 @@ import sys
 import time
 import warnings
 import zlib
+from inspect import signature
 from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
 
 import idcontrol as idc
+from idcontrol.tuning.contenders import best_by_output, given_contenders
+from idcontrol.tuning.examination import Reading, examine
+from idcontrol.tuning.race import Race
+from idcontrol.tuning.replay import best_fit
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from random_plants import BAD_DATA, FAMILIES, single, spoiled, true_cost
@@ -29,10 +34,23 @@ def share_in_band(best, plant):
     return np.mean(((low <= truth) & (truth <= high))[np.abs(truth) > 1e-9])
 
 
-def one_plant(study, seed):
-    from idcontrol.tuning.contenders import best_by_output, given_contenders
-    from idcontrol.tuning.examination import Reading, examine
+def controller_by_bic(data, made, candidates):
+    """The one-step fit with the best BIC, at the detuning that the stand-ins of `design` favour for it.
 
+    It has a race of its own, because that of `design` drops the detunings that fall behind another entry.
+    """
+    examined = examine(data, Reading())
+    contenders = (
+        given_contenders(examined, made.objective, candidates, 1)[0] if candidates else [best_by_output(examined)]
+    )
+    by_bic = min((item for item in contenders if item.one_step), key=lambda item: item.bic).finished(1)
+    detunes, limit = (signature(idc.design).parameters[name].default for name in ("detunes", "max_sensitivity"))
+    race = Race(examined, made.objective, made.trial, best_fit(examined).y_op, detunes, limit, jobs=1)
+    race.enter([by_bic])
+    return idc.MPC(by_bic.model, made.objective, detune=race.ranked()[0].detune)
+
+
+def one_plant(study, seed):
     warnings.simplefilter("ignore", idc.IdcontrolWarning)
     rng = np.random.default_rng(seed)
     made, candidates = FAMILIES.get(study, single)(rng), SIMPLE if study == "simple" else None
@@ -49,20 +67,7 @@ def one_plant(study, seed):
     row["remark"] = (
         f"{best.name}, detune {best.detune:g}, peak {best.peak_sensitivity:.1f}, {best.details['stand_ins'][:2]}"
     )
-
-    # The baseline keeps its model, and takes the detuning that the same stand-ins favour.
-    examined = examine(data, Reading())
-    contenders = (
-        given_contenders(examined, made.objective, candidates, 1)[0] if candidates else [best_by_output(examined)]
-    )
-    by_bic = min((item for item in contenders if item.one_step), key=lambda item: item.bic)
-    tunings = best.tunings[(best.tunings["name"] == by_bic.name) & (best.tunings["restraint"] == "none")].sort_values(
-        ["safe", "instability", "plants", "cost"], ascending=[False, True, False, True]
-    )
-    tunings = tunings[tunings["plants"] == tunings["plants"].max()]
-    return row | {
-        "BIC": true_cost(idc.MPC(by_bic.finished(1).model, made.objective, detune=tunings["detune"].iloc[0]), made)
-    }
+    return row | {"BIC": true_cost(controller_by_bic(data, made, candidates), made)}
 
 
 def summary(study, rows):
