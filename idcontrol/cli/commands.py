@@ -54,20 +54,21 @@ def compare(
             scheduler=scheduler,
             progress=advance,
         )
-    show(tables.ranking(result))
-    say(*result.findings)
     make_room(out)
     result.save(out / "results.json")
-    say("", f"Report: {idc.write_report(result, out / 'report.html')}")
+    report = idc.write_report(result, out / "report.html")
+    show(tables.ranking(result))
+    say(*result.findings, "", f"Report: {report}")
 
 
 def inspect(out: Path, **reading: Any) -> None:
     from idcontrol.report.record_page import inspection_page
 
     found = idc.inspect(**_read_options(reading))
+    report = inspection_page(found).write(out / "inspection.html")
     say(found.headline, "")
     show(tables.columns(found), 200)
-    say(*map(in_flags, found.notes), "", f"Report: {inspection_page(found).write(out / 'inspection.html')}")
+    say(*map(in_flags, found.notes), "", f"Report: {report}")
     say(*["", "Try next, with the columns that belong to your plant:"] * bool(found.commands), *found.commands)
 
 
@@ -89,21 +90,23 @@ def fit(
         with progress("Structures") as advance:
             selection = idc.select(records, None, rule, progress=advance, **options)
         study = FitStudy(selection.best, selection=selection.table, as_read=records, faults=selection.faults)
-        show(tables.selection(selection.table), 5)
     else:
         study = _fit_without_faults(records, method, rule, options)
     result = study.fit
     study = _with_held_out_check(study, train, options) if train < 1 and result.describes_plant else study
+    make_room(out)
+    result.model.save(out / "model.json")
+    study.save(out / "results.json")
+    report = fit_page(study).write(out / "report.html")
+    if method is None:
+        show(tables.selection(selection.table), 5)
     say(study.headline, *result.remarks, "")
     show(tables.parameters(result), 30)
     if result.model.input_names:
         show(tables.gains(result))
     show(tables.fit_percentages(study.percentages))
     show(tables.residual_tests(result))
-    make_room(out)
-    result.model.save(out / "model.json")
-    study.save(out / "results.json")
-    say(f"Model: {out / 'model.json'}", f"Report: {fit_page(study).write(out / 'report.html')}")
+    say(f"Model: {out / 'model.json'}", f"Report: {report}")
 
 
 def design(
@@ -133,16 +136,16 @@ def design(
             f"Test signal: {out / 'next_experiment.csv'}",
         )
         raise
-    show(tables.pairs(result), 30)
-    show(design_settings(result))
-    show(tables.candidates(result), 8)
-    say(*result.reasons)
     make_room(out)
     result.model.save(out / "model.json")
     result.save(out / "results.json")
     if result.next_experiment:
         result.next_experiment.to_csv(out / "next_experiment.csv")
-    say("", f"Design: {out / 'results.json'}", f"Report: {design_page(result, records).write(out / 'report.html')}")
+    report = design_page(result, records).write(out / "report.html")
+    show(tables.pairs(result), 30)
+    show(design_settings(result))
+    show(tables.candidates(result), 8)
+    say(*result.reasons, "", f"Design: {out / 'results.json'}", f"Report: {report}")
 
 
 def scenarios(name: str | None, out: Path) -> None:

@@ -1,3 +1,4 @@
+import errno
 import json
 import re
 import subprocess
@@ -208,3 +209,14 @@ def test_a_measured_record_gives_a_safe_design(records, file, options, gain):
     run("design", records / file, *options.split())
     best = idc.load_design("idcontrol-results/results.json")
     assert gain[0] < best.model.gain[0, 0] < gain[1] and best.instability == 0 and best.peak_sensitivity <= 3
+
+
+@pytest.mark.parametrize("command", ["fit", "design"])
+def test_results_are_saved_even_if_nobody_reads_the_output(command, monkeypatch):
+    def closed_pipe(*_, **__):
+        raise BrokenPipeError(errno.EPIPE, "Broken pipe")
+
+    write_record()
+    monkeypatch.setattr("idcontrol.cli.commands.show", closed_pipe)
+    run(command, "test.csv", "--inputs", "u", "--outputs", "y", "--dt", 1, status=1)
+    assert page() and results() and Path("idcontrol-results/model.json").exists()
