@@ -11,13 +11,16 @@ from idcontrol.errors import ArgumentError, DataError
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import markov_parameters, spectral_radius, unit_columns
 
+_READINGS_PER_STATE = 3  # with fewer, a fitted start explains anything
+
 
 def state_after(model: InnovationModel, history: Data) -> Array:
-    """The next state, for a record that began at rest."""
+    """The next state. The record is taken to begin at rest, unless it shows otherwise."""
     u, y = history.u - model.u_op, history.y - model.y_op
     if np.isnan(y).all(axis=0).any():
         raise DataError("The history has no measurement of some output. Give a longer one.")
     state = _at_rest(model, u[0], y[np.argmax(~np.isnan(y), axis=0), np.arange(y.shape[1])])
+    state = _fitted_start_if_better(model, history, state)
     for inputs, outputs in zip(u, y, strict=True):
         state = (
             model.A @ state + model.B @ inputs + model.K @ np.nan_to_num(outputs - model.C @ state - model.D @ inputs)
@@ -32,8 +35,7 @@ def carried_over(state: Array, old: InnovationModel, new: InnovationModel, u: Ar
     inputs = np.tile(u, (steps, 1))
     expected = old.simulate(inputs, state)
     start = _at_rest(new, u - new.u_op, expected[0] - new.y_op)
-    noise = np.sqrt(np.diag(new.covariance))
-    noise = noise if noise.all() else np.ones(len(noise))
+    noise = _noise_sizes(new)
     effects = markov_parameters(new.A, np.eye(new.order), new.C / noise[:, None], 0 * new.C, steps + 1)[1:]
     effects, misses = effects.reshape(-1, new.order), ((expected - new.simulate(inputs, start)) / noise).ravel()
     # Directions of the state that hardly show stay at rest, or they would grow large and cancel each other.
@@ -55,6 +57,22 @@ def with_signals_of(present: InnovationModel, model: InnovationModel) -> Innovat
     matrices = {"B": model.B[:, u], "C": model.C[y], "D": model.D[y][:, u], "K": model.K[:, y]}
     signals = {"covariance": model.covariance[y][:, y], "u_op": model.u_op[u], "y_op": model.y_op[y]}
     return model.replace(**matrices, **signals, input_names=present.input_names, output_names=present.output_names)
+
+
+def _fitted_start_if_better(model: InnovationModel, history: Data, rest: Array) -> Array:
+    """A slow predictor does not forget a wrong start, but a fitted one can follow the noise. BIC decides."""
+    readings = np.sum(~np.isnan(history.y))
+    if model.order == 0 or readings < _READINGS_PER_STATE * model.order:
+        return rest
+    fitted = model.initial_state(history)
+    from_fit, from_rest = ((history.y - model.predict(history, 1, x)) / _noise_sizes(model) for x in (fitted, rest))
+    from_rest -= np.nan_to_num(from_rest[0])  # without integrating noise, a plant at rest leaves a constant innovation
+    return fitted if np.nansum(from_fit**2) * readings ** (model.order / readings) < np.nansum(from_rest**2) else rest
+
+
+def _noise_sizes(model: InnovationModel) -> Array:
+    sizes = np.sqrt(np.diag(model.covariance))
+    return sizes if sizes.all() else np.ones(len(sizes))
 
 
 def _at_rest(model: InnovationModel, u: Array, y: Array) -> Array:

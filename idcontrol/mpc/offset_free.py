@@ -8,10 +8,18 @@ from scipy import linalg
 from idcontrol._checks import Array
 from idcontrol.errors import ArgumentError, IdcontrolError
 from idcontrol.models.innovation import InnovationModel, StochasticStateSpace
-from idcontrol.models.linear import eigenvalues, null_space, reachable_part, state_sizes, unit_columns
+from idcontrol.models.linear import (
+    eigenvalues,
+    markov_parameters,
+    null_space,
+    reachable_part,
+    state_sizes,
+    unit_columns,
+)
 
 STUCK = 0.003  # the distance from 1 within which a predictor pole all but cancels an integrator
-_SLOWEST_OFFSET = 2.0  # horizons
+_SLOWEST_OFFSET = 2  # horizons
+_MUCH_SLOWER = 2.0  # a ratio of time constants
 _FASTEST_POLE, _SLOWEST_POLE = 0.9, 0.96  # of the offset's estimate: faster costs margins, and slower leaves offsets
 _CALM, _LIVELY = 0.3, 0.5  # the share of an innovation that the predictor passes on, which an offset's estimate adds to
 _UNSEEN = 1e-14  # of the information on the clearest mode: less is rounding
@@ -88,23 +96,39 @@ DISTURBANCE_MODELS = {"output": with_integrating_noise, "input": with_input_dist
 
 
 def with_prompt_offset_removal(model: InnovationModel, horizon: int) -> InnovationModel:
-    """The model with a faster estimate of any offset that it would take more than a few horizons to notice."""
-    within = 1 / (_SLOWEST_OFFSET * horizon)
-    return model.replace(K=_unstuck_gain(model, default_pole(model, horizon), within)) if within > STUCK else model
+    """The model with a faster estimate of any offset that it would take more than a few horizons to notice.
+
+    Poles in series can each be fast enough and still be too slow together. Then all that can be made faster are.
+    """
+    pole, samples = default_pole(model, horizon), _SLOWEST_OFFSET * horizon
+    if 1 / samples <= STUCK:
+        return model
+    movable = 1 - np.sqrt(pole)  # mirroring would slow down a pole that is further from 1
+    prompt = model.replace(K=_unstuck_gain(model, pole, min(1 / samples, movable)))
+    return model.replace(K=_unstuck_gain(model, pole, movable)) if _offset_lingers(prompt, pole, samples) else prompt
+
+
+def _offset_lingers(model: InnovationModel, pole: float, samples: int) -> bool:
+    """Whether more than 1/e of a step on the outputs is unexplained after so many samples, or up to twice as many."""
+    free = with_integrating_noise(model, list(range(model.B.shape[1])), pole)
+    pulses = markov_parameters(free.A - free.K @ free.C, free.K, -free.C, np.eye(len(free.C)), 2 * samples)
+    return bool(np.abs(np.linalg.eigvals(pulses.cumsum(axis=0)[samples:])).max() > 1 / np.e)
 
 
 def _unstuck_gain(model: InnovationModel, pole: float, within: float = STUCK) -> Array:
-    """K, with predictor poles that cancel an integrator, or are unstable, moved inside.
+    """K, with predictor poles that are unstable, or within this distance of 1, moved inside.
 
-    A record without drift leaves such a pole, and an offset would then take thousands of samples to go.
+    A record without drift leaves such a pole. If it cancels an integrator, an offset takes thousands of samples to go.
+    If it is much slower than all the model's own poles, it also multiplies every lasting error by their ratio.
     """
     poles, open_loop = model.predictor_poles, model.poles
-    integrates = _integrates(model)
+    if not _integrates(model):
+        within = min(within, np.abs(open_loop - 1).min(initial=1.0) / _MUCH_SLOWER)
 
     def stuck(real: float, imaginary: float) -> bool:
         z = complex(real, imaginary)
         plants_own = np.abs(open_loop - z).min() < 1e-3 * abs(z - 1)  # a slow lag that the noise does not reach
-        return bool(abs(z) >= 1 - 1e-9 or (integrates and abs(z - 1) < within and not plants_own))
+        return bool(abs(z) >= 1 - 1e-9 or (abs(z - 1) < within and not plants_own))
 
     if not any(stuck(z.real, z.imag) for z in poles):
         return model.K
