@@ -47,7 +47,7 @@ def with_integrating_noise(model: InnovationModel, manipulated: list[int], pole:
     A steady state forces the innovations to zero only along integrators that the input cannot move. So the
     integrator of an integrating plant does not count.
     """
-    A, C, K, ny = model.A, model.C, _unstuck_gain(model, pole), len(model.C)
+    A, C, K, ny = model.A, model.C, _unstuck_gain(model, pole, STUCK * _integrates(model)), len(model.C)
     noise = np.sqrt(np.diag(model.covariance))
     noise = noise if noise.all() else np.ones(ny)
     size = state_sizes(A.T, (C / noise[:, None]).T)[:, None]
@@ -104,6 +104,8 @@ def with_prompt_offset_removal(model: InnovationModel, horizon: int) -> Innovati
     if 1 / samples <= STUCK:
         return model
     movable = 1 - np.sqrt(pole)  # mirroring would slow down a pole that is further from 1
+    if not _integrates(model):  # only a pole much slower than the model's own multiplies a lasting error
+        movable = min(movable, np.abs(model.poles - 1).min(initial=1.0) / _MUCH_SLOWER)
     prompt = model.replace(K=_unstuck_gain(model, pole, min(1 / samples, movable)))
     return model.replace(K=_unstuck_gain(model, pole, movable)) if _offset_lingers(prompt, pole, samples) else prompt
 
@@ -115,15 +117,12 @@ def _offset_lingers(model: InnovationModel, pole: float, samples: int) -> bool:
     return bool(np.abs(np.linalg.eigvals(pulses.cumsum(axis=0)[samples:])).max() > 1 / np.e)
 
 
-def _unstuck_gain(model: InnovationModel, pole: float, within: float = STUCK) -> Array:
+def _unstuck_gain(model: InnovationModel, pole: float, within: float) -> Array:
     """K, with predictor poles that are unstable, or within this distance of 1, moved inside.
 
-    A record without drift leaves such a pole. If it cancels an integrator, an offset takes thousands of samples to go.
-    If it is much slower than all the model's own poles, it also multiplies every lasting error by their ratio.
+    A record without drift leaves such a pole. It cancels an integrator, so an offset takes very long to go.
     """
     poles, open_loop = model.predictor_poles, model.poles
-    if not _integrates(model):
-        within = min(within, np.abs(open_loop - 1).min(initial=1.0) / _MUCH_SLOWER)
 
     def stuck(real: float, imaginary: float) -> bool:
         z = complex(real, imaginary)

@@ -25,13 +25,15 @@ def outputs_under_an_offset(model, horizon, samples):
     return np.abs(outputs)
 
 
-def test_a_stuck_predictor_without_an_integrator_leaves_no_offset():
-    assert outputs_under_an_offset(with_predictor_poles([0.9], [0.999]), 20, 400)[-1] < 0.01
+def test_a_stuck_predictor_without_an_integrator_is_moved_on_request_only():
+    model = with_predictor_poles([0.9], [0.999])
+    assert idc.MPC(model, idc.Objective(20)).formulation.model.predictor_poles.real.max() == pytest.approx(0.999)
+    assert outputs_under_an_offset(with_prompt_offset_removal(model, 20), 20, 400)[-1] < 0.01
 
 
 def test_a_slow_plant_keeps_a_predictor_that_is_about_as_slow():
     model = with_predictor_poles([0.998], [0.9985])
-    assert np.max(idc.MPC(model, idc.Objective(20)).formulation.model.predictor_poles.real) == pytest.approx(0.9985)
+    assert with_prompt_offset_removal(model, 20).predictor_poles == pytest.approx([0.9985])
 
 
 @pytest.mark.parametrize(
