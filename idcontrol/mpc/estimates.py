@@ -35,7 +35,7 @@ def carried_over(state: Array, old: InnovationModel, new: InnovationModel, u: Ar
     inputs = np.tile(u, (steps, 1))
     expected = old.simulate(inputs, state)
     start = _at_rest(new, u - new.u_op, expected[0] - new.y_op)
-    noise = _noise_sizes(new)
+    noise = noise_sizes(new)
     effects = markov_parameters(new.A, np.eye(new.order), new.C / noise[:, None], 0 * new.C, steps + 1)[1:]
     effects, misses = effects.reshape(-1, new.order), ((expected - new.simulate(inputs, start)) / noise).ravel()
     # Directions of the state that hardly show stay at rest, or they would grow large and cancel each other.
@@ -65,12 +65,13 @@ def _fitted_start_if_better(model: InnovationModel, history: Data, rest: Array) 
     if model.order == 0 or readings < _READINGS_PER_STATE * model.order:
         return rest
     fitted = model.initial_state(history)
-    from_fit, from_rest = ((history.y - model.predict(history, 1, x)) / _noise_sizes(model) for x in (fitted, rest))
+    from_fit, from_rest = ((history.y - model.predict(history, 1, x)) / noise_sizes(model) for x in (fitted, rest))
     from_rest -= np.nan_to_num(from_rest[0])  # without integrating noise, a plant at rest leaves a constant innovation
     return fitted if np.nansum(from_fit**2) * readings ** (model.order / readings) < np.nansum(from_rest**2) else rest
 
 
-def _noise_sizes(model: InnovationModel) -> Array:
+def noise_sizes(model: InnovationModel) -> Array:
+    """The innovations' standard deviations, to scale the outputs by; all 1 if some output has no noise."""
     sizes = np.sqrt(np.diag(model.covariance))
     return sizes if sizes.all() else np.ones(len(sizes))
 

@@ -16,6 +16,7 @@ from idcontrol.models.linear import (
     state_sizes,
     unit_columns,
 )
+from idcontrol.mpc.estimates import noise_sizes
 
 STUCK = 0.003  # the distance from 1 within which a predictor pole all but cancels an integrator
 _SLOWEST_OFFSET = 2  # horizons
@@ -47,9 +48,8 @@ def with_integrating_noise(model: InnovationModel, manipulated: list[int], pole:
     A steady state forces the innovations to zero only along integrators that the input cannot move. So the
     integrator of an integrating plant does not count.
     """
-    A, C, K, ny = model.A, model.C, _unstuck_gain(model, pole, STUCK * _integrates(model)), len(model.C)
-    noise = np.sqrt(np.diag(model.covariance))
-    noise = noise if noise.all() else np.ones(ny)
+    A, C, ny, noise = model.A, model.C, len(model.C), noise_sizes(model)
+    K = _unstuck_gain(model, pole, STUCK if _integrates(model) else 0.0)
     size = state_sizes(A.T, (C / noise[:, None]).T)[:, None]
     rest = size * A / size.T - np.eye(len(A))
     integrators = null_space(np.hstack([rest, unit_columns(size * model.B[:, manipulated])]).T, 1e-10)
@@ -73,8 +73,7 @@ def with_input_disturbances(model: InnovationModel, manipulated: list[int], pole
     that no input reaches get a drift of their own.
     """
     A, B, C = reachable_part(model.A, model.B, model.C)
-    (ny, n), noise = C.shape, np.sqrt(np.diag(model.covariance))
-    noise, time = noise if noise.all() else np.ones(ny), 1 / (1 - pole)
+    (ny, n), noise, time = C.shape, noise_sizes(model), 1 / (1 - pole)
     steps = model.step_response(model.order + round(time) + 2)[..., manipulated] / noise[:, None]
     shown = steps[np.argmax(steps != 0, axis=0).max() + round(time) - 1]
     size = np.linalg.norm(shown, axis=0) + 1e-300
