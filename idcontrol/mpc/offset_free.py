@@ -113,7 +113,7 @@ def _offset_lingers(model: InnovationModel, pole: float, samples: int) -> bool:
     """Whether more than 1/e of a step on the outputs is unexplained after so many samples, or up to twice as many."""
     free = with_integrating_noise(model, list(range(model.B.shape[1])), pole)
     pulses = markov_parameters(free.A - free.K @ free.C, free.K, -free.C, np.eye(len(free.C)), 2 * samples)
-    return bool(np.abs(np.linalg.eigvals(pulses.cumsum(axis=0)[samples:])).max() > 1 / np.e)
+    return bool(np.abs(np.linalg.eigvals(pulses.cumsum(axis=0)[samples:])).max() > np.exp(-1))
 
 
 def _unstuck_gain(model: InnovationModel, pole: float, within: float) -> Array:
