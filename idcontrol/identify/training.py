@@ -91,9 +91,13 @@ class TrainingSet:
         """The same with other values of `self.y`, about the same centre and missing in the same places."""
         changed = copy.copy(self)
         changed.y = list(y)
-        for derived in ("scaled_in_full", "scaled", "long_arx"):
-            vars(changed).pop(derived, None)
+        changed.release_memory()
         return changed
+
+    def release_memory(self) -> None:
+        """Drop the arrays derived from the outputs. They are built again when they are needed."""
+        for derived in ("scaled_in_full", "scaled", "long_arx"):
+            vars(self).pop(derived, None)
 
     @property
     def longest(self) -> int:

@@ -109,14 +109,15 @@ class Ensemble:
         return [best.systems[0] for block in self.blocks if isinstance(best := block.groups[0], SystemDraws)]
 
     def _gathered(self, evaluate: Callable[[Draws], Array]) -> Array:
-        rows = []
-        for block in self.blocks:
+        def of_output(block: StandIns) -> Array:
             row = np.concatenate([evaluate(group) for group in block.groups])[block.order]
-            rows.append(row if block.unknown is None else row + evaluate(block.unknown))
-        plants = np.concatenate(rows, axis=2)
+            return row if block.unknown is None else row + evaluate(block.unknown)
+
+        plants = np.concatenate([of_output(block) for block in self.blocks], axis=2)
         factors = np.stack([block.factors for block in self.blocks], axis=1)
         if self.joint:
             plants[self.places] = evaluate(self.joint)
             # The outputs of a joint model share its states, and so the change in an input's effect.
             factors[self.places] = np.median(factors[self.places], axis=1, keepdims=True)
-        return plants * factors[:, None]
+        plants *= factors[:, None]  # in place, since a large plant's responses take over 100 MB
+        return plants

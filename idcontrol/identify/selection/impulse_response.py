@@ -83,7 +83,9 @@ class FlexibleModel:
 
     def release_memory(self) -> None:
         """Drop the large arrays that can be built again. A plant with many outputs has one such model for each."""
-        vars(self).pop("_regressors", None)
+        for derived in ("_regressors", "equations"):
+            vars(self).pop(derived, None)
+        self.training.release_memory()
         for prior in self.priors:
             prior.release_memory()
 
@@ -226,7 +228,9 @@ class FlexibleModel:
         """Whether a trend of unknown slope is part of the model. Without one, the responses' tails would explain it."""
         return not self.training.at_rest and len(self.denominator) == 1
 
-    def _set_equations(self) -> None:
+    @cached_property
+    def equations(self) -> Equations:
+        """Of all records, under the present noise, denominator and upsets."""
         parts, log_det, nuisances = [], 0.0, 0
         for record, rows in enumerate(self.training.informative_rows):
             white, unknown, own_log_det = self._whitened(record, self.y[record], self._regressors[record], rows)
@@ -234,8 +238,12 @@ class FlexibleModel:
             parts.append(np.column_stack([white - basis @ (basis.T @ white), white.any(axis=1)]))
             log_det, nuisances = log_det + own_log_det, nuisances + basis.shape[1]
         stacked = np.vstack(parts)
-        y, x = stacked[:, 0], stacked[:, 1:-1]
-        self.equations = Equations(y, x, stacked[:, -1] > 0, log_det, nuisances)
+        return Equations(stacked[:, 0], stacked[:, 1:-1], stacked[:, -1] > 0, log_det, nuisances)
+
+    def _set_equations(self) -> None:
+        """Build the equations anew, with their normal equations and the variance of what they leave."""
+        vars(self).pop("equations", None)
+        y, x = self.equations[:2]
         self._gram, self._moments = x.T @ x, x.T @ y
         if self.variance:
             errors = y - x @ self.coefficients

@@ -134,11 +134,22 @@ def test_a_pair_that_was_hardly_tested_is_uncertain_and_not_absent():
     assert [pair.verdict for pair in survey(idc.Data(u, y)).outputs[0].pairs] == ["clear", "uncertain"]
 
 
+@pytest.mark.parametrize("kind", ["spikes", "frozen", "upsets"])
+def test_the_equations_that_are_rebuilt_after_a_survey_are_those_that_gave_its_fit(kind):
+    rng = np.random.default_rng(0)
+    model = survey(spoiled(single(rng).data, kind, rng)).outputs[0].model
+    assert "equations" not in vars(model)
+    y, x = model.equations[:2]
+    assert x.T @ x == pytest.approx(model._gram) and x.T @ y == pytest.approx(model._moments)
+
+
 def test_a_surveyed_model_releases_its_large_arrays_and_rebuilds_them():
     model = survey(single(np.random.default_rng(0)).data).outputs[0].model
     released = len(pickle.dumps(model))
     response = model.responses(model.posterior(model.settings)[0])
     assert len(pickle.dumps(model)) > released + model.priors[0].basis.nbytes
+    coefficients = model.training.long_arx.coefficients
     model.release_memory()
     assert len(pickle.dumps(model)) == pytest.approx(released, rel=0.01)
     assert (model.responses(model.posterior(model.settings)[0]) == response).all()
+    assert (model.training.long_arx.coefficients == coefficients).all()
