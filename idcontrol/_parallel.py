@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
 import gc
 import multiprocessing
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -66,7 +68,15 @@ def prepare_worker() -> None:
 
 def _in_worker(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
     prepare_worker()
-    return _call(function, arguments)
+    result = _call(function, arguments)
+    _return_freed_memory()
+    return result
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what a large task has freed. joblib takes that for a leak, replaces the worker and warns."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def _call(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
