@@ -4,14 +4,15 @@ python tests/benchmarks/design_speed.py [--seed N] [SIZE ...]
 """
 
 import argparse
-import resource
 import sys
+import threading
 import time
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-from joblib.externals.loky import get_reusable_executor
+import psutil
 
 import idcontrol as idc
 
@@ -25,6 +26,30 @@ SIZES = {
     "6x6": sparse,
     "12x12": lambda rng: sparse(rng, 12, samples=5000),
 }
+
+
+def memory_in_use():
+    """In GB, of this process and its workers together. Pages that they share count once where Linux can tell."""
+    total = 0
+    for process in [psutil.Process(), *psutil.Process().children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            memory = process.memory_full_info()
+            total += getattr(memory, "pss", memory.rss)
+    return total / 1e9
+
+
+def with_peak_memory(work):
+    """The result of the work, and the most memory in use at any of ten looks a second."""
+    readings, finished = [memory_in_use()], threading.Event()
+
+    def watch():
+        while not finished.wait(0.1):
+            readings.append(memory_in_use())
+
+    threading.Thread(target=watch, daemon=True).start()
+    result = work()
+    finished.set()
+    return result, max(readings)
 
 
 def timed(work):
@@ -61,11 +86,9 @@ def main():
             f"| {size} | {len(data)} | {by_default:.1f} | {seconds:.1f} | {seconds / fits:.1f} | {ratio:.3f} |",
             flush=True,
         )
-    get_reusable_executor().shutdown()
-    own, worker = (
-        resource.getrusage(who).ru_maxrss / 2**20 for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    )
-    print(f"Peak memory: {own:.2f} GB in this process, and {worker:.2f} GB in the larger worker.")
+    # Reading the memory takes time, so it has a run of its own.
+    _, peak = with_peak_memory(lambda: idc.design(data, jobs=2))
+    print(f"The {size} design peaks at {peak:.2f} GB, in this process and its workers together.")
 
 
 if __name__ == "__main__":
