@@ -11,9 +11,10 @@ import pandas as pd
 
 from idcontrol._checks import Array
 from idcontrol._files import plain
+from idcontrol.data.durations import duration
 from idcontrol.data.record import Data
 from idcontrol.identify.diagnostics.step_summary import relative_gains, summarise_step
-from idcontrol.identify.selection.pairs import CLEAR, UNCERTAIN
+from idcontrol.identify.selection.pairs import ABSENT, CLEAR, UNCERTAIN
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.tuning.defaults import Pace, independent_outputs, input_spans, plant_pace, scaled_gains
 from idcontrol.tuning.examination import Examination, unknown_inputs
@@ -34,7 +35,7 @@ def explain(race: Race, chosen: Entry, baseline: Entry, notes: list[str]) -> Des
     examined, model, costs = race.examined, chosen.contender.model, chosen.simulated
     assert costs is not None and baseline.simulated is not None
     baseline_row = baseline.row() | {"predicted_cost": float(baseline.simulated.mean())}
-    details = _details(race, chosen, baseline)
+    details, pairs = _details(race, chosen, baseline), _pairs(examined, model)
     doubts = list(_doubts(race, chosen, costs))
     doubts += _poor_predictions(race, details["held_out"]) if details["held_out"] else ()
     unsure = chosen.restraint.leaves_offset or _could_hold_more(examined)
@@ -63,9 +64,9 @@ def explain(race: Race, chosen: Entry, baseline: Entry, notes: list[str]) -> Des
         doubts=doubts,
         next_experiment=proposal,
         details=details,
-        pairs=_pairs(examined, model),
+        pairs=pairs,
         held=examined.held,
-        notes=[*notes, *_restraint_notes(race, chosen)],
+        notes=[*notes, *_restraint_notes(race, chosen), *_effects_beyond_the_horizon(race, pairs)],
         faults=examined.faults,
     )
 
@@ -200,6 +201,24 @@ def _restraint_notes(race: Race, chosen: Entry) -> Iterator[str]:
         yield (
             "A target_weight returns the spare combinations of the inputs to their tested levels, since the loop is "
             "worse if they wander. That leaves no offset while no input is at a limit."
+        )
+
+
+def _effects_beyond_the_horizon(race: Race, pairs: pd.DataFrame) -> Iterator[str]:
+    """Where a moved input reaches a controlled output too late for any plan to see it."""
+    examined, first = race.examined, race.examined.records[0]
+    outputs = [first.output_names[examined.outputs[k]] for k in _controlled(race)]
+    inputs, horizon = [first.input_names[j] for j in examined.moved], race.objective.horizon * first.dt
+    in_the_loop = pairs["output"].isin(outputs) & pairs["input"].isin(inputs) & (pairs["verdict"] != ABSENT)
+    late = pairs[in_the_loop & (pairs["dead_time"] > horizon)]
+    if len(late):
+        latest = late.loc[late["dead_time"].idxmax()]
+        others = f" The horizon is too short for {len(late)} pairs in all." * (len(late) > 1)
+        yield (
+            f"In the model, {latest['input']!r} reaches {latest['output']!r} only after a dead time of "
+            f"{duration(latest['dead_time'], first.time_unit)}, which is beyond the horizon of "
+            f"{duration(horizon, first.time_unit)}.{others} If the plant can be that slow, lengthen the horizon. If "
+            "not, the fit has taken a nonlinearity or a disturbance for a response."
         )
 
 

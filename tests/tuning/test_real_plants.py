@@ -93,6 +93,21 @@ def test_absent_pairs_are_zero_and_the_workers_change_nothing():
     )
 
 
+def test_a_dead_time_beyond_the_horizon_is_named_unless_its_input_is_only_measured():
+    rng = np.random.default_rng(0)
+    u = np.column_stack([binary(rng, 800, 15), binary(rng, 800, 15)])
+    y = lfilter([0, 0.2], [1, -0.8], u[:, 0] + np.pad(u[:-40, 1], (40, 0))) + 0.05 * rng.normal(size=800)
+    data = idc.Data(u, y, 60.0, input_names=["fuel", "feed"], output_names=["outlet"], time_unit="s")
+
+    def notes(horizon, **options):
+        return [note for note in idc.design(data, {"horizon": horizon}, **options).notes if "dead time" in note]
+
+    (note,) = notes(20)
+    assert "'feed' reaches 'outlet'" in note and "horizon of 20 min" in note
+    assert float(note.split("dead time of ")[1].split(" min")[0]) == pytest.approx(40, abs=0.5)
+    assert not notes(60) and not notes(20, measured="feed")
+
+
 def test_inputs_of_unknown_effect_are_held_and_the_rest_is_designed(tmp_path):
     rng = np.random.default_rng(0)
     u = np.column_stack([binary(rng, 800, 15), 1e-3 * binary(rng, 800, 15), np.full(800, 7.0)])
