@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -16,6 +17,7 @@ from idcontrol.data.durations import readable_unit
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7B3294", "#8C510A")
 REFERENCE = {"color": "black", "linestyle": "--", "linewidth": 1.0}
 MOST_SIGNALS, MOST_POINTS = 16, 4000
+_LABEL_LINES = 3
 _ROOMY = 4  # columns that fit the page at full size
 _TALL = 7  # panels in one column, beyond which they go into two or three
 
@@ -119,5 +121,17 @@ def time_axis(dt: float, samples: int, unit: str | None) -> tuple[float, str]:
 
 
 def label(name: object, width: int = 16) -> str:
-    """A name over several lines, so that it fits beside a low panel."""
-    return text("\n".join(textwrap.wrap(str(name), width, max_lines=3, placeholder="…")))
+    """A name over several lines, so that it fits beside a low panel.
+
+    A tag breaks between its parts. Where that takes too many lines it breaks anywhere, since tags often differ only
+    in their ends.
+    """
+    lines = [""]
+    for part in re.split(r"(?<=[ _./:-])", str(name)):
+        if lines[-1] and len((lines[-1] + part).rstrip()) > width:
+            lines.append("")
+        lines[-1] += part
+    lines = [line.rstrip() for line in lines]
+    if len(lines) > _LABEL_LINES or max(map(len, lines)) > width:
+        lines = textwrap.wrap(str(name), width, max_lines=_LABEL_LINES, placeholder="…")
+    return text("\n".join(lines))

@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from idcontrol.studies.comparison import Comparison
     from idcontrol.tuning.result import Design
 
+_CAPTION_HEIGHT = 0.33  # of the lowest panels, for two lines
+
 
 def loops(
     traces: Mapping[str, Mapping[str, Any]],
@@ -108,19 +110,30 @@ def step_responses(
             panel.plot(time, curve, label=text(name), **styles[name])
         frame_calm_traces(panel, list(curves.values()))
         if captions:
-            _caption(panel, *captions[i, j], rises=np.nanmean(next(iter(curves.values()))) >= 0, small=len(inputs) > 4)
+            _caption(panel, *captions[i, j], next(iter(curves.values())), small=len(inputs) > 4)
     legend(figure, figure.axes[0])
     return figure
 
 
-def _caption(panel: Any, verdict: str, words: str, rises: bool, small: bool) -> None:
-    """In the corner that a settled response leaves free. An absent pair is greyed, an uncertain one tinted."""
+def _caption(panel: Any, verdict: str, words: str, curve: Array, small: bool) -> None:
+    """In the corner that the curve leaves freer. An absent pair is greyed, an uncertain one tinted."""
     panel.set_facecolor({"absent": "0.95", "uncertain": "#fdf3e7"}.get(verdict, "white"))
-    if verdict == "absent":
+    if verdict == "absent" and panel.dataLim.height == 0:  # a band needs its scale to show how small it is
         panel.set_yticks([])
-    place = {"y": 0.04, "va": "bottom"} if rises else {"y": 0.96, "va": "top"}
-    box = {"facecolor": panel.get_facecolor(), "edgecolor": "none", "alpha": 0.75, "pad": 1}
-    panel.text(x=0.98, s=words, ha="right", transform=panel.transAxes, fontsize=8 if small else 9.5, bbox=box, **place)
+    below = _clear_a_corner(panel, curve[len(curve) // 5 :])
+    place = {"y": 0.04, "va": "bottom"} if below else {"y": 0.96, "va": "top"}
+    panel.text(x=0.98, s=words, ha="right", transform=panel.transAxes, fontsize=8 if small else 9.5, **place)
+
+
+def _clear_a_corner(panel: Any, curve: Array) -> bool:
+    """Extend the axis until a caption fits below or above the curve, and tell whether that is below."""
+    low, high = panel.get_ylim()
+    shown = np.clip(np.nan_to_num(curve), low, high)
+    if below := bool(shown.min() - low >= high - shown.max()):
+        panel.set_ylim(min(low, high - (high - shown.min()) / (1 - _CAPTION_HEIGHT)), high)
+    else:
+        panel.set_ylim(low, max(high, low + (shown.max() - low) / (1 - _CAPTION_HEIGHT)))
+    return below
 
 
 def ranking(comparison: Comparison) -> Figure:

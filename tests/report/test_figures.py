@@ -1,0 +1,36 @@
+"""Whether the figures can be read."""
+
+import numpy as np
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+from idcontrol.report.drawing import label
+from idcontrol.report.figures import step_responses
+
+
+@pytest.mark.parametrize(
+    ("name", "lines"),
+    [
+        ("reactor_feed_flow", ["reactor_feed_", "flow"]),
+        ("Unit2.FIC-2100.Setpoint", ["Unit2.FIC-2100.", "Setpoint"]),
+        ("top reflux drum level", ["top reflux drum", "level"]),
+        ("Reaktorinnentemperatur", ["Reaktorinnentemp", "eratur"]),
+        ("separator_underflow_controller_output12", ["separator_underf", "low_controller_o", "utput12"]),
+    ],
+)
+def test_a_long_name_breaks_between_its_parts_if_it_can(name, lines):
+    assert label(name).split("\n") == lines
+
+
+@pytest.mark.parametrize("size", [2, 6])
+def test_no_caption_covers_its_response_wherever_the_band_lies(size):
+    rng, names = np.random.default_rng(0), list("abcdef"[:size])
+    lag = 1 - np.exp(-np.arange(100) / 8)[:, None, None]
+    responses = lag * rng.normal(size=(size, size))
+    band = "band", *(responses + side * lag * 10 ** rng.uniform(-2, 1.5, (size, size)) for side in (-1, 1))
+    captions = dict.fromkeys(np.ndindex(size, size), ("clear", "clear, K 0.312\nτ 36.6 min, θ 18.4 h"))
+    figure = step_responses({"model": responses}, 1.0, names, names, band, captions=captions)
+    FigureCanvasAgg(figure).draw()
+    for panel in figure.axes:
+        points = panel.transData.transform(panel.lines[0].get_xydata())
+        assert panel.texts[0].get_window_extent().count_contains(points) == 0
