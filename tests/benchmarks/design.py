@@ -89,7 +89,7 @@ def main():
     parser.add_argument("studies", nargs="*", default=STUDIES)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--plants", type=int, default=20)
-    parser.add_argument("--each", action="store_true", help="also list the plants that cost over 3 % more")
+    parser.add_argument("--each", action="store_true", help="also list the plants that cost over 3 %% more")
     options = parser.parse_args()
     print(
         "| study | plants | refused | no ratio | design median | design worst | BIC median | BIC worst "
