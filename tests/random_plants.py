@@ -219,9 +219,9 @@ def step_test(rng):
     return idc.Data(50 + size * (np.arange(len(age)) >= before), np.round(y / step) * step), gain
 
 
-def true_cost(mpc, made, runs=2):
-    """On the plant itself, from a bumpless take-over; infinite if the loop is unstable."""
-    if not idc.analyze(mpc, made.plant).stable:
+def true_cost(mpc, made, runs=2, linear=None):
+    """On the plant itself, from a bumpless take-over; infinite if the loop with its `linear` part is unstable."""
+    if not idc.analyze(mpc, linear or made.plant).stable:
         return np.inf
     # A design may have changed its controller's weights, and is still judged by those that were asked for.
     asked = made.objective.sized(made.data.y.shape[1], made.data.u.shape[1])

@@ -1,6 +1,6 @@
-"""How good `design` is on fresh random plants, beside the choice by BIC with the same detunings.
+"""How good and how honest `design` is on fresh random plants, beside the plain order search without tuning.
 
-python tests/benchmarks/design.py [--seed N] [--plants N] [--each] [STUDY ...]
+python tests/benchmarks/design.py [--seed N] [--plants N] [--each] [--default-trial] [--no-plain] [STUDY ...]
 """
 
 import argparse
@@ -8,23 +8,34 @@ import sys
 import time
 import warnings
 import zlib
-from inspect import signature
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
 
 import idcontrol as idc
-from idcontrol.tuning.contenders import best_by_output, given_contenders
-from idcontrol.tuning.examination import Reading, examine
-from idcontrol.tuning.race import Race
-from idcontrol.tuning.replay import best_fit
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
+from motion_rigs import RIGS, TESTS, rig
 from random_plants import BAD_DATA, FAMILIES, single, spoiled, true_cost
+from wide_law import plain_search, wide
 
 SIMPLE = [idc.ARX(2, 2, integrated=True), idc.ARMAX(1, 1, 1, integrated=True), idc.ARMAX(2, 2, 1, integrated=True)]
-STUDIES = [*FAMILIES, "simple", *BAD_DATA]
+STUDIES = ["wide", "rigs", *FAMILIES, "simple", *BAD_DATA]
+RIG_TESTS = list(product(RIGS, TESTS))
+COLUMNS = """study|plants|refused|design median|design 90 %|design within 5 %|design unstable|plain median|plain 90 %\
+|plain within 5 %|plain unstable|doubted|good but doubted|bad and not doubted|cost in the interval|in the band|seconds"""
+
+
+def drawn(study, seed):
+    """The case, with the record as `design` gets it, and the linear plant that gives the true model."""
+    rng = np.random.default_rng(seed)
+    if study == "rigs":
+        return rig(rng, *RIG_TESTS[seed[-1] % len(RIG_TESTS)])
+    made = wide(rng) if study == "wide" else FAMILIES.get(study, single)(rng)
+    return made._replace(data=spoiled(made.data, study, rng) if study in BAD_DATA else made.data), made.plant
 
 
 def share_in_band(best, plant):
@@ -34,53 +45,47 @@ def share_in_band(best, plant):
     return np.mean(((low <= truth) & (truth <= high))[np.abs(truth) > 1e-9])
 
 
-def controller_by_bic(data, made, candidates):
-    """The one-step fit with the best BIC, at the detuning that the stand-ins of `design` favour for it.
-
-    It has a race of its own, because that of `design` drops the detunings that fall behind another entry.
-    """
-    examined = examine(data, Reading())
-    contenders = (
-        given_contenders(examined, made.objective, candidates, 1)[0] if candidates else [best_by_output(examined)]
-    )
-    by_bic = min((item for item in contenders if item.one_step), key=lambda item: item.bic).finished(1)
-    detunes, limit = (signature(idc.design).parameters[name].default for name in ("detunes", "max_sensitivity"))
-    race = Race(examined, made.objective, made.trial, best_fit(examined).y_op, detunes, limit, jobs=1)
-    race.enter([by_bic])
-    return idc.MPC(by_bic.model, made.objective, detune=race.ranked()[0].detune)
-
-
-def one_plant(study, seed):
+def one_plant(study, seed, default_trial=False, plain=True):
     warnings.simplefilter("ignore", idc.IdcontrolWarning)
-    rng = np.random.default_rng(seed)
-    made, candidates = FAMILIES.get(study, single)(rng), SIMPLE if study == "simple" else None
-    data = spoiled(made.data, study, rng) if study in BAD_DATA else made.data
-    row = {"ideal": true_cost(idc.MPC(made.plant.true_model, made.objective), made), "refused": False}
-    start = time.perf_counter()
+    made, linear = drawn(study, seed)
+    ideal = true_cost(idc.MPC(linear.true_model, made.objective), made, linear=linear)
+    row = {"seed": seed, "rated": np.isfinite(ideal), "design": np.inf, "plain": np.nan, "refused": True}
+    if plain:
+        try:
+            row["plain"] = (
+                true_cost(idc.MPC(plain_search(made.data).model, made.objective), made, linear=linear) / ideal
+            )
+        except idc.IdcontrolError:
+            row["plain"] = np.inf
+    start, trial = time.perf_counter(), None if default_trial else made.trial
     try:
-        best = idc.design(data, made.objective, made.trial, candidates=candidates)
+        best = idc.design(made.data, made.objective, trial, candidates=SIMPLE if study == "simple" else None)
     except idc.InsufficientData as refusal:
-        return row | {"refused": True, "remark": str(refusal)}
-    row |= {"seconds": time.perf_counter() - start, "design": true_cost(best.controller(), made)}
-    row |= {"predicted": best.predicted_cost / row["design"], "doubted": bool(best.doubts)}
-    row["band"] = share_in_band(best, made.plant)
-    row["remark"] = (
-        f"{best.name}, detune {best.detune:g}, peak {best.peak_sensitivity:.1f}, {best.details['stand_ins'][:2]}"
-    )
-    return row | {"BIC": true_cost(controller_by_bic(data, made, candidates), made)}
+        return row | {"remark": refusal.reason}
+    row |= {"seconds": time.perf_counter() - start, "refused": False, "doubted": bool(best.doubts)}
+    row["design"] = true_cost(best.controller(), made, linear=linear) / ideal
+    # The interval is that of one run of the trial.
+    run = idc.simulate_loop(best.controller(), made.plant, made.trial, seed)
+    cost = replace(run, weights=made.objective.sized(*linear.true_model.D.shape)).cost
+    row |= {"covered": best.cost_interval[0] <= cost <= best.cost_interval[1], "band": share_in_band(best, linear)}
+    return row | {"remark": " ".join([best.reasons[0], f"Peak {best.peak_sensitivity:.1f}.", *best.doubts[:1]])}
 
 
 def summary(study, rows):
-    designed = [row for row in rows if not row["refused"]]
-    rated = [row for row in designed if np.isfinite(row["ideal"])]
-    cells = [study, len(rows), len(rows) - len(designed), len(designed) - len(rated)]
-    for name in ("design", "BIC"):
-        ratios = [row[name] / row["ideal"] for row in rated]
-        cells += [f"{np.median(ratios):.3f}", f"{max(ratios):.3f}"]
-    cells += [sum(np.isinf(row[name]) for row in designed) for name in ("design", "BIC")]
-    cells += [sum(row["doubted"] for row in designed)]
-    cells += [f"{np.mean([abs(row['predicted'] - 1) <= 0.25 for row in designed]):.0%}"]
-    cells += [f"{np.mean([row['band'] for row in designed]):.0%}"]
+    """A refusal counts as an infinite cost."""
+    rated = [row for row in rows if row["rated"]]
+    designed = [row for row in rated if not row["refused"]]
+    cells = [study, len(rated), len(rated) - len(designed)]
+    for name, counted in (("design", designed), ("plain", rated)):
+        ratios = np.array([row[name] for row in rated])
+        cells += [f"{np.quantile(ratios, share, method='nearest'):.3f}" for share in (0.5, 0.9)]
+        cells += [np.sum(ratios <= 1.05), sum(np.isinf(row[name]) for row in counted)]
+    cells += [
+        sum(row["doubted"] for row in designed),
+        sum(row["doubted"] and row["design"] <= 1.05 for row in designed),
+    ]
+    cells += [sum(not row["doubted"] and row["design"] > 1.5 for row in designed)]
+    cells += [f"{np.mean([row[name] for row in designed]):.0%}" for name in ("covered", "band")]
     return "| " + " | ".join(map(str, [*cells, f"{np.median([row['seconds'] for row in designed]):.1f}"])) + " |"
 
 
@@ -88,22 +93,28 @@ def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("studies", nargs="*", default=STUDIES)
     parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--plants", type=int, default=20)
+    parser.add_argument("--plants", type=int, default=20, help="in each study; the rigs are always 18")
+    parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--each", action="store_true", help="also list the plants that cost over 3 %% more")
-    options = parser.parse_args()
-    print(
-        "| study | plants | refused | no ratio | design median | design worst | BIC median | BIC worst "
-        "| design unstable | BIC unstable | doubted | predicted within 25 % | in the band | seconds |"
-    )
-    with Parallel(2) as workers:
+    parser.add_argument("--default-trial", action="store_true", help="do not tell design the trial that scores it")
+    parser.add_argument("--no-plain", action="store_true", help="leave out the plain search, which takes longest")
+    options, everything = parser.parse_args(), []
+    print("| " + COLUMNS.replace("|", " | ") + " |")
+    with Parallel(options.jobs) as workers:
         for study in options.studies:
-            seeds = [[options.seed, zlib.crc32(study.encode()), n] for n in range(options.plants)]
-            rows = workers(delayed(one_plant)(study, seed) for seed in seeds)
+            count = len(RIG_TESTS) if study == "rigs" else options.plants
+            seeds = [[options.seed, zlib.crc32(study.encode()), n] for n in range(count)]
+            rows = workers(delayed(one_plant)(study, s, options.default_trial, not options.no_plain) for s in seeds)
             print(summary(study, rows), flush=True)
-            for seed, row in zip(seeds, rows, strict=True):
-                if options.each and (row["refused"] or row["design"] > 1.03 * row["ideal"]):
-                    ratios = [f"{row.get(name, np.nan) / row['ideal']:.3f}" for name in ("design", "BIC")]
-                    print("   ", seed, *ratios, row["remark"], flush=True)
+            everything += rows
+            for row in rows if options.each else ():
+                if row["design"] > 1.03 or row.get("doubted"):
+                    print(
+                        f"    {row['seed'][-1]}: {row['design']:.3f}, plain {row['plain']:.3f}.",
+                        row["remark"],
+                        flush=True,
+                    )
+    print(summary("all", everything))
 
 
 if __name__ == "__main__":
