@@ -11,6 +11,7 @@ from .errors import FormatError as FormatError
 from .errors import IdcontrolError as IdcontrolError
 from .errors import IdcontrolWarning as IdcontrolWarning
 from .errors import LimitError as LimitError
+from .identify.by_output import ByOutput as ByOutput
 from .identify.criteria.definitions import KStep as KStep
 from .identify.criteria.definitions import MultiStep as MultiStep
 from .identify.criteria.definitions import OneStep as OneStep
@@ -29,6 +30,9 @@ from .identify.direct.state_space import HankelARX as HankelARX
 from .identify.direct.state_space import Subspace as Subspace
 from .identify.evaluation import criterion_value as criterion_value
 from .identify.fitting import fit as fit
+from .identify.posterior.result import Posterior as Posterior
+from .identify.posterior.result import posterior as posterior
+from .identify.recursive.adaptation import Adaptation as Adaptation
 from .identify.recursive.online import Recursive as Recursive
 from .identify.result import Fit as Fit
 from .identify.selection.orders import estimate_delay as estimate_delay
@@ -52,8 +56,11 @@ from .models.transfer import TransferMatrix as TransferMatrix
 from .mpc.controller import MPC as MPC
 from .mpc.controller import load_controller as load_controller
 from .mpc.objective import Objective as Objective
+from .mpc.observer import Observer as Observer
 from .report.plotting import plot as plot
 from .report.reports import write_report as write_report
+from .runtime.adaptive import AdaptiveMPC as AdaptiveMPC
+from .runtime.monitoring import check_loop as check_loop
 from .simulation.analysis import analyze as analyze
 from .simulation.dynamics import ODE as ODE
 from .simulation.loop import Experiment as Experiment
@@ -73,15 +80,12 @@ from .studies.scenario import Sweeps as Sweeps
 from .studies.scenario_file import load_scenario as load_scenario
 from .studies.shipped import scenario_names as scenario_names
 from .studies.study import compare as compare
-from .tuning.adaptive import Adaptation as Adaptation
-from .tuning.adaptive import AdaptiveMPC as AdaptiveMPC
-from .tuning.candidate import Candidate as Candidate
-from .tuning.choice import design as design
-from .tuning.closed_loop import ClosedLoop as ClosedLoop
-from .tuning.defaults import suggest_objective as suggest_objective
-from .tuning.monitoring import check_loop as check_loop
-from .tuning.next_experiment import InsufficientData as InsufficientData
-from .tuning.result import Design as Design
-from .tuning.result import load_design as load_design
+from .synthesis.candidate import Candidate as Candidate
+from .synthesis.closed_loop import ClosedLoop as ClosedLoop
+from .synthesis.design import design as design
+from .synthesis.design import suggest_objective as suggest_objective
+from .synthesis.next_experiment import InsufficientData as InsufficientData
+from .synthesis.result import Design as Design
+from .synthesis.result import load_design as load_design
 
 __version__: str

@@ -169,11 +169,11 @@ def scenarios(name: str | None, out: Path) -> None:
 
 
 def _fit_without_faults(records: list[Data], method: Any, rule: Any, options: dict[str, Any]) -> FitStudy:
-    from idcontrol.identify.selection.survey import survey
+    from idcontrol.identify.cleaning.records import clean
     from idcontrol.report.fit_page import FitStudy
 
     start = {name: options[name] for name in _START}
-    found = None if options["keep_all"] else survey(records, **start, jobs=options["jobs"])
+    found = None if options["keep_all"] else clean(records, **start, jobs=options["jobs"])
     for finding in found.findings if found else ():
         warn(finding)
     with iterations("Fit") as advance:

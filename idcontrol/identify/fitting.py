@@ -14,6 +14,7 @@ from idcontrol._checks import Array, finite, whole
 from idcontrol._threads import one_blas_thread
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError, DataError, FitError, warn
+from idcontrol.identify.by_output import ByOutput, of_one_output, stacked_fit
 from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.criteria.likelihood import WithCovariance
 from idcontrol.identify.criteria.losses import LOSSES
@@ -23,7 +24,7 @@ from idcontrol.identify.diagnostics.feedback import under_feedback
 from idcontrol.identify.diagnostics.uncertainty import Uncertainty, covariance_root, level_root
 from idcontrol.identify.direct.estimator import Estimator
 from idcontrol.identify.operating_point import realized
-from idcontrol.identify.optimise.exploration import ONE_STEP
+from idcontrol.identify.optimise.exploration import ONE_STEP, Starts
 from idcontrol.identify.optimise.optimiser import ROUGH, Solution, minimise
 from idcontrol.identify.optimise.progress import reporting_iterations
 from idcontrol.identify.optimise.robust import robust_minimum
@@ -131,12 +132,13 @@ class Fitter:
         rough: bool = False,
         skip: int | None = None,
         regularise: bool = True,
+        starts: Starts | None = None,
     ) -> None:
         if not isinstance(structure, Method):
             raise ArgumentError(f"structure must be one such as ARX(2, 2) or StateSpace(3), not {structure!r}.")
         self.training, self.structure, self.max_starts = training, structure, max_starts
         self.start, self.rough, self.skip, self.regularise = start, rough, skip, regularise
-        self.max_iterations = whole("max_iterations", max_iterations, 1)
+        self.max_iterations, self.starts = whole("max_iterations", max_iterations, 1), starts
 
     def under(self, criterion: Criterion | None, uneven_noise: bool = False) -> Fit:
         """The fit under one criterion. `uneven_noise` lets rough stretches count less in the default one."""
@@ -146,6 +148,8 @@ class Fitter:
             with one_blas_thread():
                 if isinstance(self.structure, Estimator):
                     return self.structure.fit(self.training)
+                if isinstance(self.structure, ByOutput):
+                    return self._by_output(self.structure, criterion)
                 if isinstance(criterion, IndirectCriterion):
                     return criterion.minimise(self)
                 if uneven_noise and (uneven := uneven_minimum(self.one_step_minimum, self.max_iterations)):
@@ -174,10 +178,16 @@ class Fitter:
 
     def continued(self, max_iterations: int, rough: bool = False) -> Fitter:
         """A fitter that goes on from the minima found so far, for more iterations."""
-        settings = self.max_starts, self.start, rough, self.skip, self.regularise
+        settings = self.max_starts, self.start, rough, self.skip, self.regularise, self.starts
         other = Fitter(self.training, self.structure, max_iterations, *settings)
         if "_minima" in vars(self):
             other._minima = self._minima
+        return other
+
+    def resumed(self, max_iterations: int) -> Fitter:
+        """A fitter whose best one-step minimum has had this many more iterations at the loose tolerance."""
+        other, minimum = self.continued(max_iterations, self.rough), self.one_step_minimum
+        other._minima = [minimise(minimum.problem, minimum.point, max_iterations, ROUGH)]
         return other
 
     def leaving_out(self, rows: list[Array]) -> Fitter:
@@ -195,7 +205,7 @@ class Fitter:
     @cached_property
     def _search(self) -> Search:
         assert isinstance(self.structure, Structure)
-        settings = self.max_starts, self.start, self.rough, self.skip, self.regularise
+        settings = self.max_starts, self.start, self.rough, self.skip, self.regularise, self.starts
         return Search(self.structure, self.training, self.max_iterations, *settings)
 
     @cached_property
@@ -205,6 +215,14 @@ class Fitter:
     @cached_property
     def _robust_minima(self) -> list[Solution]:
         return [robust_minimum(self._search)]
+
+    def _by_output(self, structure: ByOutput, criterion: Criterion | None) -> Fit:
+        if self.start is not None or isinstance(criterion, IndirectCriterion):
+            raise ArgumentError("ByOutput takes neither start= nor ClosedLoop. Fit one of its structures in that way.")
+        settings, fits = (self.max_iterations, self.max_starts, None, self.rough, self.skip, self.regularise), []
+        for i, (part, inputs) in enumerate(structure.parts(self.training)):
+            fits.append(Fitter(self.training.part(inputs, [i]), part, *settings).under(of_one_output(criterion)))
+        return stacked_fit(structure, fits, self.training)
 
     def _optimised(self, criterion: Criterion) -> Fit:
         stages, robust = self.stages(criterion), LOSSES[criterion.loss].rejects_outliers

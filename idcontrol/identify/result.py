@@ -103,6 +103,7 @@ class Fit:
     _residual_doubts: list[str] = field(default_factory=list)
     _system: TappedSystem | None = None
     _find_level_root: Callable[[], Array] | None = None
+    _parts: Sequence[tuple[Fit, Sequence[int]]] = ()
 
     def __repr__(self) -> str:
         how = f" under {self.criterion}" if self.criterion else ""
@@ -177,6 +178,12 @@ class Fit:
 
         For a `Process` these are the fitted elements. Other models go through `InnovationModel.polynomials`.
         """
+        if self._parts:
+            found = [
+                dict(zip(inputs, fit.to_continuous().plant[0] if inputs else (), strict=True))
+                for fit, inputs in self._parts
+            ]
+            return TransferMatrix([[row.get(j) for j in range(len(self.model.u_op))] for row in found])
         if isinstance(self.structure, Process):
             return TransferMatrix(self.structure.elements(self.parameters, *self.model.D.shape))
         rows = self.model.polynomials()

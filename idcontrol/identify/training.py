@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,6 +59,8 @@ class TrainingSet:
         _refuse_collinear((u - self.u_centre) / self.u_scale, first.input_names, "Input", "Move them independently")
         if self.complete:
             _refuse_collinear((y - self.y_centre) / self.y_scale, first.output_names, "Output", "Use other sensors")
+        self.shared: dict[Hashable, Any] = {}
+        """What a criterion has derived from the records, for further fits to them."""
         if point is not None:
             self.u_centre, self.y_centre = point
         origins = [record.u[0] if self.at_rest and point is None else self.u_centre for record in self.records]

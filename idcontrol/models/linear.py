@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg
@@ -48,15 +49,20 @@ def markov_parameters(A: Array, B: Array, C: Array, D: Array, steps: int) -> Arr
 
 def transfer_at(A: Array, B: Array, C: Array, D: Array, z: Array) -> Array:
     """C (zI - A)⁻¹ B + D at each point z, shaped (points, outputs, inputs)."""
-    n, m = B.shape
+    return resolvent_product(A, B, C, z, lambda columns: columns[:, None]) + D
+
+
+def resolvent_product(A: Array, B: Array, C: Array, z: Array, combined: Callable[[Array], Array]) -> Array:
+    """C (zI - A)⁻¹ B(z), where `combined` takes a matrix with the columns of B to (rows, points, inputs)."""
     A, B, C = balanced(A, B, C)
-    triangle, basis = linalg.schur(A, output="complex") if n else (A, A)
-    forcing = basis.conj().T @ B
-    state = np.zeros((n, len(z) * m), dtype=complex)
-    for i in reversed(range(n)):
+    triangle, basis = linalg.schur(A, output="complex") if len(A) else (A, A)
+    forcing = combined(basis.conj().T @ B)
+    m = forcing.shape[2]
+    state = np.zeros((len(A), len(z) * m), dtype=complex)
+    for i in reversed(range(len(A))):
         coupling = (triangle[i, i + 1 :] @ state[i + 1 :]).reshape(len(z), m)
         state[i] = ((forcing[i] + coupling) / (z - triangle[i, i])[:, None]).ravel()
-    return (C @ basis @ state).reshape(len(C), len(z), m).transpose(1, 0, 2) + D
+    return (C @ basis @ state).reshape(len(C), len(z), m).transpose(1, 0, 2)
 
 
 def balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:

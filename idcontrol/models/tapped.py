@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from idcontrol import _limits
 from idcontrol._checks import Array
 from idcontrol.models.kalman import stationary_filter
-from idcontrol.models.linear import markov_parameters, reachable_basis, state_sizes
+from idcontrol.models.linear import markov_parameters, reachable_basis, resolvent_product, state_sizes
 from idcontrol.models.recursion import Entries, system_matrix
 
 Tap = tuple[int, int]
@@ -100,6 +102,19 @@ class TappedSystem:
             total[max(lag, 0) :, :, source] += by_tap[max(-lag, 0) : max(steps - lag, 0), :, column]
         return total
 
+    def response(self, nu: int, z: Array) -> Array:
+        """G(z), shaped (points, outputs, inputs), without delay states."""
+        sources, lags = np.reshape(self.taps, (-1, 2)).T
+        delays = np.exp(-np.outer(lags, np.log(z + 0j)))
+
+        def combined(columns: Array) -> Array:
+            total = np.empty((len(columns), len(z), nu), dtype=complex)
+            for j in range(nu):
+                total[..., j] = columns[:, sources == j] @ delays[sources == j]
+            return total
+
+        return resolvent_product(self.A, self.B, self.C, z, combined) + combined(self.D).transpose(1, 0, 2)
+
     def realize(self, nu: int) -> tuple[Array, Array, Array, Array, Array]:
         """A, B, C, D, K from the present inputs, without the states that no output shows."""
         observable = self.observable_part()
@@ -126,6 +141,40 @@ class TappedSystem:
         peak = np.abs(full).max(axis=0)
         unchanged = np.abs(full - reduced) <= 1e-9 * peak + 1e-13 * peak.max(axis=1, keepdims=True)
         return part if unchanged.all() else self
+
+
+def without_delay_states(A: Array, B: Array, C: Array, D: Array, K: Array) -> tuple[TappedSystem, Array]:
+    """The system with taps in the place of the states that only hold past inputs, and which states remain.
+
+    The taps are the present inputs, and then one for each of the states that went.
+    """
+    nu, both = B.shape[1], np.hstack([B, A])
+    copies = (np.count_nonzero(both, axis=1) == 1) & (both.sum(axis=1) == 1) & ~K.any(axis=1)
+    taps = {j: (j, 0) for j in range(nu)}
+    for state, origin in zip(np.flatnonzero(copies).tolist(), both[copies].argmax(axis=1).tolist(), strict=True):
+        if origin in taps:
+            taps[nu + state] = taps[origin][0], taps[origin][1] + 1
+    kept, columns = ~np.isin(nu + np.arange(len(A)), list(taps)), list(taps)
+    parts = A[kept][:, kept], both[kept][:, columns], C[:, kept], np.hstack([D, C])[:, columns]
+    return TappedSystem(*parts, tuple(taps.values()), K[kept]), kept
+
+
+class Block(NamedTuple):
+    """A system that adds to some `outputs` of a larger plant, from some of its `inputs`."""
+
+    system: TappedSystem
+    inputs: Sequence[int]
+    outputs: Sequence[int]
+
+
+def side_by_side(blocks: Sequence[Block], ny: int) -> TappedSystem:
+    """The sum of the blocks in innovation form. Equal taps are shared."""
+    own_taps = [[(inputs[j], lag) for j, lag in system.taps] for system, inputs, _ in blocks]
+    taps = sorted({tap for row in own_taps for tap in row})
+    spread = np.eye(len(taps))[[taps.index(tap) for row in own_taps for tap in row]]
+    gather = np.eye(ny)[:, [i for block in blocks for i in block.outputs]]
+    A, B, C, D, K = (linalg.block_diag(*(getattr(block.system, name) for block in blocks)) for name in "ABCDK")
+    return TappedSystem(A, B @ spread, gather @ C, gather @ D @ spread, tuple(taps), K @ gather.T)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from idcontrol.models.innovation import InnovationModel, control_labels, model_f
 from idcontrol.mpc.estimates import carried_over, state_after, with_signals_of
 from idcontrol.mpc.formulation import Formulation
 from idcontrol.mpc.objective import BY_INPUT, BY_OUTPUT, LIMITS, Objective, objective_from_dict
+from idcontrol.mpc.observer import Observer
 from idcontrol.mpc.plan import Plan, make_plan
 from idcontrol.mpc.planner import FAILED, OPTIMAL, Planner
 from idcontrol.mpc.problem import Constraints, Cost
@@ -30,9 +31,9 @@ from idcontrol.mpc.stepper import Stepper
 if TYPE_CHECKING:
     import control
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANY_MOVES = 2000  # the work grows with their cube, and takes about a minute here
-_FIXED = frozenset((*BY_INPUT, *BY_OUTPUT, "horizon", "valid", "offset_free", "disturbance_model"))
+_FIXED = frozenset((*BY_INPUT, *BY_OUTPUT, "horizon", "valid", "offset_free", "disturbance_model", "observer"))
 _PLANT = ("A", "B", "C", "D", "u_op", "y_op")  # what gives a state its meaning
 _AWAY_IN_NOISE, _AWAY_IN_SPANS = 6, 0.01  # a first reading beyond both is not explained by noise or by rounding
 
@@ -61,6 +62,8 @@ class MPC:
         plant then rejects faster than it settles.
     valid : mapping, optional
         ``(lowest, highest)`` by the name of an output or a measured disturbance. Other readings count as missing.
+    observer : Observer, optional
+        Makes the predictor faster or calmer than the model's own.
 
     Attributes
     ----------
@@ -91,15 +94,17 @@ class MPC:
         cost: Cost | None = None,
         disturbance_model: str = "output",
         valid: Ranges | None = None,
+        observer: Observer | None = None,
     ) -> None:
         with one_blas_thread():
-            form = Formulation(model, objective, offset_free, measured, disturbance_model)
+            form = Formulation(model, objective, offset_free, measured, disturbance_model, observer)
         self._model, self._objective, self._detune, self._terms = model, objective, detune, (constraints, cost)
         self._options: dict[str, Any] = {
             "offset_free": offset_free,
             "solver": solver,
             "measured": form.measured,
             "disturbance_model": disturbance_model,
+            "observer": observer,
             "valid": checked_ranges(valid, [*model.output_names, *(model.input_names[j] for j in form.measured)]),
         }
         self._manual: tuple[str, ...] = ()
@@ -287,6 +292,7 @@ class MPC:
         terms = [name for name, term in zip(("constraints", "cost"), self._terms, strict=True) if term is not None]
         settings = {"model": self.model.to_dict(), "objective": self.objective.to_dict(), "detune": self.detune}
         content = settings | self._options | {"terms": terms, "state": self._running_state()}
+        content["observer"] = content["observer"] and vars(content["observer"])
         write_json(path, "controller", FORMAT_VERSION, content)
 
     def to_control(self) -> control.StateSpace:
@@ -346,7 +352,7 @@ class MPC:
         if same and old.planner.serves(form):
             old.set_limits(form)
         else:
-            options = [self._options[name] for name in ("offset_free", "measured", "disturbance_model")]
+            options = [self._options[name] for name in ("offset_free", "measured", "disturbance_model", "observer")]
             with one_blas_thread():
                 form = Formulation(model, acting, *options)
             new, memory, inputs = self._built(form, detune), old.memory, self.last_inputs
@@ -419,6 +425,8 @@ def load_controller(path: PathLike, *, constraints: Constraints | None = None, c
         missing = [name for name in stored["terms"] if terms[name] is None]
         model, objective = model_from_dict(stored["model"], path), objective_from_dict(stored["objective"])
         options = {name: stored[name] for name in ("offset_free", "detune", "solver", "measured", "disturbance_model")}
+        if stored["format_version"] > 1 and stored["observer"] is not None:
+            options["observer"] = Observer(**stored["observer"])
         if not missing:
             mpc = MPC(model, objective, **options, constraints=constraints, cost=cost, valid=stored["valid"])
             mpc.__setstate__(stored["state"])

@@ -15,7 +15,10 @@ from idcontrol.errors import ArgumentError
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import markov_parameters, square_root
 from idcontrol.mpc.objective import LIMITS, Objective
+from idcontrol.mpc.observer import Observer, observer_gain
 from idcontrol.mpc.offset_free import DISTURBANCE_MODELS, default_pole
+
+_POLE_UNDER_AN_OBSERVER = 0.99
 
 
 class Gains(NamedTuple):
@@ -46,6 +49,7 @@ class Formulation:
         offset_free: bool | float = True,
         measured: Iterable[str | int] = (),
         disturbance_model: str = "output",
+        observer: Observer | None = None,
     ) -> None:
         if not isinstance(model, InnovationModel) or not isinstance(objective, Objective):
             raise ArgumentError("The MPC takes an InnovationModel, such as fit.model, and an Objective.")
@@ -65,9 +69,15 @@ class Formulation:
         self.sized, self.model = objective.sized(ny, nu), model
         augmented = DISTURBANCE_MODELS[one_of("disturbance_model", disturbance_model, list(DISTURBANCE_MODELS))]
         if offset_free is not False and offset_free is not np.False_:
-            self.model = augmented(model, self.manipulated, _offset_pole(offset_free, model, horizon))
-        elif disturbance_model != "output":
-            raise ArgumentError("offset_free=False leaves no room for a disturbance_model. Leave one of them out.")
+            self.model = augmented(model, self.manipulated, _offset_pole(offset_free, model, horizon, observer))
+        elif disturbance_model != "output" or observer is not None:
+            raise ArgumentError(
+                "offset_free=False leaves no room for a disturbance_model or an observer. Leave it out."
+            )
+        self.augmented = self.model
+        """With integrating noise, but before any observer has changed its gain."""
+        if observer is not None:
+            self.model = self.model.replace(K=observer_gain(observer, self.model, self.manipulated))
         self.zoned = np.flatnonzero((self.sized.zone > 0) & (np.diag(self.sized.Q) > 0))
         self.moves = len(objective.move_times) * nu
         self.decisions = self.moves + horizon * len(self.zoned)
@@ -215,9 +225,12 @@ class Formulation:
         raise ArgumentError("terminal_cost has no solution: the inputs cannot stabilise this model. Leave it out.")
 
 
-def _offset_pole(offset_free: bool | float, model: InnovationModel, horizon: int) -> float:
+def _offset_pole(offset_free: bool | float, model: InnovationModel, horizon: int, observer: Observer | None) -> float:
+    """By default an observer sets the pace of the offset's estimate, so the pole is then a slow one."""
+    if not isinstance(observer, Observer | None):
+        raise ArgumentError(f"observer must be an Observer, not {observer!r}.")
     if offset_free is True or offset_free is np.True_:
-        return default_pole(model, horizon)
+        return default_pole(model, horizon) if observer is None else _POLE_UNDER_AN_OBSERVER
     if not isinstance(offset_free, float) or not 0 < offset_free < 1:
         raise ArgumentError(f"offset_free must be True, False or a pole between 0 and 1, not {offset_free!r}.")
     return offset_free

@@ -10,7 +10,6 @@ from idcontrol.errors import ArgumentError, IdcontrolError
 from idcontrol.models.innovation import InnovationModel, StochasticStateSpace
 from idcontrol.models.linear import (
     eigenvalues,
-    markov_parameters,
     null_space,
     reachable_part,
     state_sizes,
@@ -19,8 +18,6 @@ from idcontrol.models.linear import (
 from idcontrol.mpc.estimates import noise_sizes
 
 STUCK = 0.003  # the distance from 1 within which a predictor pole all but cancels an integrator
-_SLOWEST_OFFSET = 2  # horizons
-_MUCH_SLOWER = 2.0  # a ratio of time constants
 _FASTEST_POLE, _SLOWEST_POLE = 0.9, 0.96  # of the offset's estimate: faster costs margins, and slower leaves offsets
 _CALM, _LIVELY = 0.3, 0.5  # the share of an innovation that the predictor passes on, which an offset's estimate adds to
 _UNSEEN = 1e-14  # of the information on the clearest mode: less is rounding
@@ -92,28 +89,6 @@ def with_input_disturbances(model: InnovationModel, manipulated: list[int], pole
 
 
 DISTURBANCE_MODELS = {"output": with_integrating_noise, "input": with_input_disturbances}
-
-
-def with_prompt_offset_removal(model: InnovationModel, horizon: int) -> InnovationModel:
-    """The model with a faster estimate of any offset that it would take more than a few horizons to notice.
-
-    Poles in series can each be fast enough and still be too slow together. Then all that can be made faster are.
-    """
-    pole, samples = default_pole(model, horizon), _SLOWEST_OFFSET * horizon
-    if 1 / samples <= STUCK:
-        return model
-    movable = 1 - np.sqrt(pole)  # mirroring would slow down a pole that is further from 1
-    if not _integrates(model):  # only a pole much slower than the model's own multiplies a lasting error
-        movable = min(movable, np.abs(model.poles - 1).min(initial=1.0) / _MUCH_SLOWER)
-    prompt = model.replace(K=_unstuck_gain(model, pole, min(1 / samples, movable)))
-    return model.replace(K=_unstuck_gain(model, pole, movable)) if _offset_lingers(prompt, pole, samples) else prompt
-
-
-def _offset_lingers(model: InnovationModel, pole: float, samples: int) -> bool:
-    """Whether more than 1/e of a step on the outputs is unexplained after so many samples, or up to twice as many."""
-    free = with_integrating_noise(model, list(range(model.B.shape[1])), pole)
-    pulses = markov_parameters(free.A - free.K @ free.C, free.K, -free.C, np.eye(len(free.C)), 2 * samples)
-    return bool(np.abs(np.linalg.eigvals(pulses.cumsum(axis=0)[samples:])).max() > np.exp(-1))
 
 
 def _unstuck_gain(model: InnovationModel, pole: float, within: float) -> Array:

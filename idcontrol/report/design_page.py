@@ -11,8 +11,8 @@ from idcontrol.data.record import Data
 from idcontrol.report import figures, tables
 from idcontrol.report.page import Page
 from idcontrol.report.record_page import record_section
-from idcontrol.tuning.next_experiment import InsufficientData
-from idcontrol.tuning.result import Design
+from idcontrol.synthesis.next_experiment import InsufficientData
+from idcontrol.synthesis.result import Design
 
 
 def design_page(design: Design, records: Sequence[Data] = (), saved_as: str = "results.json") -> Page:

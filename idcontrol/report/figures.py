@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from idcontrol.data.record import Data
     from idcontrol.identify.result import Fit
     from idcontrol.studies.comparison import Comparison
-    from idcontrol.tuning.result import Design
+    from idcontrol.synthesis.result import Design
 
 _CAPTION_HEIGHT = 0.33  # of the lowest panels, for two lines
 

@@ -16,7 +16,7 @@ from idcontrol.mpc.plan import Plan
 from idcontrol.report import figures
 from idcontrol.simulation.scores import LoopResult
 from idcontrol.studies.comparison import Comparison
-from idcontrol.tuning.result import Design
+from idcontrol.synthesis.result import Design
 
 
 def plot(result: Any) -> Figure:

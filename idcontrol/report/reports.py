@@ -13,7 +13,7 @@ from idcontrol.report.design_page import design_page
 from idcontrol.report.fit_page import FitStudy, fit_page
 from idcontrol.report.record_page import inspection_page
 from idcontrol.studies.comparison import Comparison
-from idcontrol.tuning.result import Design
+from idcontrol.synthesis.result import Design
 
 
 def write_report(result: Comparison | Design | Fit | Inspection, path: PathLike) -> Path:

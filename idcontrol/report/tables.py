@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from idcontrol.data.inspection import Inspection
     from idcontrol.identify.result import Fit
     from idcontrol.studies.comparison import Comparison
-    from idcontrol.tuning.result import Design
+    from idcontrol.synthesis.result import Design
 
 
 class Table(NamedTuple):

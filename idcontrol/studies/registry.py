@@ -11,7 +11,7 @@ from idcontrol.identify.structures.polynomial import AR, ARMA, ARMAX, ARX, BJ, F
 from idcontrol.identify.structures.process import Process
 from idcontrol.identify.structures.state_space import StateSpace
 from idcontrol.mpc.objective import Objective
-from idcontrol.tuning.closed_loop import ClosedLoop
+from idcontrol.synthesis.closed_loop import ClosedLoop
 
 _STRUCTURES = (AR, ARMA, ARMAX, ARX, BJ, FIR, OE, Polynomial, Process, StateSpace)
 _ESTIMATORS = (GLS, HankelARX, IV, LHLS, Recursive, Regression, Subspace)

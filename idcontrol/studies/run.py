@@ -20,12 +20,12 @@ from idcontrol.identify.structures.base import Method
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.mpc.controller import MPC
+from idcontrol.runtime.adaptive import AdaptiveMPC
 from idcontrol.simulation.analysis import LoopAnalysis
 from idcontrol.simulation.loop import run_trial
 from idcontrol.simulation.scores import SCORES, LoopResult
 from idcontrol.studies.scenario import TRUE_MODEL, Scenario
-from idcontrol.tuning.adaptive import AdaptiveMPC
-from idcontrol.tuning.candidate import Candidate
+from idcontrol.synthesis.candidate import Candidate
 
 Row = dict[str, Any]
 FITS = ("fit_one_step", "fit_horizon", "fit_simulation")

@@ -12,7 +12,7 @@ from idcontrol.mpc.objective import Objective
 from idcontrol.simulation.loop import Experiment
 from idcontrol.simulation.plant import Plant
 from idcontrol.simulation.trial import Trial
-from idcontrol.tuning.candidate import Candidate
+from idcontrol.synthesis.candidate import Candidate
 
 TRUE_MODEL = "true model"
 

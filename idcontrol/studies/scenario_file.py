@@ -21,6 +21,7 @@ from idcontrol.identify.criteria.definitions import matched
 from idcontrol.models.innovation import StochasticStateSpace, load_model
 from idcontrol.models.transfer import Transfer, TransferMatrix
 from idcontrol.mpc.objective import Objective
+from idcontrol.runtime.adaptive import Adaptation
 from idcontrol.simulation.benchmark_plants import BUILT_IN
 from idcontrol.simulation.loop import Experiment
 from idcontrol.simulation.plant import Disturbance, Plant
@@ -28,9 +29,8 @@ from idcontrol.simulation.trial import GainChange, LimitChange, Load, Manual, Se
 from idcontrol.studies.registry import ARGUMENTS, CRITERIA, METHODS
 from idcontrol.studies.scenario import Scenario, Sweeps
 from idcontrol.studies.shipped import find_scenario
-from idcontrol.tuning.adaptive import Adaptation
-from idcontrol.tuning.candidate import Candidate
-from idcontrol.tuning.closed_loop import ClosedLoop
+from idcontrol.synthesis.candidate import Candidate
+from idcontrol.synthesis.closed_loop import ClosedLoop
 
 FORMAT_VERSION = 1
 Built = TypeVar("Built")

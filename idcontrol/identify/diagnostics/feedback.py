@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
 from idcontrol._checks import Array
-from idcontrol.identify.direct.long_arx import lagged, least_squares
+from idcontrol.identify.direct.long_arx import LongARX, default_order, lagged, least_squares
 
 _LAGS = 6
 _RESTING = 0.3  # of the rows: a controller that answers the noise never leaves its input still so often
+_UNEXPLAINED = 0.05  # of the variance of an input's innovations: rounding may leave this much
 _CHANCE = 1e-3  # of a false alarm, kept small since every input is tested against every output
 
 
@@ -21,3 +24,34 @@ def under_feedback(u: Array, innovations: Array) -> bool:
     both = np.vstack([own_past, lagged(innovations, range(1, _LAGS + 1))])
     without, with_errors = (np.sum((u - least_squares(rows, u) @ rows) ** 2) + 1e-300 for rows in (own_past, both))
     return bool(special.chdtrc(_LAGS, len(u) * max(np.log(without / with_errors), 0.0)) < _CHANCE)
+
+
+def only_answers(u: Array, y: Array, disturbances: Array) -> bool:
+    """Whether an input's moves follow from the outputs and the measured disturbances, as with no test signal.
+
+    What the input's own past does not predict must be explained all but wholly. A test signal cannot pass, even a
+    smooth one: a regression that cancels it through the outputs no longer cancels the controller's answer to the noise.
+    """
+    moves, signals = np.diff(u, prepend=u[0]), np.hstack([y, disturbances])
+    answers = np.vstack([np.ones(len(u)), *(lagged(s - np.nanmean(s), range(2 * _LAGS)) for s in signals.T)])
+    own_past = np.vstack([np.ones(len(u)), lagged(moves, range(1, 2 * _LAGS))])
+    rows = np.isfinite(answers).all(axis=0) & (np.arange(len(u)) >= 2 * _LAGS)
+    if rows.sum() < 4 * len(answers) or np.mean(moves == 0) > _RESTING:
+        return False
+    # White noise into a plant that answers within the row obeys such a regression too, but its outputs are smoother.
+    roughness = [np.nanvar(np.diff(signal, axis=0), axis=0) / np.nanvar(signal, axis=0) for signal in (u, y)]
+    if roughness[0] > max(1.0, 2 * roughness[1].min()):
+        return False
+    left, unpredicted = (
+        np.var(moves[rows] - least_squares(x[:, rows], moves[rows]) @ x[:, rows]) for x in (answers, own_past)
+    )
+    return bool(left < _UNEXPLAINED * unpredicted)
+
+
+def running_controller(records: Sequence[tuple[Array, Array]]) -> tuple[Array, Array, Array, Array]:
+    """A, B, C, D from y to u of the feedback in records of unit size, by regressing the inputs on the past."""
+    arx = LongARX([(y, u) for u, y in records], min(default_order(records), 2 * _LAGS), direct=True)
+    ny, nu = arx.nu, arx.ny
+    on_y, on_u = (part.reshape(arx.order * nu, -1) for part in np.split(arx.coefficients, [ny], axis=2))
+    C = np.eye(nu, arx.order * nu)
+    return np.eye(arx.order * nu, k=nu) + on_u @ C, on_y + on_u @ arx.D, C, arx.D

@@ -28,8 +28,20 @@ class StepSummary(NamedTuple):
         return bool(np.isinf(self.time_constant))
 
 
-def summarise_step(response: Array) -> StepSummary:
-    """For the response of one pair from sample 0. One that returns to near zero is timed by its peak."""
+def summarise_step(response: Array, onset: float = np.inf) -> StepSummary:
+    """For the response of one pair from sample 0. One that returns to near zero is timed by its peak.
+
+    Smith's method takes a gentle start, as of a resonance or a double integrator, for dead time. If the response is
+    known to have begun by the sample `onset`, the dead time ends before that, and the time constant makes up the rest.
+    """
+    step = _nearest_lag(response)
+    if not step.dead_time > onset:
+        return step
+    dead_time = max(onset - 1.0, 0.0)
+    return StepSummary(step.gain, step.time_constant + step.dead_time - dead_time, dead_time)
+
+
+def _nearest_lag(response: Array) -> StepSummary:
     peak, final = response[np.argmax(np.abs(response))], response[-1]
     if peak == 0 or not np.isfinite(peak):
         return StepSummary(0.0 if peak == 0 else np.nan, np.nan, np.nan)

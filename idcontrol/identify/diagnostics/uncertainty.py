@@ -13,7 +13,7 @@ from idcontrol._checks import Array
 from idcontrol.identify.operating_point import equilibrium
 from idcontrol.identify.optimise.optimiser import Solution
 from idcontrol.identify.structures.base import Parametrization
-from idcontrol.models.linear import square_root, transfer_at
+from idcontrol.models.linear import square_root
 from idcontrol.models.tapped import TappedSystem
 
 _UNKNOWN = 100  # times a parameter's value: a standard error this large only says that the cost is flat
@@ -144,13 +144,9 @@ class Uncertainty:
 
 
 def plant_response(system: TappedSystem, nu: int, z: Array) -> Array:
-    """G(z) from the taps, without the states of the delays; shaped (points, outputs, inputs)."""
-    if len(z) == 1 and z.dtype == float and system.B.size:
-        states = lapack.dgesv(z[0] * np.eye(len(system.A)) - system.A, system.B)[2]
-        by_tap = (system.C @ states + system.D)[None]
-    else:
-        by_tap = transfer_at(system.A, system.B, system.C, system.D, z)
-    response = np.zeros((len(z), len(system.C), nu), dtype=by_tap.dtype)
-    for column, (source, lag) in enumerate(system.taps):
-        response[..., source] += by_tap[..., column] * z[:, None] ** -lag
-    return response
+    """G(z), shaped (points, outputs, inputs). One real point, as for a gain, gives a real result sooner."""
+    if len(z) > 1 or z.dtype != float or not system.B.size:
+        return system.response(nu, z)
+    by_tap = system.C @ lapack.dgesv(z[0] * np.eye(len(system.A)) - system.A, system.B)[2] + system.D
+    sources, lags = np.transpose(system.taps)
+    return (by_tap * z**-lags @ np.equal.outer(sources, range(nu)))[None]

@@ -9,6 +9,8 @@ from scipy import linalg
 
 from idcontrol._checks import Array
 
+_USUAL_COEFFICIENT = 0.1  # for signals of unit size: ten lags of this size add up to a whole response
+
 
 def lagged(signal: Array, lags: Sequence[int] | range) -> Array:
     """Delayed copies of one signal as rows. Before the record the signal is held at its first value."""
@@ -42,9 +44,14 @@ class LongARX:
     """y(k) = level + D u(k) + Σ over lags of (Bᵢ u(k-i) + Aᵢ y(k-i)) + e(k), by least squares.
 
     D is estimated only with `direct`, since under feedback u(k) depends on e(k).
+
+    A smooth input such as a chirp leaves most combinations of its lags unexcited, and least squares gives those huge
+    coefficients that cancel. With `shrink`, a Gaussian prior for signals of unit size keeps them small.
     """
 
-    def __init__(self, records: Sequence[tuple[Array, Array]], order: int, direct: bool = False) -> None:
+    def __init__(
+        self, records: Sequence[tuple[Array, Array]], order: int, direct: bool = False, shrink: bool = False
+    ) -> None:
         self.order, self.nu, self.ny = order, records[0][0].shape[1], records[0][1].shape[1]
         extra = 1 + direct * self.nu
         regressors = [_regressors(u, y, order, extra) for u, y in records]
@@ -52,7 +59,12 @@ class LongARX:
         """For each record, the rows [u(k-1); y(k-1); u(k-2); ...]."""
         gram = sum(rows[:, order:] @ rows[:, order:].T for rows in regressors)
         moments = sum(rows[:, order:] @ y[order:] for rows, (_, y) in zip(regressors, records, strict=True))
-        solution = ridge_solve(np.asarray(gram), np.asarray(moments)).T
+        gram, moments = np.asarray(gram), np.asarray(moments)
+        solution = ridge_solve(gram, moments).T
+        if shrink:
+            later = np.vstack([y[order:] for _, y in records])
+            variance = max(np.mean(np.sum(later**2, axis=0) - np.sum(solution.T * moments, axis=0)) / len(later), 0.0)
+            solution = ridge_solve(gram + variance / _USUAL_COEFFICIENT**2 * np.eye(len(gram)), moments).T
         self.residuals = [y - (solution @ rows).T for rows, (_, y) in zip(regressors, records, strict=True)]
         for residual in self.residuals:
             residual[:order] = 0.0

@@ -35,9 +35,9 @@ def subspace_estimates(records: Records, order: int, direct: bool, past: int | N
     """Predictor-based subspace estimates, for several lengths of the past and both usual weightings."""
     least, usual = shortest_past(order, records[0][1].shape[1]), default_order(records)
     for lags in [past] if past else dict.fromkeys(max(length, least) for length in (usual, usual // 2, usual // 4)):
-        arx = LongARX(records, lags, direct)
+        arx = LongARX(records, lags, direct, shrink=True)
         for open_loop in (True, False):
-            yield _from_states(records, _states(arx, order, open_loop), lags, direct)
+            yield from_states(records, predictive_states(arx, order, open_loop), lags, direct)
 
 
 def hankel_estimate(records: Records, order: int, direct: bool, past: int | None = None) -> TappedSystem:
@@ -56,8 +56,8 @@ def in_user_units(system: TappedSystem, training: TrainingSet) -> TappedSystem:
     return TappedSystem(system.A, system.B / u, system.C * y, system.D * y / u, system.taps, system.K / y.T)
 
 
-def _states(arx: LongARX, order: int, open_loop: bool) -> list[Array]:
-    """The directions of the past that predict the future best."""
+def predictive_states(arx: LongARX, order: int, open_loop: bool) -> list[Array]:
+    """For each record, the directions of the past that predict the future best, as rows in descending order."""
     lags, ny = arx.order, arx.ny
     row = np.hstack(list(arx.coefficients))
     width = row.shape[1] // lags
@@ -73,7 +73,8 @@ def _states(arx: LongARX, order: int, open_loop: bool) -> list[Array]:
     return [into @ past for past in arx.past]
 
 
-def _from_states(records: Records, states: list[Array], skip: int, direct: bool) -> TappedSystem:
+def from_states(records: Records, states: list[Array], skip: int, direct: bool) -> TappedSystem:
+    """The system that these states obey after the first `skip` samples, by least squares."""
     x, ahead = (np.hstack([state[:, part] for state in states]) for part in (slice(skip, -1), slice(skip + 1, None)))
     u, y = (np.vstack([record[which][skip:-1] for record in records]).T for which in (0, 1))
     n, nu, ones = len(x), len(u), np.ones((1, x.shape[1]))

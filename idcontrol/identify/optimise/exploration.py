@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +20,7 @@ from idcontrol.identify.structures.base import AffineParametrization, Parametriz
 from idcontrol.identify.training import TrainingSet
 
 ONE_STEP = OneStep(loss="ml")
+Starts = Sequence[tuple[Parametrization, Array]]
 
 # The work of one iteration is about samples times outputs times squared unknowns.
 _HUGE = 2e9  # beyond this work, one start has to do
@@ -47,6 +48,8 @@ class Exploration:
     skip: int | None = None
     """The first rows to leave out of each record; by default those that depend on the inputs before it."""
     regularise: bool = True
+    starts: Starts | None = None
+    """Parametrizations with their values, to try in place of the structure's own."""
 
     def one_step_minima(self) -> list[Solution]:
         """The distinct minima that the starting values lead to, the best first."""
@@ -86,7 +89,7 @@ class Exploration:
 
     def _starts(self) -> Iterator[tuple[Parametrization, Array]]:
         if self.start is None:
-            yield from self.structure.starts(self.training)
+            yield from self.starts or self.structure.starts(self.training)
             return
         parametrization = self.structure.parametrization(self.training)
         if set(self.start) >= set(parametrization.names):

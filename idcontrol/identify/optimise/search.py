@@ -30,7 +30,8 @@ class Search(Exploration):
     """The stages of one fit. The one-step likelihood comes first, since it has the fewest false minima."""
 
     def one_step_minima(self) -> list[Solution]:
-        parts = self.structure.by_output(self.training) if self.start is None and self.training.ny > 1 else []
+        unstarted = self.start is None and self.starts is None
+        parts = self.structure.by_output(self.training) if unstarted and self.training.ny > 1 else []
         return [self._assembled(parts)] if parts else super().one_step_minima()
 
     def solve(self, criterion: Criterion, minima: list[Solution]) -> Solution:

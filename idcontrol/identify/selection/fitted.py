@@ -1,35 +1,90 @@
-"""The quick fits among which a model is selected."""
+"""The quick fits among which a model is selected, and their comparison on the same rows."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from idcontrol._checks import Array
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, Fitter
+from idcontrol.identify.optimise.exploration import Starts
+from idcontrol.identify.optimise.unknowns import Point, Setup
 from idcontrol.identify.result import Fit
-from idcontrol.identify.structures.base import Method, Structure
+from idcontrol.identify.structures.base import Method
 from idcontrol.identify.training import TrainingSet
+from idcontrol.models.tapped import TappedSystem
 
-_SETTLINGS = 10  # time constants that a record must hold to tell a slow pole from a drift
+_ITERATIONS_TO_CONVERGE = 300
 
 
-class Fitted(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Fitted:
     """A fit, and the fitter that can go on from it."""
 
     fitter: Fitter
     fit: Fit
 
+    @cached_property
+    def innovations(self) -> Array:
+        """Of all records, shaped (samples, outputs). They are NaN where the fit did not count them."""
+        minimum = self.fitter.one_step_minimum
+        return np.vstack(innovations_at(minimum.problem.setup, minimum.point))
+
     @property
-    def drifts_in_disguise(self) -> bool:
-        """Whether a model without drift spends a pole on one. The plant shares it, which leaves its gain to chance."""
-        structure, slowest = self.fit.structure, np.abs(self.fit.model.poles - 1).min(initial=1.0)
-        stationary = isinstance(structure, Structure) and not structure.integrated
-        return stationary and bool(slowest * self.fitter.training.longest < _SETTLINGS)
+    def system(self) -> TappedSystem:
+        """At the one-step minimum."""
+        return self.fitter.one_step_minimum.point.system
+
+    @property
+    def price(self) -> float:
+        """What BIC adds to the deviance for the parameters, the levels and the initial states."""
+        return self.fit.free_parameters * np.log(self.fitter.training.samples) + self.fit._nuisance
+
+    def converged(self) -> Fitted:
+        """The same one-step fit, resumed if a screening's iterations were too few."""
+        if self.fit.converged:
+            return self
+        fitter = self.fitter.resumed(_ITERATIONS_TO_CONVERGE)
+        return Fitted(fitter, fitter.under(None))
 
 
-def quick_fit(training: TrainingSet, structure: Method, start: Mapping[str, float] | None = None) -> Fitted:
+def quick_fit(
+    training: TrainingSet, structure: Method, start: Mapping[str, float] | None = None, starts: Starts | None = None
+) -> Fitted:
     """A one-step fit with a screening's effort."""
-    fitter = Fitter(training, structure, ITERATIONS_WHEN_SCREENING, 2, start, rough=True)
+    fitter = Fitter(training, structure, ITERATIONS_WHEN_SCREENING, 2, start, rough=True, starts=starts)
     return Fitted(fitter, fitter.under(None))
+
+
+def innovations_at(setup: Setup, point: Point) -> list[Array]:
+    """For each record, shaped like its outputs."""
+    found = [np.full(y.shape, np.nan) for y in setup.training.y]
+    for record, y, e in zip(setup.members, setup.y, point.details.innovations, strict=True):
+        found[record][setup.skip :] = np.where(np.isnan(y), np.nan, e.T)
+    return found
+
+
+def mean_products(errors: Array) -> Array:
+    """The covariance of errors with gaps, shaped (samples, outputs)."""
+    known, seen = np.nan_to_num(errors), np.maximum(np.sum(~np.isnan(errors), axis=0), 1)
+    return known.T @ known / np.sqrt(np.outer(seen, seen))
+
+
+def deviances(errors: Sequence[Array]) -> Array:
+    """Twice the negative log-likelihood of each set of errors, less a constant, on the rows that all of them have.
+
+    Otherwise a long dead time could win by skipping a disturbed start.
+    """
+    missing = np.isnan(errors).any(axis=0)
+    covariances = [mean_products(np.where(missing, np.nan, e)) for e in errors]
+    return np.sum(~missing) / missing.shape[1] * np.linalg.slogdet(np.add(covariances, 1e-300))[1]
+
+
+def relative_bic(models: Sequence[Sequence[Fitted]]) -> Array:
+    """Of models that each consist of fits to successive outputs, above the best of them."""
+    scores = deviances([np.hstack([part.innovations for part in parts]) for parts in models])
+    scores += [sum(part.price for part in parts) for parts in models]
+    return np.nan_to_num(scores - np.nanmin(scores), nan=np.inf)

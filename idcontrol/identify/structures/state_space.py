@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -12,14 +13,20 @@ from scipy import linalg
 from idcontrol import _limits
 from idcontrol._checks import Array, whole
 from idcontrol.errors import ArgumentError
-from idcontrol.identify.direct.subspace import hankel_estimate, in_user_units, require_order, subspace_estimates
+from idcontrol.identify.direct.subspace import (
+    Records,
+    hankel_estimate,
+    in_user_units,
+    require_order,
+    subspace_estimates,
+)
 from idcontrol.identify.structures.base import AffineParametrization, Parametrization, Structure
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models import canonical
 from idcontrol.models.recursion import system_matrix
-from idcontrol.models.tapped import AffineForm, TappedSystem, pattern_of
+from idcontrol.models.tapped import AffineForm, TappedSystem, pattern_of, tap_signals
 
-_LARGEST_ORDER = 60  # choosing the free entries takes the sixth power of the order
+LARGEST_ORDER = 60  # choosing the free entries takes the sixth power of the order
 _LARGEST_FOR_QR = 30  # beyond this order, LU picks nearly as well in a tenth of the time
 
 
@@ -39,6 +46,9 @@ class StateSpace(Structure):
     canonical : bool
         Use Di Ruscio's observability canonical form, in which each name has a fixed meaning. Fixed values and
         bounds imply it.
+    delay : int, or one for each input
+        The first lag at which an input shows. It costs no states. An input with a delay other than 1 also gets a
+        column of D, so that a dead time between two samples is held exactly.
 
     Examples
     --------
@@ -49,9 +59,33 @@ class StateSpace(Structure):
     order: int
     feedthrough: bool = False
     canonical: bool = field(default=False, kw_only=True)
+    delay: int | Sequence[int] = field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
-        whole("order", self.order, 1, _LARGEST_ORDER)
+        whole("order", self.order, 1, LARGEST_ORDER)
+        for lag in np.array(self.delay, dtype=object).flat:
+            whole("delay", lag, 0, _limits.DELAY)
+
+    def delays(self, nu: int) -> Array:
+        """The first lag of each of so many inputs."""
+        if np.shape(self.delay) not in ((), (nu,)):
+            raise ArgumentError(f"delay has shape {np.shape(self.delay)}. Give one number, or {nu} of them.")
+        return np.where(np.equal(self.delay, 1) & self.feedthrough, 0, self.delay) + np.zeros(nu, dtype=int)
+
+    def aligned(self, records: Records) -> Records:
+        """The records with each input shifted so that it first shows at lag 1, or at lag 0 with `feedthrough`."""
+        shifts = tuple(enumerate((self.delays(records[0][0].shape[1]) - (not self.feedthrough)).tolist()))
+        return [(tap_signals(u, shifts), y) for u, y in records]
+
+    def on_delayed_inputs(self, system: TappedSystem) -> TappedSystem:
+        """A system of the `aligned` records, for the records as they are."""
+        delays = self.delays(system.B.shape[1])
+        system = replace(system, taps=tuple((j, 0 if lag == 1 else lag) for j, lag in enumerate(delays.tolist())))
+        if self.feedthrough:
+            return system
+        return replace(
+            system, B=np.where(delays != 1, system.A @ system.B, system.B), D=system.C @ system.B * (delays != 1)
+        )
 
     def starts(self, training: TrainingSet) -> Iterator[tuple[Parametrization, Array]]:
         require_order(self, training, self.order)
@@ -59,8 +93,9 @@ class StateSpace(Structure):
         _limits.check_limit("The number of parameters", count, _limits.PARAMETERS, "Lower the order.")
         refusal, any_start = None, False
         for system, drift in self._estimates(training):
+            system = self.on_delayed_inputs(system)
             try:
-                parametrization = StateSpaceParametrization(self, training, system, drift)
+                parametrization = StateSpaceParametrization(self, training, system, Drift.through(system, drift))
             except ArgumentError as cause:
                 refusal = cause
                 continue
@@ -71,7 +106,7 @@ class StateSpace(Structure):
 
     def _estimates(self, training: TrainingSet) -> Iterator[tuple[TappedSystem, float]]:
         """Systems of the scaled records, each with the gain of the integrators to go with it."""
-        records, settings = training.scaled, (self.order, self.feedthrough)
+        records, settings = self.aligned(training.scaled), (self.order, self.feedthrough)
         steps = [(np.diff(u, axis=0), np.diff(y, axis=0)) for u, y in records if len(y) > 1]
         differenced = subspace_estimates(steps, *settings)
         for system in subspace_estimates(records, *settings):
@@ -83,27 +118,41 @@ class StateSpace(Structure):
             yield system, 0.03
 
 
+class Drift(NamedTuple):
+    """Integrators d(k+1) = d + gain e that add to the outputs, and to the next state through `into_states`."""
+
+    into_states: Array
+    gain: Array
+
+    @classmethod
+    def through(cls, system: TappedSystem, gain: float) -> Drift:
+        """Integrators that act as an offset of the innovations does, which leaves the predictor stable."""
+        return cls(system.K, gain * np.eye(len(system.C)))
+
+
 class StateSpaceParametrization(AffineParametrization):
     """The free entries of the matrices, in the basis of one starting system."""
 
-    def __init__(self, structure: StateSpace, training: TrainingSet, scaled: TappedSystem, drift: float) -> None:
-        system = in_user_units(scaled, training)
+    def __init__(self, structure: StateSpace, training: TrainingSet, scaled: TappedSystem, drift: Drift) -> None:
+        """`scaled` and `drift` are for signals of unit size."""
+        system, size_y = in_user_units(scaled, training), training.y_scale
+        into_states, drift_gain = drift.into_states / size_y, size_y[:, None] * drift.gain / size_y
         A, B, C, D, K = system.A, system.B, system.C, system.D, system.K
         (ny, nu), n = D.shape, len(A)
         if structure.canonical or structure.fixed or structure.bounds:
             into = canonical.transformation(A, C)
             A, C = canonical.exact_pattern(into @ A @ np.linalg.inv(into), C @ np.linalg.inv(into))
-            B, K = into @ B, into @ K
+            B, K, into_states = into @ B, into @ K, into @ into_states
             rows = np.arange(ny + n)[:, None] >= np.full(n, n)
             free = {"A": rows[ny:], "B": np.ones(B.shape, bool), "C": rows[:ny], "K": np.ones(K.shape, bool)}
         else:
             free = _free_entries(scaled)
-        free["D"] = np.full(D.shape, structure.feedthrough)
+        free["D"] = np.tile(structure.delays(nu) != 1, (ny, 1))
         # A level, and with integrating noise its drift, enters where an offset of the innovations does.
         self._level = np.vstack([np.eye(ny), K])[:, : 0 if structure.integrated else ny]
         if structure.integrated:
-            A = np.block([[A, K], [np.zeros((ny, n)), np.eye(ny)]])
-            B, C, K = np.vstack([B, np.zeros((ny, nu))]), np.hstack([C, np.eye(ny)]), np.vstack([K, drift * np.eye(ny)])
+            A = np.block([[A, into_states], [np.zeros((ny, n)), np.eye(ny)]])
+            B, C, K = np.vstack([B, np.zeros((ny, nu))]), np.hstack([C, np.eye(ny)]), np.vstack([K, drift_gain])
             free["Kd"], self._level = np.ones((ny, ny), bool), np.empty((ny + len(A), 0))
         size = len(A)
         corner = {

@@ -6,7 +6,7 @@ from random_plants import case, element, lags, signed_gain
 
 import idcontrol as idc
 from idcontrol.identify.selection.by_output import PROCESS, fit_families
-from idcontrol.identify.selection.survey import survey
+from idcontrol.identify.cleaning.records import survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 STEPS = 150

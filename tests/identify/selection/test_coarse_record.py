@@ -10,8 +10,8 @@ import idcontrol as idc
 from idcontrol.data.decimate import FILTER_REACH, decimate
 from idcontrol.identify.selection.by_output import PROCESS, fit_families
 from idcontrol.identify.selection.coarse_record import coarsening
-from idcontrol.identify.selection.process_ladder import process_ladders
-from idcontrol.identify.selection.survey import survey
+from idcontrol.identify.selection.process_pairs import process_ladders
+from idcontrol.identify.cleaning.records import survey
 from idcontrol.identify.training import TrainingSet
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")

@@ -1,0 +1,1 @@
+"""Which rows of a record to set aside."""

@@ -1,0 +1,177 @@
+"""Faults of an output that show only against a model: spikes, upsets, rough stretches and a frozen sensor."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from idcontrol._checks import Array
+from idcontrol.data.quality import Fault
+from idcontrol.data.record import Data
+from idcontrol.identify.criteria.outliers import find_outliers, robust_deviation
+from idcontrol.identify.criteria.rough_stretches import RoughStretch, resolution, rough_stretches
+from idcontrol.identify.impulse.response import ImpulseResponse
+from idcontrol.models.filtering import apply_filter
+
+_SPIKE, _UPSET = 5.0, 8.0  # standard deviations; Gaussian noise exceeds the first once in 2 million samples
+_LARGE = 0.25  # of the output's standard deviation: a smaller jump is left to the noise model
+_UPSET_LAGS = (0.0, 2.0, 5.0, 12.0, 30.0)  # an unmeasured step reaches the output at once, or through a lag
+_PATTERN_ROWS = 120
+_STILL_ROWS = 8
+_ROUNDS = 4
+_NEARBY = 41  # rows, whose median error no single fault moves
+_NOISIER = 1.5  # times the usual errors, which such a median does not reach by chance
+_MISFIT = 0.03  # of an input's effect: what even a good linear model misses of it
+
+
+class _Upset(NamedTuple):
+    row: int
+    lag: float
+
+    def shape(self, samples: int) -> Array:
+        age = np.arange(samples) - self.row + 1.0
+        return np.where(age > 0, -np.expm1(-np.maximum(age, 0) / (self.lag + 1e-9)), 0.0)
+
+    def rows(self, samples: int) -> Array:
+        """Those in which the shape is too rough a guess."""
+        return np.arange(self.row, min(self.row + 1 + int(2 * self.lag), samples))
+
+
+def set_aside(
+    model: ImpulseResponse, records: list[Data], unknown: list[list[int]]
+) -> tuple[list[Array], list[list[Fault]]]:
+    """Each record's output without its faults, and those faults. The model is refined to go without them.
+
+    The `records` may hold suspect rows that the model was first fitted without. An input was unknown until each
+    of the rows `unknown`, so the response to it is left out too.
+    """
+    training = model.training
+    raw = [(record.y[:, 0] - training.y_centre) / training.y_scale for record in records]
+    for y, stops in zip(raw, unknown, strict=True):
+        for stop in stops:
+            y[stop : stop + min(2 * model.main_lags.max(), len(y) // 20)] = np.nan
+    findings = [_Findings(y) for y in raw]
+    for _ in range(_ROUNDS):
+        for record, found in enumerate(findings):
+            found.extend(model, record)
+        cleaned = [found.cleaned() for found in findings]
+        unchanged = all(np.array_equal(*pair, equal_nan=True) for pair in zip(cleaned, model.y, strict=True))
+        model.y, model.upsets = cleaned, [found.shapes() for found in findings]
+        if unchanged:
+            break
+        model.refine(2)
+
+    outputs, faults = [], []
+    for record, (data, found) in enumerate(zip(records, findings, strict=True)):
+        y, shapes = model.y[record], model.upsets[record]
+        sizes = model.innovations(record, y)[2]
+        for place, shape in enumerate(shapes[len(found.upsets) :], len(found.upsets)):
+            unexplained = y - model.forcings(record).sum(axis=1) - sum(map(np.multiply, sizes[:place], shapes))
+            sizes[place] = _change_of_level(unexplained, shape) if len(model.denominator) == 1 else 0.0
+        jumps = training.y_scale[0] * sum(map(np.multiply, sizes, shapes))
+        outputs.append(np.where(np.isnan(y), np.nan, data.y[:, 0] - jumps))
+        faults.append(found.faults(data, sizes * training.y_scale[0]))
+    return outputs, faults
+
+
+class _Findings:
+    """What has been found so far in one record's output `y`."""
+
+    def __init__(self, y: Array) -> None:
+        self.y, self.spikes, self.frozen = y, np.empty(0, dtype=int), np.empty(0, dtype=int)
+        self.upsets: list[_Upset] = []
+        self.stretches: list[RoughStretch] = []
+
+    def extend(self, model: ImpulseResponse, record: int) -> None:
+        """Add what the model now shows."""
+        self.frozen = np.union1d(self.frozen, _standing_still(model, record, self.y))
+        y = self.cleaned()
+        errors, effect, _ = model.innovations(record, y)
+        spikes, upsets = _outliers(model, y, errors, effect)
+        self.stretches += rough_stretches(errors, model.u[record], y, [upset.row for upset in upsets])
+        self.spikes = np.setdiff1d(np.union1d(self.spikes, spikes), self.rough)
+        self.upsets = [upset for upset in self.upsets + upsets if upset.row not in self.rough]
+
+    @property
+    def rough(self) -> Array:
+        """The rows of the rough stretches."""
+        return np.unique(np.r_[(np.empty(0, dtype=int), *(stretch.rows for stretch in self.stretches))])
+
+    def cleaned(self) -> Array:
+        """The output without the rows that are set aside."""
+        y = self.y.copy()
+        for rows in (self.spikes, self.frozen, self.rough, *(upset.rows(len(y)) for upset in self.upsets)):
+            y[rows] = np.nan
+        return y
+
+    def shapes(self) -> list[Array]:
+        """Of each upset; then of a jump after each rough stretch, which may have left the output at another level."""
+        seen = np.flatnonzero(~np.isnan(self.cleaned()))
+        ends = {np.searchsorted(seen, stretch.rows.stop) for stretch in self.stretches} - {0, len(seen)}
+        return [upset.shape(len(self.y)) for upset in self.upsets + [_Upset(seen[end], 0.0) for end in sorted(ends)]]
+
+    def faults(self, record: Data, sizes: Array) -> list[Fault]:
+        """With the values of the record, and the `sizes` of the shapes."""
+        name, values = record.output_names[0], record.y[:, 0]
+        kinds = {"spike": self.spikes, "frozen": self.frozen}
+        found = [Fault(kind, name, rows, values[rows[0]]) for kind, rows in kinds.items() if len(rows)]
+        found += [Fault("upset", name, u.rows(len(values)), size) for u, size in zip(self.upsets, sizes, strict=False)]
+        if self.stretches:
+            found.append(Fault("rough", name, self.rough, max(stretch.size for stretch in self.stretches)))
+        return found
+
+
+def _change_of_level(values: Array, step: Array) -> float:
+    """Across a long gap, where a drifting noise model says next to nothing about it."""
+    before, after = (values[~np.isnan(values) & side] for side in (step == 0, step > 0))
+    return float(np.median(after[:_PATTERN_ROWS]) - np.median(before[-_PATTERN_ROWS:]))
+
+
+def _standing_still(model: ImpulseResponse, record: int, y: Array) -> Array:
+    """The rows of constant runs during which the inputs should have moved the output far."""
+    runs = np.flatnonzero(np.diff(np.diff(y) == 0, prepend=False, append=False)).reshape(-1, 2)
+    runs = runs[runs[:, 1] - runs[:, 0] >= _STILL_ROWS]
+    moving = np.argmax((model.u[record] != model.u[record][0]).any(axis=1))
+    runs = runs[runs[:, 1] > moving + model.main_lags.max()]  # a simulated plant rests exactly until its test begins
+    if not len(runs) or len(model.denominator) > 1:
+        return np.empty(0, dtype=int)
+    expected, least = model.forcings(record).sum(axis=1), max(2 * _LARGE, _SPIKE * resolution(y))
+    rows = [
+        row
+        for start, stop in runs
+        if np.ptp(expected[max(start, moving) : stop]) > least
+        for row in range(start, stop + 1)
+    ]
+    return np.array(rows, dtype=int)
+
+
+def _outliers(model: ImpulseResponse, y: Array, errors: Array, effect: Array) -> tuple[Array, list[_Upset]]:
+    seen = np.flatnonzero(errors)
+    if len(seen) < 4 * _STILL_ROWS:
+        return np.empty(0, dtype=int), []
+    deviation = _local_deviation(errors[seen], effect[seen], resolution(y))
+    whitening = np.convolve(model.denominator, model.noise.denominator), model.noise.numerator
+    shapes = [np.eye(1, _PATTERN_ROWS)[0], *(_Upset(0, lag).shape(_PATTERN_ROWS) for lag in _UPSET_LAGS)]
+    patterns = apply_filter(*whitening, np.array(shapes))
+    thresholds = np.maximum(_UPSET * deviation, _LARGE * np.linalg.norm(patterns, axis=1, keepdims=True))
+    thresholds[0] = _SPIKE * deviation
+    # At either end, and after a gap in which the output has drifted, a jump cannot be told from the level.
+    thresholds[1:, [0, 1, -2, -1]] = thresholds[1:, np.flatnonzero(np.diff(seen, prepend=0) > _STILL_ROWS)] = np.inf
+    found = find_outliers(errors[seen], list(patterns), thresholds, len(seen) // 5)
+    upsets = [_Upset(int(seen[row]), _UPSET_LAGS[pattern - 1]) for row, pattern, _ in found if pattern]
+    return seen[[row for row, pattern, _ in found if not pattern]], upsets
+
+
+def _local_deviation(errors: Array, effect: Array, step: float) -> Array:
+    """The size of ordinary errors at each row. It is larger in a noisy stretch, and where the inputs act.
+
+    No linear model is exact, and what it misses of a real move must not pass for bad data.
+    """
+    usual = max(robust_deviation(errors), step / 2, 1e-3)
+    nearby = ndimage.median_filter(np.abs(errors), _NEARBY, mode="mirror") / 0.6745
+    activity = ndimage.maximum_filter1d(np.abs(effect - np.median(effect)), 7)
+    busy = activity >= min(np.quantile(activity, 0.9), activity.max() / 2)
+    missed = max(robust_deviation(errors[busy]) ** 2 - usual**2, 0.0) / (np.mean(activity[busy] ** 2) + 1e-300)
+    return np.sqrt(np.maximum(usual, nearby / _NOISIER) ** 2 + (missed + _MISFIT**2) * activity**2)

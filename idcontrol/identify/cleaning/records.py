@@ -1,0 +1,161 @@
+"""Records without their bad rows, which are found against the regularised impulse response of each output."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from idcontrol._checks import Array
+from idcontrol._parallel import Progress, in_parallel
+from idcontrol.data.quality import LONGEST_SPIKE, Fault
+from idcontrol.data.record import Data, as_records
+from idcontrol.identify.cleaning.disturbed_rows import set_aside
+from idcontrol.identify.impulse.response import CONVINCING, ImpulseResponse
+from idcontrol.identify.impulse.same_row import settle_same_row_responses
+from idcontrol.identify.repeated_inputs import ALIKE, repeat_lags
+from idcontrol.identify.training import TrainingSet
+
+FEWEST_SAMPLES = 20
+_TREATMENT = {
+    "upset": "The jump was taken out, and its rows set aside.",
+    "rough": "Those rows were set aside, and any change of level across them taken out.",
+    "held": "Only the reports were used.",
+    "dead band": "Only the stored values were used.",
+}
+_KEPT = "The values were kept, but small movements and the noise are lost."
+
+
+class CleanOutput(NamedTuple):
+    """The impulse response of one output, and for each record its values without its faults."""
+
+    model: ImpulseResponse
+    y: list[Array]
+    faults: list[list[Fault]]
+
+
+@dataclass(frozen=True, eq=False)
+class Cleaned:
+    """`training` holds the records without their `faults`. There are no `outputs` where no model can be fitted."""
+
+    training: TrainingSet
+    faults: list[list[Fault]]
+    outputs: list[CleanOutput]
+
+    @property
+    def responses(self) -> list[ImpulseResponse]:
+        """Of each output."""
+        return [output.model for output in self.outputs]
+
+    @property
+    def findings(self) -> list[str]:
+        """What was wrong, and what was done about it."""
+        return describe_faults(self.faults, self.training.records[0].input_names)
+
+
+def clean(
+    data: Data | Sequence[Data],
+    operating_point: tuple[ArrayLike, ArrayLike] | None = None,
+    at_rest: bool | None = None,
+    keep_all: bool = False,
+    jobs: int = 1,
+    progress: Progress | None = None,
+) -> Cleaned:
+    """Fit the impulse response to each output, and unless `keep_all` set aside what is wrong with the records."""
+    records = as_records(data)
+    faults = [[] if keep_all else list(record.faults) for record in records]
+    # A spike in an output is only a suspect until a model has seen it: the plant may really have moved so.
+    suspects = [[f for f in found if f.kind == "spike" and f.signal in records[0].output_names] for found in faults]
+    certain = [[f for f in found if f not in doubtful] for found, doubtful in zip(faults, suspects, strict=True)]
+    training = TrainingSet(list(map(without_faults, records, faults)), operating_point, at_rest)
+    if not training.nu or training.observed.min() < FEWEST_SAMPLES:
+        return Cleaned(training, faults, [])
+    with_suspects = list(map(without_faults, records, certain))
+    inputs, names = range(training.nu), records[0].input_names
+    unknown = [
+        [
+            stop
+            for fault in found
+            if fault.signal in names
+            for start, stop in fault.stretches
+            if stop - start > LONGEST_SPIKE
+        ]
+        for found in faults
+    ]
+    tasks = [
+        (
+            training.part(inputs, [i]),
+            None if keep_all else [record.part(inputs, [i]) for record in with_suspects],
+            unknown,
+        )
+        for i in range(training.ny)
+    ]
+    outputs = in_parallel(_clean_output, tasks, jobs, progress)
+    if keep_all:
+        return Cleaned(training, faults, outputs)
+    cleaned = []
+    for number, record in enumerate(training.records):
+        certain[number] += [fault for output in outputs for fault in output.faults[number]]
+        notes = [*record.notes, *describe_faults([certain[number]], record.input_names)]
+        cleaned.append(record.replace(y=np.column_stack([output.y[number] for output in outputs]), notes=notes))
+    for record in cleaned:
+        record.faults = []  # the suspects that remain have been judged and kept
+    return Cleaned(training.on(cleaned), certain, outputs)
+
+
+def without_faults(record: Data, faults: Sequence[Fault]) -> Data:
+    """The record with bad outputs missing and bad inputs held. While an input is unknown for long, no output counts."""
+    u, y = record.u.copy(), record.y.copy()
+    for fault in (fault for fault in faults if fault.spoils_rows):
+        if fault.signal in record.output_names:
+            y[fault.rows, record.output_names.index(fault.signal)] = np.nan
+            continue
+        values = u[:, record.input_names.index(fault.signal)]
+        values[fault.rows] = np.nan
+        for start, stop in fault.stretches:
+            y[start : stop + 1 if stop - start > LONGEST_SPIKE else start] = np.nan
+    for values in u.T:
+        known = ~np.isnan(values)
+        values[:] = values[np.maximum.accumulate(np.where(known, np.arange(len(u)), known.argmax()))]
+    return record.replace(u=u, y=y) if faults else record
+
+
+def describe_faults(faults: Sequence[Sequence[Fault]], input_names: Sequence[str]) -> list[str]:
+    """A sentence for each fault of each record, with what was done about it. A signal's upsets share one."""
+    sentences = []
+    for number, found in enumerate(faults):
+        upsets = [fault for fault in found if fault.kind == "upset"]
+        merged = [fault for fault in found if fault.kind != "upset"]
+        for name in dict.fromkeys(fault.signal for fault in upsets):
+            of_signal = [fault for fault in upsets if fault.signal == name]
+            rows = np.unique(np.concatenate([fault.rows for fault in of_signal]))
+            merged.append(Fault("upset", name, rows, max((fault.value for fault in of_signal), key=abs)))
+        for fault in merged:
+            held = "The last good value was held" + ", and the outputs set aside until its effect was over" * bool(
+                np.diff(fault.stretches).max() > LONGEST_SPIKE
+            )
+            done = f"{held}." if fault.signal in input_names else _TREATMENT.get(fault.kind)
+            done = done if fault.spoils_rows else _KEPT
+            done = done or f"Set aside {len(fault.rows)} row{'s' * (len(fault.rows) > 1)}."
+            sentences.append(f"In record {number}, " * (len(faults) > 1) + f"{fault.describe()}. {done}")
+    return sentences
+
+
+def _impulse_response(training: TrainingSet) -> ImpulseResponse:
+    """A dead time that reaches the repetition of its input by another is believed only on convincing evidence."""
+    model, repeats = ImpulseResponse(training).fitted(), repeat_lags(training.input_repeats, ALIKE)
+    if all(settings.delay <= repeats[j] / 2 for j, settings in model.settings.items()):
+        return model
+    prompt = ImpulseResponse(training, repeats / 2).fitted()
+    return model if model.evidence > prompt.evidence_on_rows_of(model) + CONVINCING else prompt
+
+
+def _clean_output(training: TrainingSet, with_suspects: list[Data] | None, unknown: list[list[int]]) -> CleanOutput:
+    model = _impulse_response(training)
+    settle_same_row_responses(model)
+    y, faults = ([], []) if with_suspects is None else set_aside(model, with_suspects, unknown)
+    model.release_memory()
+    return CleanOutput(model, y, faults)

@@ -1,0 +1,180 @@
+"""From records to the posterior: clean them, search the models, weigh those and draw plausible plants."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from idcontrol._checks import Array, signal_indices
+from idcontrol._parallel import Progress, phase
+from idcontrol.data.quality import Fault
+from idcontrol.data.record import Data, as_records
+from idcontrol.errors import ArgumentError
+from idcontrol.identify.posterior import sampling
+from idcontrol.identify.posterior.plants import PlausiblePlants, Sample
+from idcontrol.identify.posterior.signals import Reading, Signals, advanced, cleaned_signals, usable_signals
+from idcontrol.identify.posterior.verdicts import CLEAR, judge_pairs
+from idcontrol.identify.posterior.weights import RunningLoop, model_weights
+from idcontrol.identify.selection.delays import ABSENT, first_lags
+from idcontrol.identify.selection.search import Estimate, Grouping, Part, estimates, search
+from idcontrol.identify.training import TrainingSet
+from idcontrol.models.innovation import InnovationModel
+from idcontrol.models.tapped import Block, TappedSystem, side_by_side
+
+_MAIN = 0.3  # of an output's strongest response: weaker pairs do not set its response time
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """All that the records tell before an objective is known.
+
+    `training`, `plants` and `verdicts` count the signals that models use, and `signals` has their places in the records.
+    """
+
+    signals: Signals
+    training: TrainingSet
+    estimates: list[Estimate]
+    """The most likely model, which is the first of the plants, and then the best of each family."""
+    plants: PlausiblePlants
+    origins: list[dict[str, int]]
+    """For each output, how many of the drawn plants come from which family."""
+    verdicts: Array
+    under_feedback: bool
+    faults: list[list[Fault]]
+    notes: list[str]
+
+    @cached_property
+    def acting(self) -> list[int]:
+        """The manipulated inputs with a clear effect, counted among those of `training`."""
+        inputs = self.signals.inputs
+        return [k for k, j in enumerate(inputs) if j not in self.signals.measured and CLEAR in self.verdicts[:, k]]
+
+    @property
+    def moved(self) -> list[int]:
+        """The same inputs, counted among those of the records."""
+        return [self.signals.inputs[k] for k in self.acting]
+
+    @property
+    def held(self) -> list[int]:
+        """The other manipulated inputs, whose effect is unknown."""
+        return [j for j in self.signals.manipulated if j not in self.moved]
+
+    @cached_property
+    def model(self) -> InnovationModel:
+        """The most likely model, on all the records' signals."""
+        return self.signals.embedded(self.estimates[0].fit.model)
+
+
+def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | None = None) -> Inference:
+    """Raises `DataError` for records from which no model can be fitted."""
+    records = as_records(data)
+    measured = signal_indices("measured", reading.measured, records[0].input_names)
+    if len(measured) == records[0].u.shape[1]:
+        raise ArgumentError("The record has no manipulated input, so there is nothing to control with.")
+    signals, unused = usable_signals(records, measured, reading)
+    cleaned, notes = cleaned_signals(signals, reading, phase(progress, 0.0, 0.3))
+    delays, names = first_lags(cleaned), np.array(cleaned.training.records[0].input_names)
+    late = (delays == 0).any(axis=0) & ~np.isin(signals.inputs, measured)
+    if late.any():
+        notes.append(
+            f"An output answers in the very row in which {', '.join(map(repr, names[late].tolist()))} moves. It was "
+            "assumed that each row was logged after its move, or that the path is faster than a sample, so that the "
+            "controller sees the answer a sample later."
+        )
+    training, delays = advanced(cleaned.training, late), delays + late * (delays != ABSENT)
+    groupings = search(training, cleaned.responses, delays, reading.jobs, phase(progress, 0.3, 0.9))
+    found = estimates(training, groupings)
+    loop, times = RunningLoop(found[0]), _response_times(found[0])
+    weights = [
+        [model_weights([[p.fitted] for p in row], _horizon(times, row[0], training)) for row in g] for g in groupings
+    ]
+    leaders = [
+        Estimate(training, [row[int(np.argmax(w))].converged() for row, w in zip(grouping, own, strict=True)])
+        for grouping, own in zip(groupings, weights, strict=True)
+    ]
+    possible = [k for k, item in enumerate(leaders) if loop.stabilises(_system(item))] or list(range(len(leaders)))
+    odds = model_weights([leaders[k].fits for k in possible], _horizon(times, None, training))
+    best, rng = leaders[possible[int(np.argmax(odds))]], np.random.default_rng(reading.seed)
+    drawn = [
+        row
+        for k, count in zip(possible, sampling.shares(odds, sampling.DRAWS), strict=True)
+        for row in _drawn(groupings[k], weights[k], count, rng)
+    ]
+    samples = _with_what_models_miss(best, [[block for _, block in row] for row in drawn], rng)
+    stable = [sample for sample in samples if loop.stabilises(side_by_side(sample, training.ny))] if loop.closed else []
+    # Where most of the plants fail the check, it is the estimate of the controller that is wrong.
+    samples = stable if len(stable) > len(samples) / 2 else samples
+    order = np.random.default_rng(reading.seed).permutation(len(samples))
+    plants = PlausiblePlants(training, [_blocks(best), *(samples[k] for k in order)], best.fit.model.covariance)
+    origins = [dict(Counter(name for row in drawn for name, b in row if i in b.outputs)) for i in range(training.ny)]
+    verdicts = judge_pairs(plants, (delays != ABSENT).any(axis=0), int(_response_times(best).max()))
+    others = [item for item in found if item.name != best.name]
+    closed = loop.closed or plants.growth > 0
+    return Inference(
+        signals, training, [best, *others], plants, origins, verdicts, closed, cleaned.faults, notes + unused
+    )
+
+
+def _blocks(estimate: Estimate) -> Sample:
+    return [Block(p.fitted.system, p.inputs, p.outputs) for p in estimate.parts]
+
+
+def _system(estimate: Estimate) -> TappedSystem:
+    return side_by_side(_blocks(estimate), estimate.training.ny)
+
+
+def _step_responses(estimate: Estimate) -> Array:
+    """To inputs of the recorded size, for as long as the record shows them."""
+    plants = PlausiblePlants(estimate.training, [_blocks(estimate)], np.eye(estimate.training.ny))
+    return plants.typical_steps * estimate.training.u_scale
+
+
+def _response_times(estimate: Estimate) -> Array:
+    """For each output, the samples in which its main responses reach 63 %, or a ramp reaches the output's size."""
+    responses, times = _step_responses(estimate), []
+    for steps, size in zip(responses.transpose(1, 2, 0), estimate.training.y_scale, strict=True):
+        peaks = np.minimum(np.abs(steps).max(axis=1), 3 * size)
+        main = np.abs(steps[peaks >= _MAIN * peaks.max()])
+        times.append(np.argmax(main >= 0.63 * peaks[peaks >= _MAIN * peaks.max(), None], axis=1).max())
+    return np.maximum(times, 1)
+
+
+def _horizon(times: Array, part: Part | None, training: TrainingSet) -> int:
+    """How far ahead a model must predict: over its outputs' response time, as long as the record holds several."""
+    return int(np.clip(times[list(part.outputs) if part else slice(None)].max(), 1, training.longest / 10))
+
+
+def _drawn(
+    grouping: Grouping, weights: list[Array], count: int, rng: np.random.Generator
+) -> list[list[tuple[str, Block]]]:
+    """So many plants, each as its blocks with their families. Every block is drawn from its alternatives on its own."""
+    columns = [_drawn_blocks(row, sampling.shares(own, count), rng) for row, own in zip(grouping, weights, strict=True)]
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _drawn_blocks(parts: list[Part], counts: list[int], rng: np.random.Generator) -> list[tuple[str, Block]]:
+    found = [
+        (part.family, Block(system, part.inputs, part.outputs))
+        for part, count in zip(parts, counts, strict=True)
+        for system in sampling.draw(part.fitted, count, rng)
+    ]
+    return [found[k] for k in rng.permutation(len(found))]
+
+
+def _with_what_models_miss(best: Estimate, samples: list[list[Block]], rng: np.random.Generator) -> list[Sample]:
+    """The plants with gains that vary as they did along the record, and with responses that the best model leaves out."""
+    training, times, responses = best.training, _response_times(best), np.abs(_step_responses(best))
+    factors = np.exp(sampling.gain_spreads(best.parts, training.nu) * sampling.normals(rng, training.nu))
+    hidden = []
+    for part in (part for part in best.parts if len(part.inputs) < training.nu):
+        (i,) = part.outputs
+        size = responses[: 3 * times[i] + 10, i].max() or training.y_scale[i]
+        hidden += sampling.hidden_responses(training, part, size, times[i] if part.inputs else 7.0, rng)
+    return [
+        [sampling.with_gains(block, factors[k]) for block in sample] + [row[k] for row in hidden]
+        for k, sample in enumerate(samples)
+    ]

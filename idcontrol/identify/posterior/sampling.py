@@ -1,0 +1,116 @@
+"""Drawing plausible plants from fitted models, with what those models leave out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from idcontrol._checks import Array
+from idcontrol.identify.diagnostics.uncertainty import balanced_normals, plausible_systems
+from idcontrol.identify.posterior.plants import driven_poles
+from idcontrol.identify.selection.fitted import Fitted
+from idcontrol.identify.selection.search import Part
+from idcontrol.identify.training import TrainingSet
+from idcontrol.models.filtering import apply_filter
+from idcontrol.models.recursion import Entries, run_predictor
+from idcontrol.models.tapped import Block, TappedSystem, tap_signals
+
+DRAWS = 32
+SMALL = 0.25
+"""Of an output's main response: a pair whose response is surely less may be called absent."""
+
+_STRETCHES = 8
+_WIDEST = 0.3  # the largest relative spread that is added to a gain
+
+
+def shares(weights: Array, total: int) -> list[int]:
+    """Whole numbers in proportion to the weights."""
+    return list(np.diff(np.rint(total * np.cumsum([0, *weights]) / np.sum(weights))).astype(int))
+
+
+def draw(fitted: Fitted, count: int, rng: np.random.Generator) -> list[TappedSystem]:
+    """Plausible systems with no more modes that outlast the record than the fit has.
+
+    No record rules out such a mode if a zero nearly cancels it, yet it can give a gain any size and either sign.
+    """
+    minimum, training = fitted.fitter.one_step_minimum, fitted.fitter.training
+
+    def lasting_modes(system: TappedSystem) -> int:
+        return int(np.sum(np.abs(driven_poles(system)) > 1 - 1 / training.longest))
+
+    most = lasting_modes(minimum.point.system)
+    return plausible_systems(minimum, count, rng, lambda system: lasting_modes(system) <= most) if count else []
+
+
+def normals(rng: np.random.Generator, size: int) -> Array:
+    """`DRAWS` rows of standard normal numbers, in opposite pairs."""
+    half = balanced_normals(rng, size, DRAWS // 2).T
+    return np.stack([half, -half], axis=1).reshape(DRAWS, size)
+
+
+def with_gains(block: Block, factors: Array) -> Block:
+    """The block with the effect of each of the whole plant's inputs multiplied by its factor."""
+    system, by_tap = block.system, factors[[block.inputs[j] for j, _ in block.system.taps]]
+    return block._replace(
+        system=TappedSystem(system.A, system.B * by_tap, system.C, system.D * by_tap, system.taps, system.K)
+    )
+
+
+def gain_spreads(parts: Sequence[Part], nu: int) -> Array:
+    """How much each input's gain differs between stretches of the record beyond chance, as on a nonlinear plant.
+
+    This is the random-effects estimate of DerSimonian and Laird, less two of its standard errors.
+    """
+    information, moments = np.full((_STRETCHES, nu), 1e-100), np.zeros((_STRETCHES, nu))
+    for part in parts:
+        errors = np.nan_to_num(part.fitted.innovations)
+        weights = 1 / (np.mean(errors**2, axis=0) + 1e-300)
+        for j, effect in zip(part.inputs, _effects(part.fitted), strict=True):
+            for total, product in ((information, effect**2), (moments, effect * errors)):
+                total[:, j] += [rows.sum() for rows in np.array_split(product @ weights, _STRETCHES)]
+    changes, total, freedom = moments / information, information.sum(axis=0), _STRETCHES - 1
+    scatter = np.sum(information * (changes - moments.sum(axis=0) / total) ** 2, axis=0)
+    excess = np.maximum(scatter - freedom - 2 * np.sqrt(2 * freedom), 0.0)
+    return np.minimum(np.sqrt(excess / (total - np.sum(information**2, axis=0) / total + 1e-3 * total)), _WIDEST)
+
+
+def hidden_responses(
+    training: TrainingSet, part: Part, size: float, time: float, rng: np.random.Generator
+) -> Iterator[list[Block]]:
+    """For each input that a fit of one output leaves out, and whose effect may not be small, `DRAWS` responses.
+
+    They are lags of the output's own response `time`. Their gains come from a regression of the fit's innovations, under
+    a prior as wide as half of the output's main response, whose `size` is for inputs of the recorded size.
+    """
+    pole, errors = np.exp(-1 / max(time, 1.0)), np.nan_to_num(part.fitted.innovations[:, 0])
+    known = np.column_stack([np.ones(len(errors)), *_effects(part.fitted)])
+    for j in (j for j in range(training.nu) if j not in part.inputs):
+        lagged = [apply_filter([0, 1 - pole], [1, -pole], u[:, j] - u[0, j])[:, None] for u in training.u]
+        effect = _innovations(part.fitted, [0 * u for u in part.fitted.fitter.training.u], lagged)[:, 0]
+        effect -= known @ np.linalg.lstsq(known, effect, rcond=None)[0]
+        main = size / training.u_scale[j]
+        variance = 1 / (effect @ effect / np.var(errors) + (2 / main) ** 2)
+        mean = variance * (effect @ errors) / np.var(errors)
+        if abs(mean) + 2 * np.sqrt(variance) > SMALL * main:
+            lag = TappedSystem(np.array([[pole]]), np.ones((1, 1)), np.array([[1 - pole]]), np.zeros((1, 1)), ((0, 0),))
+            gains = mean + np.sqrt(variance) * rng.permutation(normals(rng, 1))
+            yield [Block(replace(lag, B=gain[None]), [j], part.outputs) for gain in gains]
+
+
+def _effects(fitted: Fitted) -> Iterator[Array]:
+    """What each input's response adds to the innovations, if the predictor does not know of it."""
+    training = fitted.fitter.training
+    for alone in np.eye(training.nu):
+        moves = [(u if training.at_rest else u - u[0]) * alone for u in training.u]
+        yield -_innovations(fitted, moves, [np.zeros(y.shape) for y in training.y])
+
+
+def _innovations(fitted: Fitted, inputs: list[Array], outputs: list[Array]) -> Array:
+    """Of the fit's predictor on other signals, from rest. They are zero in the rows that the fit did not count."""
+    system, training, found = fitted.system, fitted.fitter.training, []
+    for u, y, recorded in zip(inputs, outputs, training.y, strict=True):
+        taps, seen = tap_signals(u, system.taps, True), np.where(np.isnan(recorded), np.nan, y)
+        found.append(y - run_predictor(Entries.of(system.matrix()), np.zeros(len(system.A)), taps, seen)[0])
+    return np.where(np.isnan(fitted.innovations), 0.0, np.vstack(found))

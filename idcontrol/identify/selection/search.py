@@ -1,0 +1,162 @@
+"""The one search over families and orders, which `select`, `posterior` and `design` share.
+
+Each output is modelled alone, by process, Box-Jenkins and state-space models. All outputs are also modelled together,
+since they may share modes. Every model is judged by BIC on the same rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from idcontrol._checks import Array
+from idcontrol._parallel import Progress, in_parallel, phase
+from idcontrol.errors import FitError, IdcontrolError
+from idcontrol.identify.by_output import ByOutput, of_one_output, stacked_fit
+from idcontrol.identify.criteria.definitions import Criterion
+from idcontrol.identify.impulse.response import ImpulseResponse
+from idcontrol.identify.result import Fit
+from idcontrol.identify.selection.delays import ABSENT
+from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, relative_bic
+from idcontrol.identify.selection.process_families import process_fits
+from idcontrol.identify.selection.state_space import state_space_fits
+from idcontrol.identify.structures.polynomial import ARMA
+from idcontrol.identify.training import TrainingSet
+
+_UNSEEN_GAIN = 0.03  # of an innovation's variance: what a richer model may gain although a long ARX model does not
+
+
+class Part(NamedTuple):
+    """A fit of some `outputs` from some `inputs`. `family` names its kind for the user."""
+
+    family: str
+    fitted: Fitted
+    inputs: Sequence[int]
+    outputs: Sequence[int]
+
+    def converged(self) -> Part:
+        return self._replace(fitted=self.fitted.converged())
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A model of all outputs, whose `parts` cover them in turn."""
+
+    training: TrainingSet
+    parts: Sequence[Part]
+
+    @property
+    def name(self) -> str:
+        families = {part.family for part in self.parts if part.inputs} or {self.parts[0].family}
+        return families.pop() if len(families) == 1 else "Best by output"
+
+    @property
+    def fits(self) -> list[Fitted]:
+        return [part.fitted for part in self.parts]
+
+    @cached_property
+    def innovations(self) -> Array:
+        """Shaped (samples, outputs), and NaN where they were not counted."""
+        return np.hstack([fitted.innovations for fitted in self.fits])
+
+    @cached_property
+    def fit(self) -> Fit:
+        return self._assembled([fitted.fit for fitted in self.fits])
+
+    def under(self, criterion: Criterion | None, iterations: int, rough: bool = False) -> Fit:
+        """The same structures under a criterion, from their one-step minima."""
+        own = criterion if len(self.parts) == 1 else of_one_output(criterion)
+        fitters = [fitted.fitter.continued(iterations, rough) for fitted in self.fits]
+        # An output that no input moves has only a noise model, which some criteria would refuse.
+        return self._assembled([fitter.under(own if fitter.training.nu else None) for fitter in fitters])
+
+    def _assembled(self, fits: list[Fit]) -> Fit:
+        if len(fits) == 1 and len(self.parts[0].inputs) == self.training.nu:
+            return fits[0]
+        covariance = mean_products(self.innovations)
+        sizes = np.sqrt(covariance.diagonal()) + 1e-150
+        structure = ByOutput([fit.structure for fit in fits], [list(part.inputs) for part in self.parts])  # type: ignore[misc]
+        return stacked_fit(structure, fits, self.training, covariance / sizes / sizes[:, None])
+
+
+Alternatives = list[Part]
+"""Fits of the same outputs, the best by BIC first."""
+Grouping = list[Alternatives]
+"""One way to divide the outputs: each alone, or all together."""
+
+
+def search(
+    training: TrainingSet, responses: Sequence[ImpulseResponse], delays: Array, jobs: int, progress: Progress | None
+) -> list[Grouping]:
+    """The fits by output, then any joint ones. `delays` holds the first lag of each pair."""
+    tasks = [(training, i, responses[i], delays[i]) for i in range(training.ny)]
+    by_output = in_parallel(_fit_output, tasks, jobs, phase(progress, 0.0, 0.6))
+    if training.ny == 1 or (delays == ABSENT).all():
+        return [by_output]
+    earliest = np.where(delays == ABSENT, np.inf, delays).min(axis=0)
+    lags, rival = np.where(np.isinf(earliest), 1, earliest).astype(int), [row[0].fitted for row in by_output]
+    found = state_space_fits(training, _allowing_for_a_gentle_start(lags), rival, _headroom(training, rival))
+    joint = [
+        Part(f"Joint {_family(fitted).lower()}", fitted, range(training.nu), range(training.ny)) for fitted in found
+    ]
+    return [by_output, *([[_ranked(joint)]] if joint else [])]
+
+
+def estimates(training: TrainingSet, groupings: Sequence[Grouping]) -> list[Estimate]:
+    """The best model of each grouping, and of each family within it; the best by BIC first."""
+    found: dict[tuple[int, ...], Estimate] = {}
+    for grouping in groupings:
+        for family in dict.fromkeys([None, *(part.family for row in grouping for part in row)]):
+            parts = [next((part for part in row if part.family == family), row[0]) for row in grouping]
+            if family is None or all(part.family == family or not part.inputs for part in parts):
+                found.setdefault(tuple(map(id, parts)), Estimate(training, parts))
+    listed = list(found.values())
+    return [listed[k] for k in np.argsort(relative_bic([item.fits for item in listed]), kind="stable")]
+
+
+def _fit_output(whole: TrainingSet, output: int, response: ImpulseResponse, delays: Array) -> Alternatives:
+    sources = np.flatnonzero(delays != ABSENT).tolist()
+    training, found = whole.part(sources, [output]), {}
+    with suppress(IdcontrolError):
+        if sources:
+            found = process_fits(training, response, sources, delays[sources].tolist())
+        else:
+            found = {"Noise alone": quick_fit(training, ARMA(0, 1, integrated=True))}
+    response.release_memory()
+    parts = [Part(family, fitted, sources, [output]) for family, fitted in found.items()]
+    rival = [_ranked(parts)[0].fitted] if parts else []
+    lags = _allowing_for_a_gentle_start(delays[sources])
+    for fitted in state_space_fits(training, lags, rival, _headroom(training, rival)):
+        parts.append(Part(_family(fitted), fitted, sources, [output]))
+    if not parts:
+        raise FitError(f"No model of {training.records[0].output_names[0]!r} can be fitted. Record for longer.")
+    return _ranked(parts)
+
+
+def _allowing_for_a_gentle_start(delays: Array) -> Array:
+    return np.maximum(delays - 1, np.minimum(delays, 1))
+
+
+def _family(fitted: Fitted) -> str:
+    structure = fitted.fit.structure
+    return f"State space of order {structure.order}" + " without drift" * (not structure.integrated)  # type: ignore[attr-defined]
+
+
+def _headroom(training: TrainingSet, rival: list[Fitted]) -> float:
+    """By how much a richer model might lower the rival's deviance."""
+    if not rival:
+        return np.inf
+    errors = np.hstack([fitted.innovations for fitted in rival]) / training.y_scale
+    excess = np.linalg.slogdet(mean_products(errors))[1] - np.linalg.slogdet(training.long_arx.covariance)[1]
+    return float(training.observed.mean() * (max(excess, 0.0) + _UNSEEN_GAIN * training.ny))
+
+
+def _ranked(parts: list[Part]) -> Alternatives:
+    """By BIC, with the best one run to convergence."""
+    best, *rest = (parts[k] for k in np.argsort(relative_bic([[part.fitted] for part in parts]), kind="stable"))
+    return [best.converged(), *rest]

@@ -1,0 +1,95 @@
+"""The tuning of the MPC's state estimate, apart from the model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from idcontrol._checks import Array, positive
+from idcontrol._settings import Settings
+from idcontrol.errors import ArgumentError
+from idcontrol.models.innovation import InnovationModel
+from idcontrol.models.kalman import stationary_filter
+from idcontrol.models.linear import markov_parameters, state_sizes
+from idcontrol.models.tapped import TappedSystem, without_delay_states
+
+_LONGEST = 1e5  # samples
+
+
+@dataclass(frozen=True, repr=False)
+class Observer(Settings):
+    """A Kalman filter for the model's own noise and for further noise that the record did not show.
+
+    A time only ever makes the filter faster: a disturbance that the model's own noise follows sooner changes little.
+
+    Parameters
+    ----------
+    load_time : float, optional
+        The samples in which a step added to a manipulated input is to be noticed, once it shows.
+    drift_time : float, optional
+        The same for a step added to an output.
+    sensor_noise : float
+        Further white noise on the sensors, in units of the innovations' variance. It makes the filter calmer, which
+        lowers a peak sensitivity that stems from following disturbances.
+
+    Examples
+    --------
+    >>> trial, observers = idc.Trial([0], 80, loads=[idc.Load("u1", 10, 1)]), (None, idc.Observer(load_time=3))
+    >>> plain, fast = (idc.MPC(plant.true_model, objective, observer=item) for item in observers)
+    >>> idc.simulate_loop(fast, plant, trial).cost < idc.simulate_loop(plain, plant, trial).cost
+    True
+    """
+
+    load_time: float | None = None
+    drift_time: float | None = None
+    sensor_noise: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("load_time", "drift_time"):
+            if (time := getattr(self, name)) is not None and not 1 <= positive(name, time) <= _LONGEST:
+                raise ArgumentError(f"{name} is in samples, and must lie between 1 and {_LONGEST:g}, not {time}.")
+        if self.sensor_noise != 0:
+            positive("sensor_noise", self.sensor_noise)
+
+
+def observer_gain(observer: Observer, model: InnovationModel, manipulated: list[int]) -> Array:
+    """K for a model whose noise integrates in every output. Loads act behind the dead times."""
+    system, dynamic = without_delay_states(model.A, model.B, model.C, model.D, model.K)
+    # An output without noise is one that the model leaves out, and any variance will do for it.
+    covariance = model.covariance + np.diag(model.covariance.diagonal() == 0)
+    sizes = np.sqrt(covariance.diagonal())
+    states = state_sizes(system.A.T, (system.C / sizes[:, None]).T)[:, None]
+    A, C, K = states * system.A / states.T, system.C / sizes[:, None] / states.T, states * system.K * sizes
+    covariance = covariance / sizes / sizes[:, None]
+    if observer.sensor_noise:
+        share = 1 / (1 + observer.sensor_noise)
+        K, covariance = _refined(A, C, share * K, covariance / share, (1 - share) * K @ covariance @ K.T)
+    scaled = replace(system, A=A, B=states * system.B, C=C, D=system.D / sizes[:, None], gain=K)
+    walks = np.zeros(A.shape)
+    for time, steps in zip(
+        (observer.load_time, observer.drift_time), _equivalent_jumps(scaled, manipulated), strict=True
+    ):
+        if time is not None:
+            shown = markov_parameters(A - K @ C, steps, C, C @ steps, int(np.ceil(time)) + 2)[1:]
+            information = np.einsum("kaj,ab,kbj->j", shown, np.linalg.pinv(covariance), shown)
+            # A random walk of this size is followed with about that time constant.
+            walks += steps / np.where(information > 0, time * information, np.inf) @ steps.T
+    gain = np.zeros(model.K.shape)
+    gain[dynamic] = _refined(A, C, K, covariance, walks)[0] / states / sizes
+    return gain
+
+
+def _equivalent_jumps(system: TappedSystem, manipulated: list[int]) -> list[Array]:
+    """The jumps of the state that act as lasting unit steps on the manipulated inputs, and on the outputs."""
+    (ny, n), by_input = system.C.shape, np.equal.outer([source for source, _ in system.taps], manipulated)
+    steps = np.hstack([np.vstack([system.B, system.D]) @ by_input, np.eye(n + ny, ny, -n)])
+    jumps = np.linalg.lstsq(np.vstack([system.A - np.eye(n), system.C]), steps, rcond=1e-10)[0]
+    return np.hsplit(jumps, [len(manipulated)])
+
+
+def _refined(A: Array, C: Array, K: Array, sensors: Array, process: Array) -> tuple[Array, Array]:
+    """The gain and the innovations' covariance of the predictor with gain K, under further process noise."""
+    further, covariance = stationary_filter(A - K @ C, C, linalg.block_diag(sensors, process))
+    return K + further, covariance

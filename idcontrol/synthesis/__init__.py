@@ -1,0 +1,1 @@
+"""From a posterior and an objective to a controller."""

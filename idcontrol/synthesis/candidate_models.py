@@ -1,0 +1,113 @@
+"""The models that `design` chooses among, each on all the record's signals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from idcontrol._parallel import in_parallel
+from idcontrol.errors import ArgumentError, IdcontrolError
+from idcontrol.identify.criteria.definitions import OneStep, matched
+from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
+from idcontrol.identify.posterior.inference import Inference
+from idcontrol.identify.result import Fit
+from idcontrol.identify.selection.fitted import Fitted
+from idcontrol.identify.selection.search import Estimate
+from idcontrol.identify.structures.base import Method, Structure
+from idcontrol.models.innovation import InnovationModel
+from idcontrol.mpc.objective import Objective
+from idcontrol.synthesis.candidate import Candidate
+from idcontrol.synthesis.closed_loop import ClosedLoop
+
+_USUAL = 3  # of the search's models: further ones are too unlikely to give the best loop
+_MOST_FOR_CLOSED_LOOP = 20  # parameters: each costs a controller in every iteration
+
+
+@dataclass(frozen=True, eq=False)
+class CandidateModel:
+    """`fit` is on the signals that vary, and comes from `source`. `detune` is the candidate's own."""
+
+    name: str
+    model: InnovationModel
+    fit: Fit
+    source: Estimate | Fitter
+    detune: float = 1.0
+
+    @property
+    def one_step(self) -> bool:
+        """Whether it is a plain fit of the one-step errors."""
+        return isinstance(self.fit.criterion, OneStep | None)
+
+
+def usual_candidates(inference: Inference) -> list[CandidateModel]:
+    """The most likely models of the search."""
+    return [_embedded(inference, f"{item.name}, one-step", item.fit, item) for item in inference.estimates[:_USUAL]]
+
+
+def given_candidates(
+    inference: Inference, given: Sequence[Candidate | Method], closed_loop: ClosedLoop, jobs: int
+) -> tuple[list[CandidateModel], dict[str, str]]:
+    """The user's candidates, the best by BIC first, and for each that cannot be fitted the reason.
+
+    A small bare structure is also fitted under `closed_loop`, if the models use all the signals.
+    """
+    signals, objective, training = inference.signals, closed_loop.objective, inference.training
+    whole = (training.ny, training.nu) == (signals.named.y.shape[1], signals.named.u.shape[1])
+    if training.ny < signals.named.y.shape[1]:
+        weight = objective.sized(signals.named.y.shape[1], len(signals.manipulated)).Q
+        objective = Objective(objective.horizon, output_weight=weight[np.ix_(signals.outputs, signals.outputs)])
+    groups, found, failures = as_candidates(given, objective), [], {}
+    effort = 5 * ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING
+    tasks = [(Fitter(training, g[0].structure, *effort, rough=True, regularise=g[0].regularise), g) for g in groups]
+    for item, group, results in zip(given, groups, in_parallel(_fit_group, tasks, jobs), strict=True):
+        for candidate, result in zip(group, results, strict=True):
+            if isinstance(result, str):
+                failures[candidate.name] = result
+            else:
+                found.append(_embedded(inference, candidate.name, result.fit, result.fitter, candidate.detune))
+        first = results[0]
+        if (
+            whole
+            and isinstance(item, Structure)
+            and isinstance(first, Fitted)
+            and first.fit.free_parameters <= _MOST_FOR_CLOSED_LOOP
+        ):
+            with suppress(IdcontrolError, np.linalg.LinAlgError):
+                fitter = first.fitter.continued(first.fitter.max_iterations)
+                found.append(
+                    _embedded(inference, f"{item}, closed-loop", closed_loop._minimise_on(fitter, inference), fitter)
+                )
+    return sorted(found, key=lambda item: item.fit.bic), failures
+
+
+def as_candidates(given: Iterable[Candidate | Method], objective: Objective) -> list[list[Candidate]]:
+    """The candidates for each item. A bare structure stands for its one-step and its matched fit."""
+    groups = [
+        [Candidate(f"{item}, one-step", item), Candidate(f"{item}, matched", item, matched(objective))]
+        if isinstance(item, Structure)
+        else [item if isinstance(item, Candidate) else Candidate(repr(item), item)]
+        for item in given
+    ]
+    found = [candidate for group in groups for candidate in group]
+    if not found or len({item.name for item in found}) < len(found) or any(item.adaptive for item in found):
+        raise ArgumentError("candidates must be at least one, with distinct names, and none adaptive.")
+    return groups
+
+
+def _embedded(
+    inference: Inference, name: str, fit: Fit, source: Estimate | Fitter, detune: float = 1.0
+) -> CandidateModel:
+    return CandidateModel(name, inference.signals.embedded(fit.model, inference.held), fit, source, detune)
+
+
+def _fit_group(fitter: Fitter, group: list[Candidate]) -> list[Fitted | str]:
+    results: list[Fitted | str] = []
+    for candidate in group:
+        try:
+            results.append(Fitted(fitter, fitter.under(candidate.criterion)))
+        except IdcontrolError as cause:
+            results.append(str(cause))
+    return results

@@ -1,0 +1,226 @@
+"""The criterion that is the cost of the closed loop itself."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import chain
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from idcontrol._checks import Array, positive, signal_indices
+from idcontrol.data.signals import prbs
+from idcontrol.errors import ArgumentError, DataError, FitError, IdcontrolError, warn
+from idcontrol.identify.criteria.definitions import Criterion, MultiStep, Simulation
+from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter, IndirectCriterion
+from idcontrol.identify.optimise.exploration import ONE_STEP
+from idcontrol.identify.optimise.optimiser import Solution
+from idcontrol.identify.posterior.inference import Inference, infer
+from idcontrol.identify.posterior.signals import Reading
+from idcontrol.identify.result import Fit
+from idcontrol.identify.structures.base import Method
+from idcontrol.identify.training import TrainingSet
+from idcontrol.models.innovation import InnovationModel
+from idcontrol.models.linear import reachable_part, spectral_radius
+from idcontrol.mpc.formulation import Formulation
+from idcontrol.mpc.objective import Objective
+from idcontrol.simulation.trial import Trial
+from idcontrol.synthesis.defaults import trial_for
+from idcontrol.synthesis.evaluation import Evaluator
+from idcontrol.synthesis.loop_search import PLANTS, Descent, LoopProblem
+
+_MOST_ITERATIONS, _FEWEST_STARTS = 60, 3
+_SAME_COST = 1.001  # searches that end within this ratio have found one minimum
+
+_FEWEST_STABLE = 0.6  # share of the plants that a start must stabilise, or the structure is too poor
+
+
+@dataclass(frozen=True, repr=False)
+class ClosedLoop(IndirectCriterion):
+    """The cost of the model's own MPC on the plants that fit the record, while no limit is active.
+
+    The result serves this objective, and is no description of the plant: a model that is too simple buys a sound loop
+    with a wrong gain or lag. The fit's `loss` is the predicted cost.
+
+    Parameters
+    ----------
+    objective : Objective
+    setpoints : array_like, shape (samples, outputs), or Trial, optional
+        Their steps set how much tracking counts beside the noise. By default as for `design`.
+    measured : sequence of names or indices
+        The inputs that are measured disturbances.
+    max_sensitivity : float, optional
+        A bound on the peak sensitivity, which holds where the structure allows it.
+    offset_free : bool or float
+        As for the `MPC` that will use the model.
+
+    Examples
+    --------
+    >>> plant = idc.Plant(idc.TransferMatrix(idc.Transfer.lags(1, 4, 7, delay=3)), 1.0, sensor_noise=0.05)
+    >>> data, objective = idc.Experiment(800, hold=8).run(plant), idc.Objective(25, move_weight=1)
+    >>> fit = idc.fit(data, idc.ARMAX(1, 1, 1, integrated=True), idc.ClosedLoop(objective))
+    >>> idc.analyze(idc.MPC(fit.model, objective), plant).stable
+    True
+    """
+
+    objective: Objective
+    setpoints: ArrayLike | Trial | None = None
+    measured: Sequence[str | int] = field(default=(), kw_only=True)
+    max_sensitivity: float | None = field(default=None, kw_only=True)
+    offset_free: bool | float = field(default=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.objective, Objective):
+            raise ArgumentError(f"ClosedLoop takes an Objective, not {self.objective!r}.")
+        if self.loss != "ls" or any(item is not None for item in (self.output_weight, self.prior, self.prefilter)):
+            raise ArgumentError("ClosedLoop takes no loss, output_weight, prior or prefilter. Its objective weighs.")
+        if self.max_sensitivity is not None and positive("max_sensitivity", self.max_sensitivity) <= 1:
+            raise ArgumentError("max_sensitivity must be above 1.")
+
+    def minimise(self, fitter: Fitter) -> Fit:
+        measured = signal_indices("measured", self.measured, fitter.training.records[0].input_names)
+        return self._minimise_on(fitter, _posterior(fitter.training, measured))
+
+    def _minimise_on(self, fitter: Fitter, inference: Inference) -> Fit:
+        first = fitter.one_step_minimum
+        plain = fitter.continued(fitter.max_iterations, rough=True).under(ONE_STEP)
+        problem, iterations = self._problem(inference, plain.model), min(_MOST_ITERATIONS, fitter.max_iterations)
+        tried = _searched(problem, chain([first], _starts(fitter, inference, self.objective.horizon)), iterations)
+        descents = [descent for _, descent in tried if descent.iterations]
+        if not descents:
+            descents = [descent for _, descent in tried if np.isfinite(descent.cost)]
+            descents = descents or [_on_fewer_plants(problem, [start for start, _ in tried], fitter.structure)]
+            for descent in descents:
+                descent.run(iterations, min(rival.cost for rival in descents))
+        best = min(descents, key=lambda descent: descent.cost)
+        if best.hidden_poles(best.parameters).slow and np.isfinite((freed := best.freed()).cost):
+            freed.run(iterations, best.cost)
+            best = min(best, freed, key=lambda descent: descent.cost)
+        return self._result(plain, best)
+
+    def value(self, model: InnovationModel, training: TrainingSet) -> float:
+        inference = _posterior(training, signal_indices("measured", self.measured, model.input_names))
+        problem = self._problem(inference, model)
+        with np.errstate(all="ignore"):
+            return problem.mean_cost(problem.loop_of(model))
+
+    def _problem(self, inference: Inference, model: InnovationModel) -> LoopProblem:
+        form = Formulation(model, self.objective, self.offset_free, inference.signals.measured)
+        if not inference.moved:
+            raise DataError("The record shows no clear effect of a manipulated input, so no loop can be judged on it.")
+        given = trial_for(inference, form.objective) if self.setpoints is None else self.setpoints
+        trial = given if isinstance(given, Trial) else Trial(given)
+        rows = trial.schedule(len(model.C))
+        if not form.sized.Q.any():
+            raise ArgumentError("The objective weighs no output, so its loop has no cost to minimise. Use matched.")
+        if 1 < len(rows) < self.objective.horizon:
+            warn(f"The setpoints last only {len(rows)} samples, one for each row. Give a Trial with a longer hold.")
+        steps = np.diff(rows, axis=0, prepend=_before(rows, inference.model.y_op))
+        names = model.input_names + model.output_names
+        loads = [load for load in trial.loads if load.signal in names]
+        evaluator = Evaluator(inference, inference.signals.manipulated, form.sized, steps, loads)
+        settings = self.offset_free, inference.signals.measured, self.max_sensitivity
+        return LoopProblem(evaluator, form.objective, model, *settings, np.arange(PLANTS))
+
+    def _result(self, plain: Fit, best: Descent) -> Fit:
+        problem, parametrization = best.problem, best.parametrization
+        model = problem.model(parametrization, best.parameters)
+        errors = np.nan_to_num(np.vstack([r.y - model.predict(r, 1, "estimate") for r in plain.records]))
+        covariance = errors.T @ errors / len(errors)
+        values = parametrization.rescaled(best.parameters, covariance)
+        loop = problem.loop(parametrization, best.parameters)
+        assert loop is not None
+        return replace(
+            plain,
+            model=model.replace(covariance=covariance),
+            criterion=self,
+            parameters=dict(zip(parametrization.names, values[parametrization.tidy(values)].tolist(), strict=True)),
+            loss=problem.mean_cost(loop),
+            converged=best.converged,
+            iterations=best.iterations,
+            regularisation=[],
+            describes_plant=False,
+            _find_uncertainty=None,
+            _find_level_root=None,
+            _system=parametrization.system(best.parameters),
+        )
+
+
+def _before(setpoints: Array, rest: Array) -> Array:
+    """Where the setpoints come from. Unless they never change, the way to the first one is taken as no step."""
+    return setpoints[:1] if np.ptp(setpoints, axis=0).any() else rest[None]
+
+
+def _posterior(training: TrainingSet, measured: list[int]) -> Inference:
+    """Kept with the records, so that all fits to them share their plausible plants."""
+    key = ClosedLoop, *measured
+    if key not in training.shared:
+        reading = Reading(measured, training.operating_point, training.at_rest)
+        training.shared[key] = infer([record.replace() for record in training.records], reading)
+    return training.shared[key]
+
+
+def _starts(fitter: Fitter, inference: Inference, horizon: int) -> Iterator[Solution]:
+    """The fit over the horizon; then fits to slow moves of the most likely model, with ever more gain.
+
+    Those have the right steady state, and a model that overrates the gain makes a gentle controller.
+    """
+    training, plant = fitter.training, inference.model
+    criterion: Criterion = MultiStep(min(horizon, training.longest // 2))
+    with suppress(IdcontrolError):
+        yield fitter.continued(ITERATIONS_WHEN_SCREENING, True).minimum(criterion)
+    records = training.records
+    if spectral_radius(reachable_part(plant.A, plant.B, plant.C)[0]) < 1 - 1e-6:
+        rng, criterion = np.random.default_rng(0), Simulation()
+        u = plant.u_op + prbs(20 * horizon * training.nu, training.u_scale, horizon, rng)
+        # So much sensor noise beside the drift makes the predictor gentle too, whatever the misfit.
+        white, drift = rng.standard_normal((2, len(u), training.ny)) * training.y_scale
+        y = plant.simulate(u) + 0.5 * (white + drift.cumsum(axis=0) / horizon)
+        records = [records[0].replace(u=u, y=y)]
+    for factor in (1, 2, 4, 16):
+        with suppress(IdcontrolError, np.linalg.LinAlgError):
+            gentler = TrainingSet([record.replace(u=record.u / factor) for record in records], at_rest=False)
+            settings = ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING
+            yield Fitter(gentler, fitter.structure, *settings, rough=True).stages(criterion)[-1]
+
+
+def _searched(problem: LoopProblem, starts: Iterator[Solution], iterations: int) -> list[tuple[Solution, Descent]]:
+    """Starts with their searches, until more are unlikely to do better.
+
+    A search is left unrun if its start is unstable, or has a sharp resonance that it could exploit.
+    """
+    tried: list[tuple[Solution, Descent]] = []
+    for start in starts:
+        tried.append((start, descent := _descent(problem, start)))
+        hidden = descent.hidden_poles(descent.parameters) if np.isfinite(descent.cost) else None
+        if hidden and not hidden.sharp:
+            descent.run(iterations, min(rival.cost for _, rival in tried))
+        searches = [search for _, search in tried if search.iterations]
+        least = min((search.cost for search in searches), default=np.inf)
+        agreeing = sum(s.cost < _SAME_COST * least and not any(s.hidden_poles(s.parameters)) for s in searches)
+        if len(tried) >= _FEWEST_STARTS and (hidden == (0, 0) or agreeing > 1):
+            break
+    return tried
+
+
+def _on_fewer_plants(problem: LoopProblem, starts: list[Solution], structure: Method) -> Descent:
+    """A search on the plants that the best start stabilises, where the record is too open for one to suit them all."""
+    loops = [problem.loop(start.problem.setup.parametrization, start.parameters) for start in starts]
+    stabilised = [problem.plants[:0] if loop is None else problem.plants[loop.stable] for loop in loops]
+    start, plants = max(zip(starts, stabilised, strict=True), key=lambda pair: len(pair[1]))
+    if len(plants) < _FEWEST_STABLE * PLANTS:
+        raise FitError(
+            f"No start of {structure} gives a stable loop on most of the plants that fit the record. "
+            "Try a richer structure, more move_weight, or a test with longer holds."
+        )
+    return _descent(problem._replace(plants=plants), start)
+
+
+def _descent(problem: LoopProblem, start: Solution) -> Descent:
+    """A parameter's size is the change in it that would double the prediction errors."""
+    setup = start.problem.setup
+    curvature = start.hessian.diagonal()[: setup.count] / start.point.unit / setup.samples
+    sizes = np.where(curvature > 0, np.minimum(1 / np.sqrt(curvature + 1e-300), 1 + np.abs(start.parameters)), 1.0)
+    return Descent(problem, setup.parametrization, start.parameters, sizes)

@@ -1,0 +1,284 @@
+"""`design`: clean the records, build the posterior, search models and tunings under one risk, and verify the best."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from idcontrol._checks import one_of, positive, signal_indices, whole
+from idcontrol._parallel import Progress, check_jobs, phase
+from idcontrol._threads import one_blas_thread
+from idcontrol.data.record import Data, as_records
+from idcontrol.errors import ArgumentError, DataError, warn
+from idcontrol.identify.posterior.inference import Inference, infer
+from idcontrol.identify.posterior.signals import OnlyFeedback, Reading
+from idcontrol.identify.structures.base import Method
+from idcontrol.mpc.controller import MPC
+from idcontrol.mpc.objective import Objective
+from idcontrol.simulation.trial import Trial
+from idcontrol.synthesis.candidate import Candidate
+from idcontrol.synthesis.candidate_models import as_candidates, given_candidates, usual_candidates
+from idcontrol.synthesis.closed_loop import ClosedLoop
+from idcontrol.synthesis.defaults import (
+    objective_for,
+    tested_centre,
+    trial_for,
+    uncontrolled,
+    without_dependent_outputs,
+)
+from idcontrol.synthesis.evaluation import Evaluator
+from idcontrol.synthesis.explanation import explain
+from idcontrol.synthesis.input_penalty import input_penalties
+from idcontrol.synthesis.next_experiment import InsufficientData, Limits, experiment_after, propose
+from idcontrol.synthesis.outcome import Outcome
+from idcontrol.synthesis.result import Design
+from idcontrol.synthesis.risk import Risk, instability
+from idcontrol.synthesis.search import Search, Setting, Tuning, observers
+from idcontrol.synthesis.verification import BestFitPlant, Verified, starting_point, verify
+
+
+class _Default(float):
+    """A number that the user did not state."""
+
+
+_DETUNES = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0, 1000.0)
+_USUAL_LIMIT = _Default(3.0)
+_BEYOND_THE_ASKED_PEAK = 1.3  # the plausible plants scatter about the best fit, and so do their peaks
+_HOPELESS = 0.4  # the share of the plants on which the best loop may be unstable
+
+
+def design(
+    data: Data | Sequence[Data],
+    objective: Objective | Mapping[str, Any] | None = None,
+    setpoints: ArrayLike | Trial | None = None,
+    *,
+    measured: Iterable[str | int] = (),
+    candidates: Sequence[Candidate | Method] | None = None,
+    detunes: Sequence[float] = _DETUNES,
+    max_sensitivity: float = _USUAL_LIMIT,
+    seed: int = 0,
+    progress: Callable[[int, int], None] | None = None,
+    speed: float = 1.0,
+    hold_setpoints: bool = False,
+    operating_point: tuple[ArrayLike, ArrayLike] | None = None,
+    at_rest: bool | None = None,
+    keep_all: bool = False,
+    jobs: int = 1,
+) -> Design:
+    """Choose a model and a tuning by closed-loop cost, from a record alone.
+
+    Bad rows are set aside, and an input whose effect is unknown is held. `Design.notes` says so, as do warnings.
+
+    Parameters
+    ----------
+    data : Data, or a list of them
+    objective : Objective or mapping, optional
+        By default `suggest_objective`. A mapping such as ``{"u_min": 0}`` changes only those settings of it.
+    setpoints : array_like, shape (samples, outputs), or Trial, optional
+        What the cost is predicted for; by default a step in each output and a load on each input, sized by the record.
+    measured : sequence of names or indices
+        The inputs that are measured disturbances.
+    candidates : optional
+        A bare structure is fitted one step ahead, under `matched` and under `ClosedLoop`. By default the most
+        likely models of the search that `select` runs.
+    detunes : sequence of float
+        The factors on the move weight to try.
+    max_sensitivity : float
+        The peak sensitivity above which a loop counts as unsafe. A limit that you state is kept wherever a tuning can.
+        The default yields where the objective itself asks for more, as it must of an unstable plant; a note says so.
+    seed : int
+    progress : callable, optional
+        Called with the finished and the whole amount of work.
+    speed : float
+        Makes the suggested objective's loop this many times faster.
+    hold_setpoints : bool
+        Hold each row of `setpoints` for two horizons, and not for one sample.
+    operating_point, at_rest : optional
+        As for `fit`.
+    keep_all : bool
+        Set nothing aside.
+    jobs : int
+        Worker processes, which share the outputs between them; -1 for one on each core.
+
+    Returns
+    -------
+    Design
+
+    Raises
+    ------
+    InsufficientData
+        If no output can be controlled. It carries a proposal for the next experiment.
+
+    Examples
+    --------
+    >>> idc.design(data, {"u_min": -1, "u_max": 1}).model.gain.round(1)
+    array([[2.]])
+    """
+    settings = _checked_settings(objective, speed)
+    factors = sorted({positive("detunes", factor) for factor in detunes})
+    if not factors or positive("max_sensitivity", max_sensitivity) <= 1:
+        raise ArgumentError("detunes needs at least one factor, and max_sensitivity must be above 1.")
+    if candidates is not None:
+        as_candidates(candidates := list(candidates), Objective())
+    measured = [measured] if isinstance(measured, str | int) else list(measured)
+    reading = Reading(measured, operating_point, at_rest, keep_all, whole("seed", seed), check_jobs(jobs))
+    with one_blas_thread():
+        inference = _informative(data, reading, _input_limits(data, measured, settings), phase(progress, 0.0, 0.7))
+        signals = inference.signals
+        if not isinstance(objective, Objective):
+            objective = replace(objective_for(inference, speed), **settings)
+        asked = objective.for_signals(
+            signals.named.output_names, [signals.named.input_names[j] for j in signals.manipulated]
+        )
+        # An offset may be traded for a lower cost only if the user has said what that cost is.
+        priced = "output_weight" in settings and setpoints is not None
+        objective = asked if priced else without_dependent_outputs(inference, asked)
+        if setpoints is not None and not isinstance(setpoints, Trial):
+            setpoints = Trial(setpoints, max(2 * objective.horizon, 50) if hold_setpoints else 1)
+        outcome = _synthesise(
+            inference,
+            objective,
+            setpoints,
+            candidates,
+            factors,
+            max_sensitivity,
+            priced,
+            reading,
+            phase(progress, 0.7, 1.0),
+        )
+        stated = "output_weight" in settings and objective is asked
+        result = explain(outcome, [] if stated else uncontrolled(inference, objective))
+    if progress:
+        progress(100, 100)
+    for doubt in [*result.notes, *result.doubts]:
+        warn(doubt)
+    return result
+
+
+def suggest_objective(
+    data: Data | Sequence[Data],
+    measured: Iterable[str | int] = (),
+    *,
+    speed: float = 1.0,
+    operating_point: tuple[ArrayLike, ArrayLike] | None = None,
+    at_rest: bool | None = None,
+    keep_all: bool = False,
+    jobs: int = 1,
+) -> Objective:
+    """An objective without limits that suits a record. The arguments are those of `design`.
+
+    The loop aims at twice the plant's pace, or faster where inputs of the recorded size allow. Outputs that the inputs
+    cannot hold independently of the others get no weight, with a warning.
+
+    Returns
+    -------
+    Objective
+
+    Examples
+    --------
+    >>> idc.suggest_objective(data, speed=2).move_weight < idc.suggest_objective(data).move_weight
+    True
+    """
+    with one_blas_thread():
+        inference = _informative(data, Reading(measured, operating_point, at_rest, keep_all, jobs=jobs), None, None)
+        objective = objective_for(inference, speed)
+    for note in uncontrolled(inference, objective):
+        warn(note)
+    return objective
+
+
+def _synthesise(
+    inference: Inference,
+    objective: Objective,
+    given_trial: Trial | None,
+    given: Sequence[Candidate | Method] | None,
+    factors: Sequence[float],
+    limit: float,
+    offset_allowed: bool,
+    reading: Reading,
+    progress: Progress | None,
+) -> Outcome:
+    """Search the models and tunings, and run the trial with the best one and with the baseline."""
+    signals, trial = inference.signals, given_trial or trial_for(inference, objective)
+    weights = objective.sized(signals.named.y.shape[1], len(signals.manipulated))
+    setpoints = trial.schedule(len(weights.Q))
+    rest = starting_point(inference, setpoints[0]) if given_trial else (tested_centre(inference)[0], setpoints[0])
+    plant = BestFitPlant(inference, rest)
+    trial.events(plant)  # refuses loads on signals that the record lacks
+    steps = np.diff(setpoints, axis=0, prepend=rest[1][None])
+    search = Search(
+        Evaluator(inference, inference.moved, weights, steps, trial.loads), objective, signals.measured, factors
+    )
+    candidates = usual_candidates(inference)
+    filters = observers(objective.horizon, any(load.signal in signals.named.output_names for load in trial.loads))
+    tolerated = _BEYOND_THE_ASKED_PEAK * search.asked_peak(Setting(candidates[0], filters[0]))
+    search.risk = Risk(max(limit, tolerated) if isinstance(limit, _Default) else limit)
+    if given is not None:
+        search.tunings.clear()
+        criterion = ClosedLoop(objective, trial, measured=signals.measured, max_sensitivity=limit)
+        candidates, search.failures = given_candidates(inference, given, criterion, reading.jobs)
+    chosen = search.run(candidates, filters, input_penalties(inference, objective, rest[0], offset_allowed), progress)
+    if (share := instability(chosen.scores)) > _HOPELESS:
+        reason = f"Every candidate is unstable on at least {share:.0%} of the plants that fit it."
+        reason += " Richer candidates may do better." * (given is not None)
+        raise InsufficientData(reason, experiment_after(inference, (weights.u_min, weights.u_max), objective.horizon))
+
+    def verified(tuning: Tuning) -> Verified:
+        setting, scores = tuning.setting, search.completed(tuning).scores
+        options = {"detune": tuning.detune, "measured": signals.measured, "observer": setting.observer}
+        mpc = MPC(setting.candidate.model, setting.objective(objective), **options)
+        return verify(inference, mpc, scores, weights, trial, plant, reading.seed)
+
+    by_bic = sorted(candidates, key=lambda item: (not item.one_step, item.fit.bic))
+    baseline = next(filter(None, (search.tuning(Setting(item, filters[0]), 1.0) for item in by_bic)), chosen)
+    runs = {tuning: verified(tuning) for tuning in dict.fromkeys([chosen, baseline])}
+    return Outcome(inference, search, trial, float(limit), chosen, baseline, runs)
+
+
+def _informative(
+    data: Data | Sequence[Data], reading: Reading, limits: Limits | None, progress: Progress | None
+) -> Inference:
+    """The posterior of records that show the effect of some manipulated input. Raises `InsufficientData` otherwise."""
+    records = as_records(data)
+    try:
+        inference = infer(records, reading, progress)
+    except DataError as cause:
+        measured = signal_indices("measured", reading.measured, records[0].input_names)
+        proposal = propose(reading.usable(records), measured, limits, closed_loop=isinstance(cause, OnlyFeedback))
+        raise InsufficientData(str(cause), proposal) from None
+    if not inference.moved:
+        signals = inference.signals
+        names = ", ".join(repr(signals.named.input_names[j]) for j in signals.inputs if j not in signals.measured)
+        reason = f"The effect of {names} is absent or uncertain: the excitation is too weak"
+        reason += " beside the feedback under which the record was taken" * inference.under_feedback
+        raise InsufficientData(f"{reason}.", experiment_after(inference, limits))
+    return inference
+
+
+def _checked_settings(objective: Objective | Mapping[str, Any] | None, speed: float) -> dict[str, Any]:
+    """The settings of the objective that the user gave."""
+    if not isinstance(objective, Objective | Mapping | None):
+        raise ArgumentError(f"objective must be an Objective, or a mapping of some of its settings, not {objective!r}.")
+    names = [item.name for item in fields(Objective)]
+    given = vars(objective) if isinstance(objective, Objective) else dict(objective or {})
+    settings = {one_of("setting of the objective", name, names): value for name, value in given.items()}
+    if positive("speed", speed) != 1 and "move_weight" in settings:
+        raise ArgumentError("speed= sets the move weight, which was given too. Leave one of them out.")
+    return {"control_horizon": None} | settings if "horizon" in settings or "blocks" in settings else settings
+
+
+def _input_limits(
+    data: Data | Sequence[Data], measured: Sequence[str | int], settings: Mapping[str, Any]
+) -> Limits | None:
+    """For a refusal's proposal. This also checks the settings against the record before any long work."""
+    first = as_records(data)[0]
+    sizeable = {name: value for name, value in settings.items() if name not in ("control_horizon", "blocks")}
+    places = signal_indices("measured", measured, first.input_names)
+    if not (inputs := [name for j, name in enumerate(first.input_names) if j not in places]):
+        return None
+    sized = Objective(**sizeable).for_signals(first.output_names, inputs).sized(first.y.shape[1], len(inputs))
+    return sized.u_min, sized.u_max

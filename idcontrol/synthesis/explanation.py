@@ -1,0 +1,113 @@
+"""The `Design` that a search ends in: its tables, and what its report draws."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from idcontrol._files import plain
+from idcontrol.identify.diagnostics.step_summary import relative_gains
+from idcontrol.identify.posterior.result import pair_table
+from idcontrol.synthesis import record_checks, remarks
+from idcontrol.synthesis.defaults import independent_outputs, scaled_gains
+from idcontrol.synthesis.next_experiment import experiment_after
+from idcontrol.synthesis.outcome import Outcome
+from idcontrol.synthesis.result import Design
+from idcontrol.synthesis.risk import instability, peak
+
+
+def explain(outcome: Outcome, notes: list[str]) -> Design:
+    """The result, with these further `notes`."""
+    inference, chosen, weights = outcome.inference, outcome.chosen, outcome.weights
+    setting, signals, run = chosen.setting, inference.signals, outcome.runs[chosen]
+    model, names = setting.candidate.model, signals.named.input_names
+    baseline = outcome.baseline.row(outcome.limit) | {"predicted_cost": outcome.runs[outcome.baseline].cost}
+    details = _details(outcome)
+    pairs = pair_table(inference, model if setting.candidate.fit.describes_plant else inference.model)
+    doubts = [*remarks.doubts(outcome), *remarks.poor_predictions(outcome, details["held_out"])]
+    outputs = range(len(signals.outputs))
+    could_hold_more = len(independent_outputs(inference, outputs)) < min(len(outputs), len(signals.manipulated))
+    proposal = None
+    if doubts or inference.held or setting.leaves_offset or could_hold_more:
+        proposal = experiment_after(inference, (weights.u_min, weights.u_max), outcome.objective.horizon)
+    advice = [f"For a surer design, record {proposal}."] * bool(proposal)
+    return Design(
+        name=setting.candidate.name,
+        model=model,
+        objective=setting.objective(outcome.objective),
+        detune=chosen.detune,
+        observer=setting.observer,
+        measured=[names[j] for j in signals.measured],
+        predicted_cost=run.cost,
+        cost_interval=run.interval,
+        instability=instability(chosen.scores),
+        peak_sensitivity=peak(chosen.scores),
+        baseline=baseline,
+        table=_table(outcome),
+        tunings=pd.DataFrame([tuning.row(outcome.limit) for tuning in outcome.search.tunings.values()]),
+        reasons=[*remarks.reasons(outcome, baseline), *advice * (not doubts)],
+        doubts=[*doubts, *advice * bool(doubts), *remarks.limits_beside_the_record(outcome)],
+        next_experiment=proposal,
+        details=details,
+        pairs=pairs,
+        held=[names[j] for j in inference.held],
+        notes=[*inference.notes, *notes, *remarks.notes(outcome, pairs, details["simulation"])],
+        faults=inference.faults,
+    )
+
+
+def _table(outcome: Outcome) -> pd.DataFrame:
+    """Each candidate at its best tuning."""
+    search, chosen, rows = outcome.search, outcome.chosen, []
+    best = {chosen.setting.candidate: chosen}
+    for tuning in sorted(search.tunings.values(), key=lambda tuning: (not tuning.complete, search.risk_of(tuning))):
+        best.setdefault(tuning.setting.candidate, tuning)
+    for candidate, tuning in best.items():
+        simulated = outcome.runs[tuning].cost if tuning in outcome.runs else np.nan
+        of_fit = {"parameters": candidate.fit.free_parameters, "bic": candidate.fit.bic}
+        rows.append(
+            search.completed(tuning).row(outcome.limit)
+            | {"simulated_cost": simulated, **of_fit, "chosen": tuning is chosen, "failure": None}
+        )
+    failed = {"restraint": "none", "cost": np.inf, "peak_sensitivity": np.inf, "safe": False, "chosen": False}
+    names = {candidate.name for candidate in best}
+    return pd.DataFrame(
+        rows + [{"name": name, **failed, "failure": why} for name, why in search.failures.items() if name not in names]
+    )
+
+
+def _details(outcome: Outcome) -> dict[str, Any]:
+    inference, trial, horizon = outcome.inference, outcome.trial, outcome.objective.horizon
+    plants, signals, candidate = inference.plants, inference.signals, outcome.chosen.setting.candidate
+    settled = [
+        s.dead_time + 4 * s.time_constant for row in plants.summaries for s in row if np.isfinite(s.time_constant)
+    ]
+    low, high = signals.widened(
+        plants.band(int(min(max(np.quantile(settled or [0], 0.8), horizon), len(plants.typical_steps))))
+    )
+    loops = {
+        label: run.loop for label, run in zip(("chosen", "baseline"), outcome.runs.values(), strict=False) if run.loop
+    }
+    gains = scaled_gains(inference, inference.training.longest // 2)[0][outcome.controlled]
+    details = {
+        "setpoints": trial.schedule(len(outcome.weights.Q)),
+        "setpoint_rows": trial.setpoints if trial.hold > 1 else None,
+        "hold": trial.hold,
+        "loads": [vars(load) for load in trial.loads],
+        "loops": {label: {"u": loop.u, "z": loop.z} for label, loop in loops.items()},
+        "step_low": low,
+        "step_high": high,
+        "time_unit": signals.named.time_unit,
+        "interaction": {
+            "outputs": [signals.named.output_names[signals.outputs[k]] for k in outcome.controlled],
+            "inputs": [signals.named.input_names[j] for j in inference.moved],
+            "relative_gains": relative_gains(gains),
+            "condition_number": np.linalg.cond(gains) if gains.size else np.nan,
+        },
+        "stand_ins": inference.origins,
+        "simulation": record_checks.simulation(inference, candidate),
+        "held_out": record_checks.held_out(inference, candidate, max(min(horizon, round(outcome.response_time)), 1)),
+    }
+    return dict(plain(details))

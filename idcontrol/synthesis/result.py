@@ -1,0 +1,182 @@
+"""The result of `design`."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from idcontrol._files import PathLike, read_json, write_json
+from idcontrol.data.quality import Fault
+from idcontrol.errors import FormatError, IdcontrolError
+from idcontrol.models.innovation import InnovationModel, model_from_dict
+from idcontrol.mpc.controller import MPC
+from idcontrol.mpc.objective import Objective, objective_from_dict
+from idcontrol.mpc.observer import Observer
+from idcontrol.synthesis.next_experiment import NextExperiment
+
+FORMAT_VERSION = 3
+_INFINITE_WHEN_NULL = ("cost", "peak_sensitivity")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """A model and a tuning, chosen by their loops with the plants that the record leaves plausible.
+
+    Attributes
+    ----------
+    name : str
+        Of the chosen candidate.
+    model : InnovationModel
+        As it was fitted. No tuning changes it.
+    objective : Objective
+        The controller's. The tuning may have added a `target_weight` or a `terminal_cost`, which the costs leave out.
+    detune : float
+    measured : list of str
+        The inputs that are fed forward.
+    predicted_cost : float
+        The mean closed-loop cost of the trial over the plausible plants.
+    cost_interval : (float, float)
+        Where the cost of one run of the trial lies, with a probability of 90 %.
+    instability : float
+        The share of the plausible plants that the loop does not stabilise.
+    peak_sensitivity : float
+        What the loop stays under on 80 % of them.
+    baseline : dict
+        The same figures for the one-step fit with the best BIC, not detuned.
+    table : DataFrame
+        Each candidate at its best `detune`, `observer` and `restraint`, which names any input penalty and terminal cost.
+        The chosen one is first. `cost` is from the linear analysis, and `simulated_cost` from the trial with limits.
+    tunings : DataFrame
+        Each candidate at each tuning, and the number of `plants` that it met: few, if it could not win.
+    reasons, doubts : list of str
+        Why this was chosen, and what the record leaves open.
+    next_experiment : NextExperiment or None
+        A test that would settle the doubts, if there are any.
+    details : dict
+        The trial's setpoints, one simulated loop, and the plausible plants' step responses, for plots.
+    pairs : DataFrame
+        For each `output` and `input`: the `verdict` "clear", "uncertain" or "absent", and the model's `gain`,
+        `time_constant` and `dead_time`. Where the response ramps, the gain is its slope and the time constant infinite.
+    held : list of str
+        The manipulated inputs whose effect is unknown. The controller does not move them.
+    notes : list of str
+        What was set aside, assumed or left uncontrolled.
+    faults : list of lists of Fault
+        The bad data of each record.
+    observer : Observer or None
+
+    Examples
+    --------
+    >>> best = idc.design(data, objective)
+    >>> best.pairs["verdict"].item(), best.controller().step(0, 1).shape
+    ('clear', (1,))
+    """
+
+    name: str
+    model: InnovationModel
+    objective: Objective
+    detune: float
+    measured: list[str]
+    predicted_cost: float
+    cost_interval: tuple[float, float]
+    instability: float
+    peak_sensitivity: float
+    baseline: dict[str, Any]
+    table: pd.DataFrame
+    tunings: pd.DataFrame
+    reasons: list[str]
+    doubts: list[str]
+    next_experiment: NextExperiment | None
+    details: dict[str, Any]
+    pairs: pd.DataFrame = field(default_factory=pd.DataFrame)
+    held: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    faults: list[list[Fault]] = field(default_factory=list)
+    observer: Observer | None = None
+
+    def __repr__(self) -> str:
+        return "\n".join([*self.reasons, *self.notes, *self.doubts])
+
+    def _repr_html_(self) -> str:
+        sentences = "".join(f"<p>{html.escape(line)}</p>" for line in repr(self).splitlines())
+        return sentences + self.pairs._repr_html_() + self.table._repr_html_()
+
+    def controller(self, **options: Any) -> MPC:
+        """A new controller with the chosen model and tuning. `options` go to `MPC`.
+
+        An `offset_free` or a `disturbance_model` among them takes the place of the observer.
+        """
+        own_offsets = options.get("offset_free", True) is not True or options.get("disturbance_model") == "input"
+        chosen = {"detune": self.detune, "measured": self.measured, "observer": None if own_offsets else self.observer}
+        return MPC(self.model, self.objective, **chosen | options)
+
+    def save(self, path: PathLike) -> None:
+        """Write strict JSON, from which `load_design` restores the same controller."""
+        content = {item.name: getattr(self, item.name) for item in fields(self)}
+        content["next_experiment"] = self.next_experiment and vars(self.next_experiment)
+        content["observer"] = self.observer and vars(self.observer)
+        content["model"] = self.model.to_dict()
+        content["objective"] = self.objective.to_dict()
+        content["candidates"], content["tunings"] = (
+            content.pop("table").to_dict("records"),
+            self.tunings.to_dict("records"),
+        )
+        content["faults"] = [[vars(fault) for fault in found] for found in self.faults]
+        content["pairs"] = self.pairs.assign(ramps=np.isinf(self.pairs.get("time_constant", []))).to_dict("records")
+        write_json(path, "design", FORMAT_VERSION, content)
+
+
+def load_design(path: PathLike) -> Design:
+    """Read what `Design.save` or ``idcontrol design`` wrote.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> idc.design(data, objective).save("design.json")
+    >>> idc.load_design("design.json").controller().objective.horizon
+    15
+    """
+    stored = read_json(path, "design", FORMAT_VERSION)
+    model = model_from_dict(stored.get("model"), path)
+    added: dict[str, Any] = {}
+    if stored["format_version"] == 1:  # it judged no pairs, and its objective had no targets
+        added = dict.fromkeys(("reference_time", "u_price", "y_price", "y_rank")) | {"targets": False}
+        stored |= {"pairs": [], "held": [], "notes": [], "faults": []}
+    if stored["format_version"] < 3:  # its model holds the tuning of the observer
+        stored["observer"] = None
+    try:
+        stored["observer"] = stored["observer"] and Observer(**stored["observer"])
+        stored["faults"] = [
+            [Fault(**row | {"rows": np.array(row["rows"])}) for row in rows] for rows in stored["faults"]
+        ]
+        stored["pairs"] = pd.DataFrame(map(_pair, stored["pairs"]))
+        stored["table"], stored["tunings"] = (
+            pd.DataFrame([row | {"restraint": row.get("restraint", "none")} for row in stored[name]])
+            .astype(dict.fromkeys(_INFINITE_WHEN_NULL, float))
+            .fillna(dict.fromkeys(_INFINITE_WHEN_NULL, float("inf")))
+            for name in ("candidates", "tunings")
+        )
+        stored |= {"model": model, "objective": objective_from_dict(added | stored["objective"])}
+        stored |= {name: _infinite_if_null(stored[name]) for name in ("predicted_cost", "peak_sensitivity")}
+        stored["next_experiment"] = stored["next_experiment"] and NextExperiment(**stored["next_experiment"])
+        stored["cost_interval"] = tuple(map(_infinite_if_null, stored["cost_interval"]))
+        stored["baseline"] = {name: _infinite_if_null(value) for name, value in stored["baseline"].items()}
+        return Design(**{item.name: stored[item.name] for item in fields(Design)})
+    except (KeyError, TypeError, ValueError, AttributeError, IdcontrolError) as cause:
+        raise FormatError(f"{path} is damaged ({cause!r}). Run the design again.") from None
+
+
+def _pair(row: dict[str, Any]) -> dict[str, Any]:
+    numbers = {name: np.nan if value is None else value for name, value in row.items() if name != "ramps"}
+    return numbers | ({"time_constant": np.inf} if row["ramps"] else {})
+
+
+def _infinite_if_null(value: Any) -> Any:
+    return float("inf") if value is None else value

@@ -1,0 +1,51 @@
+"""The one figure by which `design` ranks loops."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from idcontrol.synthesis.evaluation import Scores
+
+_INSTABILITY_PRICE = 15.0  # one unstable plant of 33 weighs like 1.6 times the cost, and four like 6 times
+_OFFSET_PRICE = 2.0  # an offset is certain and outlasts the trial, so it weighs more than one unstable plant
+_ROBUST_PEAK = 2.0  # the usual aim for a process loop: a gain margin of 2 and a phase margin of 29° at least
+_MILD, _STEEP = 0.08, 4.0  # powers of the peak: doubling it weighs like 6 % more cost, and beyond the ceiling 16 times
+_PEAK_QUANTILE = 0.8
+
+
+def instability(scores: Scores) -> float:
+    """The share of the plants that the loop does not stabilise."""
+    return float(np.isinf(scores.costs).mean())
+
+
+def mean_cost(scores: Scores) -> float:
+    """Over the plants that the loop stabilises."""
+    stable = np.isfinite(scores.costs)
+    return float(scores.costs[stable].mean()) if stable.any() else np.inf
+
+
+def peak(scores: Scores) -> float:
+    """The peak sensitivity that the loop stays under on 80 % of the plants."""
+    return float(np.sort(scores.peaks)[int(np.ceil(_PEAK_QUANTILE * (len(scores.peaks) - 1)))])
+
+
+class Risk(NamedTuple):
+    """The mean cost, with factors for instability, for an offset, and for the peak sensitivity."""
+
+    ceiling: float
+    """The peak sensitivity beyond which hardly any saving pays."""
+
+    def of(self, scores: Scores, leaves_offset: bool) -> float:
+        stable = np.isfinite(scores.costs)
+        if not stable.any():
+            return np.inf
+        height = peak(Scores(scores.costs[stable], scores.peaks[stable]))
+        fragility = max(height / _ROBUST_PEAK, 1.0) ** _MILD * max(height / self.ceiling, 1.0) ** _STEEP
+        return (
+            mean_cost(scores)
+            * fragility
+            * np.exp(_INSTABILITY_PRICE * instability(scores))
+            * _OFFSET_PRICE**leaves_offset
+        )

@@ -1,0 +1,226 @@
+"""The search for the model and the tuning with the least risk on the plausible plants.
+
+It changes one thing at a time: the observer, the terminal cost, the input penalty or the model, each with the factor on
+the move weight that suits it. Every tuning meets a few plants, and only one that could win meets all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from idcontrol._checks import Array
+from idcontrol._parallel import Progress
+from idcontrol.errors import FitError, IdcontrolError
+from idcontrol.mpc.formulation import Formulation, Gains
+from idcontrol.mpc.objective import Objective
+from idcontrol.mpc.observer import Observer, observer_gain
+from idcontrol.synthesis.candidate_models import CandidateModel
+from idcontrol.synthesis.evaluation import Evaluator, Law, Scores, law, predictor_response
+from idcontrol.synthesis.input_penalty import InputPenalty
+from idcontrol.synthesis.risk import Risk, instability, mean_cost, peak
+
+_FEW = 3  # plants that every tuning meets
+_BEHIND = 1.1  # a tuning whose risk on the first plants is this far above the least so far cannot win
+_WORTHWHILE = 1.005  # the ratio of risks for which the search leaves a tuning that is nearer to what was asked
+_WORTH_ANOTHER_MODEL = (
+    1.02  # feedback hides much of a model's error, so a small saving is no reason to leave the likeliest
+)
+_MOST_FOR_TERMINAL_COST = 150  # states: each tuning's Riccati equation then takes a third of a second
+_MOST_ROUNDS = 3
+
+
+class Setting(NamedTuple):
+    """All of a controller but the factor on its move weight."""
+
+    candidate: CandidateModel
+    observer: Observer
+    terminal_cost: bool = False
+    """Whether one is added to an objective that lacks it."""
+    penalty: InputPenalty | None = None
+
+    def objective(self, asked: Objective) -> Objective:
+        """The controller's own, in the place of the one by which it is judged."""
+        objective = replace(asked, terminal_cost=True) if self.terminal_cost else asked
+        return self.penalty.added_to(objective) if self.penalty else objective
+
+    @property
+    def leaves_offset(self) -> bool:
+        return bool(self.penalty and self.penalty.leaves_offset)
+
+    @property
+    def added_terms(self) -> list[str]:
+        return ["the plan's end"] * self.terminal_cost + ([self.penalty.name] if self.penalty else [])
+
+
+@dataclass(eq=False)
+class Tuning:
+    """A controller, with its scores on the plants that it has met."""
+
+    setting: Setting
+    detune: float
+    scores: Scores
+
+    @property
+    def complete(self) -> bool:
+        return len(self.scores.costs) > _FEW
+
+    def row(self, limit: float) -> dict[str, Any]:
+        """`limit` is the peak sensitivity up to which a loop counts as safe."""
+        scores, setting = self.scores, self.setting
+        return {
+            "name": setting.candidate.name,
+            "detune": self.detune,
+            "restraint": " and ".join(setting.added_terms) or "none",
+            "observer": repr(setting.observer),
+            "cost": mean_cost(scores),
+            "instability": instability(scores),
+            "peak_sensitivity": peak(scores),
+            "safe": peak(scores) <= limit and not instability(scores),
+            "plants": len(scores.costs),
+        }
+
+
+def observers(horizon: int, output_loads: bool) -> list[Observer]:
+    """The first only sees to it that offsets go within a few horizons. The others are faster, then calmer."""
+    slow = 2.0 * horizon
+    faster = [time for time in (round(horizon / factor, 1) for factor in (2, 5, 12, 30)) if time >= 1]
+    return [
+        Observer(slow, slow),
+        *(Observer(time, slow) for time in faster),
+        *(Observer(slow, time) for time in faster if output_loads),
+        *(Observer(slow, slow, noise) for noise in (2.0, 10.0, 100.0, 1000.0)),
+    ]
+
+
+class Search:
+    """The tunings that have been judged, and the parts that they share."""
+
+    def __init__(
+        self, evaluator: Evaluator, objective: Objective, measured: list[int], factors: Sequence[float]
+    ) -> None:
+        self.evaluator, self.objective, self.measured, self.factors = evaluator, objective, measured, factors
+        self.risk = Risk(np.inf)
+        self.tunings: dict[tuple[Setting, float], Tuning] = {}
+        self.failures: dict[str, str] = {}
+        self._forms: dict[tuple[Any, ...], Formulation] = {}
+        self._gains: dict[tuple[Any, ...], Gains] = {}
+        self._predictor: tuple[Any, Array] = None, np.empty(0)
+
+    def risk_of(self, tuning: Tuning, count: int | None = None) -> float:
+        """On the first so many plants, or on all that it has met."""
+        return self.risk.of(Scores(*(values[:count] for values in tuning.scores)), tuning.setting.leaves_offset)
+
+    def asked_peak(self, setting: Setting) -> float:
+        """The peak sensitivity that the objective itself brings about, on the best fit and with no detuning."""
+        for option in (setting, *self._with_terminal_cost(setting)):
+            if (tuning := self.tuning(option, 1.0)) and np.isfinite(tuning.scores.peaks[0]):
+                return float(tuning.scores.peaks[0])
+        return 0.0
+
+    def run(
+        self,
+        candidates: Sequence[CandidateModel],
+        observers: Sequence[Observer],
+        penalties: Sequence[InputPenalty],
+        progress: Progress | None,
+    ) -> Tuning:
+        """The best tuning. The first of the candidates and of the observers is preferred where risks are about equal."""
+        starts = (self._best_detuning(Setting(item, observers[0]), None) for item in candidates)
+        if (best := next(filter(None, starts), None)) is None:
+            raise FitError(f"No candidate gives a controller. {next(iter(self.failures.values()))}")
+        for _ in range(_MOST_ROUNDS):
+            before = best
+            best = self._improved(best, self._with_terminal_cost(best.setting))
+            best = self._improved(best, [best.setting._replace(penalty=item) for item in (None, *penalties)])
+            best = self._improved(best, [best.setting._replace(observer=item) for item in observers])
+            if progress:
+                progress(1, 2)
+            # A setting that suits one model may hide that another needs none.
+            others = [
+                s._replace(candidate=item) for item in candidates for s in (best.setting, Setting(item, observers[0]))
+            ]
+            best = self._improved(best, others, _WORTH_ANOTHER_MODEL)
+            if best is before:
+                break
+        return best
+
+    def tuning(self, setting: Setting, factor: float) -> Tuning | None:
+        """Judged on the first plants at least. None if it gives no controller."""
+        detune = factor * setting.candidate.detune
+        if (setting, detune) not in self.tunings:
+            try:
+                scores = self.evaluator.judge(self.law(setting, detune), _FEW)
+            except (IdcontrolError, np.linalg.LinAlgError) as cause:
+                self.failures.setdefault(setting.candidate.name, str(cause))
+                return None
+            self.tunings[setting, detune] = Tuning(setting, detune, scores)
+        return self.tunings[setting, detune]
+
+    def completed(self, tuning: Tuning) -> Tuning:
+        """Having met all the plants."""
+        if not tuning.complete:
+            tuning.scores = self.evaluator.judge(self.law(tuning.setting, tuning.detune))
+        return tuning
+
+    def law(self, setting: Setting, detune: float) -> Law:
+        """Regulators are shared between observers, and the last predictor between regulators."""
+        regulator, estimator = (setting.candidate, setting.terminal_cost, setting.penalty), setting[:2]
+        with np.errstate(all="ignore"):
+            if regulator not in self._forms:
+                objective = setting.objective(self.objective)
+                self._forms[regulator] = Formulation(
+                    setting.candidate.model, objective, True, self.measured, observer=Observer()
+                )
+            form, z = self._forms[regulator], self.evaluator.z
+            if (regulator, detune) not in self._gains:
+                self._gains[regulator, detune] = form.gains(detune)
+            if self._predictor[0] != estimator:
+                gain = observer_gain(setting.observer, form.augmented, form.manipulated)
+                self._predictor = estimator, predictor_response(form.augmented, gain, z)
+            return law(form, self._gains[regulator, detune], self._predictor[1], self.evaluator.moved, z)
+
+    def _with_terminal_cost(self, setting: Setting) -> list[Setting]:
+        """Without one a plan may cancel a slow unstable zero, since the inputs run away only after the horizon."""
+        possible = not self.objective.terminal_cost and self.objective.zone is None
+        affordable = setting.candidate.model.order <= _MOST_FOR_TERMINAL_COST
+        return [setting._replace(terminal_cost=not setting.terminal_cost)] * (possible and affordable)
+
+    def _improved(self, best: Tuning, settings: Sequence[Setting], margin: float = _WORTHWHILE) -> Tuning:
+        for setting in dict.fromkeys(settings):
+            rival = self._best_detuning(setting, best)
+            if rival and margin * self.risk_of(rival) < self.risk_of(best):
+                best = rival
+        return best
+
+    def _best_detuning(self, setting: Setting, to_beat: Tuning | None) -> Tuning | None:
+        """The factors are tried outwards from 1, in each direction until the cost alone rules out any further one."""
+        best = None
+        for direction in self._outwards():
+            for factor in direction:
+                if (tuning := self.tuning(setting, factor)) is None:
+                    return None
+                leader = min(filter(None, (best, to_beat)), key=self.risk_of, default=None)
+                if leader is None or self._could_win(tuning, leader):
+                    if best is None or _WORTHWHILE * self.risk_of(self.completed(tuning)) < self.risk_of(best):
+                        best = self.completed(tuning)
+                elif self._too_slow(tuning, leader):
+                    break
+        return best
+
+    def _outwards(self) -> Iterator[list[float]]:
+        nearest = int(np.argmin(np.abs(np.log(self.factors))))
+        yield list(self.factors[nearest:])
+        yield list(self.factors[:nearest][::-1])
+
+    def _could_win(self, tuning: Tuning, leader: Tuning) -> bool:
+        """On the first plants it must come near the leader, allowing for what the other plants add to that one's risk."""
+        on_first = self.risk_of(leader, _FEW)
+        return self.risk_of(tuning, _FEW) < _BEHIND * max(on_first, self.risk_of(leader))
+
+    def _too_slow(self, tuning: Tuning, leader: Tuning) -> bool:
+        """Whether its cost on the best fit is beyond the leader's risk although its loop is robust."""
+        return bool(tuning.scores.costs[0] > _BEHIND * self.risk_of(leader) and tuning.scores.peaks[0] < 2)

@@ -1,0 +1,94 @@
+"""The trial itself, with the limits: what a tuning costs, and within which interval."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from idcontrol._checks import Array
+from idcontrol.identify.posterior.inference import Inference
+from idcontrol.models.linear import square_root
+from idcontrol.mpc.controller import MPC
+from idcontrol.mpc.objective import SizedObjective
+from idcontrol.simulation.linear_loop import stays_linear
+from idcontrol.simulation.loop import run_trial
+from idcontrol.simulation.plant import Noise, Plant
+from idcontrol.simulation.scores import LoopResult
+from idcontrol.simulation.trial import Trial
+from idcontrol.synthesis.evaluation import Scores
+
+# Runs of the trial show how the noise moves its cost. There are fewer of a long one, above all if each step is a QP.
+_FEWEST_RUNS, _MOST_RUNS = 2, 8
+_SAMPLES_WITH_LIMITS, _WORK_WITHOUT = 1500, 3e8  # the work is samples times squared states
+_LEVELS = (np.arange(40) + 0.5) / 40
+
+
+class Verified(NamedTuple):
+    """The mean cost, the interval that holds that of one run with a probability of 90 %, and one simulated run."""
+
+    cost: float
+    interval: tuple[float, float]
+    loop: LoopResult | None
+
+
+class BestFitPlant(Plant):
+    """The most likely model at rest at `rest`, with fresh noise. Its measured disturbances replay the longest record."""
+
+    def __init__(self, inference: Inference, rest: tuple[Array, Array]) -> None:
+        model, signals = inference.model, inference.signals
+        quiet = model.replace(u_op=rest[0], y_op=rest[1], covariance=0, input_names=None, output_names=None)
+        super().__init__(quiet, measured=signals.measured)
+        self.input_names, self.output_names, self._model = model.input_names, model.output_names, model
+        u = max(inference.training.u, key=len) * np.isin(signals.inputs, signals.measured)
+        # The record is played forwards and then backwards, so that it has no end.
+        self._inputs = np.zeros((2 * len(u), len(self.u_op)))
+        self._inputs[:, signals.inputs] = np.vstack([u, u[::-1]])
+
+    def draw_noise(self, samples: int, rng: np.random.Generator) -> Noise:
+        rows = (rng.integers(len(self._inputs)) + np.arange(samples)) % len(self._inputs)
+        e = rng.standard_normal((samples, len(self.y_op))) @ square_root(self._model.covariance).T
+        return Noise(self._inputs[rows] - self._inputs[rows[0]], 0 * e, e @ self._model.K.T, e)
+
+
+def starting_point(inference: Inference, first_setpoints: Array) -> tuple[Array, Array]:
+    """The model's operating point. That is known only to within the drift, so a first setpoint that near is no step."""
+    training, plants, rest = inference.training, inference.plants, inference.model.y_op
+    slowest, reach = np.exp(1j * np.array([2 * np.pi / training.longest])), np.zeros(len(rest))
+    drift = np.linalg.norm(plants.noise_responses(slowest)[0], axis=1) / np.sqrt(training.longest)
+    anywhere = [plants.growth > 0 or any(item.ramps for item in row) for row in plants.summaries]
+    reach[inference.signals.outputs] = np.where(anywhere, np.inf, 10 * drift + 0.1 * training.y_scale)
+    return inference.model.u_op, np.where(np.abs(first_setpoints - rest) <= reach, first_setpoints, rest)
+
+
+def verify(
+    inference: Inference, mpc: MPC, scores: Scores, weights: SizedObjective, trial: Trial, plant: Plant, seed: int
+) -> Verified:
+    """The best fit is simulated. Each other plant that the loop stabilises adds the difference of its linear cost."""
+    linear = scores.costs[np.isfinite(scores.costs)]
+    if np.isinf(scores.costs[0]):
+        return _summarised(linear if len(linear) else scores.costs, None)
+    samples = len(trial.schedule(len(plant.y_op)))
+    affordable = (
+        _WORK_WITHOUT / (2 * mpc.model.order + 1) ** 2 if stays_linear(mpc, plant, trial) else _SAMPLES_WITH_LIMITS
+    )
+    runs = int(np.clip(affordable // samples, _FEWEST_RUNS, _MOST_RUNS))
+    loops = [run_trial(mpc, plant, trial, [seed, run], may_skip_steps=True) for run in range(runs)]
+    # The simulation leaves the whole newest innovation out of the cost, though only a part is the sensor's.
+    plants = inference.plants
+    unseen = np.diag(weights.Q)[inference.signals.outputs] @ (np.diag(plants.covariance) - plants.sensor_variance)
+    simulated = np.array([replace(loop, weights=weights).cost for loop in loops]) + unseen
+    if not np.isfinite(simulated).all():
+        return Verified(np.inf, (float(simulated.min()), np.inf), loops[0])
+    mean = simulated.mean()
+    by_plant = mean + min(mean / linear[0], 1.0) * (linear - linear[0])
+    scatter = np.std(np.log(simulated + 1e-300), ddof=1) * np.sqrt(1 + 1 / runs)
+    by_noise = np.exp(scatter * special.stdtrit(max(runs - 1, 3), _LEVELS))
+    return _summarised(np.outer(by_plant, by_noise / by_noise.mean()), loops[0])
+
+
+def _summarised(costs: Array, loop: LoopResult | None) -> Verified:
+    low, high = np.quantile(costs, [0.05, 0.95], method="nearest")
+    return Verified(float(costs.mean()), (float(low), float(high)), loop)

@@ -1,1 +1,0 @@
-"""What needs both a fit and a loop: `design`, its stand-in plants, and adaptive control."""

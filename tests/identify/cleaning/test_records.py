@@ -1,0 +1,155 @@
+"""The flexible model, and what it finds: bad rows, delays, and which pairs are there."""
+
+import pickle
+
+import numpy as np
+import pytest
+from plants import binary
+from random_plants import BAD_DATA, element, single, sparse, spoiled
+from scipy import linalg
+from scipy.signal import lfilter
+
+import idcontrol as idc
+from idcontrol.identify.repeated_inputs import IDENTICAL, repeat_lags
+from idcontrol.identify.impulse.noise import FIRST_GUESS, Noise, whiten
+from idcontrol.identify.cleaning.records import survey
+from idcontrol.identify.training import TrainingSet
+
+pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
+
+
+@pytest.mark.parametrize("plant", [[1.0], [1.0, -1.05]])
+def test_whitening_across_gaps_equals_dense_generalised_least_squares(plant):
+    rng, samples = np.random.default_rng(0), 60
+    noise = Noise(FIRST_GUESS.structure, np.array([1, -0.4, 0.2]), np.array([1, -1.5, 0.5]))
+    outputs, forcings, seen = rng.normal(size=(samples, 2)), rng.normal(size=(samples, 2)), rng.random(samples) < 0.7
+    h = lfilter(noise.numerator, np.convolve(plant, noise.denominator), np.eye(samples)[0])
+    mixing = linalg.toeplitz(h, np.zeros(samples))[seen]
+    columns = np.hstack([outputs, lfilter([1], plant, forcings, axis=0)])[seen]
+    outputs[~seen, 0] = np.nan
+    white, log_det = whiten(outputs, forcings, np.array(plant), noise)
+    assert white.T @ white == pytest.approx(columns.T @ np.linalg.solve(mixing @ mixing.T, columns), rel=1e-6)
+    assert log_det == pytest.approx(np.linalg.slogdet(mixing @ mixing.T)[1], abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", BAD_DATA)
+def test_each_kind_of_bad_data_is_found_and_does_not_move_the_model(kind):
+    rng = np.random.default_rng([11, BAD_DATA.index(kind)])
+    made = single(rng)
+    with pytest.warns(idc.IdcontrolWarning):
+        chosen = idc.select(
+            spoiled(made.data, kind, rng),
+            [idc.Process(2, "integrator", zero=True), idc.ARMAX(4, 10, 5, integrated=True)],
+        )
+    expected = {"spikes": "spike", "upsets": "upset", "input spikes": "spike", "analyser": "held"}.get(kind, kind)
+    assert expected in [fault.kind for fault in chosen.faults[0]]
+    truth = made.plant.true_model.step_response(40)
+    assert chosen.best.model.step_response(40) == pytest.approx(truth, abs=0.1 * np.abs(truth).max())
+
+
+def test_keep_all_sets_nothing_aside():
+    rng = np.random.default_rng(0)
+    data = spoiled(single(rng).data, "spikes", rng)
+    chosen = idc.select(data, [idc.ARX(2, 2)], keep_all=True)
+    assert chosen.faults == [[]] and (chosen.best.records[0].y == data.y).all()
+
+
+def test_clean_records_keep_their_rows():
+    found = [survey(single(np.random.default_rng([12, seed])).data) for seed in range(12)]
+    assert sum(np.isnan(item.training.records[0].y).sum() for item in found) <= 2
+
+
+@pytest.mark.parametrize(("top", "bottom"), [([1, -1], [1, -0.007]), ([0.2], [1, -0.8]), ([0.6, -0.4], [1, -0.8])])
+def test_an_answer_in_the_inputs_own_row_has_delay_0(top, bottom):
+    u = 5 * idc.prbs(1500, 1, 12).ravel()
+    data = idc.Data(u, lfilter(top, bottom, u) + 0.03 * np.random.default_rng(0).normal(size=1500))
+    assert idc.estimate_delay(data).item() == 0
+    assert idc.select(data).best.model.step_response(20)[:, 0, 0] == pytest.approx(
+        lfilter(top, bottom, np.ones(20)), abs=0.01
+    )
+
+
+def test_a_controllers_answer_is_no_delay_0():
+    plant = idc.Plant(idc.InnovationModel(0.9, 0.1, 1, 0, 0.3, 0.2**2, 1.0))
+    assert idc.estimate_delay(idc.Experiment(3000, amplitude=0.5, hold=6, feedback=2).run(plant)).item() == 1
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_repeated_step_sequence_does_not_mislead(noise):
+    cycle = np.zeros((650, 3))
+    for j, start in enumerate((50, 200, 400)):
+        cycle[start : start + 50, j], cycle[start + 100 : start + 150, j] = 1, -1
+    u = np.tile(cycle, (2, 1))[:1200]
+    y = sum(lfilter([0, b], [1, -a], u[:, j]) for j, (b, a) in enumerate(((0.12, 0.8), (-0.018, 0.85), (-0.075, 0.75))))
+    assert idc.estimate_delay(idc.Data(u, y + noise * np.random.default_rng(0).normal(size=1200))).tolist() == [
+        [1, 1, 1]
+    ]
+
+
+def one_input_after_another(rng, elements, cycles):
+    """A step test in which each input is a delayed copy of the one before, and the true step responses."""
+    u = idc.step_test(round(cycles * 150 * len(elements)), np.ones(len(elements)), 50)
+    model = idc.Plant(idc.TransferMatrix([elements]), 1.0).true_model
+    noise = 0.004 * rng.standard_normal(len(u)).cumsum() + 0.04 * rng.standard_normal(len(u))
+    return idc.Data(u, model.simulate(u)[:, 0] + noise), model.step_response(60)
+
+
+@pytest.mark.parametrize("cycles", [1.1, 3])
+@pytest.mark.parametrize("kind", ["lag", "delayed", "resonant", "overshooting"])
+def test_an_input_does_not_take_over_the_effect_of_the_one_that_repeats_it(kind, cycles):
+    rng = np.random.default_rng(3)
+    data, truth = one_input_after_another(rng, [None, element(rng, 1.5, kind), None, element(rng, -0.6, "lag")], cycles)
+    assert [pair.modelled for pair in survey(data).outputs[0].pairs] == [False, True, False, True]
+    if kind in ("lag", "delayed"):
+        assert idc.fit(data, idc.Process(2, "integrator")).model.step_response(60)[..., [1, 3]] == pytest.approx(
+            truth[..., [1, 3]], abs=0.15
+        )
+
+
+def test_repeat_lags_are_those_of_the_shifts():
+    rng = np.random.default_rng(0)
+    first = np.append(np.zeros(5), binary(rng, 295))
+    u = np.column_stack([first, np.pad(first, (40, 0))[:300], binary(rng, 300)])
+    training = TrainingSet(idc.Data(u, u.sum(axis=1), check=False))
+    assert repeat_lags(training.input_repeats, IDENTICAL).tolist() == [40, np.inf, np.inf]
+
+
+def test_a_settling_response_is_not_lost_beside_a_ramp():
+    rng = np.random.default_rng(0)
+    data, _ = one_input_after_another(rng, [idc.Transfer(0.3, [2, 1, 0]), idc.Transfer.lags(-0.4, 2)], 4)
+    assert [pair.verdict for pair in survey(data).outputs[0].pairs] == ["clear", "clear"]
+
+
+def test_pairs_are_clear_or_absent_as_in_the_plant():
+    made = sparse(np.random.default_rng(1), 4)
+    verdicts = np.array([[pair.verdict for pair in output.pairs] for output in survey(made.data).outputs])
+    assert (verdicts == np.where(np.abs(made.plant.true_model.gain) > 1e-6, "clear", "absent")).all()
+
+
+def test_a_pair_that_was_hardly_tested_is_uncertain_and_not_absent():
+    rng = np.random.default_rng(0)
+    u = np.column_stack([binary(rng, 400, 20), rng.normal(size=400)])
+    u[:, 1] = np.diff(u[:, 1], prepend=0)  # too fast to tell anything of a lag
+    y = lfilter([0, 0.05], [1, -0.95], u[:, 0]) + 0.1 * rng.normal(size=400)
+    assert [pair.verdict for pair in survey(idc.Data(u, y)).outputs[0].pairs] == ["clear", "uncertain"]
+
+
+@pytest.mark.parametrize("kind", ["spikes", "frozen", "upsets"])
+def test_the_equations_that_are_rebuilt_after_a_survey_are_those_that_gave_its_fit(kind):
+    rng = np.random.default_rng(0)
+    model = survey(spoiled(single(rng).data, kind, rng)).outputs[0].model
+    assert "equations" not in vars(model)
+    y, x = model.equations[:2]
+    assert x.T @ x == pytest.approx(model._gram) and x.T @ y == pytest.approx(model._moments)
+
+
+def test_a_surveyed_model_releases_its_large_arrays_and_rebuilds_them():
+    model = survey(single(np.random.default_rng(0)).data).outputs[0].model
+    released = len(pickle.dumps(model))
+    response = model.responses(model.posterior(model.settings)[0])
+    assert len(pickle.dumps(model)) > released + model.priors[0].basis.nbytes
+    coefficients = model.training.long_arx.coefficients
+    model.release_memory()
+    assert len(pickle.dumps(model)) == pytest.approx(released, rel=0.01)
+    assert (model.responses(model.posterior(model.settings)[0]) == response).all()
+    assert (model.training.long_arx.coefficients == coefficients).all()
