@@ -13,7 +13,14 @@ from scipy import linalg
 from idcontrol import _limits
 from idcontrol._checks import Array
 from idcontrol.models.kalman import stationary_filter
-from idcontrol.models.linear import markov_parameters, reachable_basis, resolvent_product, state_sizes
+from idcontrol.models.linear import (
+    driven_states,
+    eigenvalues,
+    markov_parameters,
+    reachable_basis,
+    resolvent_product,
+    state_sizes,
+)
 from idcontrol.models.recursion import Entries, system_matrix
 
 Tap = tuple[int, int]
@@ -141,6 +148,12 @@ class TappedSystem:
         peak = np.abs(full).max(axis=0)
         unchanged = np.abs(full - reduced) <= 1e-9 * peak + 1e-13 * peak.max(axis=1, keepdims=True)
         return part if unchanged.all() else self
+
+
+def driven_poles(system: TappedSystem) -> Array:
+    """The poles of the states that the inputs reach."""
+    driven = driven_states(system.A, system.B)
+    return eigenvalues(system.A[driven][:, driven])
 
 
 def without_delay_states(A: Array, B: Array, C: Array, D: Array, K: Array) -> tuple[TappedSystem, Array]:

@@ -36,7 +36,7 @@ from idcontrol.synthesis.input_penalty import input_penalties
 from idcontrol.synthesis.next_experiment import InsufficientData, Limits, experiment_after, propose
 from idcontrol.synthesis.outcome import Outcome
 from idcontrol.synthesis.result import Design
-from idcontrol.synthesis.risk import Risk, instability
+from idcontrol.synthesis.risk import Risk, instability, mean_cost
 from idcontrol.synthesis.search import Search, Setting, Tuning, observers
 from idcontrol.synthesis.verification import BestFitPlant, Verified, starting_point, verify
 
@@ -47,7 +47,8 @@ class _Default(float):
 
 _DETUNES = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0, 1000.0)
 _USUAL_LIMIT = _Default(3.0)
-_BEYOND_THE_ASKED_PEAK = 1.3  # the plausible plants scatter about the best fit, and so do their peaks
+_BEYOND_THE_ASKED_PEAK = 1.1
+_RUNS_AGREE = 0.01  # relative differences between runs on the same noise that mean nothing
 _HOPELESS = 0.4  # the share of the plants on which the best loop may be unstable
 
 
@@ -134,7 +135,7 @@ def design(
         asked = objective.for_signals(
             signals.named.output_names, [signals.named.input_names[j] for j in signals.manipulated]
         )
-        # An offset may be traded for a lower cost only if the user has said what that cost is.
+        # Weights that the user has stated, with the trial to judge them by, are left as they are.
         priced = "output_weight" in settings and setpoints is not None
         objective = asked if priced else without_dependent_outputs(inference, asked)
         if setpoints is not None and not isinstance(setpoints, Trial):
@@ -146,7 +147,6 @@ def design(
             candidates,
             factors,
             max_sensitivity,
-            priced,
             reading,
             phase(progress, 0.7, 1.0),
         )
@@ -198,7 +198,6 @@ def _synthesise(
     given: Sequence[Candidate | Method] | None,
     factors: Sequence[float],
     limit: float,
-    offset_allowed: bool,
     reading: Reading,
     progress: Progress | None,
 ) -> Outcome:
@@ -221,7 +220,7 @@ def _synthesise(
         search.tunings.clear()
         criterion = ClosedLoop(objective, trial, measured=signals.measured, max_sensitivity=limit)
         candidates, search.failures = given_candidates(inference, given, criterion, reading.jobs)
-    chosen = search.run(candidates, filters, input_penalties(inference, objective, rest[0], offset_allowed), progress)
+    chosen = search.run(candidates, filters, input_penalties(inference, objective, rest[0]), progress)
     if (share := instability(chosen.scores)) > _HOPELESS:
         reason = f"Every candidate is unstable on at least {share:.0%} of the plants that fit it."
         reason += " Richer candidates may do better." * (given is not None)
@@ -231,11 +230,22 @@ def _synthesise(
         setting, scores = tuning.setting, search.completed(tuning).scores
         options = {"detune": tuning.detune, "measured": signals.measured, "observer": setting.observer}
         mpc = MPC(setting.candidate.model, setting.objective(objective), **options)
-        return verify(inference, mpc, scores, weights, trial, plant, reading.seed)
+        noise_cost = search.evaluator.noise_cost(search.law(setting, tuning.detune))
+        return verify(inference, mpc, scores, noise_cost, weights, trial, plant, reading.seed)
 
     by_bic = sorted(candidates, key=lambda item: (not item.one_step, item.fit.bic))
     baseline = next(filter(None, (search.tuning(Setting(item, filters[0]), 1.0) for item in by_bic)), chosen)
     runs = {tuning: verified(tuning) for tuning in dict.fromkeys([chosen, baseline])}
+    # The linear analysis knows neither the limits nor the order of the trial's events, so the runs have the last word.
+    chosen = min(
+        runs,
+        key=lambda tuning: (
+            search.risk_of(tuning)
+            * runs[tuning].cost
+            / mean_cost(tuning.scores)
+            / (1 + _RUNS_AGREE * (tuning is chosen))
+        ),
+    )
     return Outcome(inference, search, trial, float(limit), chosen, baseline, runs)
 
 

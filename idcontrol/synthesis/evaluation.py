@@ -109,6 +109,7 @@ class Evaluator:
         self.upsets = np.concatenate([*upsets, responses[..., signals.measured] @ increments], axis=3)
         holds = np.repeat([1.0, _HOLDS_OF_A_DRIFT], [self.steps.shape[2], self.upsets.shape[3]])
         self.fading = 1 / np.hypot(difference[:, None], 1 / (2 * hold * holds))
+        self.noise_sources = len(signals.outputs)
         self.sensor_cost = float(np.diag(weights.Q)[signals.outputs] @ plants.sensor_variance)
 
     def law_of(self, form: Formulation, detune: float = 1.0) -> Law:
@@ -123,6 +124,12 @@ class Evaluator:
             costs, peaks = np.maximum(costs, 1e-3 * self.sensor_cost), self.peaks(loop)
         stable = loop.stable & np.isfinite(costs)
         return Scores(np.where(stable, costs, np.inf), np.where(stable, peaks, np.inf))
+
+    def noise_cost(self, controller: Law) -> float:
+        """The part of the cost on the best fit that its noise causes, with the sensors'."""
+        with np.errstate(all="ignore"):
+            errors = self.close(controller, slice(1)).errors[..., self.steps.shape[2] :]
+        return float(np.sum(np.abs(errors[..., : self.noise_sources]) ** 2))
 
     def peaks(self, loop: Loop) -> Array:
         """The peak sensitivity on each plant."""

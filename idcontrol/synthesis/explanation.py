@@ -87,9 +87,8 @@ def _details(outcome: Outcome) -> dict[str, Any]:
     low, high = signals.widened(
         plants.band(int(min(max(np.quantile(settled or [0], 0.8), horizon), len(plants.typical_steps))))
     )
-    loops = {
-        label: run.loop for label, run in zip(("chosen", "baseline"), outcome.runs.values(), strict=False) if run.loop
-    }
+    labels = {outcome.baseline: "baseline", outcome.chosen: "chosen"}
+    loops = {label: loop for tuning, label in reversed(labels.items()) if (loop := outcome.runs[tuning].loop)}
     gains = scaled_gains(inference, inference.training.longest // 2)[0][outcome.controlled]
     details = {
         "setpoints": trial.schedule(len(outcome.weights.Q)),

@@ -32,10 +32,8 @@ class InputPenalty:
         return replace(objective, u_target=self.levels, target_weight=self.weight.tolist())
 
 
-def input_penalties(
-    inference: Inference, objective: Objective, rest: Array, offset_allowed: bool
-) -> list[InputPenalty]:
-    """On the spare input directions, which leaves no offset on any plant; and if allowed, on all directions.
+def input_penalties(inference: Inference, objective: Objective, rest: Array) -> list[InputPenalty]:
+    """On the spare input directions, which leaves no offset on any plant; and on all directions.
 
     `rest` holds the levels of all inputs. There is no penalty if the objective already says where they are to go.
     """
@@ -49,7 +47,7 @@ def input_penalties(
     if not outputs or not np.isfinite(spread := _spread(gains - typical)).all():
         return []
     weights = {}
-    if offset_allowed and outputs > 1:
+    if outputs > 1:
         weights["all inputs", True] = spread
     if inputs > outputs:
         spare = np.linalg.svd(typical)[2][outputs:]

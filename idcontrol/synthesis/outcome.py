@@ -14,7 +14,7 @@ from idcontrol.synthesis.verification import Verified
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """`limit` is the peak sensitivity up to which a loop is safe. `runs` has the chosen tuning first."""
+    """`limit` is the peak sensitivity up to which a loop is safe."""
 
     inference: Inference
     search: Search

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from idcontrol._checks import Array
 from idcontrol.errors import IdcontrolError
@@ -13,12 +14,11 @@ from idcontrol.identify.criteria.prediction_error import PredictionProblem
 from idcontrol.identify.fitting import Fitter
 from idcontrol.identify.optimise.exploration import ONE_STEP
 from idcontrol.identify.posterior.inference import Inference
-from idcontrol.identify.posterior.weights import long_errors
 from idcontrol.identify.selection.fitted import innovations_at
 from idcontrol.identify.structures.base import Structure
 from idcontrol.models.linear import markov_parameters, spectral_radius, unit_columns
 from idcontrol.models.recursion import Entries, run_predictor
-from idcontrol.models.tapped import tap_signals, without_delay_states
+from idcontrol.models.tapped import TappedSystem, tap_signals, without_delay_states
 from idcontrol.synthesis.candidate_models import CandidateModel
 
 _STRETCHES = 4
@@ -72,10 +72,18 @@ def held_out(inference: Inference, chosen: CandidateModel, steps: int) -> dict[s
             minimum = fitter.leaving_out(rows).minimum(chosen.fit.criterion or ONE_STEP)
             if (point := PredictionProblem(minimum.problem.setup, ONE_STEP).at(minimum.point.unknowns)) is None:
                 return None
-            errors.append(long_errors(point.system, innovations_at(minimum.problem.setup, point)[longest], steps))
+            errors.append(_long_errors(point.system, innovations_at(minimum.problem.setup, point)[longest], steps))
         predicted = training.records[longest].y - np.hstack(errors)
         return _shown(inference, predicted, rows[longest]) | {"steps": steps}
     return None
+
+
+def _long_errors(system: TappedSystem, e: Array, steps: int) -> Array:
+    """The errors of predicting so many samples ahead, from the innovations `e` and shaped like them."""
+    h = markov_parameters(system.A, system.K, system.C, np.eye(len(system.C)), steps)
+    size = fft.next_fast_len(len(e) + steps, real=True)
+    product = fft.rfft(h, size, axis=0) @ fft.rfft(np.nan_to_num(e), size, axis=0)[..., None]
+    return np.where(np.isnan(e), np.nan, fft.irfft(product[..., 0], size, axis=0)[: len(e)])
 
 
 def _shown(inference: Inference, predicted: Array, rows: Array) -> dict[str, Any]:

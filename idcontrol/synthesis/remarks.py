@@ -53,6 +53,14 @@ def notes(outcome: Outcome, pairs: pd.DataFrame, simulation: dict[str, Any] | No
             f"The peak sensitivity of {height:.1f} is above {outcome.limit:g}, because the objective asks for that. It "
             "leaves small margins for whatever the record did not show. To trade cost for margins, state max_sensitivity."
         )
+    clear = [
+        inference.plants.summaries[i][j]
+        for i in outcome.controlled
+        for j in inference.acting
+        if inference.verdicts[i, j] == CLEAR
+    ]
+    if inference.training.samples < 3 * max((s.dead_time + s.time_constant for s in clear if not s.ramps), default=0):
+        yield "The record covers fewer than three response times, so the steady-state gain is extrapolated."
     yield from _added_terms(outcome)
     yield from _effects_beyond_the_horizon(outcome, pairs)
     for k in outcome.controlled if simulation else ():
@@ -68,21 +76,13 @@ def notes(outcome: Outcome, pairs: pd.DataFrame, simulation: dict[str, Any] | No
 
 def doubts(outcome: Outcome) -> Iterator[str]:
     """Why the loop may be far worse than predicted."""
-    scores, inference = outcome.chosen.scores, outcome.inference
+    scores = outcome.chosen.scores
     if instability(scores) or np.isinf(outcome.runs[outcome.chosen].cost):
         yield "The loop is not stable on every plant that fits the record, so it may be unstable on the real one."
     elif peak(scores) > min(outcome.search.risk.ceiling, 2 * outcome.limit):
         yield f"No controller keeps the peak sensitivity under {outcome.limit:g} at a fair cost, so this one is fragile."
     elif np.quantile(scores.costs, 0.95) > _WIDE * np.median(scores.costs):
         yield "The record leaves the plant so uncertain that the loop may behave far worse than predicted."
-    clear = [
-        inference.plants.summaries[i][j]
-        for i in outcome.controlled
-        for j in inference.acting
-        if inference.verdicts[i, j] == CLEAR
-    ]
-    if inference.training.samples < 3 * max((s.dead_time + s.time_constant for s in clear if not s.ramps), default=0):
-        yield "The record covers fewer than three response times, so the steady-state gain is extrapolated."
     if not (candidate := outcome.chosen.setting.candidate).fit.converged:
         yield f"The fit of {candidate.name} did not converge."
 

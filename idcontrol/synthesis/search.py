@@ -115,10 +115,13 @@ class Search:
         return self.risk.of(Scores(*(values[:count] for values in tuning.scores)), tuning.setting.leaves_offset)
 
     def asked_peak(self, setting: Setting) -> float:
-        """The peak sensitivity that the objective itself brings about, on the best fit and with no detuning."""
+        """The peak sensitivity that the objective itself brings about, with no detuning.
+
+        It is the one on most of the plants, unless that is far above the best fit's and so stems from uncertainty.
+        """
         for option in (setting, *self._with_terminal_cost(setting)):
             if (tuning := self.tuning(option, 1.0)) and np.isfinite(tuning.scores.peaks[0]):
-                return float(tuning.scores.peaks[0])
+                return min(peak(self.completed(tuning).scores), 2 * float(tuning.scores.peaks[0]))
         return 0.0
 
     def run(

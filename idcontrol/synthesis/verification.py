@@ -23,6 +23,8 @@ from idcontrol.synthesis.evaluation import Scores
 # Runs of the trial show how the noise moves its cost. There are fewer of a long one, above all if each step is a QP.
 _FEWEST_RUNS, _MOST_RUNS = 2, 8
 _SAMPLES_WITH_LIMITS, _WORK_WITHOUT = 1500, 3e8  # the work is samples times squared states
+_FIRST_ROWS = 2
+_NOISE_ERROR = 0.2  # the relative error of the cost that the fitted noise model brings about, at 1000 samples
 _LEVELS = (np.arange(40) + 0.5) / 40
 
 
@@ -54,19 +56,37 @@ class BestFitPlant(Plant):
 
 
 def starting_point(inference: Inference, first_setpoints: Array) -> tuple[Array, Array]:
-    """The model's operating point. That is known only to within the drift, so a first setpoint that near is no step."""
+    """The model's operating point. That is known only to within the drift, so a first setpoint that near is no step.
+
+    Nor is one at which the record began.
+    """
     training, plants, rest = inference.training, inference.plants, inference.model.y_op
     slowest, reach = np.exp(1j * np.array([2 * np.pi / training.longest])), np.zeros(len(rest))
     drift = np.linalg.norm(plants.noise_responses(slowest)[0], axis=1) / np.sqrt(training.longest)
     anywhere = [plants.growth > 0 or any(item.ramps for item in row) for row in plants.summaries]
     reach[inference.signals.outputs] = np.where(anywhere, np.inf, 10 * drift + 0.1 * training.y_scale)
-    return inference.model.u_op, np.where(np.abs(first_setpoints - rest) <= reach, first_setpoints, rest)
+    near, first = np.abs(first_setpoints - rest) <= reach, training.records[0].y[:_FIRST_ROWS]
+    miss = np.abs(first - first_setpoints[inference.signals.outputs])
+    near[inference.signals.outputs] |= (miss <= 0.1 * training.y_scale + 2 * np.sqrt(plants.covariance.diagonal())).any(
+        axis=0
+    )
+    return inference.model.u_op, np.where(near, first_setpoints, rest)
 
 
 def verify(
-    inference: Inference, mpc: MPC, scores: Scores, weights: SizedObjective, trial: Trial, plant: Plant, seed: int
+    inference: Inference,
+    mpc: MPC,
+    scores: Scores,
+    noise_cost: float,
+    weights: SizedObjective,
+    trial: Trial,
+    plant: Plant,
+    seed: int,
 ) -> Verified:
-    """The best fit is simulated. Each other plant that the loop stabilises adds the difference of its linear cost."""
+    """The best fit is simulated. Each other plant that the loop stabilises adds the difference of its linear cost.
+
+    `noise_cost` is the part of the linear cost that the noise causes, which is less certain than the rest.
+    """
     linear = scores.costs[np.isfinite(scores.costs)]
     if np.isinf(scores.costs[0]):
         return _summarised(linear if len(linear) else scores.costs, None)
@@ -85,6 +105,7 @@ def verify(
     mean = simulated.mean()
     by_plant = mean + min(mean / linear[0], 1.0) * (linear - linear[0])
     scatter = np.std(np.log(simulated + 1e-300), ddof=1) * np.sqrt(1 + 1 / runs)
+    scatter = np.hypot(scatter, _NOISE_ERROR * (1000 / inference.training.samples) ** 0.5 * min(noise_cost / mean, 1.0))
     by_noise = np.exp(scatter * special.stdtrit(max(runs - 1, 3), _LEVELS))
     return _summarised(np.outer(by_plant, by_noise / by_noise.mean()), loops[0])
 

@@ -88,16 +88,14 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     training, delays = advanced(cleaned.training, late), delays + late * (delays != ABSENT)
     groupings = search(training, cleaned.responses, delays, reading.jobs, phase(progress, 0.3, 0.9))
     found = estimates(training, groupings)
-    loop, times = RunningLoop(found[0]), _response_times(found[0])
-    weights = [
-        [model_weights([[p.fitted] for p in row], _horizon(times, row[0], training)) for row in g] for g in groupings
-    ]
+    loop = RunningLoop(found[0])
+    weights = [[model_weights([[p.fitted] for p in row]) for row in g] for g in groupings]
     leaders = [
         Estimate(training, [row[int(np.argmax(w))].converged() for row, w in zip(grouping, own, strict=True)])
         for grouping, own in zip(groupings, weights, strict=True)
     ]
     possible = [k for k, item in enumerate(leaders) if loop.stabilises(_system(item))] or list(range(len(leaders)))
-    odds = model_weights([leaders[k].fits for k in possible], _horizon(times, None, training))
+    odds = model_weights([leaders[k].fits for k in possible])
     best, rng = leaders[possible[int(np.argmax(odds))]], np.random.default_rng(reading.seed)
     drawn = [
         row
@@ -141,11 +139,6 @@ def _response_times(estimate: Estimate) -> Array:
         main = np.abs(steps[peaks >= _MAIN * peaks.max()])
         times.append(np.argmax(main >= 0.63 * peaks[peaks >= _MAIN * peaks.max(), None], axis=1).max())
     return np.maximum(times, 1)
-
-
-def _horizon(times: Array, part: Part | None, training: TrainingSet) -> int:
-    """How far ahead a model must predict: over its outputs' response time, as long as the record holds several."""
-    return int(np.clip(times[list(part.outputs) if part else slice(None)].max(), 1, training.longest / 10))
 
 
 def _drawn(

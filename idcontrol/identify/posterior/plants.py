@@ -10,8 +10,8 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol.identify.diagnostics.step_summary import StepSummary, summarise_step
 from idcontrol.identify.training import TrainingSet
-from idcontrol.models.linear import driven_states, eigenvalues, square_root, transfer_at
-from idcontrol.models.tapped import Block, TappedSystem, side_by_side
+from idcontrol.models.linear import driven_states, square_root, transfer_at
+from idcontrol.models.tapped import Block, TappedSystem, driven_poles, side_by_side
 
 Sample = Sequence[Block]
 """One plant, as the sum of its blocks."""
@@ -65,8 +65,9 @@ class PlausiblePlants:
     @cached_property
     def sensor_variance(self) -> Array:
         """The white floor of each noise spectrum, which is taken to be the sensor's and so not to count as cost."""
-        spectra = np.sum(np.abs(self.noise_responses(np.exp(1j * np.linspace(0.3, np.pi, 50)))) ** 2, axis=2)
-        return np.minimum(spectra.min(axis=0), np.diag(self.covariance))
+        spectra = np.sum(np.abs(self.noise_responses(np.exp(1j * np.linspace(0.8, np.pi, 48)))) ** 2, axis=2)
+        # A fitted spectrum ripples about its floor, so its mean is taken over wide bands.
+        return np.minimum(np.mean(np.split(spectra, 2), axis=1).min(axis=0), np.diag(self.covariance))
 
     @cached_property
     def growth(self) -> float:
@@ -106,12 +107,6 @@ class PlausiblePlants:
                 total[number][:, np.array(outputs)[:, None], list(inputs)] += values
         assert total is not None
         return total
-
-
-def driven_poles(system: TappedSystem) -> Array:
-    """The poles of the states that the inputs reach."""
-    driven = driven_states(system.A, system.B)
-    return eigenvalues(system.A[driven][:, driven])
 
 
 def centre_and_spread(values: Array) -> tuple[Array, Array]:

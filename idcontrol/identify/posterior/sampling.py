@@ -9,13 +9,12 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.identify.diagnostics.uncertainty import balanced_normals, plausible_systems
-from idcontrol.identify.posterior.plants import driven_poles
 from idcontrol.identify.selection.fitted import Fitted
 from idcontrol.identify.selection.search import Part
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.filtering import apply_filter
 from idcontrol.models.recursion import Entries, run_predictor
-from idcontrol.models.tapped import Block, TappedSystem, tap_signals
+from idcontrol.models.tapped import Block, TappedSystem, driven_poles, tap_signals
 
 DRAWS = 32
 SMALL = 0.25

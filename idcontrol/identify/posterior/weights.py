@@ -1,53 +1,52 @@
-"""How likely each model is: by its BIC, among those that the record does not contradict."""
+"""How likely each model is, given the record."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from idcontrol._checks import Array
 from idcontrol.identify.diagnostics.feedback import running_controller, under_feedback
 from idcontrol.identify.selection.fitted import Fitted, relative_bic
 from idcontrol.identify.selection.search import Estimate
-from idcontrol.models.linear import driven_states, markov_parameters, spectral_radius
-from idcontrol.models.tapped import TappedSystem
+from idcontrol.models.linear import driven_states, spectral_radius
+from idcontrol.models.recursion import Entries, run_predictor
+from idcontrol.models.tapped import TappedSystem, tap_signals
 
-# BIC presumes that the plant is among the models, and so is too sure of the simplest one that passes.
-_TEMPERATURE = float(os.environ.get("TEMP_", 3.0))
-_BY_CHANCE = float(
-    os.environ.get("CH", 6.0)
-)  # in the deviance of long predictions: a model that holds the plant seldom loses more
+_TEMPERATURE = 3.0  # BIC presumes that the plant is among the models, and so is too sure of the simplest that passes
+_USUAL_DRIFT = 0.15  # of an output's standard deviation: so much is no surprise
+_DRIFT_PRICE, _MOST_DRIFT = 15.0, 3.0  # in BIC for each factor e on the squared errors, and the most factors that count
+_FAR_BEHIND = 60.0  # in BIC
 _LARGEST_LOOP = 300  # states: beyond this the eigenvalues of all the plants' loops take seconds
 _MARGIN = 10  # over the record's length: a slower growth would not have shown
 
 
-def model_weights(models: Sequence[Sequence[Fitted]], horizon: int) -> Array:
+def model_weights(models: Sequence[Sequence[Fitted]]) -> Array:
     """Of models that each consist of fits to the same outputs in turn.
 
-    One-step errors hardly show the slow part of a response, since a noise model can take it over. So a model also
-    answers for all that it predicts worse than the best one `horizon` samples ahead, beyond what chance explains.
+    In a test of a few steps, a noise model can take over a response as drift at little cost in one-step errors. But a
+    plant that was at rest before the test does not drift much, so there a model must also reproduce the responses.
     """
-    errors = np.array(
-        [np.hstack([long_errors(fitted.system, fitted.innovations, horizon) for fitted in parts]) for parts in models]
-    )
-    counted = np.isfinite(errors).all(axis=0)
-    squares = np.sum(np.where(counted, errors, 0.0) ** 2, axis=1) + 1e-300
-    # Errors that overlap repeat each other, so only one in each horizon counts.
-    far = np.log(squares) @ counted.sum(axis=0) / horizon
     scores = relative_bic(models)
-    contradicted = far > far.min() + _BY_CHANCE * errors.shape[2]
-    return special.softmax(np.where(contradicted, -np.inf, -scores / (2 * _TEMPERATURE)))
+    if models[0][0].fitter.training.at_rest:
+        rivals = np.flatnonzero(scores < _FAR_BEHIND)
+        shares = np.array([np.hstack([_unexplained(fitted) for fitted in models[k]]) for k in rivals])
+        sizes = np.log(np.clip(np.nan_to_num(shares, nan=np.inf), _USUAL_DRIFT**2, 1e3))
+        scores[rivals] += _DRIFT_PRICE * np.minimum(sizes - sizes.min(axis=0), _MOST_DRIFT).sum(axis=1)
+    return special.softmax(-scores / (2 * _TEMPERATURE))
 
 
-def long_errors(system: TappedSystem, e: Array, steps: int) -> Array:
-    """The errors of predicting so many samples ahead, from the innovations `e` and shaped like them."""
-    h = markov_parameters(system.A, system.K, system.C, np.eye(len(system.C)), steps)
-    size = fft.next_fast_len(len(e) + steps, real=True)
-    product = fft.rfft(h, size, axis=0) @ fft.rfft(np.nan_to_num(e), size, axis=0)[..., None]
-    return np.where(np.isnan(e), np.nan, fft.irfft(product[..., 0], size, axis=0)[: len(e)])
+def _unexplained(fitted: Fitted) -> Array:
+    """The share of each output's variance that a simulation from rest leaves, about the level of that rest."""
+    training, system, errors = fitted.fitter.training, fitted.system, []
+    level = 0.0 if training.level_known else fitted.fit.model.y_op - training.y_centre
+    with np.errstate(all="ignore"):
+        for u, y in zip(training.u, training.y, strict=True):
+            taps, start = tap_signals(u, system.taps, True), np.zeros(len(system.A))
+            errors.append(y - level - run_predictor(Entries.of(system.matrix()), start, taps, np.nan * y)[0])
+        return np.nansum(np.vstack(errors) ** 2, axis=0) / training.observed / training.y_scale**2
 
 
 class RunningLoop:

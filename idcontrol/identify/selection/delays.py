@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from idcontrol._checks import Array
 from idcontrol.identify.cleaning.records import Cleaned
@@ -20,40 +20,57 @@ from idcontrol.identify.training import TrainingSet
 ABSENT = -1
 """The first lag of an input that shows no effect."""
 
-_PRICE = 5.0  # of a coefficient, in deviance: by chance one gains that much in 2.5 % of records
-_CERTAIN = 20.0  # the deviance beyond that price which establishes an effect, or one in the input's own row
+_CHANCE = 0.025  # that a lag without effect gains as much deviance as its price
+_CERTAIN = 20.0  # the deviance beyond the price which establishes an effect, or one in the input's own row
 _EARLIER = 4  # lags ahead of the impulse response's, since a gentle start shows late
 
 
 def first_lags(cleaned: Cleaned) -> Array:
     """Shaped (outputs, inputs)."""
-    whole, inputs = cleaned.training, range(cleaned.training.nu)
-    return np.array(
-        [_of_output(whole.part(inputs, [i]), item.first_lags()) for i, item in enumerate(cleaned.responses)]
-    )
+    whole, rows = cleaned.training, []
+    for i, response in enumerate(cleaned.responses):
+        proposed = response.first_lags()
+        by_arx, at_once = _by_arx(whole.part(range(whole.nu), [i]), [1 if lag is None else lag for lag in proposed])
+        earliest = [
+            min((lag for lag in pair if lag is not None), default=ABSENT) for pair in zip(by_arx, proposed, strict=True)
+        ]
+        rows.append(np.where(np.equal(earliest, 0) & ~at_once, 1, earliest))
+    return np.array(rows, dtype=int)
 
 
-def _of_output(training: TrainingSet, proposed: Sequence[int | None]) -> Array:
-    records, order = training.scaled, default_order(training.scaled)
+def joint_first_lags(training: TrainingSet, earliest: Array) -> Array:
+    """For each input, in any output. Under feedback an input carries news of the other outputs, and so seems to act
+    sooner than it does on a model of one. This regression has all their pasts, and looks beyond the `earliest` lags."""
+    found = _by_arx(training, earliest.tolist())[0]
+    return np.array([own if lag is None else max(lag, own) for lag, own in zip(found, earliest, strict=True)])
+
+
+def _by_arx(training: TrainingSet, proposed: Sequence[int]) -> tuple[list[int | None], Array]:
+    """Each input's first lag, or None if it shows no effect; and whether its first regressor is certainly needed."""
+    records, order, ny = training.scaled, default_order(training.scaled), training.ny
     lags = [
         np.union1d(np.arange(min(lag, 1), order + 1), np.arange(max(lag - _EARLIER, 1), lag + order))
-        for lag in (1 if lag is None else lag for lag in proposed)
+        for lag in proposed
     ]
     parts = [
-        np.vstack([*map(lagged, u.T, lags), lagged(y[:, 0], range(1, order + 1)), np.ones(len(y)), y.T])[:, order:]
+        np.vstack([*map(lagged, u.T, lags), *(lagged(own, range(1, order + 1)) for own in y.T), np.ones(len(y)), y.T])[
+            :, order:
+        ]
         for u, y in records
     ]
     gram, rows = np.sum([part @ part.T for part in parts], axis=0), sum(part.shape[1] for part in parts)
     gram += 1e-10 * np.diag(gram.diagonal() + 1)
-    ends, found = np.cumsum([0, *map(len, lags)]), []
-    for j, by_response in enumerate(proposed):
-        own = np.arange(ends[j], ends[j + 1])
+    regressors, ends = np.arange(len(gram) - ny), np.cumsum([0, *map(len, lags)])
+    found, needed = list[int | None](), []
+    for j, own_lags in enumerate(lags):
+        own = regressors[ends[j] : ends[j + 1]]
         # With this input's lags last and in descending order, the Cholesky factor holds what each one adds.
-        order_of_rows = [*np.delete(np.arange(len(gram) - 1), own), *own[::-1], len(gram) - 1]
-        *added, rest = linalg.cholesky(gram[np.ix_(order_of_rows, order_of_rows)])[-len(own) - 1 :, -1] ** 2
-        gains = np.array(added) / rest * max(rows - len(gram), 1) - _PRICE
+        arranged = [*np.delete(regressors, own), *own[::-1], *range(len(regressors), len(gram))]
+        added, rest = np.vsplit(linalg.cholesky(gram[np.ix_(arranged, arranged)])[-len(own) - ny :, -ny:], [len(own)])
+        gains = np.sum((added @ np.linalg.inv(rest)) ** 2, axis=1) * max(rows - len(gram), 1) - special.chdtri(
+            ny, _CHANCE
+        )
         total = np.cumsum(gains)
-        by_arx = lags[j][::-1][np.argmax(total)] if total.max() > _CERTAIN else None
-        earliest = min((lag for lag in (by_arx, by_response) if lag is not None), default=ABSENT)
-        found.append(1 if earliest == 0 and gains[-1] < _CERTAIN else earliest)
-    return np.array(found, dtype=int)
+        found.append(int(own_lags[::-1][np.argmax(total)]) if total.max() > _CERTAIN else None)
+        needed.append(gains[-1] > _CERTAIN)
+    return found, np.array(needed, dtype=bool)

@@ -11,13 +11,17 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, Fitter
 from idcontrol.identify.optimise.exploration import Starts
+from idcontrol.identify.optimise.stability import predictor_radii
 from idcontrol.identify.optimise.unknowns import Point, Setup
 from idcontrol.identify.result import Fit
 from idcontrol.identify.structures.base import Method
+from idcontrol.identify.structures.state_space import StateSpace
 from idcontrol.identify.training import TrainingSet
-from idcontrol.models.tapped import TappedSystem
+from idcontrol.models.tapped import TappedSystem, driven_poles
 
 _ITERATIONS_TO_CONVERGE = 300
+_LASTING_MODE = 25.0  # in BIC
+_SETTLINGS, _GROWING = 8, 3  # time constants in a record that tell a slow pole, or an unstable one, from a drift
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +42,35 @@ class Fitted:
         """At the one-step minimum."""
         return self.fitter.one_step_minimum.point.system
 
-    @property
+    @cached_property
     def price(self) -> float:
-        """What BIC adds to the deviance for the parameters, the levels and the initial states."""
-        return self.fit.free_parameters * np.log(self.fitter.training.samples) + self.fit._nuisance
+        """What BIC adds to the deviance for the parameters, the levels and the initial states.
+
+        The first state of a slow mode of the predictor can follow a drift through the whole record. Integrating it out
+        costs the logarithm of how long it lasts.
+
+        A mode of the plant that outlasts the record has a price too. A model can spend one on a drift, and the input's
+        share in it, which chance then sets, decides the sign of the gain. So it must earn its place beside a plain drift.
+        """
+        training, setup = self.fitter.training, self.fitter.one_step_minimum.problem.setup
+        radii = np.append(predictor_radii(self.system)[: None if setup.states else 0], np.ones(setup.levels))
+        lasting = -np.log(np.maximum(1 - radii**2, 1 / training.longest)).sum() * len(training.y)
+        return float(
+            self.fit.free_parameters * np.log(training.samples)
+            + self.fit._nuisance
+            + lasting
+            + _LASTING_MODE * self.lasting_modes
+        )
+
+    @property
+    def lasting_modes(self) -> float:
+        """How many of the plant's modes outlast the record. A slow one counts in part, and a growing one twice."""
+        poles, samples = driven_poles(self.system), self.fitter.training.longest
+        counts = np.where(
+            np.abs(poles) > 1 + _GROWING / samples, 2.0, 1 / (1 + ((1 - np.abs(poles)) * samples / _SETTLINGS) ** 4)
+        )
+        # In other structures each pair has poles of its own, so that one integrator is counted for every input.
+        return float(counts.sum() if isinstance(self.fit.structure, StateSpace) else counts.max(initial=0.0))
 
     def converged(self) -> Fitted:
         """The same one-step fit, resumed if a screening's iterations were too few."""

@@ -34,6 +34,10 @@ def process_fits(
     """
     if np.abs(np.roots(response.denominator)).max(initial=0.0) > 1 + 1e-6:
         return {}
+    delays = [
+        max(lag, response.settings[j].delay if j in response.settings else 0)
+        for j, lag in zip(sources, delays, strict=True)
+    ]
     shapes = pair_elements(training, response, sources, delays)
     simplest = joint_process(training, [tried[0] for tried in shapes], response)
     best, elements = best_process(training, shapes, response, simplest)

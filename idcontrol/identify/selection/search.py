@@ -21,7 +21,7 @@ from idcontrol.identify.by_output import ByOutput, of_one_output, stacked_fit
 from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.impulse.response import ImpulseResponse
 from idcontrol.identify.result import Fit
-from idcontrol.identify.selection.delays import ABSENT
+from idcontrol.identify.selection.delays import ABSENT, joint_first_lags
 from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, relative_bic
 from idcontrol.identify.selection.process_families import process_fits
 from idcontrol.identify.selection.state_space import state_space_fits
@@ -98,9 +98,11 @@ def search(
     by_output = in_parallel(_fit_output, tasks, jobs, phase(progress, 0.0, 0.6))
     if training.ny == 1 or (delays == ABSENT).all():
         return [by_output]
+    rival = [row[0].fitted for row in by_output]
     earliest = np.where(delays == ABSENT, np.inf, delays).min(axis=0)
-    lags, rival = np.where(np.isinf(earliest), 1, earliest).astype(int), [row[0].fitted for row in by_output]
-    found = state_space_fits(training, _allowing_for_a_gentle_start(lags), rival, _headroom(training, rival))
+    lags = np.where(np.isinf(earliest), 1, earliest).astype(int)
+    options = [_allowing_for_a_gentle_start(item) for item in (lags, joint_first_lags(training, lags))]
+    found = state_space_fits(training, options, rival, _headroom(training, rival))
     joint = [
         Part(f"Joint {_family(fitted).lower()}", fitted, range(training.nu), range(training.ny)) for fitted in found
     ]
@@ -131,7 +133,7 @@ def _fit_output(whole: TrainingSet, output: int, response: ImpulseResponse, dela
     parts = [Part(family, fitted, sources, [output]) for family, fitted in found.items()]
     rival = [_ranked(parts)[0].fitted] if parts else []
     lags = _allowing_for_a_gentle_start(delays[sources])
-    for fitted in state_space_fits(training, lags, rival, _headroom(training, rival)):
+    for fitted in state_space_fits(training, [lags], rival, _headroom(training, rival)):
         parts.append(Part(_family(fitted), fitted, sources, [output]))
     if not parts:
         raise FitError(f"No model of {training.records[0].output_names[0]!r} can be fitted. Record for longer.")

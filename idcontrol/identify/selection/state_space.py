@@ -1,27 +1,26 @@
 """Stepwise selection of a state-space model's order, and of whether its noise drifts.
 
-The search begins at the order whose subspace estimate has the best BIC. It then fits the neighbours of the best model so
-far, each from that model and from a subspace estimate, until none is better.
+The search begins at the order whose subspace estimate has the best BIC. It fits neighbours of the best model so far,
+each from that model and from a subspace estimate, and moves to the first that is better, until none is.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from idcontrol._checks import Array
 from idcontrol.errors import IdcontrolError
 from idcontrol.identify.direct.long_arx import LongARX, default_order
 from idcontrol.identify.direct.subspace import from_states, predictive_states
-from idcontrol.identify.selection.fitted import Fitted, quick_fit, relative_bic
+from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, relative_bic
 from idcontrol.identify.structures.state_space import Drift, StateSpace, StateSpaceParametrization
 from idcontrol.identify.training import TrainingSet
-from idcontrol.models.linear import spectral_radius, square_root
+from idcontrol.models.linear import markov_parameters, spectral_radius, square_root
 from idcontrol.models.recursion import Entries, run_predictor
 from idcontrol.models.tapped import TappedSystem, tap_signals
 
@@ -30,6 +29,7 @@ _ROWS_FOR_A_PARAMETER = 6
 _FIRST_DRIFT = 0.03  # the gain of new integrators: small, so that the start predicts as its parent does
 _OUT_OF_REACH = 30.0  # in BIC: a model that must end this far behind has no weight in the posterior
 _LARGEST_NEW_POLE = 0.99
+_MEMORY = 100  # samples of predictions over which the effect of a state is added up
 
 
 class Node(NamedTuple):
@@ -39,41 +39,55 @@ class Node(NamedTuple):
     drifts: bool
 
 
-def state_space_fits(training: TrainingSet, delays: Array, rival: list[Fitted], headroom: float) -> list[Fitted]:
-    """All that were tried, for inputs that first show at these `delays`.
+class Move(NamedTuple):
+    """A change of the order; or with `toggles`, of the drift, for which so many states at most are given or taken."""
+
+    states: int
+    toggles: bool = False
+
+    def applied_to(self, node: Node, ny: int) -> Node:
+        if not self.toggles:
+            return Node(node.order + self.states, node.drifts)
+        return Node(node.order + min(self.states, ny) * (1 if node.drifts else -1), not node.drifts)
+
+
+# A resonance takes two states at once, and a model without drift spends up to one on each output's.
+_MOVES = (Move(0, True), Move(1), Move(-1), Move(1, True), Move(_MOST_STATES, True), Move(2))
+
+
+def state_space_fits(
+    training: TrainingSet, delays: Sequence[Array], rival: list[Fitted], headroom: float
+) -> list[Fitted]:
+    """All that were tried. Each of the `delays` holds a first lag for every input, and the subspace estimates choose.
 
     Orders are left out that could not beat the `rival`, whose fits cover the outputs in turn, even if they lowered its
     deviance by `headroom`.
     """
-    search = _Search(training, delays)
     budget = sum(part.price for part in rival) + headroom + _OUT_OF_REACH if rival else np.inf
-    orders = [n for n in range(1, search.largest + 1) if search.price(n) < budget]
-    if not orders:
+    searches = [_Search(training, np.array(lags, dtype=int)) for lags in dict.fromkeys(map(tuple, delays))]
+    skip = max(2 * search.lags for search in searches)
+    (score, order), search = min(((s.best_subspace_order(budget, skip), s) for s in searches), key=lambda pair: pair[0])
+    if not np.isfinite(score) or not search.visit(leader := Node(order, False), None):
         return []
-    search.visit(Node(search.best_subspace_order(orders), False), None)
-    expanded: set[Node] = set()
-    while search.fits:
-        *scores, of_rival = relative_bic([*([fitted] for fitted in search.fits.values()), rival or [search.any_fit]])
-        leader = list(search.fits)[int(np.argmin(scores))]
-        if leader in expanded:
-            break
-        expanded.add(leader)
-        behind = min(scores) - of_rival if rival else 0.0
-        for node in _neighbours(leader, training.ny):
+    moves = list(_MOVES)
+    while True:
+        behind = float(np.subtract(*relative_bic([[search.fits[leader]], rival]))) if rival else 0.0
+        for move in moves:
+            node = move.applied_to(leader, training.ny)
             # A smaller model fits no better, so it can gain only its lower price.
-            hopeless = node.order < leader.order and node.drifts == leader.drifts
-            hopeless &= behind - search.price(leader.order) + search.price(node.order) > _OUT_OF_REACH
+            saving = search.price(leader.order) - search.price(node.order)
+            hopeless = saving > 0 and node.drifts == leader.drifts and behind - saving > _OUT_OF_REACH
             affordable = behind <= 0 or search.price(node.order) < budget
-            if 1 <= node.order <= search.largest and node not in search.tried and affordable and not hopeless:
-                search.visit(node, leader)
-    return list(search.fits.values())
-
-
-def _neighbours(node: Node, ny: int) -> Iterator[Node]:
-    """A resonance takes two states at once, and a model without drift spends up to one on each output's."""
-    yield from (Node(node.order + change, node.drifts) for change in (-1, 1, 2))
-    for change in dict.fromkeys((0, 1, ny)):
-        yield Node(node.order + (change if node.drifts else -change), not node.drifts)
+            worth_a_fit = 1 <= node.order <= search.largest and node not in search.tried and affordable and not hopeless
+            if (
+                worth_a_fit
+                and search.visit(node, leader)
+                and not relative_bic([[search.fits[n]] for n in (node, leader)])[0]
+            ):
+                leader, moves = node, sorted(_MOVES, key=lambda other: other != move)
+                break
+        else:
+            return list(search.fits.values())
 
 
 class _Search:
@@ -89,10 +103,6 @@ class _Search:
         self.largest = max(min(int(parameters / self.width), self.lags * ny, _MOST_STATES), 1)
         self.states = predictive_states(LongARX(self.records, self.lags, shrink=True), self.largest, True)
 
-    @property
-    def any_fit(self) -> Fitted:
-        return next(iter(self.fits.values()))
-
     def price(self, order: int) -> float:
         """What BIC adds for the parameters of this order."""
         return float((order * self.width + self.direct) * np.log(self.training.samples))
@@ -101,21 +111,22 @@ class _Search:
         """The estimate for the aligned records."""
         return from_states(self.records, [state[:order] for state in self.states], self.lags, False)
 
-    def best_subspace_order(self, orders: list[int]) -> int:
-        """Growth ends when four orders in a row are no better."""
-        scores: list[float] = []
-        for order in orders:
-            entries = Entries.of(self.subspace(order).matrix())
-            errors = [(y - run_predictor(entries, np.zeros(order), u, y)[0])[2 * self.lags :] for u, y in self.records]
-            e = np.vstack(errors)
-            # The estimate has no constant and no initial state, which differencing the errors' mean makes up for.
-            scores.append(len(e) * np.linalg.slogdet(np.atleast_2d(np.cov(e.T)))[1] + self.price(order))
-            if len(scores) - np.argmin(np.nan_to_num(scores, nan=np.inf)) > 4:
+    def best_subspace_order(self, budget: float, skip: int) -> tuple[float, int]:
+        """The best BIC without the first `skip` rows, and its order. Growth ends when four in a row are no better."""
+        best = np.inf, 0
+        for order in range(1, self.largest + 1):
+            if self.price(order) >= budget or order > best[1] + 4:
                 break
-        return orders[int(np.argmin(np.nan_to_num(scores, nan=np.inf)))]
+            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                entries, start = Entries.of(self.subspace(order).matrix()), np.zeros(order)
+                e = np.vstack([(y - run_predictor(entries, start, u, y)[0])[skip:] for u, y in self.records])
+                # The estimate has no constant, so the errors' mean is left out.
+                score = len(e) * np.linalg.slogdet(mean_products(e - e.mean(axis=0)))[1] + self.price(order)
+                best = (score, order) if score < best[0] else best
+        return best
 
-    def visit(self, node: Node, parent: Node | None) -> None:
-        """Fit a model. One that cannot be fitted is left out."""
+    def visit(self, node: Node, parent: Node | None) -> bool:
+        """Fit a model, and tell whether that could be done."""
         self.tried.add(node)
         structure, starts = replace(self.structure, order=node.order, integrated=node.drifts), []
         if parent is not None:
@@ -126,6 +137,7 @@ class _Search:
             starts.append((system, Drift.through(system, _FIRST_DRIFT)))
             forms = [StateSpaceParametrization(structure, self.training, *start) for start in starts]
             self.fits[node] = quick_fit(self.training, structure, starts=[(form, form.start) for form in forms])
+        return node in self.fits
 
     def _from_parent(self, node: Node, parent: Node) -> tuple[TappedSystem, Drift]:
         fitted, n, training = self.fits[parent], parent.order, self.training
@@ -161,8 +173,10 @@ def _grown(
 def _reduced(system: TappedSystem, drift: Drift, states: Array, order: int) -> tuple[TappedSystem, Drift]:
     """Balanced truncation, between how the `states` varied in the record and how they show in the predictions."""
     predictor = system.A - system.K @ system.C
-    predictor = predictor / max(spectral_radius(predictor) / _LARGEST_NEW_POLE, 1.0)
-    shown = square_root(linalg.solve_discrete_lyapunov(predictor.T, system.C.T @ system.C))
+    effects = markov_parameters(predictor, np.eye(len(predictor)), system.C, 0 * system.C, _MEMORY).reshape(
+        -1, len(predictor)
+    )
+    shown = square_root(effects.T @ effects)
     varied = square_root(np.cov(states.T))
     left, sizes, right = np.linalg.svd(shown.T @ varied)
     root = np.sqrt(sizes[:order] + 1e-300)
