@@ -73,9 +73,12 @@ def observer_gain(observer: Observer, model: InnovationModel, manipulated: list[
     ):
         if time is not None:
             shown = markov_parameters(A - K @ C, steps, C, C @ steps, int(np.ceil(time)) + 2)[1:]
-            information = np.einsum("kaj,ab,kbj->j", shown, np.linalg.pinv(covariance), shown)
-            # A random walk of this size is followed with about that time constant.
-            walks += steps / np.where(information > 0, time * information, np.inf) @ steps.T
+            information = np.einsum("kaj,ab,kbj->kj", shown, np.linalg.pinv(covariance), shown)
+            total, lingering = information.sum(axis=0), information[len(shown) // 2 :].mean(axis=0)
+            # A random walk of the variance 1 / (time * total) is followed with about that time constant. It is needed
+            # only as far as the predictor leaves the step in its innovations.
+            needed = np.minimum(lingering * len(shown) / (total + 1e-300), 1.0)
+            walks += steps * needed / np.where(total > 0, time * total, np.inf) @ steps.T
     gain = np.zeros(model.K.shape)
     gain[dynamic] = _refined(A, C, K, covariance, walks)[0] / states / sizes
     return gain

@@ -13,7 +13,7 @@ from idcontrol.identify.impulse.instability import AS_GOOD
 from idcontrol.identify.impulse.noise import Noise
 from idcontrol.identify.impulse.response import ImpulseResponse
 from idcontrol.identify.selection.fitted import Fitted, quick_fit
-from idcontrol.identify.selection.process_output import best_process, joint_process
+from idcontrol.identify.selection.process_output import process_models
 from idcontrol.identify.selection.process_pairs import (
     Element,
     pair_elements,
@@ -26,26 +26,27 @@ from idcontrol.identify.training import TrainingSet
 
 def process_fits(
     training: TrainingSet, response: ImpulseResponse, sources: Sequence[int], delays: Sequence[int]
-) -> dict[str, Fitted]:
-    """By family; none for an unstable plant.
+) -> list[tuple[str, Fitted]]:
+    """With their families; none for an unstable plant.
 
     `training` holds the output and the inputs that act on it. They are the impulse response's `sources`, and show
     after `delays`. The Box-Jenkins model is tried only if the impulse response predicts better than the process model.
     """
     if np.abs(np.roots(response.denominator)).max(initial=0.0) > 1 + 1e-6:
-        return {}
+        return []
     delays = [
         max(lag, response.settings[j].delay if j in response.settings else 0)
         for j, lag in zip(sources, delays, strict=True)
     ]
-    shapes = pair_elements(training, response, sources, delays)
-    simplest = joint_process(training, [tried[0] for tried in shapes], response)
-    best, elements = best_process(training, shapes, response, simplest)
-    found = {"Process": best, "First order": simplest.fitted} if best is not simplest.fitted else {"Process": best}
+    *others, (best, elements) = process_models(training, pair_elements(training, response, sources, delays), response)
+    # A mixture of integrators and slow lags is no rival, since it would set the gain by what follows the record.
+    found = [
+        ("Process", fitted) for fitted in dict.fromkeys([best, *(item.fitted for item in others if not item.penalty)])
+    ]
     excess = np.log(best.fit.model.covariance[0, 0] / response.variance / response.training.y_scale[0] ** 2)
     if excess > AS_GOOD / training.observed[0] and not any(element.shape.integrator for element in elements):
         with suppress(IdcontrolError):
-            found["Box-Jenkins"] = _box_jenkins(training, elements, response.noise, delays)
+            found.append(("Box-Jenkins", _box_jenkins(training, elements, response.noise, delays)))
     return found
 
 

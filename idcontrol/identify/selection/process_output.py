@@ -10,7 +10,7 @@ import numpy as np
 
 from idcontrol.errors import IdcontrolError
 from idcontrol.identify.impulse.response import CONVINCING, ImpulseResponse
-from idcontrol.identify.selection.fitted import Fitted, quick_fit
+from idcontrol.identify.selection.fitted import Fitted, quick_fit, relative_bic
 from idcontrol.identify.selection.process_pairs import (
     LAGS_IN_A_RECORD,
     Element,
@@ -31,9 +31,9 @@ class JointProcess(NamedTuple):
     elements: list[Element]
 
     @property
-    def score(self) -> float:
-        """Its BIC with the elements' penalties."""
-        return self.fitted.fit.bic + sum(element.penalty for element in self.elements)
+    def penalty(self) -> float:
+        """What its elements owe beside its BIC."""
+        return sum(element.penalty for element in self.elements)
 
     @property
     def noise_lag(self) -> float | None:
@@ -62,70 +62,77 @@ def joint_process(
     return JointProcess(fitted, [item._replace(values=found) for item, found in zip(elements, values, strict=True)])
 
 
-def best_process(
-    training: TrainingSet, by_pair: Tried, impulse: ImpulseResponse, simplest: JointProcess
-) -> JointProcess:
-    """The best that the elements tried for each pair lead to. `simplest` is the fit of their first elements."""
-    best = _pruned(training, by_pair, impulse, simplest)
-    if any(element.is_slow or element.shape.integrator for element in best.elements):
-        return _ramping_if_better(training, best, impulse)
-    return best
+def process_models(training: TrainingSet, by_pair: Tried, impulse: ImpulseResponse) -> list[JointProcess]:
+    """All that the elements tried for each pair lead to. The first has the simplest elements, and the last is the best."""
+    search = _Search(training, by_pair, impulse)
+    search.prune()
+    if any(element.is_slow or element.shape.integrator for element in search.best.elements):
+        search.try_integrators()
+    return [*(item for item in search.fits if item is not search.best or item is search.fits[0]), search.best]
 
 
-def _ramping_if_better(training: TrainingSet, best: JointProcess, impulse: ImpulseResponse) -> JointProcess:
-    """The fit itself, or one with an integrator for each slow lag. A drift can mimic those, so they need evidence."""
-    ramping = [element._replace(ramps=True) for element in best.elements]
-    slow_drift = training.longest * training.dt / LAGS_IN_A_RECORD
-    # The impulse response's long tails can pass for a ramp, so a lag beyond the record establishes one too.
-    established = any(e.ramps or e.shape.integrator or e.slowest_lag > e.duration for e in best.elements)
-    # A drift that is as slow as it may be hints at a load on an integrator.
-    hinted = np.isclose(best.noise_lag or 0.0, slow_drift)
-    to_beat = best._replace(elements=ramping).score if established else best.score - 2 * CONVINCING * (not hinted)
-    trial, winner = [element.integrating() if element.penalty else element for element in ramping], best
-    for noise_lag in dict.fromkeys([best.noise_lag, slow_drift]):
-        if trial == best.elements and noise_lag == best.noise_lag:
-            continue
+class _Search:
+    """The fits so far, and the best of them."""
+
+    def __init__(self, training: TrainingSet, by_pair: Tried, impulse: ImpulseResponse) -> None:
+        self.training, self.by_pair, self.impulse = training, by_pair, impulse
+        self.best = joint_process(training, [tried[0] for tried in by_pair], impulse)
+        self.fits = [self.best]
+
+    def attempt(self, elements: list[Element], noise_lag: float | None, handicap: float = 0.0) -> bool:
+        """Fit these elements, and tell whether they have become the best."""
         with suppress(IdcontrolError):
-            if (rival := joint_process(training, trial, impulse, noise_lag)).score < to_beat:
-                winner, to_beat = rival, rival.score
-    return winner
+            self.fits.append(rival := joint_process(self.training, elements, self.impulse, noise_lag))
+            scores = relative_bic([[rival.fitted], [self.best.fitted]])
+            if scores[0] + rival.penalty + handicap < scores[1] + self.best.penalty:
+                self.best = rival
+        return self.best is self.fits[-1]
 
+    def prune(self) -> None:
+        """Fit each pair's best element, and take out the features that it does not need.
 
-def _pruned(training: TrainingSet, by_pair: Tried, impulse: ImpulseResponse, simplest: JointProcess) -> JointProcess:
-    """The fit of each pair's best element, without the features that it does not need.
+        A pair was fitted to what the impulse response leaves of the others, so its search tends to copy that model's
+        errors. On a slower record it may copy those of the resampling.
+        """
+        by_pair, training = self.by_pair, self.training
+        elements, short_lag = (
+            list(map(best_element, by_pair)),
+            min(_SHORT_NOISE_LAG, training.longest / 20) * training.dt,
+        )
+        if elements != [tried[0] for tried in by_pair]:
+            self.attempt(elements, None, -np.inf)
+        self.attempt(self.best.elements, short_lag)
 
-    A pair was fitted to what the impulse response leaves of the others, so its search tends to copy that model's errors.
-    On a slower record it may copy those of the resampling.
-    """
-    elements = [best_element(tried) for tried in by_pair]
-    best = simplest if elements == [tried[0] for tried in by_pair] else joint_process(training, elements, impulse)
-    short_lag = min(_SHORT_NOISE_LAG, training.longest / 20) * training.dt
+        def simplify(changes: dict[int, Sequence[Element]]) -> bool:
+            trial = [best_element(changes[j]) if j in changes else item for j, item in enumerate(self.best.elements)]
+            # Slow features may have taken over a smooth drift, and can then go only if that is allowed for.
+            hidden_drift = not self.best.noise_lag and self.impulse.is_slow()
+            return self.attempt(trial, self.best.noise_lag) or (hidden_drift and self.attempt(trial, short_lag))
 
-    def adopt_if_better(trial: list[Element], noise_lag: float | None) -> bool:
-        nonlocal best
-        with suppress(IdcontrolError):
-            if (rival := joint_process(training, trial, impulse, noise_lag)).score < best.score:
-                best = rival
-                return True
-        return False
+        if len(by_pair) == 1 and not by_pair[0][0].coarse:
+            return
+        # The slow zeros of several pairs can make up for each other, so that none of them can go alone.
+        if any(element.shape.zero for element in self.best.elements):
+            simplify({j: [item for item in tried if not item.shape.zero] for j, tried in enumerate(by_pair)})
+        for j, tried in enumerate(by_pair):
+            if self.best.elements[j].penalty and (likelier := [item for item in tried if not item.penalty]):
+                simplify({j: likelier})
+            alike = [item for item in tried if item.penalty <= self.best.elements[j].penalty]
+            while simpler := [item for item in alike if len(item.shape.names) < len(self.best.elements[j].shape.names)]:
+                if not simplify({j: simpler}):
+                    break
 
-    def simplify(changes: dict[int, Sequence[Element]]) -> bool:
-        trial = [best_element(changes[j]) if j in changes else item for j, item in enumerate(best.elements)]
-        # Slow features may have taken over a smooth drift, and can then go only if that is allowed for.
-        hidden_drift = not best.noise_lag and impulse.is_slow()
-        return adopt_if_better(trial, best.noise_lag) or (hidden_drift and adopt_if_better(trial, short_lag))
-
-    adopt_if_better(best.elements, short_lag)
-    if len(by_pair) == 1 and not by_pair[0][0].coarse:
-        return best
-    # The slow zeros of several pairs can make up for each other, so that none of them can go alone.
-    if any(element.shape.zero for element in best.elements):
-        simplify({j: [item for item in tried if not item.shape.zero] for j, tried in enumerate(by_pair)})
-    for j, tried in enumerate(by_pair):
-        if best.elements[j].penalty and (likelier := [item for item in tried if not item.penalty]):
-            simplify({j: likelier})
-        alike = [item for item in tried if item.penalty <= best.elements[j].penalty]
-        while simpler := [item for item in alike if len(item.shape.names) < len(best.elements[j].shape.names)]:
-            if not simplify({j: simpler}):
-                break
-    return best
+    def try_integrators(self) -> None:
+        """An integrator in the place of each slow lag. A drift can mimic those, so they need evidence."""
+        best, slow_drift = self.best, self.training.longest * self.training.dt / LAGS_IN_A_RECORD
+        ramping = [element._replace(ramps=True) for element in best.elements]
+        # The impulse response's long tails can pass for a ramp, so a lag beyond the record establishes one too.
+        established = any(e.ramps or e.shape.integrator or e.slowest_lag > e.duration for e in best.elements)
+        # A drift that is as slow as it may be hints at a load on an integrator.
+        handicap = 0.0 if established or np.isclose(best.noise_lag or 0.0, slow_drift) else 2 * CONVINCING
+        if established:
+            self.best = self.fits[self.fits.index(best)] = best._replace(elements=ramping)
+        trial = [element.integrating() if element.penalty else element for element in ramping]
+        for noise_lag in dict.fromkeys([best.noise_lag, slow_drift]):
+            if (trial != best.elements or noise_lag != best.noise_lag) and self.attempt(trial, noise_lag, handicap):
+                handicap = 0.0

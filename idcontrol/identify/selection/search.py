@@ -123,14 +123,14 @@ def estimates(training: TrainingSet, groupings: Sequence[Grouping]) -> list[Esti
 
 def _fit_output(whole: TrainingSet, output: int, response: ImpulseResponse, delays: Array) -> Alternatives:
     sources = np.flatnonzero(delays != ABSENT).tolist()
-    training, found = whole.part(sources, [output]), {}
+    training, found = whole.part(sources, [output]), []
     with suppress(IdcontrolError):
         if sources:
             found = process_fits(training, response, sources, delays[sources].tolist())
         else:
-            found = {"Noise alone": quick_fit(training, ARMA(0, 1, integrated=True))}
+            found = [("Noise alone", quick_fit(training, ARMA(0, 1, integrated=True)))]
     response.release_memory()
-    parts = [Part(family, fitted, sources, [output]) for family, fitted in found.items()]
+    parts = [Part(family, fitted, sources, [output]) for family, fitted in found]
     rival = [_ranked(parts)[0].fitted] if parts else []
     lags = _allowing_for_a_gentle_start(delays[sources])
     for fitted in state_space_fits(training, [lags], rival, _headroom(training, rival)):
