@@ -16,6 +16,7 @@ from idcontrol import _limits
 from idcontrol.errors import ArgumentError, FormatError
 
 PathLike = str | os.PathLike[str]
+_MOST_LINES = 100  # for one list: a longer one is not read by eye
 
 
 def write_text(path: PathLike, text: str) -> Path:
@@ -65,7 +66,17 @@ def plain(value: Any) -> Any:
 def write_json(path: PathLike, kind: str, version: int, content: Mapping[str, Any]) -> Path:
     """Store `content` under its kind and format version."""
     document = plain({"format": f"idcontrol {kind}", "format_version": version, **content})
-    return write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+    return write_text(path, _as_text(document, "\n") + "\n")
+
+
+def _as_text(value: Any, margin: str) -> str:
+    """JSON with a line for each key and each matrix row. Python's own indenting takes seconds for a large model."""
+    inner = margin + " "
+    if isinstance(value, dict) and value:
+        return "{" + ",".join(f"{inner}{json.dumps(key)}: {_as_text(item, inner)}" for key, item in value.items()) + margin + "}"
+    if isinstance(value, list) and value and isinstance(value[0], dict | list) and len(value) <= _MOST_LINES:
+        return "[" + ",".join(inner + _as_text(item, inner) for item in value) + margin + "]"
+    return json.dumps(value, allow_nan=False)
 
 
 def read_json(path: PathLike, kind: str, version: int) -> dict[str, Any]:

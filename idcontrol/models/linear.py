@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from idcontrol._checks import Array
+
+_MANY_STATES = 80  # beyond this most states hold dead times, and dense algebra would waste its cube on their zeros
 
 
 def eigenvalues(A: Array) -> Array:
     """Straight from LAPACK: on the small matrices of a fit, numpy's checks take longer than the work."""
     if not math.isfinite(A.sum()):
         raise np.linalg.LinAlgError("the matrix is not finite")
+    if len(A) > _MANY_STATES:
+        from scipy.sparse.csgraph import connected_components
+
+        # A state on no cycle with others has its diagonal entry as an eigenvalue.
+        labels = connected_components(sparse.csr_array(A), connection="strong")[1]
+        if (alone := np.bincount(labels)[labels] == 1).any():
+            return np.append(eigenvalues(A[~alone][:, ~alone]), A.diagonal()[alone])
     real, imaginary = lapack.dgeev(A, compute_vl=0, compute_vr=0)[:2] if len(A) else (np.empty(0), np.empty(0))
     return real + 1j * imaginary
 
@@ -40,19 +49,66 @@ def markov_parameters(A: Array, B: Array, C: Array, D: Array, steps: int) -> Arr
     """D, CB, CAB, ..., shaped (steps, outputs, inputs)."""
     if steps == 1:
         return D[None].copy()
-    reached, power = B, A
-    while reached.shape[1] < (steps - 1) * B.shape[1]:  # doubling takes few matrix products
-        reached, power = np.hstack([reached, power @ reached]), power @ power
-    later = (C @ reached[:, : (steps - 1) * B.shape[1]]).reshape(len(C), steps - 1, B.shape[1])
+    later = (C @ _krylov(A, B, steps - 1)).reshape(len(C), steps - 1, B.shape[1])
     return np.concatenate([D[None], later.transpose(1, 0, 2)])
+
+
+def _krylov(A: Array, B: Array, count: int) -> Array:
+    """[B, AB, A²B, ...] with so many blocks."""
+    if _is_sparse(A, count * B.shape[1]):
+        blocks, step = [B], sparse.csr_array(A)
+        while len(blocks) < count:
+            blocks.append(step @ blocks[-1])
+        return np.hstack(blocks)
+    reached, power = B, A
+    while reached.shape[1] < count * B.shape[1]:  # doubling takes few matrix products
+        reached, power = np.hstack([reached, power @ reached]), power @ power
+    return reached[:, : count * B.shape[1]]
+
+
+def _is_sparse(A: Array, columns: int) -> bool:
+    """Whether to take so many columns through A one step at a time, which costs less than squaring it."""
+    return len(A) > 2 * _MANY_STATES and (np.count_nonzero(A) + 5000) * columns < len(A) ** 3
+
+
+def delay_states(A: Array, B: Array) -> dict[int, tuple[int, int]]:
+    """For the columns of [B, A] that are inputs or only hold past inputs, which input that is and at which lag."""
+    nu, both = B.shape[1], np.hstack([B, A])
+    copies = (np.count_nonzero(both, axis=1) == 1) & (both.sum(axis=1) == 1)
+    taps = {j: (j, 0) for j in range(nu)}
+    for state, origin in zip(np.flatnonzero(copies).tolist(), both[copies].argmax(axis=1).tolist(), strict=True):
+        if origin in taps:
+            taps[nu + state] = taps[origin][0], taps[origin][1] + 1
+    return taps
 
 
 def transfer_at(A: Array, B: Array, C: Array, D: Array, z: Array) -> Array:
     """C (zI - A)⁻¹ B + D at each point z, shaped (points, outputs, inputs)."""
-    return resolvent_product(A, B, C, z, lambda columns: columns[:, None]) + D
+    if len(A) <= _MANY_STATES:
+        return _resolvent_product(A, B, C, z, lambda columns: columns[:, None]) + D
+    taps, nu = delay_states(A, B), B.shape[1]
+    kept, columns = ~np.isin(nu + np.arange(len(A)), list(taps)), list(taps)
+    parts = A[kept][:, kept], np.hstack([B, A])[kept][:, columns], C[:, kept], np.hstack([D, C])[:, columns]
+    return delayed_transfer_at(*parts, list(taps.values()), nu, z)
 
 
-def resolvent_product(A: Array, B: Array, C: Array, z: Array, combined: Callable[[Array], Array]) -> Array:
+def delayed_transfer_at(
+    A: Array, B: Array, C: Array, D: Array, taps: Sequence[tuple[int, int]], nu: int, z: Array
+) -> Array:
+    """The same for a system whose columns of B and D take the `taps`, each of them one of `nu` inputs at a lag."""
+    sources, lags = np.reshape(taps, (-1, 2)).T
+    delays = np.exp(-np.outer(lags, np.log(z + 0j)))
+
+    def combined(columns: Array) -> Array:
+        total = np.empty((len(columns), len(z), nu), dtype=complex)
+        for j in range(nu):
+            total[..., j] = columns[:, sources == j] @ delays[sources == j]
+        return total
+
+    return _resolvent_product(A, B, C, z, combined) + combined(D).transpose(1, 0, 2)
+
+
+def _resolvent_product(A: Array, B: Array, C: Array, z: Array, combined: Callable[[Array], Array]) -> Array:
     """C (zI - A)⁻¹ B(z), where `combined` takes a matrix with the columns of B to (rows, points, inputs)."""
     A, B, C = balanced(A, B, C)
     triangle, basis = linalg.schur(A, output="complex") if len(A) else (A, A)
@@ -73,16 +129,20 @@ def balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
 
 def state_sizes(A: Array, B: Array) -> Array:
     """How large each state gets under unit inputs: a scale that frees rank decisions from the user's units."""
-    gramian, power = B @ B.T, A / max(spectral_radius(A), 1.0)
-    for _ in range(len(A).bit_length()):  # each round doubles the number of steps
-        gramian, power = gramian + power @ gramian @ power.T, power @ power
-    size = np.sqrt(np.abs(np.diag(gramian)))
+    power, rounds = A / max(spectral_radius(A), 1.0), len(A).bit_length()
+    if _is_sparse(A, 2**rounds * B.shape[1]):
+        size = np.linalg.norm(_krylov(power, B, 2**rounds), axis=1)
+    else:
+        gramian = B @ B.T
+        for _ in range(rounds):  # each round doubles the number of steps
+            gramian, power = gramian + power @ gramian @ power.T, power @ power
+        size = np.sqrt(np.abs(np.diag(gramian)))
     return np.where(size > 0, size, 1.0)
 
 
 def reachable_states(A: Array, driven: Array) -> Array:
     """Which states follow from the `driven` ones through the nonzero entries of A."""
-    links, reached = A != 0, driven
+    links, reached = sparse.csr_array(A != 0) if len(A) > 2 * _MANY_STATES else A != 0, driven
     while ((wider := reached | (links @ reached)) != reached).any():
         reached = wider
     return reached

@@ -59,6 +59,17 @@ def run_predictor(
     return predictions, signals[:-1]
 
 
+def run_system(A: Array, B: Array, C: Array, x0: Array, inputs: Array) -> Array:
+    """C x at each sample of x(k+1) = A x + B inputs. A long run of a large system is taken in blocks, to bound memory."""
+    system = Entries.of(system_matrix(A, B, C, np.zeros((len(C), B.shape[1])), np.zeros(C.T.shape)))
+    outputs, rows = np.empty((len(inputs), len(C))), max(2**19 // (len(A) + B.shape[1] + 1), 2)
+    for start in range(0, len(inputs), rows):
+        block = slice(start, start + rows + 1)
+        outputs[block], signals = run_predictor(system, x0, inputs[block], np.full(outputs[block].shape, np.nan))
+        x0 = signals[-1, : len(A)]
+    return outputs
+
+
 def run_sensitivities(system: Entries, derivative: Entries, signals: Array, corrected: Array, dx: Array) -> Array:
     """The derivatives of the predictions, shaped (outputs, samples, parameters).
 

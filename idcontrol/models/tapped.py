@@ -14,11 +14,12 @@ from idcontrol import _limits
 from idcontrol._checks import Array
 from idcontrol.models.kalman import stationary_filter
 from idcontrol.models.linear import (
+    delay_states,
+    delayed_transfer_at,
     driven_states,
     eigenvalues,
     markov_parameters,
     reachable_basis,
-    resolvent_product,
     state_sizes,
 )
 from idcontrol.models.recursion import Entries, system_matrix
@@ -42,11 +43,15 @@ class TappedSystem:
     taps: tuple[Tap, ...]
     gain: Array | None = None
     noise: Array | None = None
+    solved: tuple[Array, Array] | None = None
+    """`stationary`, from a caller that has a quicker way to it."""
 
     @cached_property
     def stationary(self) -> tuple[Array, Array]:
         """K and the innovation covariance; the identity stands in where only the gain is known."""
         ny = len(self.C)
+        if self.solved is not None:
+            return self.solved
         if self.noise is None:
             return np.zeros(self.C.T.shape) if self.gain is None else self.gain, np.eye(ny)
         return stationary_filter(self.A, self.C, self.noise) if self.gain is None else (self.gain, self.noise[:ny, :ny])
@@ -111,16 +116,7 @@ class TappedSystem:
 
     def response(self, nu: int, z: Array) -> Array:
         """G(z), shaped (points, outputs, inputs), without delay states."""
-        sources, lags = np.reshape(self.taps, (-1, 2)).T
-        delays = np.exp(-np.outer(lags, np.log(z + 0j)))
-
-        def combined(columns: Array) -> Array:
-            total = np.empty((len(columns), len(z), nu), dtype=complex)
-            for j in range(nu):
-                total[..., j] = columns[:, sources == j] @ delays[sources == j]
-            return total
-
-        return resolvent_product(self.A, self.B, self.C, z, combined) + combined(self.D).transpose(1, 0, 2)
+        return delayed_transfer_at(self.A, self.B, self.C, self.D, self.taps, nu, z)
 
     def realize(self, nu: int) -> tuple[Array, Array, Array, Array, Array]:
         """A, B, C, D, K from the present inputs, without the states that no output shows."""
@@ -162,11 +158,8 @@ def without_delay_states(A: Array, B: Array, C: Array, D: Array, K: Array) -> tu
     The taps are the present inputs, and then one for each of the states that went.
     """
     nu, both = B.shape[1], np.hstack([B, A])
-    copies = (np.count_nonzero(both, axis=1) == 1) & (both.sum(axis=1) == 1) & ~K.any(axis=1)
-    taps = {j: (j, 0) for j in range(nu)}
-    for state, origin in zip(np.flatnonzero(copies).tolist(), both[copies].argmax(axis=1).tolist(), strict=True):
-        if origin in taps:
-            taps[nu + state] = taps[origin][0], taps[origin][1] + 1
+    # A state that the innovations reach is no copy of an input.
+    taps = delay_states(A, np.where(K.any(axis=1, keepdims=True), np.nan, B)) if nu else {}
     kept, columns = ~np.isin(nu + np.arange(len(A)), list(taps)), list(taps)
     parts = A[kept][:, kept], both[kept][:, columns], C[:, kept], np.hstack([D, C])[:, columns]
     return TappedSystem(*parts, tuple(taps.values()), K[kept]), kept

@@ -346,7 +346,7 @@ class MPC:
         held = chosen_signals("manual", manual, self.input_names)
         ignored = chosen_signals("out_of_service", out_of_service, outputs)
         acting = objective.for_signals(outputs, self.input_names).without(len(outputs), len(old.applied), ignored, held)
-        form = copy.copy(old.form)
+        form = copy.copy(old.form)  # only its limits may differ, so what it has cached still holds
         form.objective, form.sized = acting, acting.sized(len(outputs), len(old.applied))
         same = model is self.model and detune == self.detune and _but_limits(acting) == _but_limits(old.form.objective)
         if same and old.planner.serves(form):

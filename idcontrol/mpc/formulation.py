@@ -100,17 +100,22 @@ class Formulation:
         """The user's; and under targets enough more to bring spare inputs there within about a quarter horizon."""
         return self.sized.S + self.objective.has_targets * self.sized.R * (4 / self.objective.horizon) ** 2
 
-    def least_squares(self, detune: float, least_move_weight: Array | None = None) -> tuple[Array, Array]:
-        """T and G such that the cost is |T decisions + G parameters|² and a constant, with T upper triangular."""
-        detune = positive("detune", detune)
-        (root_q, root_r, _), root_s = self.sized.roots, square_root(self.target_weight).T
-        root_s = root_s[root_s.any(axis=1)]
+    @cached_property
+    def _tracking_rows(self) -> Array:
+        """The cost of the errors and of the inputs' targets, which no detuning changes, in as few rows as it needs."""
+        root_s = square_root(self.target_weight).T
         error = self.y - self.pick(self.setpoints).reshape(self.y.shape)
         error[:, self.zoned, self.moves : self.decisions] -= np.eye(self.decisions - self.moves).reshape(
             len(error), len(self.zoned), self.decisions - self.moves
         )
-        target = self.u - self.pick(self.targets)
-        parts = [root_q @ error, np.sqrt(detune) * root_r @ self.du[self.objective.move_times], root_s @ target]
+        parts = [self.sized.roots[0] @ error, root_s[root_s.any(axis=1)] @ (self.u - self.pick(self.targets))]
+        rows = np.vstack([part.reshape(-1, len(self._one)) for part in parts])
+        return rows if len(rows) <= self.decisions else np.linalg.qr(rows[:, : self.decisions])[0].T @ rows
+
+    def least_squares(self, detune: float, least_move_weight: Array | None = None) -> tuple[Array, Array]:
+        """T and G such that the cost is |T decisions + G parameters|² and a constant, with T upper triangular."""
+        detune = positive("detune", detune)
+        parts = [self._tracking_rows, np.sqrt(detune) * self.sized.roots[1] @ self.du[self.objective.move_times]]
         if least_move_weight is not None:
             parts.append(np.sqrt(least_move_weight)[:, None] * self.du[self.objective.move_times])
         if self.objective.terminal_cost:

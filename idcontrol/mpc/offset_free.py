@@ -15,6 +15,7 @@ from idcontrol.models.linear import (
     state_sizes,
     unit_columns,
 )
+from idcontrol.models.tapped import without_delay_states
 from idcontrol.mpc.estimates import noise_sizes
 
 STUCK = 0.003  # the distance from 1 within which a predictor pole all but cancels an integrator
@@ -45,14 +46,18 @@ def with_integrating_noise(model: InnovationModel, manipulated: list[int], pole:
     A steady state forces the innovations to zero only along integrators that the input cannot move. So the
     integrator of an integrating plant does not count.
     """
-    A, C, ny, noise = model.A, model.C, len(model.C), noise_sizes(model)
-    K = _unstuck_gain(model, pole, STUCK if _integrates(model) else 0.0)
-    size = state_sizes(A.T, (C / noise[:, None]).T)[:, None]
-    rest = size * A / size.T - np.eye(len(A))
-    integrators = null_space(np.hstack([rest, unit_columns(size * model.B[:, manipulated])]).T, 1e-10)
-    lacking = null_space(integrators.T @ (size * K * noise), 1e-8)
+    system, dynamic = without_delay_states(model.A, model.B, model.C, model.D, model.K)
+    # Dead times change nothing at a steady state, so their states are left out of the analysis.
+    by_input = np.equal.outer([source for source, _ in system.taps], range(model.B.shape[1]))
+    prompt = model.replace(A=system.A, B=system.B @ by_input, C=system.C, K=system.K)
+    A, C, K, ny, noise = model.A, model.C, model.K.copy(), len(model.C), noise_sizes(model)
+    K[dynamic] = _unstuck_gain(prompt, pole, STUCK if _integrates(prompt) else 0.0)
+    size = state_sizes(prompt.A.T, (prompt.C / noise[:, None]).T)[:, None]
+    rest = size * prompt.A / size.T - np.eye(prompt.order)
+    integrators = null_space(np.hstack([rest, unit_columns(size * prompt.B[:, manipulated])]).T, 1e-10)
+    lacking = null_space(integrators.T @ (size * K[dynamic] * noise), 1e-8)
     count = lacking.shape[1]
-    if count == 0 and K is model.K:
+    if count == 0 and np.array_equal(K, model.K):
         return model
     into, out_of = (np.eye(ny),) * 2 if count == ny else (lacking.T / noise, noise[:, None] * lacking)
     return model.replace(

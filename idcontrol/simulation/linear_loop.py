@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import linalg
 
 from idcontrol._checks import Array
+from idcontrol.models.recursion import run_system
 from idcontrol.mpc.objective import LIMITS
 from idcontrol.simulation.analysis import closed_loop_matrix
 from idcontrol.simulation.dynamics import LinearDynamics
@@ -50,16 +51,19 @@ def linear_traces(
     # The state is the plant's followed by the controller's, each about its own operating point.
     closed = closed_loop_matrix(system.A, moved, sensed, (A, B[:, :ny], C, D[:, :ny]))
     direct = given @ D.T + model.u_op[form.manipulated]
-    on_plant = (direct - plant.u_op[plant.manipulated][wires.inputs]) @ moved.T + noise.on_inputs @ system.B.T
-    forcing = np.hstack([on_plant if noise.on_states is None else on_plant + noise.on_states, given @ B.T])
-    states = np.vstack([np.append(np.zeros(n), stepper.law_state), forcing[:-1]])
+    noisy = np.zeros(n, dtype=bool) if noise.on_states is None else noise.on_states.any(axis=0)
+    drivers = [direct - plant.u_op[plant.manipulated][wires.inputs], noise.on_inputs]
+    drivers += [] if noise.on_states is None else [noise.on_states[:, noisy]]
+    driven = linalg.block_diag(np.hstack([moved, system.B, np.eye(n)[:, noisy]]), B)
+    expected_rows = np.pad(model.C, ((0, 0), (len(closed) - model.order - len(C), len(C))))
+    shown = np.vstack([expected_rows, np.pad(system.C, ((0, 0), (0, len(A)))), np.hstack([D[:, :ny] @ sensed, C])])
+    traces = run_system(closed, driven, shown, np.append(np.zeros(n), stepper.law_state), np.hstack([*drivers, given]))
+    expected, z, u = np.hsplit(traces, [ny, 2 * ny])
     with np.errstate(all="ignore"):
-        for before, after in pairwise(states):
-            after += closed @ before
-        estimates = states[:, -model.order - len(C) : -len(C)]
-        expected = model.y_op + estimates @ model.C.T + disturbances @ model.D[:, form.measured].T
-        z = uncontrolled + states[:, :n] @ system.C.T
+        z = z + uncontrolled
         y = z + noise.on_sensors
-        if not stepper.outputs.surely_believes(y[:, wires.outputs], expected):
+        if not stepper.outputs.surely_believes(
+            y[:, wires.outputs], model.y_op + expected + disturbances @ model.D[:, form.measured].T
+        ):
             return None
-    return (direct + states @ np.hstack([D[:, :ny] @ sensed, C]).T)[:, to_plant], y, z
+    return (direct + u)[:, to_plant], y, z

@@ -9,7 +9,7 @@ import numpy as np
 from idcontrol.synthesis.evaluation import Scores
 
 _INSTABILITY_PRICE = 15.0  # one unstable plant of 33 weighs like 1.6 times the cost, and four like 6 times
-_OFFSET_PRICE = 2.0  # an offset is certain and outlasts the trial, so it weighs more than one unstable plant
+OFFSET_PRICE = 2.0  # an offset is certain and outlasts the trial, so it weighs more than one unstable plant
 _ROBUST_PEAK = 2.0  # the usual aim for a process loop: a gain margin of 2 and a phase margin of 29° at least
 _MILD, _STEEP = (
     0.05,
@@ -50,5 +50,5 @@ class Risk(NamedTuple):
             mean_cost(scores)
             * fragility
             * np.exp(_INSTABILITY_PRICE * instability(scores))
-            * _OFFSET_PRICE**leaves_offset
+            * OFFSET_PRICE**leaves_offset
         )

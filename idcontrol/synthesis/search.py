@@ -6,7 +6,7 @@ the move weight that suits it. Every tuning meets a few plants, and only one tha
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -21,10 +21,9 @@ from idcontrol.mpc.observer import Observer, observer_gain
 from idcontrol.synthesis.candidate_models import CandidateModel
 from idcontrol.synthesis.evaluation import Evaluator, Law, Scores, law, predictor_response
 from idcontrol.synthesis.input_penalty import InputPenalty
-from idcontrol.synthesis.risk import Risk, instability, mean_cost, peak
+from idcontrol.synthesis.risk import OFFSET_PRICE, Risk, instability, mean_cost, peak
 
 _FEW = 3  # plants that every tuning meets
-_BEHIND = 1.1  # a tuning whose risk on the first plants is this far above the least so far cannot win
 _WORTHWHILE = 1.005  # the ratio of risks for which the search leaves a tuning that is nearer to what was asked
 _WORTH_ANOTHER_MODEL = (
     1.02  # feedback hides much of a model's error, so a small saving is no reason to leave the likeliest
@@ -138,7 +137,9 @@ class Search:
         for _ in range(_MOST_ROUNDS):
             before = best
             best = self._improved(best, self._with_terminal_cost(best.setting))
-            best = self._improved(best, [best.setting._replace(penalty=item) for item in (None, *penalties)])
+            best = self._improved(
+                best, [best.setting._replace(penalty=item) for item in self._worth_trying(penalties, best)]
+            )
             best = self._improved(best, [best.setting._replace(observer=item) for item in observers])
             if progress:
                 progress(1, 2)
@@ -200,30 +201,34 @@ class Search:
         return best
 
     def _best_detuning(self, setting: Setting, to_beat: Tuning | None) -> Tuning | None:
-        """The factors are tried outwards from 1, in each direction until the cost alone rules out any further one."""
+        """The factors are tried outwards from that of the tuning to beat, in each direction until the risk rises."""
+        present = to_beat.detune / to_beat.setting.candidate.detune if to_beat else 1.0
+        start = int(np.argmin(np.abs(np.log(np.divide(self.factors, present)))))
         best = None
-        for direction in self._outwards():
+        for direction in (self.factors[start:], self.factors[start::-1]):
+            last = np.inf
             for factor in direction:
                 if (tuning := self.tuning(setting, factor)) is None:
                     return None
                 leader = min(filter(None, (best, to_beat)), key=self.risk_of, default=None)
                 if leader is None or self._could_win(tuning, leader):
-                    if best is None or _WORTHWHILE * self.risk_of(self.completed(tuning)) < self.risk_of(best):
-                        best = self.completed(tuning)
-                elif self._too_slow(tuning, leader):
+                    risk = self.risk_of(self.completed(tuning))
+                    best = tuning if best is None or _WORTHWHILE * risk < self.risk_of(best) else best
+                elif last < self.risk_of(tuning, _FEW) < np.inf:
                     break
+                last = self.risk_of(tuning, _FEW)
         return best
 
-    def _outwards(self) -> Iterator[list[float]]:
-        nearest = int(np.argmin(np.abs(np.log(self.factors))))
-        yield list(self.factors[nearest:])
-        yield list(self.factors[:nearest][::-1])
-
     def _could_win(self, tuning: Tuning, leader: Tuning) -> bool:
-        """On the first plants it must come near the leader, allowing for what the other plants add to that one's risk."""
-        on_first = self.risk_of(leader, _FEW)
-        return self.risk_of(tuning, _FEW) < _BEHIND * max(on_first, self.risk_of(leader))
+        """On the first plants it must match the leader, allowing for what the other plants add to that one's risk."""
+        return self.risk_of(tuning, _FEW) < max(self.risk_of(leader, _FEW), self.risk_of(leader)) or np.isinf(
+            self.risk_of(leader)
+        )
 
-    def _too_slow(self, tuning: Tuning, leader: Tuning) -> bool:
-        """Whether its cost on the best fit is beyond the leader's risk although its loop is robust."""
-        return bool(tuning.scores.costs[0] > _BEHIND * self.risk_of(leader) and tuning.scores.peaks[0] < 2)
+    def _worth_trying(self, penalties: Sequence[InputPenalty], best: Tuning) -> list[InputPenalty | None]:
+        """An offset has a price, which cannot pay while the risk is near the least cost on the best fit."""
+        least = min(tuning.scores.costs[0] for tuning in self.tunings.values())
+        return [
+            None,
+            *(item for item in penalties if not item.leaves_offset or self.risk_of(best) >= OFFSET_PRICE * least),
+        ]

@@ -40,7 +40,7 @@ class WithCovariance(StochasticParametrization):
         root = np.zeros((len(system.C), len(system.C)))
         root[self._triangle] = parameters[len(self.inner.names) :]
         factor = np.vstack([root, system.K @ root])
-        return replace(system, noise=factor @ factor.T)
+        return replace(system, noise=factor @ factor.T, solved=None)
 
     def level_directions(self, parameters: Array) -> Array:
         return self.inner.level_directions(parameters[: len(self.inner.names)])

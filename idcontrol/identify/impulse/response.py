@@ -107,7 +107,8 @@ class ImpulseResponse:
             best = rival if rival.evidence > self.evidence - _SMOOTH_DRIFT_ODDS else self
         slow = best.is_slow()
         for denominator in self._denominators():
-            if denominator.sum() != 0 or slow:
+            # A second integrator is tried only on top of a first.
+            if denominator.sum() != 0 or (slow and len(denominator) <= len(best.denominator) + 1):
                 rival = self._under(denominator)
                 if rival.evidence > best.evidence + CONVINCING and rival._has_gain():
                     best = rival

@@ -28,8 +28,6 @@ from idcontrol.identify.selection.state_space import state_space_fits
 from idcontrol.identify.structures.polynomial import ARMA
 from idcontrol.identify.training import TrainingSet
 
-_UNSEEN_GAIN = 0.03  # of an innovation's variance: what a richer model may gain although a long ARX model does not
-
 
 class Part(NamedTuple):
     """A fit of some `outputs` from some `inputs`. `family` names its kind for the user."""
@@ -102,7 +100,7 @@ def search(
     earliest = np.where(delays == ABSENT, np.inf, delays).min(axis=0)
     lags = np.where(np.isinf(earliest), 1, earliest).astype(int)
     options = [_allowing_for_a_gentle_start(item) for item in (lags, joint_first_lags(training, lags))]
-    found = state_space_fits(training, options, rival, _headroom(training, rival))
+    found = state_space_fits(training, options, rival)
     joint = [
         Part(f"Joint {_family(fitted).lower()}", fitted, range(training.nu), range(training.ny)) for fitted in found
     ]
@@ -133,7 +131,7 @@ def _fit_output(whole: TrainingSet, output: int, response: ImpulseResponse, dela
     parts = [Part(family, fitted, sources, [output]) for family, fitted in found]
     rival = [_ranked(parts)[0].fitted] if parts else []
     lags = _allowing_for_a_gentle_start(delays[sources])
-    for fitted in state_space_fits(training, [lags], rival, _headroom(training, rival)):
+    for fitted in state_space_fits(training, [lags], rival):
         parts.append(Part(_family(fitted), fitted, sources, [output]))
     if not parts:
         raise FitError(f"No model of {training.records[0].output_names[0]!r} can be fitted. Record for longer.")
@@ -147,15 +145,6 @@ def _allowing_for_a_gentle_start(delays: Array) -> Array:
 def _family(fitted: Fitted) -> str:
     structure = fitted.fit.structure
     return f"State space of order {structure.order}" + " without drift" * (not structure.integrated)  # type: ignore[attr-defined]
-
-
-def _headroom(training: TrainingSet, rival: list[Fitted]) -> float:
-    """By how much a richer model might lower the rival's deviance."""
-    if not rival:
-        return np.inf
-    errors = np.hstack([fitted.innovations for fitted in rival]) / training.y_scale
-    excess = np.linalg.slogdet(mean_products(errors))[1] - np.linalg.slogdet(training.long_arx.covariance)[1]
-    return float(training.observed.mean() * (max(excess, 0.0) + _UNSEEN_GAIN * training.ny))
 
 
 def _ranked(parts: list[Part]) -> Alternatives:

@@ -28,6 +28,7 @@ _MOST_STATES, _MOST_WORK = 40, 1e9  # the work of an iteration is samples times 
 _ROWS_FOR_A_PARAMETER = 6
 _FIRST_DRIFT = 0.03  # the gain of new integrators: small, so that the start predicts as its parent does
 _OUT_OF_REACH = 30.0  # in BIC: a model that must end this far behind has no weight in the posterior
+_UNSEEN_GAIN = 0.03  # of an innovation's variance: what a richer model may gain although a long ARX model does not
 _LARGEST_NEW_POLE = 0.99
 _MEMORY = 100  # samples of predictions over which the effect of a state is added up
 
@@ -55,15 +56,14 @@ class Move(NamedTuple):
 _MOVES = (Move(0, True), Move(1), Move(-1), Move(1, True), Move(_MOST_STATES, True), Move(2))
 
 
-def state_space_fits(
-    training: TrainingSet, delays: Sequence[Array], rival: list[Fitted], headroom: float
-) -> list[Fitted]:
+def state_space_fits(training: TrainingSet, delays: Sequence[Array], rival: list[Fitted]) -> list[Fitted]:
     """All that were tried. Each of the `delays` holds a first lag for every input, and the subspace estimates choose.
 
-    Orders are left out that could not beat the `rival`, whose fits cover the outputs in turn, even if they lowered its
-    deviance by `headroom`.
+    Orders are left out that could not beat the `rival`, whose fits cover the outputs in turn, even if they removed its
+    misfit. While a rival without misfit leads by far, few neighbours are tried, from one start each.
     """
-    budget = sum(part.price for part in rival) + headroom + _OUT_OF_REACH if rival else np.inf
+    misfit = _misfit(training, rival) if rival else np.inf
+    budget = sum(part.price for part in rival) + misfit + _UNSEEN_GAIN * training.observed.sum() + _OUT_OF_REACH
     searches = [_Search(training, np.array(lags, dtype=int)) for lags in dict.fromkeys(map(tuple, delays))]
     skip = max(2 * search.lags for search in searches)
     (score, order), search = min(((s.best_subspace_order(budget, skip), s) for s in searches), key=lambda pair: pair[0])
@@ -72,7 +72,8 @@ def state_space_fits(
     moves = list(_MOVES)
     while True:
         behind = float(np.subtract(*relative_bic([[search.fits[leader]], rival]))) if rival else 0.0
-        for move in moves:
+        thorough = behind <= _OUT_OF_REACH or misfit > 0
+        for move in moves if thorough else _MOVES[:2]:
             node = move.applied_to(leader, training.ny)
             # A smaller model fits no better, so it can gain only its lower price.
             saving = search.price(leader.order) - search.price(node.order)
@@ -81,13 +82,20 @@ def state_space_fits(
             worth_a_fit = 1 <= node.order <= search.largest and node not in search.tried and affordable and not hopeless
             if (
                 worth_a_fit
-                and search.visit(node, leader)
+                and search.visit(node, leader, thorough)
                 and not relative_bic([[search.fits[n]] for n in (node, leader)])[0]
             ):
                 leader, moves = node, sorted(_MOVES, key=lambda other: other != move)
                 break
         else:
             return list(search.fits.values())
+
+
+def _misfit(training: TrainingSet, rival: list[Fitted]) -> float:
+    """The deviance that a long ARX model gains on the rival."""
+    errors = np.hstack([fitted.innovations for fitted in rival]) / training.y_scale
+    excess = np.linalg.slogdet(mean_products(errors))[1] - np.linalg.slogdet(training.long_arx.covariance)[1]
+    return float(training.observed.mean() * np.fmax(excess, 0.0))
 
 
 class _Search:
@@ -125,7 +133,7 @@ class _Search:
                 best = (score, order) if score < best[0] else best
         return best
 
-    def visit(self, node: Node, parent: Node | None) -> bool:
+    def visit(self, node: Node, parent: Node | None, thorough: bool = True) -> bool:
         """Fit a model, and tell whether that could be done."""
         self.tried.add(node)
         structure, starts = replace(self.structure, order=node.order, integrated=node.drifts), []
@@ -133,8 +141,9 @@ class _Search:
             with suppress(IdcontrolError, np.linalg.LinAlgError):
                 starts.append(self._from_parent(node, parent))
         with suppress(IdcontrolError, np.linalg.LinAlgError):
-            system = structure.on_delayed_inputs(self.subspace(node.order))
-            starts.append((system, Drift.through(system, _FIRST_DRIFT)))
+            if thorough or not starts:
+                system = structure.on_delayed_inputs(self.subspace(node.order))
+                starts.append((system, Drift.through(system, _FIRST_DRIFT)))
             forms = [StateSpaceParametrization(structure, self.training, *start) for start in starts]
             self.fits[node] = quick_fit(self.training, structure, starts=[(form, form.start) for form in forms])
         return node in self.fits

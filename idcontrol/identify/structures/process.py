@@ -24,6 +24,7 @@ from idcontrol.identify.structures.base import (
 from idcontrol.identify.structures.process_element import Shape, sample_element
 from idcontrol.identify.structures.process_starts import scan_output
 from idcontrol.identify.training import TrainingSet
+from idcontrol.models.kalman import stationary_filter
 from idcontrol.models.tapped import TappedSystem
 from idcontrol.models.transfer import Transfer, sample_noise_source
 
@@ -230,9 +231,11 @@ class ProcessParametrization(StochasticParametrization):
         for i in self._first_noise + np.flatnonzero(free[self._first_noise :]):
             moved = parameters.copy()
             moved[i] *= 1 + RELATIVE_STEP
-            A, _, noise = self._noise_model(moved)
+            A, _, noise, solved = self._noise_model(moved)
             A[: self._plant_states] = centre.A[: self._plant_states]
-            for slope, near, part in zip(slopes, parts(replace(centre, A=A, noise=noise)), centre_parts, strict=True):
+            for slope, near, part in zip(
+                slopes, parts(replace(centre, A=A, noise=noise, solved=solved)), centre_parts, strict=True
+            ):
                 slope[..., i] = (near - part) / (moved[i] - parameters[i] or 1.0)
         return centre, slopes
 
@@ -241,7 +244,7 @@ class ProcessParametrization(StochasticParametrization):
         sampled = [sample_element(e.shape, parameters[e.values], self.dt, differentiate) for e in self._elements]
         pairs = list(zip(self._elements, sampled, strict=True))
         taps = tuple(sorted({(element.source, part.lag + older) for element, part in pairs for older in (0, 1)}))
-        A, C, noise = self._noise_model(parameters)
+        A, C, noise, solved = self._noise_model(parameters)
         ny, n = C.shape
         matrix = np.zeros((ny + n, n + len(taps)))
         matrix[:ny, :n], matrix[ny:, :n] = C, A
@@ -253,21 +256,25 @@ class ProcessParametrization(StochasticParametrization):
             if differentiate:
                 slopes[rows, columns, element.values] = part.slopes
         return TappedSystem(
-            matrix[ny:, :n], matrix[ny:, n:], matrix[:ny, :n], matrix[:ny, n:], taps, noise=noise
+            matrix[ny:, :n], matrix[ny:, n:], matrix[:ny, :n], matrix[:ny, n:], taps, noise=noise, solved=solved
         ), slopes
 
-    def _noise_model(self, parameters: Array) -> tuple[Array, Array, Array]:
-        """A, C and the joint noise covariance, with the places of the plant's states left zero."""
+    def _noise_model(self, parameters: Array) -> tuple[Array, Array, Array, tuple[Array, Array]]:
+        """A, C, the joint noise covariance and the stationary filter, with the places of the plant's states left zero."""
         ny, size = len(self.shapes), self.noise_lags + self.noise_integrates
         n = self._plant_states + ny * size
         A, C, noise = np.zeros((n, n)), np.zeros((ny, n)), np.zeros((ny + n, ny + n))
+        K, covariance = np.zeros((n, ny)), np.zeros((ny, ny))
         for i, (*values, sensor_std) in enumerate(parameters[self._first_noise :].reshape(ny, -1).tolist()):
-            noise[i, i] = sensor_std**2
+            noise[i, i] = covariance[i, i] = sensor_std**2
             if size:
                 states = slice(self._plant_states + i * size, self._plant_states + (i + 1) * size)
                 A[states, states], C[i, states], unit = _unit_noise(tuple(values[1:]), self.noise_integrates, self.dt)
                 noise[ny:, ny:][states, states] = values[0] ** 2 * unit
-        return A, C, noise
+                K[states, i], covariance[i, i] = _noise_filter(
+                    tuple(values), sensor_std, self.noise_integrates, self.dt
+                )
+        return A, C, noise, (K, covariance)
 
     def tidy(self, parameters: Array) -> Array:
         order = np.arange(len(parameters))
@@ -293,3 +300,13 @@ def _unit_noise(lags: tuple[float, ...], integrates: bool, dt: float) -> tuple[A
         variance = -np.expm1(-2 * decay) / (2 * lags[0]) if lags else dt
         return np.array([[np.exp(-decay)]]), np.ones((1, 1)), np.array([[variance]])
     return sample_noise_source((Transfer(1.0, [*lags, 1.0, 0.0]),), dt)
+
+
+@lru_cache(maxsize=256)
+def _noise_filter(values: tuple[float, ...], sensor_std: float, integrates: bool, dt: float) -> tuple[Array, float]:
+    """The Kalman gain and the innovation variance of one output. No noise reaches the plant's own states."""
+    A, C, unit = _unit_noise(values[1:], integrates, dt)
+    noise = np.zeros((len(A) + 1, len(A) + 1))
+    noise[0, 0], noise[1:, 1:] = sensor_std**2, values[0] ** 2 * unit
+    K, covariance = stationary_filter(A, np.atleast_2d(C), noise)
+    return K[:, 0], covariance.item()

@@ -18,6 +18,8 @@ from idcontrol.models.filtering import apply_filter
 Values = dict[str, float]
 _STARTS = 4
 _CALM_WINDOW = 50  # samples, over which the size of the errors is judged
+_RIVAL = 0.8  # of what the best dead time explains
+_EVIDENT = 16.0  # noise variances that a response must explain beyond its penalty, for its dead time to be believed
 _SAME_DELAY = 0.15  # dead times within this share of each other lead to the same minimum
 
 
@@ -148,8 +150,12 @@ def _best_delays(
     # Among the many long dead times some fit by chance, so they are penalised in units of the noise variance.
     left = abs(total - (gains * products).max())
     explained = gains * products - 3 * left / sum(map(len, targets)) * np.log1p((delays - delays[0]) / 3)
+    if explained.max() < _EVIDENT * left / sum(map(len, targets)):
+        # A pair without effect would take a long dead time by chance, and cost the fit that many rows and states.
+        row = int(np.argmax(explained[:, 0]))
+        return [(row, int(delays[0]), float(gains[row, 0]))]
     found: list[tuple[int, int, float]] = []
-    least = max(explained.max() - 0.3 * left, 0.0)  # a rival must come near the best
+    least = max(explained.max() - 0.3 * left, _RIVAL * explained.max())  # a rival must come near the best
     for _ in range(_STARTS):
         row, column = np.unravel_index(np.argmax(explained), explained.shape)
         if explained[row, column] < least and found:
