@@ -73,7 +73,12 @@ def _as_text(value: Any, margin: str) -> str:
     """JSON with a line for each key and each matrix row. Python's own indenting takes seconds for a large model."""
     inner = margin + " "
     if isinstance(value, dict) and value:
-        return "{" + ",".join(f"{inner}{json.dumps(key)}: {_as_text(item, inner)}" for key, item in value.items()) + margin + "}"
+        return (
+            "{"
+            + ",".join(f"{inner}{json.dumps(key)}: {_as_text(item, inner)}" for key, item in value.items())
+            + margin
+            + "}"
+        )
     if isinstance(value, list) and value and isinstance(value[0], dict | list) and len(value) <= _MOST_LINES:
         return "[" + ",".join(inner + _as_text(item, inner) for item in value) + margin + "]"
     return json.dumps(value, allow_nan=False)

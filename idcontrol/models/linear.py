@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 from idcontrol._checks import Array
 
 _MANY_STATES = 80  # beyond this most states hold dead times, and dense algebra would waste its cube on their zeros
+_STEP_OVERHEAD = 5000  # products that take as long as one call of a sparse product
 
 
 def eigenvalues(A: Array) -> Array:
@@ -68,7 +69,7 @@ def _krylov(A: Array, B: Array, count: int) -> Array:
 
 def _is_sparse(A: Array, columns: int) -> bool:
     """Whether to take so many columns through A one step at a time, which costs less than squaring it."""
-    return len(A) > 2 * _MANY_STATES and (np.count_nonzero(A) + 5000) * columns < len(A) ** 3
+    return len(A) > 2 * _MANY_STATES and (int(np.count_nonzero(A)) + _STEP_OVERHEAD) * columns < len(A) ** 3
 
 
 def delay_states(A: Array, B: Array) -> dict[int, tuple[int, int]]:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from idcontrol._checks import Array
 from idcontrol.data.durations import duration
 from idcontrol.data.record import Data
 from idcontrol.report import figures, tables
@@ -30,6 +32,8 @@ def design_page(design: Design, records: Sequence[Data] = (), saved_as: str = "r
             "combination of setpoints takes large moves and an accurate model.",
             tables.relative_gains(details["interaction"]),
         )
+    if details.get("simulation"):
+        _simulation(page, design)
     if details.get("held_out"):
         _held_out(page, design)
     page.section("The choice", "")
@@ -38,14 +42,16 @@ def design_page(design: Design, records: Sequence[Data] = (), saved_as: str = "r
     moved = [name for name in model.input_names if name not in design.measured]
     page.section(
         "The loop to expect",
-        f"The trial on the best fit to the record. Over all stand-in plants, 90 % of the costs lie between "
-        f"{low:.4g} and {high:.4g}.",
+        f"One run of the trial on the best fit to the record. With a probability of 90 %, such a run costs between "
+        f"{low:.4g} and {high:.4g} on the real plant.",
         figures.loops(details["loops"], details["setpoints"], model.dt, moved, model.output_names, time_unit=unit),
     )
     times = (duration(samples * model.dt, unit) for samples in (1, design.objective.horizon))
     explanation = "The sample time is {}; horizons are in samples, and this one spans {}.".format(*times)
     page.section("Objective and trial", explanation, design_settings(design))
-    explanation = "A pair is safe if it is stable on every stand-in plant and its peak sensitivity is within the limit."
+    explanation = (
+        "A pair is safe if it is stable on every plausible plant and its peak sensitivity is within the limit."
+    )
     page.section("Candidates", explanation, figures.tunings(design), tables.candidates(design))
     if records:
         record_section(page, records, design.faults or [[] for _ in records])
@@ -58,7 +64,7 @@ def design_page(design: Design, records: Sequence[Data] = (), saved_as: str = "r
 
 def _responses(page: Page, design: Design) -> None:
     model, details, unit = design.model, design.details, design.details.get("time_unit")
-    band = "stand-in plants", details["step_low"], details["step_high"]
+    band = "plausible plants", details["step_low"], details["step_high"]
     captions = {
         (model.output_names.index(pair.output), model.input_names.index(pair.input)): (
             pair.verdict,
@@ -70,30 +76,47 @@ def _responses(page: Page, design: Design) -> None:
     page.section(
         "Step responses",
         "To a unit step in each input, with the gain K, the time constant τ and the dead time θ of the nearest simple "
-        "lag. An absent pair is zero in the model. An uncertain one may hide an effect.",
+        "lag. An absent pair has at most a small effect. An uncertain one may hide a large one.",
         figures.step_responses(responses, model.dt, model.input_names, model.output_names, band, (), unit, captions),
+    )
+
+
+def _measured_and_predicted(check: dict[str, Any], unit: str | None) -> tuple[Data, Array]:
+    measured, predicted = (np.array(check[name], dtype=float) for name in ("measured", "predicted"))
+    return Data(None, measured, check["dt"], output_names=check["outputs"], time_unit=unit, check=False), predicted
+
+
+def _simulation(page: Page, design: Design) -> None:
+    check = design.details["simulation"]
+    record, simulated = _measured_and_predicted(check, design.details["time_unit"])
+    fits = zip(check["outputs"], check["fit_percent"], strict=True)
+    page.section(
+        "The model against the whole record",
+        "The model is driven by the recorded inputs alone, and sees no measurement. It puts the gap down to noise and "
+        "drift. The fit is "
+        + ", ".join(f"{tables.number(percent, '.0f')} % for {name}" for name, percent in fits)
+        + ".",
+        figures.record(record, {"simulated": simulated}),
     )
 
 
 def _held_out(page: Page, design: Design) -> None:
     check, unit = design.details["held_out"], design.details["time_unit"]
-    measured, predicted = (np.array(check[name], dtype=float) for name in ("measured", "predicted"))
-    record = Data(None, measured, check["dt"], output_names=check["outputs"], time_unit=unit, check=False)
+    record, predicted = _measured_and_predicted(check, unit)
     sources = [", ".join(f"{count} {name}" for name, count in shares.items()) for shares in design.details["stand_ins"]]
     rows = [
         [name, tables.number(percent, ".0f"), source]
         for name, percent, source in zip(
-            check["outputs"], check["fit_percent"], sources * len(measured.T), strict=False
+            check["outputs"], check["fit_percent"], sources * len(predicted.T), strict=False
         )
     ]
     ahead = f"{check['steps']} samples" + f" ({duration(check['steps'] * design.model.dt, unit)})" * bool(unit)
     page.section(
         "The model against held-out rows",
         f"The chosen method, fitted without the shaded rows, predicts {ahead} ahead. The fit compares the errors "
-        "there with the whole record's variation. The stand-in plants are drawn from the models that predict those "
-        "rows best.",
+        "there with the whole record's variation. The last column counts the plausible plants that each model supplies.",
         figures.record(record, {"predicted": predicted}, np.array(check["rows"])),
-        tables.Table(["output", "fit %, held-out", "stand-in plants"], rows),
+        tables.Table(["output", "fit %, held-out", "plausible plants"], rows),
     )
 
 
@@ -124,7 +147,13 @@ def design_settings(design: Design) -> tables.Table:
             *rows,
             ["measured disturbances", ", ".join(design.measured) or "none"],
             ["held inputs", ", ".join(design.held) or "none"],
+            ["observer", str(design.observer or "the model's own")],
             ["setpoints", trial],
+            [
+                "loads",
+                ", ".join("{size:+g} on {signal} from sample {at}".format(**load) for load in details.get("loads", ()))
+                or "none",
+            ],
         ],
     )
 

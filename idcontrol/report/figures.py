@@ -184,7 +184,7 @@ def sweep(comparison: Comparison, over: str) -> Figure:
 
 
 def tunings(design: Design) -> Figure:
-    """Cost against peak sensitivity for each pair of model and tuning that is stable on all the stand-ins."""
+    """Cost against peak sensitivity for each pair of model and tuning that is stable on all the plausible plants."""
     pairs = design.tunings[np.isfinite(design.tunings["peak_sensitivity"])]
     pairs = pairs[
         (pairs["cost"] < 5 * design.table["cost"][0]) & (pairs["peak_sensitivity"] < 3 * design.peak_sensitivity + 3)
@@ -196,7 +196,7 @@ def tunings(design: Design) -> Figure:
     panel.plot(
         chosen["peak_sensitivity"],
         chosen["cost"],
-        "-o",
+        "o",
         color=COLOURS[0],
         markersize=4,
         label="the chosen model's tunings",

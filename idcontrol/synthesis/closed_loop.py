@@ -16,7 +16,8 @@ from idcontrol.errors import ArgumentError, DataError, FitError, IdcontrolError,
 from idcontrol.identify.criteria.definitions import Criterion, MultiStep, Simulation
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter, IndirectCriterion
 from idcontrol.identify.optimise.exploration import ONE_STEP
-from idcontrol.identify.optimise.optimiser import Solution
+from idcontrol.identify.optimise.optimiser import ROUGH, Solution, minimise
+from idcontrol.identify.optimise.unknowns import Point
 from idcontrol.identify.posterior.inference import Inference, infer
 from idcontrol.identify.posterior.signals import Reading
 from idcontrol.identify.result import Fit
@@ -29,10 +30,10 @@ from idcontrol.mpc.objective import Objective
 from idcontrol.simulation.trial import Trial
 from idcontrol.synthesis.defaults import trial_for
 from idcontrol.synthesis.evaluation import Evaluator
-from idcontrol.synthesis.loop_search import PLANTS, Descent, LoopProblem
+from idcontrol.synthesis.loop_problem import PLANTS, LoopProblem, Loops, hidden_poles
 
 _MOST_ITERATIONS, _FEWEST_STARTS = 60, 3
-_SAME_COST = 1.001  # searches that end within this ratio have found one minimum
+_SAME_COST = 1e-3  # searches that end within this share of each other have found one minimum
 
 _FEWEST_STABLE = 0.6  # share of the plants that a start must stabilise, or the structure is too poor
 
@@ -86,27 +87,21 @@ class ClosedLoop(IndirectCriterion):
     def _minimise_on(self, fitter: Fitter, inference: Inference) -> Fit:
         first = fitter.one_step_minimum
         plain = fitter.continued(fitter.max_iterations, rough=True).under(ONE_STEP)
-        problem, iterations = self._problem(inference, plain.model), min(_MOST_ITERATIONS, fitter.max_iterations)
-        tried = _searched(problem, chain([first], _starts(fitter, inference, self.objective.horizon)), iterations)
-        descents = [descent for _, descent in tried if descent.iterations]
-        if not descents:
-            descents = [descent for _, descent in tried if np.isfinite(descent.cost)]
-            descents = descents or [_on_fewer_plants(problem, [start for start, _ in tried], fitter.structure)]
-            for descent in descents:
-                descent.run(iterations, min(rival.cost for rival in descents))
-        best = min(descents, key=lambda descent: descent.cost)
-        if best.hidden_poles(best.parameters).slow and np.isfinite((freed := best.freed()).cost):
-            freed.run(iterations, best.cost)
-            best = min(best, freed, key=lambda descent: descent.cost)
-        return self._result(plain, best)
+        loops, iterations = self._loops(inference, plain.model), min(_MOST_ITERATIONS, fitter.max_iterations)
+        starts, found = _searched(loops, chain([first], _starts(fitter, inference, self.objective.horizon)), iterations)
+        if not found:
+            loops, start = _on_fewer_plants(loops, starts, fitter.structure)
+            found = _searched(loops, iter([start]), iterations)[1]
+        if not found:
+            raise FitError(f"No start of {fitter.structure} has a stable predictor for the search in closed loop.")
+        return self._result(plain, loops, min(found, key=lambda solution: solution.point.cost))
 
     def value(self, model: InnovationModel, training: TrainingSet) -> float:
         inference = _posterior(training, signal_indices("measured", self.measured, model.input_names))
-        problem = self._problem(inference, model)
-        with np.errstate(all="ignore"):
-            return problem.mean_cost(problem.loop_of(model))
+        loops = self._loops(inference, model)
+        return loops.mean_cost(loops.of(model))
 
-    def _problem(self, inference: Inference, model: InnovationModel) -> LoopProblem:
+    def _loops(self, inference: Inference, model: InnovationModel) -> Loops:
         form = Formulation(model, self.objective, self.offset_free, inference.signals.measured)
         if not inference.moved:
             raise DataError("The record shows no clear effect of a manipulated input, so no loop can be judged on it.")
@@ -122,22 +117,19 @@ class ClosedLoop(IndirectCriterion):
         loads = [load for load in trial.loads if load.signal in names]
         evaluator = Evaluator(inference, inference.signals.manipulated, form.sized, steps, loads)
         settings = self.offset_free, inference.signals.measured, self.max_sensitivity
-        return LoopProblem(evaluator, form.objective, model, *settings, np.arange(PLANTS))
+        return Loops(evaluator, form.objective, model, *settings, np.arange(PLANTS))
 
-    def _result(self, plain: Fit, best: Descent) -> Fit:
-        problem, parametrization = best.problem, best.parametrization
-        model = problem.model(parametrization, best.parameters)
+    def _result(self, plain: Fit, loops: Loops, best: Solution) -> Fit:
+        parametrization, model = best.problem.setup.parametrization, loops.model(best.point.system)
         errors = np.nan_to_num(np.vstack([r.y - model.predict(r, 1, "estimate") for r in plain.records]))
         covariance = errors.T @ errors / len(errors)
         values = parametrization.rescaled(best.parameters, covariance)
-        loop = problem.loop(parametrization, best.parameters)
-        assert loop is not None
         return replace(
             plain,
             model=model.replace(covariance=covariance),
             criterion=self,
             parameters=dict(zip(parametrization.names, values[parametrization.tidy(values)].tolist(), strict=True)),
-            loss=problem.mean_cost(loop),
+            loss=loops.mean_cost(loops.of(model)),
             converged=best.converged,
             iterations=best.iterations,
             regularisation=[],
@@ -186,41 +178,38 @@ def _starts(fitter: Fitter, inference: Inference, horizon: int) -> Iterator[Solu
             yield Fitter(gentler, fitter.structure, *settings, rough=True).stages(criterion)[-1]
 
 
-def _searched(problem: LoopProblem, starts: Iterator[Solution], iterations: int) -> list[tuple[Solution, Descent]]:
-    """Starts with their searches, until more are unlikely to do better.
+def _searched(loops: Loops, starts: Iterator[Solution], iterations: int) -> tuple[list[Solution], list[Solution]]:
+    """The starts that were tried, until more are unlikely to do better, and the minima of those with stable loops.
 
-    A search is left unrun if its start is unstable, or has a sharp resonance that it could exploit.
+    A start with a sharp resonance, which a search could exploit, is used only if there is no other.
     """
-    tried: list[tuple[Solution, Descent]] = []
+    tried, found, sharp = [], list[Solution](), list[tuple[LoopProblem, Point]]()
     for start in starts:
-        tried.append((start, descent := _descent(problem, start)))
-        hidden = descent.hidden_poles(descent.parameters) if np.isfinite(descent.cost) else None
-        if hidden and not hidden.sharp:
-            descent.run(iterations, min(rival.cost for _, rival in tried))
-        searches = [search for _, search in tried if search.iterations]
-        least = min((search.cost for search in searches), default=np.inf)
-        agreeing = sum(s.cost < _SAME_COST * least and not any(s.hidden_poles(s.parameters)) for s in searches)
-        if len(tried) >= _FEWEST_STARTS and (hidden == (0, 0) or agreeing > 1):
+        tried.append(start)
+        problem, hidden = LoopProblem(loops, start), hidden_poles(start.point.system)
+        if (point := problem.at(start.point.unknowns)) is None:
+            continue
+        if hidden[0]:
+            sharp.append((problem, point))
+            continue
+        least = min((solution.point.cost for solution in found), default=np.inf)
+        found.append(minimise(problem, point, iterations, ROUGH, to_beat=least))
+        agrees = abs(np.log(found[-1].point.cost / least + 1e-300)) < _SAME_COST
+        if len(tried) >= _FEWEST_STARTS and (agrees or not any(hidden)):
             break
-    return tried
+    return tried, found or [minimise(problem, point, iterations, ROUGH) for problem, point in sharp]
 
 
-def _on_fewer_plants(problem: LoopProblem, starts: list[Solution], structure: Method) -> Descent:
-    """A search on the plants that the best start stabilises, where the record is too open for one to suit them all."""
-    loops = [problem.loop(start.problem.setup.parametrization, start.parameters) for start in starts]
-    stabilised = [problem.plants[:0] if loop is None else problem.plants[loop.stable] for loop in loops]
-    start, plants = max(zip(starts, stabilised, strict=True), key=lambda pair: len(pair[1]))
+def _on_fewer_plants(loops: Loops, starts: list[Solution], structure: Method) -> tuple[Loops, Solution]:
+    """The plants that the best start stabilises, where the record is too open for one model to suit them all."""
+    best, plants = starts[0], loops.plants[:0]
+    for start in starts:
+        with suppress(IdcontrolError, np.linalg.LinAlgError):
+            if len(stable := loops.plants[loops.of(loops.model(start.point.system)).stable]) > len(plants):
+                best, plants = start, stable
     if len(plants) < _FEWEST_STABLE * PLANTS:
         raise FitError(
             f"No start of {structure} gives a stable loop on most of the plants that fit the record. "
             "Try a richer structure, more move_weight, or a test with longer holds."
         )
-    return _descent(problem._replace(plants=plants), start)
-
-
-def _descent(problem: LoopProblem, start: Solution) -> Descent:
-    """A parameter's size is the change in it that would double the prediction errors."""
-    setup = start.problem.setup
-    curvature = start.hessian.diagonal()[: setup.count] / start.point.unit / setup.samples
-    sizes = np.where(curvature > 0, np.minimum(1 / np.sqrt(curvature + 1e-300), 1 + np.abs(start.parameters)), 1.0)
-    return Descent(problem, setup.parametrization, start.parameters, sizes)
+    return loops._replace(plants=plants), best

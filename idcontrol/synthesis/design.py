@@ -228,8 +228,8 @@ def _synthesise(
 
     def verified(tuning: Tuning) -> Verified:
         setting, scores = tuning.setting, search.completed(tuning).scores
-        options = {"detune": tuning.detune, "measured": signals.measured, "observer": setting.observer}
-        mpc = MPC(setting.candidate.model, setting.objective(objective), **options)
+        model, own = setting.candidate.model, setting.objective(objective)
+        mpc = MPC(model, own, detune=tuning.detune, measured=signals.measured, observer=setting.observer)
         noise_cost = search.evaluator.noise_cost(search.law(setting, tuning.detune))
         return verify(inference, mpc, scores, noise_cost, weights, trial, plant, reading.seed)
 

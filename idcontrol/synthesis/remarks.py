@@ -135,7 +135,9 @@ def _untested_inputs(outcome: Outcome) -> Iterator[str]:
     """Where the trial takes an input well beyond the record with no limit in the way, as a heater below zero."""
     inference, weights, loop, found = outcome.inference, outcome.weights, outcome.runs[outcome.chosen].loop, []
     recorded = np.vstack([record.u for record in inference.training.records])
-    for j in inference.moved if loop else ():
+    if loop is None:
+        return
+    for j in inference.moved:
         place, tested = inference.signals.manipulated.index(j), recorded[:, inference.signals.inputs.index(j)]
         used, margin = loop.u[:, place], _BEYOND_THE_TEST * np.ptp(tested)
         too_low = used.min() < tested.min() - margin and np.isinf(weights.u_min[place])

@@ -111,7 +111,11 @@ class Design:
         An `offset_free` or a `disturbance_model` among them takes the place of the observer.
         """
         own_offsets = options.get("offset_free", True) is not True or options.get("disturbance_model") == "input"
-        chosen = {"detune": self.detune, "measured": self.measured, "observer": None if own_offsets else self.observer}
+        chosen: dict[str, Any] = {
+            "detune": self.detune,
+            "measured": self.measured,
+            "observer": None if own_offsets else self.observer,
+        }
         return MPC(self.model, self.objective, **chosen | options)
 
     def save(self, path: PathLike) -> None:

@@ -68,7 +68,6 @@ def one_plant(study, seed, default_trial=False, plain=True):
     run = idc.simulate_loop(best.controller(), made.plant, made.trial, seed)
     cost = replace(run, weights=made.objective.sized(*linear.true_model.D.shape)).cost
     row |= {"covered": best.cost_interval[0] <= cost <= best.cost_interval[1], "band": share_in_band(best, linear)}
-    row["ci"] = np.round(np.array(best.cost_interval) / cost, 3)
     return row | {"remark": " ".join([best.reasons[0], f"Peak {best.peak_sensitivity:.1f}.", *best.doubts[:1]])}
 
 

@@ -8,9 +8,6 @@ import pandas as pd
 import pytest
 
 import idcontrol as idc
-from idcontrol.synthesis.examination import Reading, examine
-from idcontrol.synthesis.replay import best_fit
-from idcontrol.synthesis.evaluation import Screen, laws
 
 OBJECTIVE, TRIAL = idc.Objective(30, move_weight=0.5), idc.Trial([0, 1, 0, -1, 1, 0], 100)
 
@@ -70,27 +67,6 @@ def test_a_model_that_would_be_unstable_is_detuned_until_it_is_safe():
     best = idc.design(data, OBJECTIVE, TRIAL, candidates=[simple, idc.OE(1, 1, 6), idc.StateSpace(2, feedthrough=True)])
     assert idc.analyze(best.controller(), INVERSE).peak_sensitivity < 3.3
     assert best.table["failure"].notna().sum() == 2
-
-
-def test_the_screen_agrees_with_poles_and_simulations_of_the_stand_ins():
-    data = idc.Experiment(600, hold=8).run(INVERSE)
-    examined, model = examine(data, Reading()), INVERSE.true_model
-    screen = Screen(examined, OBJECTIVE.sized(1, 1), np.diff(TRIAL.schedule(1), axis=0, prepend=0))
-    stand_in = best_fit(examined).replace(u_op=0, y_op=0)
-    verdicts = []
-    for factor in (1, 0.6, 0.4, 0.25, 0.1, -1):
-        mpc = idc.MPC(model.replace(B=factor * model.B), OBJECTIVE)
-        costs, peaks = screen.judge(*laws(mpc.formulation, [1.0], [0], screen.z))
-        verdicts.append(np.isfinite(peaks[0]))
-        assert min(peaks[0], 10) == pytest.approx(min(idc.analyze(mpc, stand_in).peak_sensitivity, 10), rel=0.05)
-        assert verdicts[-1] == idc.analyze(mpc, stand_in).stable
-        if factor >= 0.6:
-            assert costs[0] == pytest.approx(idc.simulate_loop(mpc, stand_in, TRIAL).cost, rel=0.08)
-    assert any(verdicts) and not all(verdicts)
-    # A wrong sign in a loop that is all but switched off makes it run away only over millions of samples.
-    right, wrong = (idc.MPC(model.replace(B=sign * model.B), OBJECTIVE).formulation for sign in (1, -1))
-    slow = [screen.judge(*laws(form, [5e7], [0], screen.z)).costs[0] for form in (right, wrong)]
-    assert np.isfinite(slow[0]) and np.isinf(slow[1])
 
 
 def test_a_saved_design_is_the_same_controller(tmp_path):

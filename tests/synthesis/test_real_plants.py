@@ -7,8 +7,6 @@ from random_plants import FAMILIES, case, single, sparse, spoiled, step_test, tr
 from scipy.signal import lfilter
 
 import idcontrol as idc
-from idcontrol.synthesis.assembly import with_noisier_sensors
-from idcontrol.synthesis.examination import Reading, examine
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 
@@ -38,31 +36,6 @@ def test_a_level_that_wandered_in_its_test_is_priced_from_where_it_stands():
     best = idc.design(made.data, made.objective, made.trial, max_sensitivity=5)
     assert abs(made.data.y.mean()) > 3 and cost_ratio(best, made) < 1.05
     assert best.predicted_cost == pytest.approx(true_cost(best.controller(), made), rel=0.25)
-
-
-def test_a_calmer_predictor_is_the_kalman_filter_of_a_noisier_sensor():
-    drift = idc.StochasticStateSpace(A=1, B=1, C=1, D=0, Q=0.01, R=0.04).to_model(1.0)
-    noisier = idc.StochasticStateSpace(A=1, B=1, C=1, D=0, Q=0.01, R=0.04 + 9 * drift.covariance).to_model(1.0)
-    assert pytest.approx(noisier.K) == with_noisier_sensors(drift, 10).K
-    with pytest.raises(idc.FitError, match="cannot be made calmer"):
-        with_noisier_sensors(drift.replace(K=0), 10)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_no_stand_in_loses_a_response_that_is_faster_than_a_sample(seed):
-    rng = np.random.default_rng(seed)
-    made = case(rng, idc.TransferMatrix([[idc.Transfer.lags(1, 0.05), idc.Transfer.lags(0.4, 6, delay=3)]]), hold=60)
-    assert examine(made.data, Reading()).ensemble.step_responses(10)[:, -1, 0, 0] == pytest.approx(1, abs=0.1)
-
-
-def test_rounding_does_not_change_which_stand_ins_a_seed_draws():
-    plant = idc.Plant(
-        idc.TransferMatrix([[idc.Transfer.lags(1, 4.5), idc.Transfer.lags(2, 3)]]), 1.0, sensor_noise=0.15
-    )
-    data = idc.Experiment(600, hold=10).run(plant)
-    drawn = [examine(data.replace(y=data.y * factor), Reading()).ensemble for factor in (1, 1 + 1e-13)]
-    assert "Process" in drawn[0].blocks[0].shares
-    assert drawn[0].step_responses(30) == pytest.approx(drawn[1].step_responses(30), abs=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["spikes", "frozen", "upsets"])
@@ -203,14 +176,6 @@ def test_measured_records_give_controllers_that_track_on_another_model(records, 
     assert final_errors(best, idc.fit(data, other).model).max() < 0.01
 
 
-def test_a_disturbance_that_does_not_drift_gets_models_and_stand_ins_without_drift():
-    made = FAMILIES["wandering"](np.random.default_rng(0))
-    best = idc.design(made.data, made.objective, made.trial)
-    assert any("without drift" in name for name in best.table["name"])
-    assert any("without drift" in name for name in best.details["stand_ins"][0])
-    assert true_cost(best.controller(), made) < 1.05 * true_cost(idc.MPC(made.plant.true_model, made.objective), made)
-
-
 def test_three_steps_a_heater_give_a_sound_loop(records):
     """The two heaters' effects are so alike here that an oscillation slower than the record fits them too."""
     best = idc.design(idc.read_data(records / "tclab_apmonitor_2x2_steps.txt", [1, 2], [3, 4], time=0))
@@ -226,22 +191,6 @@ def test_an_output_that_is_hardly_predicted_is_doubted(noise, doubted):
     assert any("with a fit of only" in doubt for doubt in best.doubts) == doubted
 
 
-def test_joint_stand_ins_come_from_several_models_and_so_show_a_faint_slow_resonance():
-    rng = np.random.default_rng(3)
-    u, ringing = binary(rng, 1000, 20, 2), np.poly(0.99 * np.exp([0.05j, -0.05j])).real
-    parts = [([0, 0.4], [1, -0.6], np.eye(2)), ([0, 0.2 * ringing.sum()], ringing, [[1, -1], [0.5, 1]])]
-
-    def respond(inputs):
-        return sum(lfilter(top, bottom, inputs @ gain, axis=0) for top, bottom, gain in parts)
-
-    wander = lfilter([0.02], np.poly([0.9, 0.7]), rng.normal(size=(1000, 1)), axis=0)
-    ensemble = examine(idc.Data(u, respond(u) + wander + 0.05 * rng.normal(size=(1000, 2))), Reading()).ensemble
-    low, high = np.quantile(ensemble.step_responses(120), [0.03, 0.97], axis=0)
-    assert len(set(ensemble.origins.values())) > 1
-    truth = np.stack([respond(np.tile(step, (len(low), 1))) for step in np.eye(2)], axis=2)
-    assert np.abs(np.clip(truth, low, high) - truth).max() < 0.1 and np.median(high - low) < 0.3
-
-
 def test_a_drift_that_passes_one_output_before_the_other_is_foreseen():
     rng = np.random.default_rng(0)
     u, drift = np.repeat(rng.choice([-1.0, 1.0], (100, 2)), 8, axis=0), 0.05 * rng.standard_normal(803).cumsum()
@@ -250,13 +199,3 @@ def test_a_drift_that_passes_one_output_before_the_other_is_foreseen():
     best = idc.design(data, idc.Objective(10, move_weight=0.01), np.zeros((100, 2)))
     # From its own past, the second output could be predicted no better than to the drift's step of 0.05.
     assert np.std((data.y - best.model.predict(data))[50:, 1]) < 0.03
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_one_input_integrates_and_the_other_settles_on_every_stand_in(seed):
-    level = idc.TransferMatrix([[idc.Transfer(0.05, [3, 1, 0], 2.3), idc.Transfer(1.0, [6, 1], 3.4)]])
-    data = case(np.random.default_rng(seed), level, samples=600, hold=10).data
-    responses = examine(data, Reading()).ensemble.step_responses(300)[:, :, 0]
-    slopes = responses[:, -1] - responses[:, -2]
-    assert slopes[:, 0] == pytest.approx(0.05, rel=0.25)
-    assert slopes[:, 1] == pytest.approx(0.0, abs=1e-9)

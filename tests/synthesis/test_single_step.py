@@ -45,11 +45,9 @@ def test_select_stays_exact_where_a_structure_holds_the_noise_free_plant():
     assert (best.records[0].y == data.y).all()
 
 
-def test_a_tie_in_cost_goes_to_the_model_that_the_record_supports():
+def test_a_faint_second_lag_is_found_though_the_loop_hardly_needs_it():
     data, response = stepped(idc.Transfer.lags(1.0, 6.0, 8.0, delay=1.3), 15, 105, 0.001)
     best = idc.design(data)
-    first_order = best.tunings[best.tunings["name"].str.startswith("First order")]
-    assert first_order["cost"].min() < 1.005 * best.tunings["cost"].min()
     assert best.model.step_response(105)[:, 0, 0] == pytest.approx(response, abs=0.01)
     assert not any("no noise" in note for note in best.notes)
 

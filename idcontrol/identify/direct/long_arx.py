@@ -12,7 +12,7 @@ from idcontrol._checks import Array
 _USUAL_COEFFICIENT = 0.1  # for signals of unit size: ten lags of this size add up to a whole response
 
 
-def lagged(signal: Array, lags: Sequence[int] | range) -> Array:
+def lagged(signal: Array, lags: Sequence[int] | Array) -> Array:
     """Delayed copies of one signal as rows. Before the record the signal is held at its first value."""
     reach = max(lags, default=0)
     padded = np.concatenate([np.full(reach, signal[0]), signal])

@@ -113,24 +113,3 @@ class ResponsePrior:
                 if evidence(best) < evidence(before) + _SETTLED:
                     break
         return best, evidence(best)
-
-    def posterior(self, settings: Hyperparameters, information: Array, moments: Array) -> tuple[Array, Array]:
-        """The mean of the response and a root of its covariance, both by lag."""
-        root = self.root(settings)
-        values, vectors = np.linalg.eigh(root.T @ information @ root)
-        root = root @ vectors / np.sqrt(1 + np.maximum(values, 0.0))
-        spread = self.basis.T @ root
-        return spread @ (moments @ root), spread
-
-    def wander(
-        self, settings: Hyperparameters, information: Array, moments: Array, rng: np.random.Generator
-    ) -> Hyperparameters:
-        """Other plausible settings, by some steps of a Metropolis walk."""
-        evidence = self.evidence(settings, information, moments)
-        for _ in range(10):
-            gain, decay, smoothness = (settings[:3] + rng.standard_normal(3) * [0.5, 0.25, 0.35]).tolist()
-            delay = max(settings.delay + int(rng.choice([-1, 0, 0, 1])), 1) if settings.delay else 0
-            trial = Hyperparameters(gain, decay, smoothness, delay, settings.jumps)
-            if (new := self.evidence(trial, information, moments)) - evidence > np.log(rng.random()):
-                settings, evidence = trial, new
-        return settings

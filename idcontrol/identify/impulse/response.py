@@ -1,4 +1,4 @@
-"""An impulse response of one output that assumes only smooth, decaying impulse responses.
+"""The regularised impulse response of one output, which assumes only that responses are smooth and decay.
 
     denominator(q) y = Σ over inputs of g(q) u + ARIMA noise
 
@@ -165,12 +165,11 @@ class ImpulseResponse:
         parameters = len(self.noise.numerator) + len(self.noise.denominator)
         return float(-misfit / 2 - np.log(factor.diagonal()).sum() - nuisances - parameters * np.log(len(y)) / 2)
 
-    def posterior(self, settings: Mapping[int, Hyperparameters], rows: Array | None = None) -> tuple[Array, Array]:
-        """The mean of the coefficients and a root of their covariance, from all equations or the chosen `rows`."""
-        y, x = (part if rows is None else part[rows] for part in self.equations[:2])
-        root, factor = self._factor(settings, self._gram if rows is None else x.T @ x)
+    def posterior(self, settings: Mapping[int, Hyperparameters]) -> tuple[Array, Array]:
+        """The mean of the coefficients and a root of their covariance."""
+        root, factor = self._factor(settings, self._gram)
         spread = linalg.solve_triangular(factor, root.T, lower=True, check_finite=False).T
-        return spread @ (spread.T @ (x.T @ y)) / self.variance, spread
+        return spread @ (spread.T @ self._moments) / self.variance, spread
 
     def given_the_others(self, source: int) -> tuple[Array, Array]:
         """The normal equations of one input's coefficients, with the other inputs' integrated out."""

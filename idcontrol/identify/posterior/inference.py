@@ -162,7 +162,7 @@ def _with_what_models_miss(best: Estimate, samples: list[list[Block]], rng: np.r
     """The plants with gains that vary as they did along the record, and with responses that the best model leaves out."""
     training, times, responses = best.training, _response_times(best), np.abs(_step_responses(best))
     factors = np.exp(sampling.gain_spreads(best.parts, training.nu) * sampling.normals(rng, training.nu))
-    hidden = []
+    hidden: list[list[Block]] = []
     for part in (part for part in best.parts if len(part.inputs) < training.nu):
         (i,) = part.outputs
         size = responses[: 3 * times[i] + 10, i].max() or training.y_scale[i]

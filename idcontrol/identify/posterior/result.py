@@ -127,7 +127,7 @@ def pair_table(inference: Inference, model: InnovationModel) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         responses = system.step_response(len(model.u_op), len(plants.typical_steps))
     for i, j in np.ndindex(verdicts.shape):
-        step = summarise_step(responses[:, i, j], onsets[i, j])
+        step = summarise_step(responses[:, i, j], float(onsets[i, j]))
         rows.append(
             {
                 "output": model.output_names[i],

@@ -31,7 +31,7 @@ def model_weights(models: Sequence[Sequence[Fitted]]) -> Array:
     """
     scores = relative_bic(models)
     if models[0][0].fitter.training.at_rest:
-        rivals = np.flatnonzero(scores < _FAR_BEHIND)
+        rivals = np.flatnonzero(scores < _FAR_BEHIND).tolist()
         shares = np.array([np.hstack([_unexplained(fitted) for fitted in models[k]]) for k in rivals])
         sizes = np.log(np.clip(np.nan_to_num(shares, nan=np.inf), _USUAL_DRIFT**2, 1e3))
         scores[rivals] += _DRIFT_PRICE * np.minimum(sizes - sizes.min(axis=0), _MOST_DRIFT).sum(axis=1)

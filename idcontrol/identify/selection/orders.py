@@ -190,8 +190,8 @@ def _screened(
             if isinstance(item, Fitted) and training.ny > 1
             else Fitter(training, structure)
         )
-        outcome = (item, (np.inf, np.inf)) if isinstance(item, str) else (item.fit, next(scores))
-        tried.append(_Tried(structure, *outcome, partial(fitter.under, criterion)))
+        outcome, own = (item, (np.inf, np.inf)) if isinstance(item, str) else (item.fit, next(scores))
+        tried.append(_Tried(structure, outcome, own, partial(fitter.under, criterion)))
     return tried
 
 

@@ -152,8 +152,8 @@ def _best_delays(
     explained = gains * products - 3 * left / sum(map(len, targets)) * np.log1p((delays - delays[0]) / 3)
     if explained.max() < _EVIDENT * left / sum(map(len, targets)):
         # A pair without effect would take a long dead time by chance, and cost the fit that many rows and states.
-        row = int(np.argmax(explained[:, 0]))
-        return [(row, int(delays[0]), float(gains[row, 0]))]
+        best = int(np.argmax(explained[:, 0]))
+        return [(best, int(delays[0]), float(gains[best, 0]))]
     found: list[tuple[int, int, float]] = []
     least = max(explained.max() - 0.3 * left, _RIVAL * explained.max())  # a rival must come near the best
     for _ in range(_STARTS):

@@ -1,18 +1,18 @@
-"""The flexible model, and what it finds: bad rows, delays, and which pairs are there."""
+"""The regularised impulse response, and the bad rows and delays that it finds."""
 
 import pickle
 
 import numpy as np
 import pytest
 from plants import binary
-from random_plants import BAD_DATA, element, single, sparse, spoiled
+from random_plants import BAD_DATA, single, spoiled
 from scipy import linalg
 from scipy.signal import lfilter
 
 import idcontrol as idc
-from idcontrol.identify.repeated_inputs import IDENTICAL, repeat_lags
+from idcontrol.identify.cleaning.records import clean
 from idcontrol.identify.impulse.noise import FIRST_GUESS, Noise, whiten
-from idcontrol.identify.cleaning.records import survey
+from idcontrol.identify.repeated_inputs import IDENTICAL, repeat_lags
 from idcontrol.identify.training import TrainingSet
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
@@ -55,7 +55,7 @@ def test_keep_all_sets_nothing_aside():
 
 
 def test_clean_records_keep_their_rows():
-    found = [survey(single(np.random.default_rng([12, seed])).data) for seed in range(12)]
+    found = [clean(single(np.random.default_rng([12, seed])).data) for seed in range(12)]
     assert sum(np.isnan(item.training.records[0].y).sum() for item in found) <= 2
 
 
@@ -86,26 +86,6 @@ def test_a_repeated_step_sequence_does_not_mislead(noise):
     ]
 
 
-def one_input_after_another(rng, elements, cycles):
-    """A step test in which each input is a delayed copy of the one before, and the true step responses."""
-    u = idc.step_test(round(cycles * 150 * len(elements)), np.ones(len(elements)), 50)
-    model = idc.Plant(idc.TransferMatrix([elements]), 1.0).true_model
-    noise = 0.004 * rng.standard_normal(len(u)).cumsum() + 0.04 * rng.standard_normal(len(u))
-    return idc.Data(u, model.simulate(u)[:, 0] + noise), model.step_response(60)
-
-
-@pytest.mark.parametrize("cycles", [1.1, 3])
-@pytest.mark.parametrize("kind", ["lag", "delayed", "resonant", "overshooting"])
-def test_an_input_does_not_take_over_the_effect_of_the_one_that_repeats_it(kind, cycles):
-    rng = np.random.default_rng(3)
-    data, truth = one_input_after_another(rng, [None, element(rng, 1.5, kind), None, element(rng, -0.6, "lag")], cycles)
-    assert [pair.modelled for pair in survey(data).outputs[0].pairs] == [False, True, False, True]
-    if kind in ("lag", "delayed"):
-        assert idc.fit(data, idc.Process(2, "integrator")).model.step_response(60)[..., [1, 3]] == pytest.approx(
-            truth[..., [1, 3]], abs=0.15
-        )
-
-
 def test_repeat_lags_are_those_of_the_shifts():
     rng = np.random.default_rng(0)
     first = np.append(np.zeros(5), binary(rng, 295))
@@ -114,37 +94,17 @@ def test_repeat_lags_are_those_of_the_shifts():
     assert repeat_lags(training.input_repeats, IDENTICAL).tolist() == [40, np.inf, np.inf]
 
 
-def test_a_settling_response_is_not_lost_beside_a_ramp():
-    rng = np.random.default_rng(0)
-    data, _ = one_input_after_another(rng, [idc.Transfer(0.3, [2, 1, 0]), idc.Transfer.lags(-0.4, 2)], 4)
-    assert [pair.verdict for pair in survey(data).outputs[0].pairs] == ["clear", "clear"]
-
-
-def test_pairs_are_clear_or_absent_as_in_the_plant():
-    made = sparse(np.random.default_rng(1), 4)
-    verdicts = np.array([[pair.verdict for pair in output.pairs] for output in survey(made.data).outputs])
-    assert (verdicts == np.where(np.abs(made.plant.true_model.gain) > 1e-6, "clear", "absent")).all()
-
-
-def test_a_pair_that_was_hardly_tested_is_uncertain_and_not_absent():
-    rng = np.random.default_rng(0)
-    u = np.column_stack([binary(rng, 400, 20), rng.normal(size=400)])
-    u[:, 1] = np.diff(u[:, 1], prepend=0)  # too fast to tell anything of a lag
-    y = lfilter([0, 0.05], [1, -0.95], u[:, 0]) + 0.1 * rng.normal(size=400)
-    assert [pair.verdict for pair in survey(idc.Data(u, y)).outputs[0].pairs] == ["clear", "uncertain"]
-
-
 @pytest.mark.parametrize("kind", ["spikes", "frozen", "upsets"])
-def test_the_equations_that_are_rebuilt_after_a_survey_are_those_that_gave_its_fit(kind):
+def test_the_equations_that_are_rebuilt_after_cleaning_are_those_that_gave_its_fit(kind):
     rng = np.random.default_rng(0)
-    model = survey(spoiled(single(rng).data, kind, rng)).outputs[0].model
+    model = clean(spoiled(single(rng).data, kind, rng)).outputs[0].model
     assert "equations" not in vars(model)
     y, x = model.equations[:2]
     assert x.T @ x == pytest.approx(model._gram) and x.T @ y == pytest.approx(model._moments)
 
 
-def test_a_surveyed_model_releases_its_large_arrays_and_rebuilds_them():
-    model = survey(single(np.random.default_rng(0)).data).outputs[0].model
+def test_an_impulse_response_releases_its_large_arrays_and_rebuilds_them():
+    model = clean(single(np.random.default_rng(0)).data).outputs[0].model
     released = len(pickle.dumps(model))
     response = model.responses(model.posterior(model.settings)[0])
     assert len(pickle.dumps(model)) > released + model.priors[0].basis.nbytes

@@ -8,10 +8,11 @@ from scipy import signal
 
 import idcontrol as idc
 from idcontrol.data.decimate import FILTER_REACH, decimate
-from idcontrol.identify.selection.by_output import PROCESS, fit_families
+from idcontrol.identify.cleaning.records import clean
 from idcontrol.identify.selection.coarse_record import coarsening
-from idcontrol.identify.selection.process_pairs import process_ladders
-from idcontrol.identify.cleaning.records import survey
+from idcontrol.identify.selection.delays import first_lags
+from idcontrol.identify.selection.process_families import process_fits
+from idcontrol.identify.selection.process_pairs import pair_elements
 from idcontrol.identify.training import TrainingSet
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
@@ -48,9 +49,9 @@ def test_a_first_move_soon_after_rest_stays_out_of_the_first_row():
 )
 def test_an_oversampled_plant_gets_its_own_shape(top, bottom, coarse):
     made = case(np.random.default_rng(1), idc.TransferMatrix(idc.Transfer(top, bottom, 23.4)), samples=500, pace=10)
-    found = survey(made.data)
-    arguments = found.training, found.outputs[0].model, [0], found.delays[0].tolist()
-    assert process_ladders(*arguments)[0][0].coarse == coarse
-    process = fit_families(*arguments)[PROCESS].fit
+    found = clean(made.data)
+    arguments = found.training, found.outputs[0].model, [0], first_lags(found)[0].tolist()
+    assert pair_elements(*arguments)[0][0].coarse == coarse
+    process = process_fits(*arguments)[0][1].fit
     assert (process.structure.lags[0], process.structure.zero[0]) == (len(bottom) - 1, len(top) > 1)
     assert process.model.step_response(400) == pytest.approx(made.plant.true_model.step_response(400), abs=0.06)

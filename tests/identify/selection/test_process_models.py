@@ -5,20 +5,21 @@ import pytest
 from random_plants import case, element, lags, signed_gain
 
 import idcontrol as idc
-from idcontrol.identify.selection.by_output import PROCESS, fit_families
-from idcontrol.identify.cleaning.records import survey
+from idcontrol.identify.cleaning.records import clean
+from idcontrol.identify.selection.delays import first_lags
+from idcontrol.identify.selection.process_families import process_fits
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 STEPS = 150
 
 
 def modelled(rng, elements, **noise):
-    """The relative errors of the flexible and of the process model's step responses, and the latter's structure."""
+    """The relative errors of the impulse response's and of the process model's step responses, and the latter's structure."""
     made = case(rng, idc.TransferMatrix([elements]), samples=400, hold=12, **noise)
-    found, truth = survey(made.data), made.plant.true_model.step_response(STEPS)[:, 0]
-    flexible, training = found.outputs[0].model, found.training
-    process = fit_families(training, flexible, range(len(elements)), found.delays[0].tolist())[PROCESS].fit
-    smooth = flexible.responses(flexible.coefficients)[:STEPS].cumsum(axis=0) * training.y_scale / training.u_scale
+    found, truth = clean(made.data), made.plant.true_model.step_response(STEPS)[:, 0]
+    impulse, training = found.outputs[0].model, found.training
+    process = process_fits(training, impulse, range(len(elements)), first_lags(found)[0].tolist())[0][1].fit
+    smooth = impulse.responses(impulse.coefficients)[:STEPS].cumsum(axis=0) * training.y_scale / training.u_scale
     responses = smooth, process.model.step_response(STEPS)[:, 0]
     return *(np.linalg.norm(item - truth) / np.linalg.norm(truth) for item in responses), process.structure
 
@@ -36,8 +37,8 @@ def test_responses_that_jump_or_start_the_wrong_way_are_found_behind_their_dead_
     rng = np.random.default_rng(seed)
     shapes = [([-6.0, 1.0], [12.0, 1.0]), ([5.0, 1.0], [10.0, 1.0]), ([-4.0, 1.0], [24.0, 10.0, 1.0])]
     elements = [idc.Transfer(signed_gain(rng) * np.array(top), bottom, rng.uniform(2, 11)) for top, bottom in shapes]
-    flexible_error, process_error, structure = modelled(rng, elements)
-    assert flexible_error < 0.1
+    impulse_error, process_error, structure = modelled(rng, elements)
+    assert impulse_error < 0.1
     assert process_error < 0.04
     assert all(structure.zero)
 

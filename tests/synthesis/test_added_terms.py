@@ -1,4 +1,4 @@
-"""Weights that keep the inputs out of the directions that the record leaves uncertain."""
+"""The input penalty and the terminal cost that a design may add to its objective."""
 
 import re
 from dataclasses import replace
@@ -8,9 +8,9 @@ import pytest
 from random_plants import dense
 
 import idcontrol as idc
-from idcontrol.synthesis.examination import Reading, examine
-from idcontrol.synthesis.restraint import is_unstable_on_own_model, restraints
-from idcontrol.synthesis.evaluation import Law, Screen
+from idcontrol.identify.posterior.inference import infer
+from idcontrol.identify.posterior.signals import Reading
+from idcontrol.synthesis.input_penalty import input_penalties
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 
@@ -26,13 +26,13 @@ def record_of(gains, seed=0):
 
 def test_spare_inputs_return_to_their_levels_and_leave_no_offset_on_another_plant():
     data = record_of([[1, 2]])
-    examined, model = examine(data, Reading()), idc.fit(data, idc.Process(1)).model
-    found = restraints(examined, idc.Objective(20), offset_allowed=True)
-    assert found and not any(restraint.leaves_offset for restraint in found)
-    for restraint in found:
-        mpc = idc.MPC(model, restraint.objective)
+    model = idc.fit(data, idc.Process(1)).model
+    found = input_penalties(infer(data, Reading()), idc.Objective(20), np.zeros(2))
+    assert found and not any(penalty.leaves_offset for penalty in found)
+    for penalty in found:
+        mpc = idc.MPC(model, penalty.added_to(idc.Objective(20)))
         loop = idc.simulate_loop(mpc, plant_with([[1.5, 1.2]]), idc.Trial([[1.0]], 3000), 0)
-        moved = loop.u[-1] - restraint.objective.u_target
+        moved = loop.u[-1] - penalty.levels
         assert loop.z[-1] == pytest.approx(1, abs=1e-3)
         # The least move that the record's gains of 1 and 2 allow is in their own proportion.
         assert moved[1] / moved[0] == pytest.approx(2, rel=0.1)
@@ -40,31 +40,21 @@ def test_spare_inputs_return_to_their_levels_and_leave_no_offset_on_another_plan
 
 @pytest.mark.slow
 def test_spare_inputs_do_not_run_away_where_drift_looks_like_a_slow_response():
-    # The fit triples one gain. Left free, the inputs then ramp against each other, though the stand-ins agree.
+    # The fit triples one gain. Left free, the inputs then ramp against each other, though the plausible plants agree.
     made = dense(np.random.default_rng([2026, 2995893483, 17]), 2, 4)
     best = idc.design(made.data, made.objective, made.trial)
     assert np.abs(idc.simulate_loop(best.controller(), made.plant, idc.Trial([[1, -1]], 5000)).u).max() < 10
 
 
-def test_spare_inputs_stay_free_where_a_restraint_gains_nothing():
+def test_spare_inputs_stay_free_where_a_penalty_gains_nothing():
     best = idc.design(record_of([[1, 2]]), idc.Objective(20))
     assert best.tunings["restraint"].str.startswith("spare inputs").any()
     assert best.objective.u_target is None
 
 
 def test_targets_of_the_user_are_left_alone():
-    examined = examine(record_of([[1, 2]]), Reading())
-    assert not restraints(examined, idc.Objective(20, u_target=[0, 1], target_weight=0.1), offset_allowed=True)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("rows", [[[1]], [[0], [1], [1], [0], [-1], [-1]], [[2], [0]]])
-def test_a_loop_that_does_nothing_is_priced_at_the_mean_square_of_the_setpoints(rows):
-    examined, setpoints = examine(record_of([[1]]), Reading()), idc.Trial(rows, 100).schedule(1)
-    screen = Screen(examined, idc.Objective(20).sized(1, 1), np.diff(setpoints, axis=0, prepend=0.0))
-    one, zero = np.ones((len(screen.z), 1, 1)), np.zeros((len(screen.z), 1, 1))
-    costs = screen.judge(Law(one, zero, zero, zero[..., :0])).costs
-    assert costs[0] == pytest.approx(np.mean(setpoints**2), rel=0.03)
+    inference = infer(record_of([[1, 2]]), Reading())
+    assert not input_penalties(inference, idc.Objective(20, u_target=[0, 1], target_weight=0.1), np.zeros(2))
 
 
 def test_a_nearly_singular_plant_follows_what_it_can_and_says_how_much(tmp_path):
@@ -82,10 +72,9 @@ def test_a_nearly_singular_plant_follows_what_it_can_and_says_how_much(tmp_path)
         idc.design(record_of(gains, seed), asked, trial).save(tmp_path / "design.json")
         best = idc.load_design(tmp_path / "design.json")
         assert idc.analyze(best.controller(), plant).stable and cost(best.controller()) < 0.8 * one_output
-        assert ("None is safe" in best.reasons[1]) == (not best.tunings.query("plants > 3")["safe"].any())
-        # By chance a record can seem to settle the sign of the weak direction, and then no restraint is needed.
+        # By chance a record can seem to settle the sign of the weak direction, and then no penalty is needed.
         if best.table["restraint"][0] != "none":
-            assert "restraint on all inputs" in best.reasons[0]
+            assert "penalty on all inputs" in best.reasons[0]
             assert settled(best, [1, 1]) == pytest.approx([1, 1], abs=0.02)
             stated = np.array(re.findall(r"(-?\d+)% to (-?\d+)% for", " ".join(best.notes)), dtype=float) / 100
             followed = np.diag([settled(best, step) - settled(best, [0, 0]) for step in np.eye(2)])
@@ -93,17 +82,8 @@ def test_a_nearly_singular_plant_follows_what_it_can_and_says_how_much(tmp_path)
             covered += np.all((stated[:, 0] <= followed) & (followed <= stated[:, 1]))
             assert best.predicted_cost == pytest.approx(cost(best.controller()), rel=0.25)
     assert covered >= max(len(widths) - 1, 2)
-    # A record that leans to one sign gets a weak restraint, and so a wide range.
+    # A record that leans to one sign gets a weak penalty, and so a wide range.
     assert np.median(widths) < 0.5 and max(widths) < 1
-
-
-@pytest.mark.parametrize(("lead", "horizon"), [(-30, 10), (-30, 150), (-1, 10), (5, 10)])
-def test_instability_on_the_own_model_agrees_with_the_analysis_of_that_loop(lead, horizon):
-    plant = idc.Plant(idc.TransferMatrix(idc.Transfer([lead, 1], [24, 10, 1])), 1.0, sensor_noise=0.05)
-    objective = idc.Objective(horizon, move_weight=0.1, reference_time=3)
-    stable = idc.analyze(idc.MPC(plant.true_model, objective), plant).stable
-    assert is_unstable_on_own_model(plant.true_model, objective, [], 1.0) != stable
-    assert stable == (horizon > -lead)
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -1,4 +1,4 @@
-"""The draws from a fit's distribution that become stand-in plants."""
+"""The draws from a fit's distribution that become plausible plants."""
 
 import numpy as np
 import pytest
@@ -6,10 +6,10 @@ from scipy import signal
 
 import idcontrol as idc
 from idcontrol.identify.diagnostics.uncertainty import balanced_normals, plausible_systems
+from idcontrol.identify.posterior.sampling import draw
 from idcontrol.identify.selection.fitted import quick_fit
-from idcontrol.synthesis.examination import Reading, examine
-from idcontrol.synthesis.joint import joint_draws
-from idcontrol.synthesis.stand_ins import driven_poles
+from idcontrol.identify.training import TrainingSet
+from idcontrol.models.tapped import driven_poles
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 
@@ -31,13 +31,13 @@ def test_draws_of_a_stable_fit_gain_no_mode_that_outlasts_the_record():
     rng, samples = np.random.default_rng(0), 200
     u = idc.prbs(samples, 1.0, 4, 0).ravel()
     y = signal.lfilter([0, 0.5], [1, -0.5], u) + signal.lfilter([0.05], [1, -0.98], rng.standard_normal(samples))
-    fitted = quick_fit(examine(idc.Data(u, y, 1.0), Reading()).training, idc.ARX(4, 4))
+    fitted = quick_fit(TrainingSet(idc.Data(u, y, 1.0)), idc.ARX(4, 4))
     minimum, edge = fitted.fitter.one_step_minimum, 1 - 1 / samples
 
     def slowest(systems):
         return np.array([np.abs(driven_poles(system)).max() for system in systems])
 
-    free, kept = slowest(plausible_systems(minimum, 200, rng)), slowest(joint_draws(fitted, 200, rng))
+    free, kept = slowest(plausible_systems(minimum, 200, rng)), slowest(draw(fitted, 200, rng))
     assert slowest([minimum.point.system]) < edge < free.max()
     assert kept.max() <= edge
     assert np.quantile(kept, 0.1) == pytest.approx(np.quantile(free, 0.1), abs=0.02)

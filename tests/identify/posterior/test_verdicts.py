@@ -1,0 +1,54 @@
+"""Which pairs the posterior calls clear, uncertain and absent."""
+
+import numpy as np
+import pytest
+from plants import binary
+from random_plants import element, sparse
+from scipy.signal import lfilter
+
+import idcontrol as idc
+
+pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
+
+
+def verdicts(data):
+    return idc.posterior(data).pairs["verdict"]
+
+
+def one_input_after_another(rng, elements, cycles):
+    """A step test in which each input is a delayed copy of the one before, and the true step responses."""
+    u = idc.step_test(round(cycles * 150 * len(elements)), np.ones(len(elements)), 50)
+    model = idc.Plant(idc.TransferMatrix([elements]), 1.0).true_model
+    noise = 0.004 * rng.standard_normal(len(u)).cumsum() + 0.04 * rng.standard_normal(len(u))
+    return idc.Data(u, model.simulate(u)[:, 0] + noise), model.step_response(60)
+
+
+@pytest.mark.parametrize("cycles", [1.1, 3])
+@pytest.mark.parametrize("kind", ["lag", "delayed", "resonant", "overshooting"])
+def test_an_input_does_not_take_over_the_effect_of_the_one_that_repeats_it(kind, cycles):
+    rng = np.random.default_rng(3)
+    data, truth = one_input_after_another(rng, [None, element(rng, 1.5, kind), None, element(rng, -0.6, "lag")], cycles)
+    assert (verdicts(data) == "clear").tolist() == [False, True, False, True]
+    if kind in ("lag", "delayed"):
+        assert idc.fit(data, idc.Process(2, "integrator")).model.step_response(60)[..., [1, 3]] == pytest.approx(
+            truth[..., [1, 3]], abs=0.15
+        )
+
+
+def test_a_settling_response_is_not_lost_beside_a_ramp():
+    rng = np.random.default_rng(0)
+    data, _ = one_input_after_another(rng, [idc.Transfer(0.3, [2, 1, 0]), idc.Transfer.lags(-0.4, 2)], 4)
+    assert verdicts(data).tolist() == ["clear", "clear"]
+
+
+def test_pairs_are_clear_or_absent_as_in_the_plant():
+    made = sparse(np.random.default_rng(1), 4)
+    assert (verdicts(made.data) == np.where(np.abs(made.plant.true_model.gain) > 1e-6, "clear", "absent").ravel()).all()
+
+
+def test_a_pair_that_was_hardly_tested_is_uncertain_and_not_absent():
+    rng = np.random.default_rng(0)
+    u = np.column_stack([binary(rng, 400, 20), rng.normal(size=400)])
+    u[:, 1] = np.diff(u[:, 1], prepend=0)  # too fast to tell anything of a lag
+    y = lfilter([0, 0.05], [1, -0.95], u[:, 0]) + 0.1 * rng.normal(size=400)
+    assert verdicts(idc.Data(u, y)).tolist() == ["clear", "uncertain"]
