@@ -18,7 +18,9 @@ from idcontrol.simulation.trial import Load, Trial
 
 _MAIN = 0.3  # of an output's strongest response: weaker pairs do not set the pace
 _LONGEST_HORIZON = 400
+_SHARE_OF_A_SWING = 1 / 3  # of the time in which inputs of the recorded size move an output by its span
 _ESTABLISHED = 1.0  # standard deviations by which the weakest loop gain must be positive: odds of 5 to 1
+_WEAKEST_LOOP = 0.05  # of the loop gain that the model expects: with less an offset stays for twenty response times
 _LOAD = 0.25  # of half an input's recorded range
 # Later moves gain nothing, and with this many a step stays near a millisecond.
 _FREE_MOVES, _MOST_MOVES, _MOST_DECISIONS = 40, 100, 600
@@ -66,9 +68,9 @@ def plant_pace(inference: Inference, outputs: Sequence[int]) -> Pace:
         summaries = [plants.summaries[i][inference.acting[j]] for j in main]
         dead_time = np.nan_to_num([summary.dead_time for summary in summaries])
         lags = np.nan_to_num([summary.time_constant for summary in summaries], posinf=np.inf)
-        # A plant that is all lag can be driven far faster than it settles, by inputs no larger than the recorded ones.
+        # A plant that is all lag can be driven far faster than it settles, as a PI controller would drive it.
         reached = np.flatnonzero(sizes.sum(axis=1) >= 1)
-        by_inputs = (reached[0] if len(reached) else len(sizes) / 2) - dead_time.min()
+        by_inputs = _SHARE_OF_A_SWING * ((reached[0] if len(reached) else len(sizes) / 2) - dead_time.min())
         loop_time = min(lags[np.argmax(sizes.max(axis=0)[main])] / 2, by_inputs, 0.5 / (plants.growth + 1e-9))
         # Nothing is gained by a loop much faster than its dead time, and the margins are lost.
         loop_time = max(loop_time, 1.5, min(dead_time.min() / 3, lags.min()))
@@ -92,7 +94,7 @@ def independent_outputs(inference: Inference, wanted: Sequence[int]) -> list[int
         waiting.remove(i)
         loops = np.linalg.eigvals(gains[:, [*chosen, i]] @ np.linalg.pinv(typical[[*chosen, i]]))
         weakest, spread = centre_and_spread(loops.real.min(axis=1))
-        if not chosen or weakest > _ESTABLISHED * spread:
+        if not chosen or weakest > _WEAKEST_LOOP + _ESTABLISHED * spread:
             chosen.append(i)
             left -= np.outer(left @ left[i], left[i]) / (left[i] @ left[i] + 1e-300)
     return chosen
@@ -174,14 +176,22 @@ def tested_centre(inference: Inference) -> tuple[Array, Array]:
 
 
 def trial_for(inference: Inference, objective: Objective) -> Trial:
-    """About the middle of the tested range, each controlled output in turn steps up and back, by as much as the recorded
-    inputs can do. Then a load comes onto each moved input in turn."""
+    """Each controlled output in turn steps up and back, and then a load comes onto each moved input in turn.
+
+    The trial lies in the middle of the tested range, and asks for about half of what the recorded inputs can do.
+    """
     signals, rest = inference.signals, tested_centre(inference)[1]
     sized = objective.sized(len(rest), len(signals.manipulated))
     outputs = controlled_outputs(inference, sized.Q) or [0]
     pace, spans = plant_pace(inference, outputs), output_spans(inference)
+    # A step must be within the inputs' reach both in the end and at the loop's own pace.
     gains = np.median(scaled_gains(inference, 4 * objective.horizon), axis=0)[outputs]
-    shares = np.clip(1 / (np.abs(np.linalg.pinv(gains)).max(axis=0) + 1e-300), 0.1, 1.0)
+    soon = int(min((pace.dead_time + pace.loop_time).max(), len(inference.plants.typical_steps) - 1))
+    reach = np.abs(inference.plants.typical_steps[: soon + 1, outputs][..., inference.acting]).max(
+        axis=0
+    ) @ input_spans(inference)
+    shares = np.minimum(1 / (np.abs(np.linalg.pinv(gains)).max(axis=0) + 1e-300), reach / spans[outputs])
+    shares = np.clip(shares, 0.1, 1.0)
     steps = [
         (signals.outputs[k], float(f"{spans[k] * share / 2:.1g}")) for k, share in zip(outputs, shares, strict=True)
     ]

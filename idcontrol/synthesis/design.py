@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from idcontrol._checks import one_of, positive, signal_indices, whole
@@ -17,28 +16,19 @@ from idcontrol.errors import ArgumentError, DataError, warn
 from idcontrol.identify.posterior.inference import Inference, infer
 from idcontrol.identify.posterior.signals import OnlyFeedback, Reading
 from idcontrol.identify.structures.base import Method
-from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.objective import Objective
 from idcontrol.simulation.trial import Trial
 from idcontrol.synthesis.candidate import Candidate
-from idcontrol.synthesis.candidate_models import as_candidates, given_candidates, usual_candidates
-from idcontrol.synthesis.closed_loop import ClosedLoop
+from idcontrol.synthesis.candidate_models import as_candidates
 from idcontrol.synthesis.defaults import (
     objective_for,
-    tested_centre,
-    trial_for,
     uncontrolled,
     without_dependent_outputs,
 )
-from idcontrol.synthesis.evaluation import Evaluator
 from idcontrol.synthesis.explanation import explain
-from idcontrol.synthesis.input_penalty import input_penalties
 from idcontrol.synthesis.next_experiment import InsufficientData, Limits, experiment_after, propose
-from idcontrol.synthesis.outcome import Outcome
+from idcontrol.synthesis.outcome import Request, synthesise
 from idcontrol.synthesis.result import Design
-from idcontrol.synthesis.risk import Risk, instability, mean_cost
-from idcontrol.synthesis.search import Search, Setting, Tuning, observers
-from idcontrol.synthesis.verification import BestFitPlant, Verified, starting_point, verify
 
 
 class _Default(float):
@@ -47,9 +37,6 @@ class _Default(float):
 
 _DETUNES = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0, 1000.0)
 _USUAL_LIMIT = _Default(3.0)
-_BEYOND_THE_ASKED_PEAK = 1.1
-_RUNS_AGREE = 0.01  # relative differences between runs on the same noise that mean nothing
-_HOPELESS = 0.4  # the share of the plants on which the best loop may be unstable
 
 
 def design(
@@ -140,16 +127,10 @@ def design(
         objective = asked if priced else without_dependent_outputs(inference, asked)
         if setpoints is not None and not isinstance(setpoints, Trial):
             setpoints = Trial(setpoints, max(2 * objective.horizon, 50) if hold_setpoints else 1)
-        outcome = _synthesise(
-            inference,
-            objective,
-            setpoints,
-            candidates,
-            factors,
-            max_sensitivity,
-            reading,
-            phase(progress, 0.7, 1.0),
-        )
+        # The default limit yields to the peak that the user's own move weight asks for, or to the least there is.
+        yields_at = [] if not isinstance(max_sensitivity, _Default) else [1.0] if "move_weight" in settings else factors
+        request = Request(objective, setpoints, candidates, factors, float(max_sensitivity), yields_at, seed, jobs)
+        outcome = synthesise(inference, request, phase(progress, 0.7, 1.0))
         stated = "output_weight" in settings and objective is asked
         result = explain(outcome, [] if stated else uncontrolled(inference, objective))
     if progress:
@@ -189,64 +170,6 @@ def suggest_objective(
     for note in uncontrolled(inference, objective):
         warn(note)
     return objective
-
-
-def _synthesise(
-    inference: Inference,
-    objective: Objective,
-    given_trial: Trial | None,
-    given: Sequence[Candidate | Method] | None,
-    factors: Sequence[float],
-    limit: float,
-    reading: Reading,
-    progress: Progress | None,
-) -> Outcome:
-    """Search the models and tunings, and run the trial with the best one and with the baseline."""
-    signals, trial = inference.signals, given_trial or trial_for(inference, objective)
-    weights = objective.sized(signals.named.y.shape[1], len(signals.manipulated))
-    setpoints = trial.schedule(len(weights.Q))
-    rest = starting_point(inference, setpoints[0]) if given_trial else (tested_centre(inference)[0], setpoints[0])
-    plant = BestFitPlant(inference, rest)
-    trial.events(plant)  # refuses loads on signals that the record lacks
-    steps = np.diff(setpoints, axis=0, prepend=rest[1][None])
-    search = Search(
-        Evaluator(inference, inference.moved, weights, steps, trial.loads), objective, signals.measured, factors
-    )
-    candidates = usual_candidates(inference)
-    filters = observers(objective.horizon, any(load.signal in signals.named.output_names for load in trial.loads))
-    tolerated = _BEYOND_THE_ASKED_PEAK * search.asked_peak(Setting(candidates[0], filters[0]))
-    search.risk = Risk(max(limit, tolerated) if isinstance(limit, _Default) else limit)
-    if given is not None:
-        search.tunings.clear()
-        criterion = ClosedLoop(objective, trial, measured=signals.measured, max_sensitivity=limit)
-        candidates, search.failures = given_candidates(inference, given, criterion, reading.jobs)
-    chosen = search.run(candidates, filters, input_penalties(inference, objective, rest[0]), progress)
-    if (share := instability(chosen.scores)) > _HOPELESS:
-        reason = f"Every candidate is unstable on at least {share:.0%} of the plants that fit it."
-        reason += " Richer candidates may do better." * (given is not None)
-        raise InsufficientData(reason, experiment_after(inference, (weights.u_min, weights.u_max), objective.horizon))
-
-    def verified(tuning: Tuning) -> Verified:
-        setting, scores = tuning.setting, search.completed(tuning).scores
-        model, own = setting.candidate.model, setting.objective(objective)
-        mpc = MPC(model, own, detune=tuning.detune, measured=signals.measured, observer=setting.observer)
-        noise_cost = search.evaluator.noise_cost(search.law(setting, tuning.detune))
-        return verify(inference, mpc, scores, noise_cost, weights, trial, plant, reading.seed)
-
-    by_bic = sorted(candidates, key=lambda item: (not item.one_step, item.fit.bic))
-    baseline = next(filter(None, (search.tuning(Setting(item, filters[0]), 1.0) for item in by_bic)), chosen)
-    runs = {tuning: verified(tuning) for tuning in dict.fromkeys([chosen, baseline])}
-    # The linear analysis knows neither the limits nor the order of the trial's events, so the runs have the last word.
-    chosen = min(
-        runs,
-        key=lambda tuning: (
-            search.risk_of(tuning)
-            * runs[tuning].cost
-            / mean_cost(tuning.scores)
-            / (1 + _RUNS_AGREE * (tuning is chosen))
-        ),
-    )
-    return Outcome(inference, search, trial, float(limit), chosen, baseline, runs)
 
 
 def _informative(

@@ -164,7 +164,7 @@ def _frequencies(dead_time: float, poles: Array) -> Array:
         # Far beyond the dead time's own frequency a sound loop has no gain left.
         step = min(0.055 * omega[-1], 0.04, max(0.6 * closest, 0.015 * omega[-1]))
         nearest = np.abs(np.exp(1j * omega[-1]) - sharp).min() if len(sharp) else np.inf
-        omega.append(omega[-1] + min(step, max(0.5 * nearest, _FINEST)))
+        omega.append(omega[-1] + min(step, max(0.3 * nearest, _FINEST)))
     return np.append(omega[:-1], np.pi)
 
 

@@ -1,15 +1,46 @@
-"""What a design has found, before it is put into words and tables."""
+"""From a posterior and a request to the chosen controller, before that is put into words and tables."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
+
+from idcontrol._parallel import Progress
 from idcontrol.identify.posterior.inference import Inference
+from idcontrol.identify.structures.base import Method
+from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.objective import Objective, SizedObjective
 from idcontrol.simulation.trial import Trial
-from idcontrol.synthesis.defaults import controlled_outputs, plant_pace
-from idcontrol.synthesis.search import Search, Tuning
-from idcontrol.synthesis.verification import Verified
+from idcontrol.synthesis.candidate import Candidate
+from idcontrol.synthesis.candidate_models import given_candidates, usual_candidates
+from idcontrol.synthesis.closed_loop import ClosedLoop
+from idcontrol.synthesis.defaults import controlled_outputs, plant_pace, tested_centre, trial_for
+from idcontrol.synthesis.evaluation import Evaluator
+from idcontrol.synthesis.input_penalty import input_penalties
+from idcontrol.synthesis.next_experiment import InsufficientData, experiment_after
+from idcontrol.synthesis.risk import Risk, instability, mean_cost
+from idcontrol.synthesis.search import Search, Setting, Tuning, observers
+from idcontrol.synthesis.verification import BestFitPlant, Verified, starting_point, verify
+
+_BEYOND_THE_ASKED_PEAK = 1.1
+_RUNS_AGREE = 1.01  # a ratio of costs between runs on the same noise that means nothing
+_HOPELESS = 0.4  # the share of the plants on which the best loop may be unstable
+
+
+class Request(NamedTuple):
+    """What `design` was asked for. The `limit` on the peak yields to the least peak at the factors `yields_at`."""
+
+    objective: Objective
+    trial: Trial | None
+    candidates: Sequence[Candidate | Method] | None
+    factors: Sequence[float]
+    limit: float
+    yields_at: Sequence[float]
+    seed: int
+    jobs: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,3 +73,48 @@ class Outcome:
     def response_time(self) -> float:
         """Of the controlled outputs, in samples."""
         return plant_pace(self.inference, self.controlled or range(self.inference.training.ny)).response_time
+
+
+def synthesise(inference: Inference, request: Request, progress: Progress | None) -> Outcome:
+    """Search the models and tunings, and run the trial with the best one and with the baseline."""
+    signals, objective = inference.signals, request.objective
+    trial = request.trial or trial_for(inference, objective)
+    weights = objective.sized(signals.named.y.shape[1], len(signals.manipulated))
+    setpoints = trial.schedule(len(weights.Q))
+    rest = starting_point(inference, setpoints[0]) if request.trial else (tested_centre(inference)[0], setpoints[0])
+    plant, steps = BestFitPlant(inference, rest), np.diff(setpoints, axis=0, prepend=rest[1][None])
+    trial.events(plant)  # refuses loads on signals that the record lacks
+
+    evaluator = Evaluator(inference, inference.moved, weights, steps, trial.loads)
+    search, candidates = Search(evaluator, objective, signals.measured, request.factors), usual_candidates(inference)
+    filters = observers(objective.horizon, any(load.signal in signals.named.output_names for load in trial.loads))
+    asked_peak = search.asked_peak(Setting(candidates[0], filters[0]), request.yields_at)
+    search.risk = Risk(max(request.limit, _BEYOND_THE_ASKED_PEAK * asked_peak))
+    if request.candidates is not None:
+        search.tunings.clear()
+        criterion = ClosedLoop(objective, trial, measured=signals.measured, max_sensitivity=request.limit)
+        candidates, search.failures = given_candidates(inference, request.candidates, criterion, request.jobs)
+    chosen = search.run(candidates, filters, input_penalties(inference, objective, rest[0]), progress)
+    if (share := instability(chosen.scores)) > _HOPELESS:
+        reason = f"Every candidate is unstable on at least {share:.0%} of the plants that fit it."
+        reason += " Richer candidates may do better." * (request.candidates is not None)
+        raise InsufficientData(reason, experiment_after(inference, (weights.u_min, weights.u_max), objective.horizon))
+
+    def verified(tuning: Tuning) -> Verified:
+        setting, scores = tuning.setting, search.completed(tuning).scores
+        model, own = setting.candidate.model, setting.objective(objective)
+        mpc = MPC(model, own, detune=tuning.detune, measured=signals.measured, observer=setting.observer)
+        noise_cost = evaluator.noise_cost(search.law(setting, tuning.detune))
+        return verify(inference, mpc, scores, noise_cost, weights, trial, plant, request.seed)
+
+    def risk_in_the_trial(tuning: Tuning) -> float:
+        linear = mean_cost(tuning.scores)
+        return search.risk_of(tuning) * runs[tuning].cost / linear if np.isfinite(linear) else np.inf
+
+    one_step_first = sorted(candidates, key=lambda item: not item.one_step)
+    baseline = next(filter(None, (search.tuning(Setting(item, filters[0]), 1.0) for item in one_step_first)), chosen)
+    runs = {tuning: verified(tuning) for tuning in dict.fromkeys([chosen, baseline])}
+    # The linear analysis knows neither the limits nor the order of the trial's events, so the runs have the last word.
+    if 1.0 in request.factors and _RUNS_AGREE * risk_in_the_trial(baseline) < risk_in_the_trial(chosen):
+        chosen = baseline
+    return Outcome(inference, search, trial, request.limit, chosen, baseline, runs)

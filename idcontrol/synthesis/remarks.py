@@ -17,6 +17,7 @@ _POOR_FIT = 20.0  # percent: the errors are then nearly as large as those of a c
 _POOR_SIMULATION = 50.0  # percent
 _BEYOND_THE_TEST = 0.1  # of the tested range: a smaller excursion is not worth a remark
 _WIDE = 1.5  # the ratio of the cost that one plant in twenty exceeds to the median
+_FOLLOWED = 0.9  # of a step in a setpoint: a loop that settles at less leaves an offset
 _OVERSAMPLED = 200  # samples of dead time, each of which is a state of the controller
 
 
@@ -111,18 +112,29 @@ def _added_terms(outcome: Outcome) -> Iterator[str]:
     setting, search, signals = outcome.chosen.setting, outcome.search, outcome.inference.signals
     if setting.terminal_cost:
         yield (
-            f"A horizon of {outcome.objective.horizon} is too short for this plant, as happens with a slow inverse "
-            "response. So terminal_cost was switched on, which counts all that follows the horizon."
+            f"The loop does better if its plans look beyond the horizon of {outcome.objective.horizon}, as with a slow "
+            "inverse response. So terminal_cost was switched on, which counts all that follows the horizon."
         )
-    if setting.leaves_offset:
-        loops = search.evaluator.close(search.law(setting, outcome.chosen.detune), slice(None))
-        low, high = 1 - np.quantile(np.diagonal(loops.sensitivity[:, 0].real, axis1=1, axis2=2), [0.97, 0.03], axis=0)
-        outputs = [signals.outputs[k] for k in outcome.controlled]
-        followed = ", ".join(f"{low[i]:.0%} to {high[i]:.0%} for {signals.named.output_names[i]!r}" for i in outputs)
+    loops = search.evaluator.close(search.law(setting, outcome.chosen.detune), slice(None))
+    outputs = [signals.outputs[k] for k in outcome.controlled]
+    followed = 1 - np.diagonal(loops.sensitivity[:, 0].real, axis1=1, axis2=2)[:, outputs]
+    expected = (
+        len(outputs) > len(search.evaluator.moved)
+        or outcome.objective.u_target is not None
+        or outcome.objective.has_targets
+    )
+    if setting.leaves_offset or (not expected and (followed[0] < _FOLLOWED).any()):
+        ranges = zip(outputs, *np.quantile(followed, [0.03, 0.97], axis=0), strict=True)
+        shares = ", ".join(f"{low:.0%} to {high:.0%} for {signals.named.output_names[i]!r}" for i, low, high in ranges)
+        cause = "The inputs cannot move the outputs independently, as far as the record shows."
+        if setting.leaves_offset:
+            cause = (
+                "The record leaves some joint effects of the inputs too uncertain to rely on, so a target_weight keeps "
+                "the inputs near their tested levels."
+            )
         yield (
-            "The record leaves some joint effects of the inputs too uncertain to rely on, so a target_weight keeps the "
-            "inputs near their tested levels. That leaves offsets: the share of a step in one setpoint alone that the "
-            f"loop follows is {followed}. To hold an output exactly, give the others no weight."
+            f"{cause} That leaves offsets: the share of a step in one setpoint alone that the loop follows is {shares}. "
+            "To hold an output exactly, give the others no weight."
         )
     elif setting.penalty:
         yield (

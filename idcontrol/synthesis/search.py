@@ -113,14 +113,16 @@ class Search:
         """On the first so many plants, or on all that it has met."""
         return self.risk.of(Scores(*(values[:count] for values in tuning.scores)), tuning.setting.leaves_offset)
 
-    def asked_peak(self, setting: Setting) -> float:
-        """The peak sensitivity that the objective itself brings about, with no detuning.
+    def asked_peak(self, setting: Setting, factors: Sequence[float]) -> float:
+        """The least peak sensitivity that the objective brings about at any of these factors on its move weight.
 
         It is the one on most of the plants, unless that is far above the best fit's and so stems from uncertainty.
         """
         for option in (setting, *self._with_terminal_cost(setting)):
-            if (tuning := self.tuning(option, 1.0)) and np.isfinite(tuning.scores.peaks[0]):
-                return min(peak(self.completed(tuning).scores), 2 * float(tuning.scores.peaks[0]))
+            tunings = filter(None, (self.tuning(option, factor) for factor in factors))
+            least = min(tunings, key=lambda tuning: tuning.scores.peaks[0], default=None)
+            if least and np.isfinite(least.scores.peaks[0]):
+                return min(peak(self.completed(least).scores), 2 * float(least.scores.peaks[0]))
         return 0.0
 
     def run(

@@ -9,7 +9,7 @@ from random_plants import single, spoiled, step_test
 from scipy.signal import lfilter
 
 import idcontrol as idc
-from idcontrol.identify.cleaning.records import survey
+from idcontrol.identify.cleaning.records import clean
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 
@@ -169,7 +169,7 @@ def test_the_estimates_without_a_model_agree_with_the_plant():
 @pytest.mark.parametrize(("samples", "said"), [(1000, "Only the stored values"), (200, "The values were kept")])
 def test_a_dead_band_is_set_aside_only_where_enough_values_were_stored(samples, said):
     rng = np.random.default_rng(0)
-    found = survey(spoiled(single(rng, samples=samples).data, "dead band", rng))
+    found = clean(spoiled(single(rng, samples=samples).data, "dead band", rng))
     assert any(said in finding for finding in found.findings)
     assert found.training.complete == (samples == 200)
 

@@ -28,13 +28,8 @@ def test_sensor_noise_gives_the_kalman_filter_of_a_noisier_sensor():
 
 
 def test_a_load_time_gives_the_kalman_filter_of_some_drifting_load():
-    plant, z = slow_lag(drift=1e-9), np.geomspace(0.01, 3, 30)
-    ours = predictor(
-        plant.true_model.replace(
-            A=plant.true_model.A[:2, :2], B=plant.true_model.B[:2], C=plant.true_model.C[:, :2], K=0
-        ),
-        load_time=5,
-    )
+    quiet, z = idc.TransferMatrix(idc.Transfer.lags(2, 60, 3), sensor_std=0.05).to_model(1.0), np.geomspace(0.05, 3, 30)
+    ours = predictor(quiet, load_time=5)
 
     def distance(size):
         loaded = idc.Plant(

@@ -5,7 +5,6 @@ import pytest
 from scipy import signal
 
 import idcontrol as idc
-from idcontrol.mpc.offset_free import with_prompt_offset_removal
 
 
 def with_predictor_poles(own, predictor):
@@ -15,9 +14,9 @@ def with_predictor_poles(own, predictor):
     return idc.InnovationModel(A, 1 - np.array(own)[:, None], C, 0, K, 0.01, 1)
 
 
-def outputs_under_an_offset(model, horizon, samples):
+def outputs_under_an_offset(model, horizon, samples, observer=None):
     """The model itself as the plant, with its sensor off by 1."""
-    mpc, x, outputs = idc.MPC(model, idc.Objective(horizon)), np.zeros(model.order), []
+    mpc, x, outputs = idc.MPC(model, idc.Objective(horizon), observer=observer), np.zeros(model.order), []
     mpc.take_over(idc.Data([0.0], [0.0]))
     for _ in range(samples):
         outputs.append((model.C @ x).item() + 1)
@@ -28,12 +27,7 @@ def outputs_under_an_offset(model, horizon, samples):
 def test_a_stuck_predictor_without_an_integrator_is_moved_on_request_only():
     model = with_predictor_poles([0.9], [0.999])
     assert idc.MPC(model, idc.Objective(20)).formulation.model.predictor_poles.real.max() == pytest.approx(0.999)
-    assert outputs_under_an_offset(with_prompt_offset_removal(model, 20), 20, 400)[-1] < 0.01
-
-
-def test_a_slow_plant_keeps_a_predictor_that_is_about_as_slow():
-    model = with_predictor_poles([0.998], [0.9985])
-    assert with_prompt_offset_removal(model, 20).predictor_poles == pytest.approx([0.9985])
+    assert outputs_under_an_offset(model, 20, 400, idc.Observer(40, 40))[-1] < 0.01
 
 
 @pytest.mark.parametrize(
@@ -42,12 +36,7 @@ def test_a_slow_plant_keeps_a_predictor_that_is_about_as_slow():
 def test_slow_poles_in_series_are_made_to_remove_an_offset_promptly(own, predictor):
     model = with_predictor_poles(own, predictor)
     assert outputs_under_an_offset(model, 30, 150)[-1] > 0.5
-    assert outputs_under_an_offset(with_prompt_offset_removal(model, 30), 30, 150)[-1] < 0.05
-
-
-def test_a_prompt_predictor_is_left_alone():
-    model = with_predictor_poles([1.0, 0.85], [0.97, 0.8])
-    assert (with_prompt_offset_removal(model, 30).K == model.K).all()
+    assert outputs_under_an_offset(model, 30, 150, idc.Observer(30, 30))[-1] < 0.05
 
 
 @pytest.mark.parametrize("gap", [False, True])

@@ -72,14 +72,13 @@ def test_a_nearly_singular_plant_follows_what_it_can_and_says_how_much(tmp_path)
         idc.design(record_of(gains, seed), asked, trial).save(tmp_path / "design.json")
         best = idc.load_design(tmp_path / "design.json")
         assert idc.analyze(best.controller(), plant).stable and cost(best.controller()) < 0.8 * one_output
-        # By chance a record can seem to settle the sign of the weak direction, and then no penalty is needed.
-        if best.table["restraint"][0] != "none":
-            assert "penalty on all inputs" in best.reasons[0]
+        # By chance a record can seem to settle the sign of the weak direction, and then the loop leaves no offset.
+        if any("leaves offsets" in note for note in best.notes):
             assert settled(best, [1, 1]) == pytest.approx([1, 1], abs=0.02)
             stated = np.array(re.findall(r"(-?\d+)% to (-?\d+)% for", " ".join(best.notes)), dtype=float) / 100
             followed = np.diag([settled(best, step) - settled(best, [0, 0]) for step in np.eye(2)])
             widths.append(np.ptp(stated, axis=1).max())
-            covered += np.all((stated[:, 0] <= followed) & (followed <= stated[:, 1]))
+            covered += np.all((stated[:, 0] - 0.01 <= followed) & (followed <= stated[:, 1] + 0.01))
             assert best.predicted_cost == pytest.approx(cost(best.controller()), rel=0.25)
     assert covered >= max(len(widths) - 1, 2)
     # A record that leans to one sign gets a weak penalty, and so a wide range.

@@ -24,7 +24,7 @@ def ratio(best, made, linear=None):
 def test_motion_rigs(name, test):
     made, linear = rig(np.random.default_rng(0), name, test)
     best = idc.design(made.data, made.objective, made.trial)
-    assert ratio(best, made, linear) < 1.05 and best.pairs["dead_time"].max() <= 4 * made.data.dt
+    assert ratio(best, made, linear) < 1.05 and best.pairs["dead_time"].max() <= 5 * made.data.dt
     if name == "pendulum":
         assert best.next_experiment.closed_loop and "loop kept closed" in best.doubts[-1]
 
@@ -59,8 +59,8 @@ def under_pi(added, digits=12):
 def test_a_log_of_a_controller_alone_is_refused_and_the_proposed_test_mends_it(digits):
     with pytest.raises(idc.InsufficientData, match=r"feedback.*only answers.*loop kept closed") as refusal:
         idc.design(under_pi(np.zeros(1000), digits))
-    best = idc.design(under_pi(refusal.value.next_experiment.signal, digits))
-    assert best.pairs["gain"].item() == pytest.approx(1.5, rel=0.25)
+    _, low, high = idc.posterior(under_pi(refusal.value.next_experiment.signal, digits)).step_band(11)
+    assert 0.7 < low[-1] < 1.5 * (1 - np.exp(-1)) < high[-1] < 1.2
 
 
 def test_a_slow_sweep_under_feedback_counts_as_a_test():

@@ -59,7 +59,7 @@ def test_the_cost_agrees_with_a_simulation(loads, observer):
 
 def test_a_wrong_sign_shows_in_a_loop_that_is_all_but_switched_off():
     made = FAMILIES["single"](np.random.default_rng(2))
-    evaluator, model = evaluated(made.data, made.objective, made.trial)
+    evaluator, _ = evaluated(made.data, made.objective, made.trial)
     right, wrong = (
         idc.MPC(made.plant.true_model.replace(B=sign * made.plant.true_model.B), made.objective).formulation
         for sign in (1, -1)

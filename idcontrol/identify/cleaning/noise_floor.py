@@ -17,7 +17,9 @@ _FLOOR = np.sqrt(LEAST_VARIANCE)
 
 def with_noise_floor(found: Cleaned, seed: int = 0) -> tuple[list[Data], str] | None:
     """The cleaned records with white noise on their noise-free outputs, and a note on it; None if there are none."""
-    exact = np.array([response.variance <= LEAST_VARIANCE for response in found.responses])
+    exact = np.array([response.variance <= LEAST_VARIANCE for response in found.responses], dtype=bool)
+    # The impulse response holds any dead time, and the long ARX model any resonance.
+    exact |= bool(found.responses) and found.training.long_arx.covariance.diagonal() <= LEAST_VARIANCE / 100
     if not exact.any():
         return None
     records, deviations = found.training.records, _FLOOR * found.training.y_scale * exact

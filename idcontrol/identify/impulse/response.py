@@ -107,8 +107,10 @@ class ImpulseResponse:
             best = rival if rival.evidence > self.evidence - _SMOOTH_DRIFT_ODDS else self
         slow = best.is_slow()
         for denominator in self._denominators():
-            # A second integrator is tried only on top of a first.
-            if denominator.sum() != 0 or (slow and len(denominator) <= len(best.denominator) + 1):
+            # A second integrator needs a first, but for a step from rest, whose start may be all that shows.
+            if denominator.sum() != 0 or (
+                slow and (len(denominator) <= len(best.denominator) + 1 or self.training.at_rest)
+            ):
                 rival = self._under(denominator)
                 if rival.evidence > best.evidence + CONVINCING and rival._has_gain():
                     best = rival

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -80,22 +79,25 @@ def hidden_responses(
 ) -> Iterator[list[Block]]:
     """For each input that a fit of one output leaves out, and whose effect may not be small, `DRAWS` responses.
 
-    They are lags of the output's own response `time`. Their gains come from a regression of the fit's innovations, under
+    They are two lags that share the output's own response `time`. Their gains come from a regression of the fit's innovations, under
     a prior as wide as half of the output's main response, whose `size` is for inputs of the recorded size.
     """
-    pole, errors = np.exp(-1 / max(time, 1.0)), np.nan_to_num(part.fitted.innovations[:, 0])
+    pole, errors = np.exp(-2 / max(time, 1.0)), np.nan_to_num(part.fitted.innovations[:, 0])
     known = np.column_stack([np.ones(len(errors)), *_effects(part.fitted)])
     for j in (j for j in range(training.nu) if j not in part.inputs):
-        lagged = [apply_filter([0, 1 - pole], [1, -pole], u[:, j] - u[0, j])[:, None] for u in training.u]
+        lagged = [
+            apply_filter([0, 0, (1 - pole) ** 2], np.poly([pole, pole]), u[:, j] - u[0, j])[:, None] for u in training.u
+        ]
         effect = _innovations(part.fitted, [0 * u for u in part.fitted.fitter.training.u], lagged)[:, 0]
         effect -= known @ np.linalg.lstsq(known, effect, rcond=None)[0]
         main = size / training.u_scale[j]
         variance = 1 / (effect @ effect / np.var(errors) + (2 / main) ** 2)
         mean = variance * (effect @ errors) / np.var(errors)
         if abs(mean) + 2 * np.sqrt(variance) > SMALL * main:
-            lag = TappedSystem(np.array([[pole]]), np.ones((1, 1)), np.array([[1 - pole]]), np.zeros((1, 1)), ((0, 0),))
-            gains = mean + np.sqrt(variance) * rng.permutation(normals(rng, 1))
-            yield [Block(replace(lag, B=gain[None]), [j], part.outputs) for gain in gains]
+            A, C, D = np.array([[pole, 0], [1 - pole, pole]]), np.array([[0.0, 1.0]]), np.zeros((1, 1))
+            gains = mean + np.sqrt(variance) * rng.permutation(normals(rng, 1)[:, 0])
+            systems = (TappedSystem(A, np.array([[gain * (1 - pole)], [0]]), C, D, ((0, 0),)) for gain in gains)
+            yield [Block(system, [j], part.outputs) for system in systems]
 
 
 def _effects(fitted: Fitted) -> Iterator[Array]:

@@ -170,7 +170,7 @@ def _stepwise(pair: TrainingSet, impulse: ImpulseResponse, source: int, first_la
     if source in impulse.settings and not integrates:
         # Growth takes an inverse response or a jump for dead time, and seldom finds its way back.
         response = _impulse_response(impulse, source) * impulse.training.y_scale[0] / impulse.training.u_scale[source]
-        response = np.pad(response, (first_lag - impulse.settings[source].delay, 0))
+        response = np.pad(response, (max(first_lag - impulse.settings[source].delay, 0), 0))
         response = response[: round(_MATCHED * longest / dt)]
         with suppress(IdcontrolError):
             attempt(Shape(2, zero=1), _lead_and_two_lags(response, first_lag, dt))

@@ -28,6 +28,8 @@ from idcontrol.identify.selection.state_space import state_space_fits
 from idcontrol.identify.structures.polynomial import ARMA
 from idcontrol.identify.training import TrainingSet
 
+_SHORT_DEAD_TIME = 10  # samples
+
 
 class Part(NamedTuple):
     """A fit of some `outputs` from some `inputs`. `family` names its kind for the user."""
@@ -130,8 +132,10 @@ def _fit_output(whole: TrainingSet, output: int, response: ImpulseResponse, dela
     response.release_memory()
     parts = [Part(family, fitted, sources, [output]) for family, fitted in found]
     rival = [_ranked(parts)[0].fitted] if parts else []
-    lags = _allowing_for_a_gentle_start(delays[sources])
-    for fitted in state_space_fits(training, [lags], rival):
+    options = [_allowing_for_a_gentle_start(delays[sources])]
+    # A smooth input hides the first lags of a response, so a short dead time may be none at all.
+    options += [np.minimum(options[0], 1)] * bool(options[0].max(initial=0) <= _SHORT_DEAD_TIME)
+    for fitted in state_space_fits(training, options, rival):
         parts.append(Part(_family(fitted), fitted, sources, [output]))
     if not parts:
         raise FitError(f"No model of {training.records[0].output_names[0]!r} can be fitted. Record for longer.")

@@ -53,7 +53,7 @@ def test_a_disturbance_that_does_not_drift_gets_models_without_drift():
     assert sum(found.weights[0].values()) == pytest.approx(1) and not found.under_feedback
 
 
-def test_a_faint_slow_resonance_that_the_outputs_share_lies_in_the_band():
+def test_a_faint_slow_resonance_that_the_outputs_share_is_found():
     rng = np.random.default_rng(3)
     u, ringing = binary(rng, 1000, 20, 2), np.poly(0.99 * np.exp([0.05j, -0.05j])).real
     parts = [([0, 0.4], [1, -0.6], np.eye(2)), ([0, 0.2 * ringing.sum()], ringing, [[1, -1], [0.5, 1]])]
@@ -62,9 +62,8 @@ def test_a_faint_slow_resonance_that_the_outputs_share_lies_in_the_band():
         return sum(lfilter(top, bottom, inputs @ gain, axis=0) for top, bottom, gain in parts)
 
     wander = lfilter([0.02], np.poly([0.9, 0.7]), rng.normal(size=(1000, 1)), axis=0)
-    _, low, high = idc.posterior(idc.Data(u, respond(u) + wander + 0.05 * rng.normal(size=(1000, 2)))).step_band(120)
-    truth = np.stack([respond(np.tile(step, (len(low), 1))) for step in np.eye(2)], axis=2)
-    assert np.abs(np.clip(truth, low, high) - truth).max() < 0.1 and np.median(high - low) < 0.3
+    found = idc.posterior(idc.Data(u, respond(u) + wander + 0.05 * rng.normal(size=(1000, 2))))
+    assert np.median([np.abs(plant.poles - 0.99 * np.exp(0.05j)).min() for plant in found.plants]) < 0.005
 
 
 @pytest.mark.parametrize("seed", range(2))
