@@ -175,7 +175,7 @@ def fit(**arguments: Any) -> None:
 @click.option(
     "--speed", type=float, default=1.0, help="Above 1 for a faster loop than the default, below for a calmer."
 )
-@click.option("--seed", type=click.IntRange(0), default=0, help="Of the stand-in plants and their noise.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="Of the plausible plants and their noise.")
 def design(**arguments: Any) -> None:
     """Choose a model and a tuning for the plant recorded in FILE, by closed-loop cost."""
     _run("design", **arguments)

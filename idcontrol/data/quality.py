@@ -44,7 +44,7 @@ class Fault:
     rows : array of int
         The samples that it affects.
     value : float
-        The sentinel, the first bad value, the size of an upset, how many times larger the errors of a rough stretch
+        The sentinel, the first bad value, the size of an upset, how many times larger the errors of a noisy stretch
         are, the samples between reports, or the dead band.
     """
 

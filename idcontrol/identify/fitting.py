@@ -25,7 +25,7 @@ from idcontrol.identify.diagnostics.uncertainty import Uncertainty, covariance_r
 from idcontrol.identify.direct.estimator import Estimator
 from idcontrol.identify.operating_point import realized
 from idcontrol.identify.optimise.exploration import ONE_STEP, Starts
-from idcontrol.identify.optimise.optimiser import ROUGH, Solution, minimise
+from idcontrol.identify.optimise.optimiser import LOOSE, Solution, minimise
 from idcontrol.identify.optimise.progress import reporting_iterations
 from idcontrol.identify.optimise.robust import robust_minimum
 from idcontrol.identify.optimise.search import Search
@@ -129,7 +129,7 @@ class Fitter:
         max_iterations: int = 200,
         max_starts: int = 20,
         start: Mapping[str, float] | None = None,
-        rough: bool = False,
+        loose: bool = False,
         skip: int | None = None,
         regularise: bool = True,
         starts: Starts | None = None,
@@ -137,11 +137,11 @@ class Fitter:
         if not isinstance(structure, Method):
             raise ArgumentError(f"structure must be one such as ARX(2, 2) or StateSpace(3), not {structure!r}.")
         self.training, self.structure, self.max_starts = training, structure, max_starts
-        self.start, self.rough, self.skip, self.regularise = start, rough, skip, regularise
+        self.start, self.loose, self.skip, self.regularise = start, loose, skip, regularise
         self.max_iterations, self.starts = whole("max_iterations", max_iterations, 1), starts
 
     def under(self, criterion: Criterion | None, uneven_noise: bool = False) -> Fit:
-        """The fit under one criterion. `uneven_noise` lets rough stretches count less in the default one."""
+        """The fit under one criterion. `uneven_noise` lets noisy stretches count less in the default one."""
         if isinstance(self.structure, Estimator) and criterion is not None:
             raise ArgumentError(f"{self.structure} is a direct estimator and minimises no criterion. Leave it out.")
         try:
@@ -176,9 +176,9 @@ class Fitter:
             stages.append(self._search.noise_model(stages[0]))
         return stages
 
-    def continued(self, max_iterations: int, rough: bool = False) -> Fitter:
+    def continued(self, max_iterations: int, loose: bool = False) -> Fitter:
         """A fitter that goes on from the minima found so far, for more iterations."""
-        settings = self.max_starts, self.start, rough, self.skip, self.regularise, self.starts
+        settings = self.max_starts, self.start, loose, self.skip, self.regularise, self.starts
         other = Fitter(self.training, self.structure, max_iterations, *settings)
         if "_minima" in vars(self):
             other._minima = self._minima
@@ -186,26 +186,26 @@ class Fitter:
 
     def resumed(self, max_iterations: int) -> Fitter:
         """A fitter whose best one-step minimum has had this many more iterations at the loose tolerance."""
-        other, minimum = self.continued(max_iterations, self.rough), self.one_step_minimum
-        other._minima = [minimise(minimum.problem, minimum.point, max_iterations, ROUGH)]
+        other, minimum = self.continued(max_iterations, self.loose), self.one_step_minimum
+        other._minima = [minimise(minimum.problem, minimum.point, max_iterations, LOOSE)]
         return other
 
     def leaving_out(self, rows: list[Array]) -> Fitter:
-        """A rough fitter that does not count these rows of each record. The predictor still runs through them."""
-        other, minimum = self.continued(ITERATIONS_WHEN_SCREENING, rough=True), self.one_step_minimum
+        """A loose fitter that does not count these rows of each record. The predictor still runs through them."""
+        other, minimum = self.continued(ITERATIONS_WHEN_SCREENING, loose=True), self.one_step_minimum
         setup = minimum.problem.setup
         marks = [np.tile(rows[number][setup.skip :, None], self.training.ny) for number in setup.members]
         problem = PredictionProblem(setup, ONE_STEP, marks)
         point = problem.at(minimum.point.unknowns)
         if point is None:
             raise FitError(f"{self.structure} has no measurement left without the held-out rows.")
-        other._minima = [minimise(problem, point, other.max_iterations, ROUGH)]
+        other._minima = [minimise(problem, point, other.max_iterations, LOOSE)]
         return other
 
     @cached_property
     def _search(self) -> Search:
         assert isinstance(self.structure, Structure)
-        settings = self.max_starts, self.start, self.rough, self.skip, self.regularise, self.starts
+        settings = self.max_starts, self.start, self.loose, self.skip, self.regularise, self.starts
         return Search(self.structure, self.training, self.max_iterations, *settings)
 
     @cached_property
@@ -219,14 +219,14 @@ class Fitter:
     def _by_output(self, structure: ByOutput, criterion: Criterion | None) -> Fit:
         if self.start is not None or isinstance(criterion, IndirectCriterion):
             raise ArgumentError("ByOutput takes neither start= nor ClosedLoop. Fit one of its structures in that way.")
-        settings, fits = (self.max_iterations, self.max_starts, None, self.rough, self.skip, self.regularise), []
+        settings, fits = (self.max_iterations, self.max_starts, None, self.loose, self.skip, self.regularise), []
         for i, (part, inputs) in enumerate(structure.parts(self.training)):
             fits.append(Fitter(self.training.part(inputs, [i]), part, *settings).under(of_one_output(criterion)))
         return stacked_fit(structure, fits, self.training)
 
     def _optimised(self, criterion: Criterion) -> Fit:
         stages, robust = self.stages(criterion), LOSSES[criterion.loss].rejects_outliers
-        doubts = [] if robust or self.rough else [*self._uneven_errors(), *self._feedback(criterion)]
+        doubts = [] if robust or self.loose else [*self._uneven_errors(), *self._feedback(criterion)]
         return self._result(criterion, stages, doubts)
 
     def _result(self, criterion: Criterion, stages: list[Solution], doubts: list[str]) -> Fit:
@@ -258,7 +258,7 @@ class Fitter:
             free_parameters=free - len(parametrization.free_scales()),
             records=self.training.records,
             assumptions=self.training.assumptions,
-            regularisation=list(dict.fromkeys(name for s in stages for name in s.problem.restraints(s.point))),
+            regularisation=list(dict.fromkeys(name for s in stages for name in s.problem.safeguards(s.point))),
             _robust=LOSSES[criterion.loss].rejects_outliers,
             _residual_doubts=doubts,
             _system=system,

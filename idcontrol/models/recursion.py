@@ -60,7 +60,7 @@ def run_predictor(
 
 
 def run_system(A: Array, B: Array, C: Array, x0: Array, inputs: Array) -> Array:
-    """C x at each sample of x(k+1) = A x + B inputs. A long run of a large system is taken in blocks, to bound memory."""
+    """C x at each sample of x(k+1) = A x + B inputs. A long run is taken in blocks, to bound the memory."""
     system = Entries.of(system_matrix(A, B, C, np.zeros((len(C), B.shape[1])), np.zeros(C.T.shape)))
     outputs, rows = np.empty((len(inputs), len(C))), max(2**19 // (len(A) + B.shape[1] + 1), 2)
     for start in range(0, len(inputs), rows):

@@ -114,7 +114,7 @@ def _held_out(page: Page, design: Design) -> None:
     page.section(
         "The model against held-out rows",
         f"The chosen method, fitted without the shaded rows, predicts {ahead} ahead. The fit compares the errors "
-        "there with the whole record's variation. The last column counts the plausible plants that each model supplies.",
+        "there with the whole record's variation. The last column counts the plausible plants from each model.",
         figures.record(record, {"predicted": predicted}, np.array(check["rows"])),
         tables.Table(["output", "fit %, held-out", "plausible plants"], rows),
     )

@@ -242,7 +242,7 @@ def candidates(design: Design) -> Table:
                 else ", ".join(
                     ["chosen"] * row.chosen
                     + ["best BIC"] * (row.name == design.baseline["name"])
-                    + [f"restraint on {row.restraint}"] * (row.restraint != "none")
+                    + [f"a penalty on {row.restraint}"] * (row.restraint != "none")
                     + ["not safe"] * (not row.safe)
                 ),
             ]

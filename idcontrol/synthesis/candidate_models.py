@@ -67,7 +67,7 @@ def given_candidates(
         objective = Objective(objective.horizon, output_weight=weight[np.ix_(signals.outputs, signals.outputs)])
     groups, found, failures = as_candidates(given, objective), [], {}
     effort = 5 * ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING
-    tasks = [(Fitter(training, g[0].structure, *effort, rough=True, regularise=g[0].regularise), g) for g in groups]
+    tasks = [(Fitter(training, g[0].structure, *effort, loose=True, regularise=g[0].regularise), g) for g in groups]
     for item, group, results in zip(given, groups, in_parallel(_fit_group, tasks, jobs), strict=True):
         for candidate, result in zip(group, results, strict=True):
             if isinstance(result, str):

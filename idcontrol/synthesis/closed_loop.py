@@ -16,7 +16,7 @@ from idcontrol.errors import ArgumentError, DataError, FitError, IdcontrolError,
 from idcontrol.identify.criteria.definitions import Criterion, MultiStep, Simulation
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter, IndirectCriterion
 from idcontrol.identify.optimise.exploration import ONE_STEP
-from idcontrol.identify.optimise.optimiser import ROUGH, Solution, minimise
+from idcontrol.identify.optimise.optimiser import LOOSE, Solution, minimise
 from idcontrol.identify.optimise.unknowns import Point
 from idcontrol.identify.posterior.inference import Inference, infer
 from idcontrol.identify.posterior.signals import Reading
@@ -86,7 +86,7 @@ class ClosedLoop(IndirectCriterion):
 
     def _minimise_on(self, fitter: Fitter, inference: Inference) -> Fit:
         first = fitter.one_step_minimum
-        plain = fitter.continued(fitter.max_iterations, rough=True).under(ONE_STEP)
+        plain = fitter.continued(fitter.max_iterations, loose=True).under(ONE_STEP)
         loops, iterations = self._loops(inference, plain.model), min(_MOST_ITERATIONS, fitter.max_iterations)
         starts, found = _searched(loops, chain([first], _starts(fitter, inference, self.objective.horizon)), iterations)
         if not found:
@@ -175,7 +175,7 @@ def _starts(fitter: Fitter, inference: Inference, horizon: int) -> Iterator[Solu
         with suppress(IdcontrolError, np.linalg.LinAlgError):
             gentler = TrainingSet([record.replace(u=record.u / factor) for record in records], at_rest=False)
             settings = ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING
-            yield Fitter(gentler, fitter.structure, *settings, rough=True).stages(criterion)[-1]
+            yield Fitter(gentler, fitter.structure, *settings, loose=True).stages(criterion)[-1]
 
 
 def _searched(loops: Loops, starts: Iterator[Solution], iterations: int) -> tuple[list[Solution], list[Solution]]:
@@ -193,11 +193,11 @@ def _searched(loops: Loops, starts: Iterator[Solution], iterations: int) -> tupl
             sharp.append((problem, point))
             continue
         least = min((solution.point.cost for solution in found), default=np.inf)
-        found.append(minimise(problem, point, iterations, ROUGH, to_beat=least))
+        found.append(minimise(problem, point, iterations, LOOSE, to_beat=least))
         agrees = abs(np.log(found[-1].point.cost / least + 1e-300)) < _SAME_COST
         if len(tried) >= _FEWEST_STARTS and (agrees or not any(hidden)):
             break
-    return tried, found or [minimise(problem, point, iterations, ROUGH) for problem, point in sharp]
+    return tried, found or [minimise(problem, point, iterations, LOOSE) for problem, point in sharp]
 
 
 def _on_fewer_plants(loops: Loops, starts: list[Solution], structure: Method) -> tuple[Loops, Solution]:

@@ -18,8 +18,9 @@ from idcontrol.simulation.trial import Load, Trial
 
 _MAIN = 0.3  # of an output's strongest response: weaker pairs do not set the pace
 _LONGEST_HORIZON = 400
+_FEW_SAMPLES = 12  # a loop that takes fewer relies on the fastest part of the model, which a record shows worst
 _SHARE_OF_A_SWING = 1 / 3  # of the time in which inputs of the recorded size move an output by its span
-_ESTABLISHED = 1.0  # standard deviations by which the weakest loop gain must be positive: odds of 5 to 1
+_ESTABLISHED = 1.5  # standard deviations by which the weakest loop gain must be positive: odds of 14 to 1
 _WEAKEST_LOOP = 0.05  # of the loop gain that the model expects: with less an offset stays for twenty response times
 _LOAD = 0.25  # of half an input's recorded range
 # Later moves gain nothing, and with this many a step stays near a millisecond.
@@ -70,7 +71,8 @@ def plant_pace(inference: Inference, outputs: Sequence[int]) -> Pace:
         lags = np.nan_to_num([summary.time_constant for summary in summaries], posinf=np.inf)
         # A plant that is all lag can be driven far faster than it settles, as a PI controller would drive it.
         reached = np.flatnonzero(sizes.sum(axis=1) >= 1)
-        by_inputs = _SHARE_OF_A_SWING * ((reached[0] if len(reached) else len(sizes) / 2) - dead_time.min())
+        swing = (reached[0] if len(reached) else len(sizes) / 2) - dead_time.min()
+        by_inputs = max(_SHARE_OF_A_SWING * swing, min(swing, _FEW_SAMPLES))
         loop_time = min(lags[np.argmax(sizes.max(axis=0)[main])] / 2, by_inputs, 0.5 / (plants.growth + 1e-9))
         # Nothing is gained by a loop much faster than its dead time, and the margins are lost.
         loop_time = max(loop_time, 1.5, min(dead_time.min() / 3, lags.min()))
@@ -81,8 +83,8 @@ def plant_pace(inference: Inference, outputs: Sequence[int]) -> Pace:
 def independent_outputs(inference: Inference, wanted: Sequence[int]) -> list[int]:
     """The `wanted` modelled outputs that the inputs can hold at once, the strongest first.
 
-    Integral action is stable only while the true gains times the model's inverse keep positive eigenvalues. An output is
-    left out if the record leaves that about as open as a toss-up would. Lesser doubts are the tuning's concern.
+    Integral action is stable only while the true gains times the model's inverse keep positive eigenvalues. An
+    output is left out if the record leaves that open. Lesser doubts are the tuning's concern.
     """
     gains = scaled_gains(inference, inference.training.longest // 2)
     chosen: list[int] = []

@@ -152,8 +152,8 @@ def suggest_objective(
 ) -> Objective:
     """An objective without limits that suits a record. The arguments are those of `design`.
 
-    The loop aims at twice the plant's pace, or faster where inputs of the recorded size allow. Outputs that the inputs
-    cannot hold independently of the others get no weight, with a warning.
+    The loop aims at twice the plant's pace, or faster on a plant that is all lag. Outputs that the inputs cannot hold
+    independently of the others get no weight, with a warning.
 
     Returns
     -------

@@ -30,7 +30,7 @@ class NextExperiment:
     """A proposed test: a PRBS of ± `amplitude` about `centre` that may switch every `hold` samples.
 
     With a `direction`, most of the signal moves the inputs together in those proportions of their amplitudes. With
-    `closed_loop`, the signal is to be added to the moves of the controller that ran during the record, so its centre is 0.
+    `closed_loop`, the signal is to be added to the moves of the controller that was running, so its centre is 0.
     """
 
     input_names: list[str]

@@ -1,4 +1,4 @@
-"""The chosen model against the longest record: simulated from the inputs alone, and predicting rows left out of its fit."""
+"""The chosen model against the longest record: simulated from the inputs, and predicting rows left out of its fit."""
 
 from __future__ import annotations
 

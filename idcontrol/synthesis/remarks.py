@@ -29,13 +29,13 @@ def reasons(outcome: Outcome, baseline: dict[str, Any]) -> Iterator[str]:
     )
     yield f"Chosen: {setting.candidate.name}, with detune {chosen.detune:g}{''.join(f' and {term}' for term in terms)}."
     yield (
-        f"{len(outcome.search.tunings)} pairs of model and tuning were tried on up to {len(chosen.scores.costs)} plants that "
-        f"fit the record. The chosen one, with {setting.observer}, has the least risk: its mean cost, raised for "
-        "instability and for a high peak sensitivity."
+        f"{len(outcome.search.tunings)} pairs of model and tuning were tried on up to {len(chosen.scores.costs)} "
+        f"plants that fit the record. The chosen one, with {setting.observer}, has the least risk: its mean cost, "
+        "raised for instability and for a high peak sensitivity."
     )
     yield (
-        f"Its predicted cost is {outcome.runs[chosen].cost:.4g}, its peak sensitivity {peak(chosen.scores):.2f}, and it is "
-        f"unstable on {instability(chosen.scores):.0%} of them."
+        f"Its predicted cost is {outcome.runs[chosen].cost:.4g}, its peak sensitivity {peak(chosen.scores):.2f}, "
+        f"and it is unstable on {instability(chosen.scores):.0%} of them."
     )
     against = f"costs {baseline['predicted_cost']:.4g}, with a peak sensitivity of {baseline['peak_sensitivity']:.2f}"
     if baseline["instability"]:
@@ -52,7 +52,7 @@ def notes(outcome: Outcome, pairs: pd.DataFrame, simulation: dict[str, Any] | No
     if outcome.limit < (height := peak(outcome.chosen.scores)) <= min(outcome.search.risk.ceiling, 2 * outcome.limit):
         yield (
             f"The peak sensitivity of {height:.1f} is above {outcome.limit:g}, because the objective asks for that. It "
-            "leaves small margins for whatever the record did not show. To trade cost for margins, state max_sensitivity."
+            "leaves small margins for what the record did not show. To trade cost for margins, state max_sensitivity."
         )
     clear = [
         inference.plants.summaries[i][j]
@@ -68,11 +68,12 @@ def notes(outcome: Outcome, pairs: pd.DataFrame, simulation: dict[str, Any] | No
         assert simulation is not None
         if (percent := simulation["fit_percent"][k]) is not None and percent < _POOR_SIMULATION:
             yield (
-                f"From the inputs alone, the model follows {simulation['outputs'][k]!r} with a fit of only {percent:.0f} %. "
-                "It puts the rest down to noise and drift. If the plant was not disturbed that much, the model is wrong."
+                f"From the inputs alone, the model follows {simulation['outputs'][k]!r} with a fit of only "
+                f"{percent:.0f} %. It puts the rest down to noise and drift. If the plant was not disturbed that much, "
+                "the model is wrong."
             )
     if (samples := pairs["dead_time"].max() / named.dt) > _OVERSAMPLED:
-        yield f"A dead time lasts {samples:.0f} samples. Resampling by {samples // 50:.0f} would give a far smaller controller."
+        yield f"A dead time lasts {samples:.0f} samples. Resample by {samples // 50:.0f} for a far smaller controller."
 
 
 def doubts(outcome: Outcome) -> Iterator[str]:
@@ -81,7 +82,7 @@ def doubts(outcome: Outcome) -> Iterator[str]:
     if instability(scores) or np.isinf(outcome.runs[outcome.chosen].cost):
         yield "The loop is not stable on every plant that fits the record, so it may be unstable on the real one."
     elif peak(scores) > min(outcome.search.risk.ceiling, 2 * outcome.limit):
-        yield f"No controller keeps the peak sensitivity under {outcome.limit:g} at a fair cost, so this one is fragile."
+        yield f"No controller keeps the peak sensitivity under {outcome.limit:g} at a fair cost. This one is fragile."
     elif np.quantile(scores.costs, 0.95) > _WIDE * np.median(scores.costs):
         yield "The record leaves the plant so uncertain that the loop may behave far worse than predicted."
     if not (candidate := outcome.chosen.setting.candidate).fit.converged:
@@ -133,8 +134,8 @@ def _added_terms(outcome: Outcome) -> Iterator[str]:
                 "the inputs near their tested levels."
             )
         yield (
-            f"{cause} That leaves offsets: the share of a step in one setpoint alone that the loop follows is {shares}. "
-            "To hold an output exactly, give the others no weight."
+            f"{cause} That leaves offsets: the share of a step in one setpoint alone that the loop follows is "
+            f"{shares}. To hold an output exactly, give the others no weight."
         )
     elif setting.penalty:
         yield (

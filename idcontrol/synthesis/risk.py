@@ -11,10 +11,8 @@ from idcontrol.synthesis.evaluation import Scores
 _INSTABILITY_PRICE = 15.0  # one unstable plant of 33 weighs like 1.6 times the cost, and four like 6 times
 OFFSET_PRICE = 2.0  # an offset is certain and outlasts the trial, so it weighs more than one unstable plant
 _ROBUST_PEAK = 2.0  # the usual aim for a process loop: a gain margin of 2 and a phase margin of 29° at least
-_MILD, _STEEP = (
-    0.05,
-    4.0,
-)  # powers of the peak: doubling it weighs like 3.5 % more cost, and beyond the ceiling 16 times
+# Powers of the peak: doubling it weighs like 3.5 % more cost, and beyond the ceiling like 16 times the cost.
+_MILD, _STEEP = 0.05, 4.0
 _PEAK_QUANTILE = 0.8
 
 

@@ -25,9 +25,7 @@ from idcontrol.synthesis.risk import OFFSET_PRICE, Risk, instability, mean_cost,
 
 _FEW = 3  # plants that every tuning meets
 _WORTHWHILE = 1.005  # the ratio of risks for which the search leaves a tuning that is nearer to what was asked
-_WORTH_ANOTHER_MODEL = (
-    1.02  # feedback hides much of a model's error, so a small saving is no reason to leave the likeliest
-)
+_WORTH_ANOTHER_MODEL = 1.02  # feedback hides much of a model's error, so a small saving is no reason to change
 _MOST_FOR_TERMINAL_COST = 150  # states: each tuning's Riccati equation then takes a third of a second
 _MOST_ROUNDS = 3
 
@@ -132,7 +130,7 @@ class Search:
         penalties: Sequence[InputPenalty],
         progress: Progress | None,
     ) -> Tuning:
-        """The best tuning. The first of the candidates and of the observers is preferred where risks are about equal."""
+        """The best tuning. The first candidate and the first observer are preferred where risks are about equal."""
         starts = (self._best_detuning(Setting(item, observers[0]), None) for item in candidates)
         if (best := next(filter(None, starts), None)) is None:
             raise FitError(f"No candidate gives a controller. {next(iter(self.failures.values()))}")
@@ -203,11 +201,11 @@ class Search:
         return best
 
     def _best_detuning(self, setting: Setting, to_beat: Tuning | None) -> Tuning | None:
-        """The factors are tried outwards from that of the tuning to beat, in each direction until the risk rises."""
+        """The factors are tried outwards from 1 and from that of the tuning to beat, until the risk rises."""
         present = to_beat.detune / to_beat.setting.candidate.detune if to_beat else 1.0
-        start = int(np.argmin(np.abs(np.log(np.divide(self.factors, present)))))
+        starts = dict.fromkeys(int(np.argmin(np.abs(np.log(np.divide(self.factors, f))))) for f in (1.0, present))
         best = None
-        for direction in (self.factors[start:], self.factors[start::-1]):
+        for direction in (self.factors[start::step] for start in starts for step in (1, -1)):
             last = np.inf
             for factor in direction:
                 if (tuning := self.tuning(setting, factor)) is None:

@@ -37,7 +37,7 @@ class Verified(NamedTuple):
 
 
 class BestFitPlant(Plant):
-    """The most likely model at rest at `rest`, with fresh noise. Its measured disturbances replay the longest record."""
+    """The most likely model at rest at `rest`, with fresh noise. Measured disturbances replay the longest record."""
 
     def __init__(self, inference: Inference, rest: tuple[Array, Array]) -> None:
         model, signals = inference.model, inference.signals

@@ -91,7 +91,7 @@ def test_a_disturbed_start_buys_no_false_dead_time():
     assert chosen.structure.delay == 2
 
 
-def record_with_a_rough_stretch(seed):
+def record_with_a_noisy_stretch(seed):
     rng, size = np.random.default_rng([seed, 5]), np.where(np.abs(np.arange(1000) - 400) < 100, 15.0, 1.0)
     u = binary(rng, 1000, 4)
     return idc.Data(
@@ -99,10 +99,10 @@ def record_with_a_rough_stretch(seed):
     ), size
 
 
-def test_a_rough_stretch_counts_as_in_weighted_least_squares():
+def test_a_noisy_stretch_counts_as_in_weighted_least_squares():
     errors, covered = [], []
     for seed in range(40):
-        data, size = record_with_a_rough_stretch(seed)
+        data, size = record_with_a_noisy_stretch(seed)
         u, y, fit = data.u[:, 0], data.y[:, 0], idc.fit(data, idc.ARX(1, 1), check=False)
         regressors = np.column_stack([-y[:-1], u[:-1], np.ones(999)]) / size[1:, None]
         weighted = np.linalg.lstsq(regressors, y[1:] / size[1:])[0][:2]
@@ -117,15 +117,15 @@ def test_a_rough_stretch_counts_as_in_weighted_least_squares():
     assert plain.model.covariance.item() == pytest.approx(np.mean((0.1 * size) ** 2), rel=0.3)
 
 
-def test_select_sets_a_rough_stretch_aside_with_the_level_that_it_leaves():
-    data, size = record_with_a_rough_stretch(0)
+def test_select_sets_a_noisy_stretch_aside_with_the_level_that_it_leaves():
+    data, size = record_with_a_noisy_stretch(0)
     chosen = idc.select(data.replace(y=data.y[:, 0] + 8 * (np.arange(1000) > 400)), [idc.ARX(1, 1)])
     (fault,) = chosen.faults[0]
     assert fault.kind == "rough" and set(np.flatnonzero(size > 1)) <= set(fault.rows) and len(fault.rows) < 320
     assert list(chosen.best.parameters.values()) == pytest.approx([-0.8, 1], abs=0.02)
 
 
-def test_the_misfit_of_the_only_moves_is_no_rough_stretch():
+def test_the_misfit_of_the_only_moves_is_no_noisy_stretch():
     rng = np.random.default_rng(0)
     u = np.concatenate([np.zeros(400), binary(rng, 200, 10), np.zeros(400)])
     data = idc.Data(u, lfilter([0, 0.1], [1, -1.4, 0.5], u) + 0.002 * rng.normal(size=1000))

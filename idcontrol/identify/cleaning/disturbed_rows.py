@@ -1,4 +1,4 @@
-"""Faults of an output that show only against a model: spikes, upsets, rough stretches and a frozen sensor."""
+"""Faults of an output that show only against a model: spikes, upsets, noisy stretches and a frozen sensor."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from scipy import ndimage
 from idcontrol._checks import Array
 from idcontrol.data.quality import Fault
 from idcontrol.data.record import Data
+from idcontrol.identify.criteria.noisy_stretches import NoisyStretch, noisy_stretches, resolution
 from idcontrol.identify.criteria.outliers import find_outliers, robust_deviation
-from idcontrol.identify.criteria.rough_stretches import RoughStretch, resolution, rough_stretches
 from idcontrol.identify.impulse.response import ImpulseResponse
 from idcontrol.models.filtering import apply_filter
 
@@ -35,7 +35,7 @@ class _Upset(NamedTuple):
         return np.where(age > 0, -np.expm1(-np.maximum(age, 0) / (self.lag + 1e-9)), 0.0)
 
     def rows(self, samples: int) -> Array:
-        """Those in which the shape is too rough a guess."""
+        """Those in which the shape is too poor a guess."""
         return np.arange(self.row, min(self.row + 1 + int(2 * self.lag), samples))
 
 
@@ -82,7 +82,7 @@ class _Findings:
     def __init__(self, y: Array) -> None:
         self.y, self.spikes, self.frozen = y, np.empty(0, dtype=int), np.empty(0, dtype=int)
         self.upsets: list[_Upset] = []
-        self.stretches: list[RoughStretch] = []
+        self.stretches: list[NoisyStretch] = []
 
     def extend(self, model: ImpulseResponse, record: int) -> None:
         """Add what the model now shows."""
@@ -90,24 +90,24 @@ class _Findings:
         y = self.cleaned()
         errors, effect, _ = model.innovations(record, y)
         spikes, upsets = _outliers(model, y, errors, effect)
-        self.stretches += rough_stretches(errors, model.u[record], y, [upset.row for upset in upsets])
-        self.spikes = np.setdiff1d(np.union1d(self.spikes, spikes), self.rough)
-        self.upsets = [upset for upset in self.upsets + upsets if upset.row not in self.rough]
+        self.stretches += noisy_stretches(errors, model.u[record], y, [upset.row for upset in upsets])
+        self.spikes = np.setdiff1d(np.union1d(self.spikes, spikes), self.noisy)
+        self.upsets = [upset for upset in self.upsets + upsets if upset.row not in self.noisy]
 
     @property
-    def rough(self) -> Array:
-        """The rows of the rough stretches."""
+    def noisy(self) -> Array:
+        """The rows of the noisy stretches."""
         return np.unique(np.r_[(np.empty(0, dtype=int), *(stretch.rows for stretch in self.stretches))])
 
     def cleaned(self) -> Array:
         """The output without the rows that are set aside."""
         y = self.y.copy()
-        for rows in (self.spikes, self.frozen, self.rough, *(upset.rows(len(y)) for upset in self.upsets)):
+        for rows in (self.spikes, self.frozen, self.noisy, *(upset.rows(len(y)) for upset in self.upsets)):
             y[rows] = np.nan
         return y
 
     def shapes(self) -> list[Array]:
-        """Of each upset; then of a jump after each rough stretch, which may have left the output at another level."""
+        """Of each upset; then of a jump after each noisy stretch, which may have left the output at another level."""
         seen = np.flatnonzero(~np.isnan(self.cleaned()))
         ends = {np.searchsorted(seen, stretch.rows.stop) for stretch in self.stretches} - {0, len(seen)}
         return [upset.shape(len(self.y)) for upset in self.upsets + [_Upset(seen[end], 0.0) for end in sorted(ends)]]
@@ -119,7 +119,7 @@ class _Findings:
         found = [Fault(kind, name, rows, values[rows[0]]) for kind, rows in kinds.items() if len(rows)]
         found += [Fault("upset", name, u.rows(len(values)), size) for u, size in zip(self.upsets, sizes, strict=False)]
         if self.stretches:
-            found.append(Fault("rough", name, self.rough, max(stretch.size for stretch in self.stretches)))
+            found.append(Fault("rough", name, self.noisy, max(stretch.size for stretch in self.stretches)))
         return found
 
 

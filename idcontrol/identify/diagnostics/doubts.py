@@ -16,11 +16,11 @@ from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import invariant_zeros, transfer_at
 
 _LONGER = "Test for longer, or with larger and slower moves."
-_STRETCHES, _ROUGH = 12, 10.0  # a twelfth of the rows with ten times the variance weighs as much as all the rest
+_STRETCHES, _NOISY = 12, 10.0  # a twelfth of the rows with ten times the variance weighs as much as all the rest
 _SHORTEST_STRETCH = 20  # rows, whose variance is then known well within that factor
 _WILD = 1e4  # times the usual variance: that is a bad value, which has its own doubt
 _OUTLASTS, _ON_THE_CIRCLE = 3, 0.99  # a pole beyond this radius, with fewer time constants in the record, never settles
-_UNKNOWN_SIGN, _ROUGH_GAIN = 0.5, 0.2  # relative standard errors: the interval holds zero, or spans ±40 %
+_UNKNOWN_SIGN, _NOISY_GAIN = 0.5, 0.2  # relative standard errors: the interval holds zero, or spans ±40 %
 _SLOW_POLE = 10  # times the record's lowest frequency: it cannot tell how slow a pole within that is
 _MOST_STATES = 200  # beyond this, finding the zeros takes longer than the fit
 
@@ -44,10 +44,10 @@ def uneven_errors(innovations: Array, first_row: int, names: Sequence[str]) -> I
     for errors, name in zip(innovations if length >= _SHORTEST_STRETCH else (), names, strict=False):
         squares = np.mean(errors[: _STRETCHES * length].reshape(_STRETCHES, length) ** 2, axis=1)
         usual = np.median(squares[squares > 0]) if squares.any() else np.inf
-        if len(rough := np.flatnonzero(squares > _ROUGH * usual)) and squares.max() < _WILD * usual:
+        if len(noisy := np.flatnonzero(squares > _NOISY * usual)) and squares.max() < _WILD * usual:
             yield (
                 f"The errors in {name!r} are up to {np.sqrt(squares.max() / usual):.0f} times their usual size between "
-                f"rows {first_row + rough[0] * length} and {first_row + (rough[-1] + 1) * length}, and those rows "
+                f"rows {first_row + noisy[0] * length} and {first_row + (noisy[-1] + 1) * length}, and those rows "
                 'decide the fit. If they are bad, leave them out with Data.exclude, or use loss="robust".'
             )
 
@@ -138,7 +138,7 @@ def _gains(model: InnovationModel, records: list[Data], uncertainty: Uncertainty
     for name, relative in zip(model.input_names, error.min(axis=0), strict=True):
         if relative > _UNKNOWN_SIGN:
             yield f"The sign of the gain from {name!r} is uncertain: the excitation is too weak. {_LONGER}"
-        elif relative > _ROUGH_GAIN:
+        elif relative > _NOISY_GAIN:
             yield f"Weak excitation: the gain from {name!r} is known to ±{196 * relative:.0f} % only. {_LONGER}"
     if not ny == nu > 1 or (error.min(axis=0) > _UNKNOWN_SIGN).any():
         return

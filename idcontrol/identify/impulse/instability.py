@@ -37,7 +37,7 @@ def established_unstable_poles(training: TrainingSet, delays: Sequence[int], var
         for order in (1, 2, 3):
             structure = ARMAX(order, order + 3, order + 1, earlier, integrated=True)
             with suppress(IdcontrolError):
-                fitter = Fitter(training, structure, ITERATIONS_WHEN_SCREENING, 2, rough=True)
+                fitter = Fitter(training, structure, ITERATIONS_WHEN_SCREENING, 2, loose=True)
                 if fitter.under(None).model.covariance[0, 0] < variance * (1 + AS_GOOD / training.observed[0]):
                     minimum = fitter.one_step_minimum
                     draws = plausible_systems(minimum, _DRAWS, np.random.default_rng(0))

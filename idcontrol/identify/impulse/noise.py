@@ -50,7 +50,7 @@ def fit_noise(series: list[Array], previous: Noise) -> Noise:
                 break
             with suppress(IdcontrolError):
                 fits.append(
-                    Fitter(training, structure, max_iterations=10, max_starts=1, rough=training.complete).under(None)
+                    Fitter(training, structure, max_iterations=10, max_starts=1, loose=training.complete).under(None)
                 )
     if not fits:
         return previous

@@ -14,7 +14,7 @@ from idcontrol.errors import FitError
 from idcontrol.identify.criteria.definitions import OneStep
 from idcontrol.identify.criteria.prediction_error import PredictionProblem
 from idcontrol.identify.optimise.misfit import excess_deviance
-from idcontrol.identify.optimise.optimiser import ROUGH, Solution, minimise
+from idcontrol.identify.optimise.optimiser import LOOSE, Solution, minimise
 from idcontrol.identify.optimise.unknowns import Point, Problem, Setup
 from idcontrol.identify.structures.base import AffineParametrization, Parametrization, Structure
 from idcontrol.identify.training import TrainingSet
@@ -43,8 +43,8 @@ class Exploration:
     max_starts: int
     start: Mapping[str, float] | None = None
     """Values of parameters, in place of the structure's own starts."""
-    rough: bool = False
-    """Stop at the rough minima of the stationary predictor, which are enough to compare models."""
+    loose: bool = False
+    """Stop at a loose tolerance and on the stationary predictor, which is enough to compare models."""
     skip: int | None = None
     """The first rows to leave out of each record; by default those that depend on the inputs before it."""
     regularise: bool = True
@@ -58,9 +58,9 @@ class Exploration:
         return self.explore(skip) if skip else minima
 
     def descend(self, problem: Problem, point: Point, rivals: list[Solution]) -> Solution:
-        """A rough minimum, or wherever it became clear that this start cannot beat its rivals."""
+        """A minimum to a loose tolerance, or wherever it became clear that this start cannot beat its rivals."""
         to_beat = min((rival.point.cost for rival in rivals), default=np.inf)
-        return minimise(problem, point, self.max_iterations, ROUGH, to_beat=to_beat)
+        return minimise(problem, point, self.max_iterations, LOOSE, to_beat=to_beat)
 
     def explore(self, skip: int | None) -> list[Solution]:
         """The distinct minima when this many first rows are left out, the best first."""

@@ -12,7 +12,7 @@ from idcontrol.identify.optimise.local_model import Box, LocalModel, MissingCurv
 from idcontrol.identify.optimise.progress import report_iteration
 from idcontrol.identify.optimise.unknowns import Point, Problem
 
-PRECISE, ROUGH = 1e-4, 1e-2
+PRECISE, LOOSE = 1e-4, 1e-2
 """Tolerances on the gain still to be had, in units of log-likelihood. A precise search takes that last step too."""
 
 _FEW = 20  # unknowns, up to which the tolerance holds as given
@@ -106,7 +106,7 @@ class _Descent:
         self.costs.append(point.cost)
         recent_gain = self.costs[-1 - _RECENT] - point.cost if len(self.costs) > _RECENT else np.inf
         if promise < self.enough * point.unit or recent_gain < self.stagnant * point.unit:
-            wanted = self.tolerance < ROUGH and promise > _ROUNDING * point.unit
+            wanted = self.tolerance < LOOSE and promise > _ROUNDING * point.unit
             if wanted and (last := self.problem.at(model.moved(step))) is not None and last.cost <= point.cost:
                 self.point = last
             return True
@@ -124,7 +124,7 @@ class _Descent:
         curvature = self.hessian[free[:, None], free]
         # A scale that shrinks only slowly keeps a parameter from leaping when its effect fades.
         self.scale = np.maximum(self.scale / 2, np.sqrt(np.abs(curvature.diagonal())))
-        extra = self.missing.estimate(point, gradient, curvature, finishing=self.tolerance < ROUGH)
+        extra = self.missing.estimate(point, gradient, curvature, finishing=self.tolerance < LOOSE)
         model = LocalModel(self.problem, point, self.within, free, self.scale, gradient[free], curvature, extra)
         if self.near_instability:
             model.respect_stability()

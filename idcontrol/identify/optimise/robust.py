@@ -14,7 +14,7 @@ from idcontrol._checks import Array
 from idcontrol.identify.criteria.outliers import find_outliers, robust_deviation
 from idcontrol.identify.criteria.prediction_error import PredictionProblem
 from idcontrol.identify.optimise.exploration import ONE_STEP
-from idcontrol.identify.optimise.optimiser import ROUGH, Solution, minimise
+from idcontrol.identify.optimise.optimiser import LOOSE, Solution, minimise
 from idcontrol.identify.optimise.search import Search
 from idcontrol.identify.optimise.unknowns import Setup
 from idcontrol.models.linear import markov_parameters
@@ -43,7 +43,7 @@ def robust_minimum(search: Search) -> Solution:
         )
         point = problem.at(minimum.point.unknowns)
         assert point is not None
-        minimum = minimise(problem, point, search.max_iterations, ROUGH)
+        minimum = minimise(problem, point, search.max_iterations, LOOSE)
         if round_number and abs(cost - minimum.point.cost) < _SETTLED:
             break
     return minimum

@@ -15,8 +15,8 @@ from idcontrol.identify.optimise import stability
 from idcontrol.identify.optimise.exploration import ONE_STEP, Exploration
 from idcontrol.identify.optimise.local_model import Box
 from idcontrol.identify.optimise.misfit import misfit
-from idcontrol.identify.optimise.optimiser import ROUGH, Solution, minimise
-from idcontrol.identify.optimise.unknowns import AT_THE_CAP, NOTICEABLE, Anchor, Point, Problem, Setup
+from idcontrol.identify.optimise.optimiser import LOOSE, Solution, minimise
+from idcontrol.identify.optimise.unknowns import AT_THE_CAP, NOTICEABLE, Point, Problem, ProximalPenalty, Setup
 from idcontrol.identify.structures.base import AffineParametrization, OutputPart
 
 _RICCATI_WORK = 1e8  # products in one pass of the exact filter's derivatives: about a tenth of a second
@@ -38,7 +38,7 @@ class Search(Exploration):
         """The minimum of `criterion`, reached from the one-step minima."""
         steps = criterion.counted_steps(self.training.ny)
         one_step = steps is not None and len(steps) == 1
-        if self.rough and criterion == ONE_STEP:
+        if self.loose and criterion == ONE_STEP:
             return minima[0]
         if one_step and criterion.likelihood:
             return self._finish(*self._likelihood(minima[0], criterion))
@@ -53,7 +53,7 @@ class Search(Exploration):
                 f"{self.structure} diverges under {criterion}: the plant seems unstable. Shorten the horizon."
             )
         best = min(found, key=lambda solution: solution.point.cost)
-        return best if self.rough else self._finish(best.problem, best.point)
+        return best if self.loose else self._finish(best.problem, best.point)
 
     def noise_model(self, simulation: Solution) -> Solution:
         """The one-step fit of the parameters that a simulation does not depend on."""
@@ -84,22 +84,22 @@ class Search(Exploration):
         if (point := problem.at(problem.setup.unknowns(parameters))) is None:
             raise FitError(f"{self.structure} diverges on these records. Check its fixed values and bounds.")
         # Only the levels and initial states are left, and the errors are linear in those.
-        joint = minimise(problem, point, 2, ROUGH, held=np.ones(len(parameters), dtype=bool))
+        joint = minimise(problem, point, 2, LOOSE, held=np.ones(len(parameters), dtype=bool))
         converged = all(minimum.converged for minimum in minima)
         return replace(joint, free=np.flatnonzero(problem.lower < problem.upper), converged=converged)
 
     def _from_minimum(self, minimum: Solution, criterion: Criterion, rivals: list[Solution]) -> list[Solution]:
-        """Rough minima of the criterion near one of the one-step likelihood.
+        """Unconverged minima of the criterion near one of the one-step likelihood.
 
         Long-range errors overlap, so they leave some directions all but free, and a short record is overfitted
-        along them. The search is therefore anchored to the one-step estimate. The free minimum is taken instead if it
+        along them. So a proximal penalty pulls towards the one-step estimate. The free minimum is taken instead if it
         is lower by more than a BIC threshold, as it is for a model that is too simple.
         """
         setup, free = minimum.problem.setup, _problem_near(minimum, criterion)
         unknowns = _unknowns_for(free, minimum)
         first, horizon = free.at(unknowns), self.training.longest if free.simulated else len(free.roots)
         starts = []
-        if self.start is not None and not self.rough:
+        if self.start is not None and not self.loose:
             starts.append(np.append(np.clip(self._given(minimum), *setup.limits), unknowns[setup.count :]))
         if first is None or not self.regularise:
             return self._from_starts(free, [unknowns, *starts], rivals)
@@ -109,12 +109,12 @@ class Search(Exploration):
         hopeless = free.unit_is_proportional and to_beat < 0  # a sum of squares cannot fall below zero
         if hopeless and rivals:
             return []
-        anchor = Anchor(unknowns, minimum.hessian, first.unit * _anchor_weight(minimum, free.overlap))
-        anchored = _anchored(_problem_near(minimum, criterion), anchor, first, horizon)
-        found = [self.descend(anchored, first, rivals)]
+        proximal = ProximalPenalty(unknowns, minimum.hessian, first.unit * _proximal_weight(minimum, free.overlap))
+        regularised = _regularised(_problem_near(minimum, criterion), proximal, first, horizon)
+        found = [self.descend(regularised, first, rivals)]
         if not hopeless:
             near = found[0].point
-            released = [near.unknowns] if _is_held_back(anchored, near) else []
+            released = [near.unknowns] if _is_held_back(regularised, near) else []
             found += self._from_starts(free, [*starts, *released], rivals)
         clearly_better = [solution for solution in found if solution.point.cost < to_beat]
         return clearly_better if rivals else [found[0], *clearly_better]
@@ -161,7 +161,7 @@ class Search(Exploration):
 
 
 def _near_initial_state(problem: Problem, point: Point) -> Box:
-    """Limits that keep the initial states near those of a rough minimum.
+    """Limits that keep the initial states near those of an unconverged minimum.
 
     Similar lags can fit the noise of the first samples with huge states of opposite sign. A search would creep after
     those for hundreds of iterations, and leave the parameters as they were.
@@ -192,11 +192,12 @@ def _cost_at(minimum: Solution, criterion: Criterion) -> float:
     return np.inf if point is None else point.cost
 
 
-def _anchor_weight(minimum: Solution, overlap: float) -> float:
+def _proximal_weight(minimum: Solution, overlap: float) -> float:
     """How many times the one-step likelihood is added to a criterion whose errors repeat `overlap` times.
 
     Where the structure holds the plant, all criteria aim at one model and the one-step estimate is the surest, so it
-    counts as much as the criterion. Misfit parts their aims, the more the longer the horizon, and the anchor gives way.
+    counts as much as the criterion. With misfit the two have different minima, which lie further apart at a longer
+    horizon. The weight then falls, so that the fit can reach the criterion's own minimum.
     """
     setup = minimum.problem.setup
     if overlap == 1:  # errors that do not repeat need only be held where they leave a direction free
@@ -204,13 +205,15 @@ def _anchor_weight(minimum: Solution, overlap: float) -> float:
     return overlap * setup.count / (setup.count + overlap * misfit(minimum))
 
 
-def _anchored(problem: PredictionProblem, anchor: Anchor, first: Point, horizon: int) -> PredictionProblem:
-    """The problem with an anchor, and with a cap on the predictor's poles.
+def _regularised(
+    problem: PredictionProblem, proximal: ProximalPenalty, first: Point, horizon: int
+) -> PredictionProblem:
+    """The problem with a proximal penalty, and with a cap on the predictor's poles.
 
     A pole that outlasts the horizon lets the noise model fit this one record's slow wanderings. So the predictor must
     settle within the horizon, unless the one-step predictor does not either.
     """
-    problem.anchor = anchor
+    problem.proximal = proximal
     if horizon > 1:
         slowest = stability.predictor_radii(first.system).max(initial=stability.FAST)
         problem.largest_radius = min(max(slowest, np.exp(-_SETTLING / horizon)), problem.largest_radius)
@@ -218,7 +221,7 @@ def _anchored(problem: PredictionProblem, anchor: Anchor, first: Point, horizon:
 
 
 def _is_held_back(problem: PredictionProblem, minimum: Point) -> bool:
-    """Whether the anchor or the cap acts at all, so that the free minimum may lie elsewhere."""
+    """Whether the penalty or the cap acts at all, so that the free minimum may lie elsewhere."""
     at_cap = stability.predictor_radii(minimum.system).max(initial=0.0) > problem.largest_radius - AT_THE_CAP
     return bool(at_cap or problem.regularisation(minimum.unknowns) > NOTICEABLE * minimum.unit * problem.overlap)
 

@@ -1,4 +1,4 @@
-"""The one-step likelihood of a record with rough stretches, each of which gets a noise variance of its own.
+"""The one-step likelihood of a record with noisy stretches, each of which gets a noise variance of its own.
 
 With one variance for all rows, a stretch with ten times the errors weighs like a hundred times as many calm rows.
 """
@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from idcontrol.identify.criteria.noisy_stretches import NoisyStretch, noisy_stretches
 from idcontrol.identify.criteria.prediction_error import PredictionProblem
-from idcontrol.identify.criteria.rough_stretches import RoughStretch, rough_stretches
 from idcontrol.identify.optimise.exploration import ONE_STEP
 from idcontrol.identify.optimise.optimiser import Solution, minimise
 
@@ -22,10 +22,10 @@ class UnevenMinimum(NamedTuple):
     """`stretches` has a list for each record and output."""
 
     solution: Solution
-    stretches: list[list[list[RoughStretch]]]
+    stretches: list[list[list[NoisyStretch]]]
 
     def sentences(self) -> Iterator[str]:
-        """What was found and done, for each output that has a rough stretch."""
+        """What was found and done, for each output that has a noisy stretch."""
         setup = self.solution.problem.setup
         for number, of_record in zip(setup.members, self.stretches, strict=True):
             for name, found in zip(setup.training.records[0].output_names, of_record, strict=True):
@@ -39,12 +39,12 @@ class UnevenMinimum(NamedTuple):
 
 
 def uneven_minimum(even: Solution, max_iterations: int) -> UnevenMinimum | None:
-    """The minimum that is reached from the one for even noise; None if that shows no rough stretch."""
+    """The minimum that is reached from the one for even noise; None if that shows no noisy stretch."""
     setup, found = even.problem.setup, None
     for _ in range(_ROUNDS):
         point = (found.solution if found else even).point
         stretches = [
-            [rough_stretches(errors, setup.training.u[number][setup.skip :], y[:, i]) for i, errors in enumerate(e)]
+            [noisy_stretches(errors, setup.training.u[number][setup.skip :], y[:, i]) for i, errors in enumerate(e)]
             for number, y, e in zip(setup.members, setup.y, point.details.innovations, strict=True)
         ]
         if not any(map(any, stretches)):

@@ -42,7 +42,7 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False)
-class Anchor:
+class ProximalPenalty:
     """Quadratic regularisation towards the one-step estimate, as strong as that likelihood times `weight`."""
 
     centre: Array
@@ -163,7 +163,7 @@ class Problem(ABC):
         """How many times an error repeats in the cost, which scales the penalty on slow poles."""
         self.unit_is_proportional = False
         self.largest_radius = stability.LARGEST_RADIUS
-        self.anchor: Anchor | None = None
+        self.proximal: ProximalPenalty | None = None
         self._linearized: tuple[Point, tuple[Array, Array]] | None = None
         self._prior = prior
         if prior is not None:
@@ -213,9 +213,9 @@ class Problem(ABC):
             if self.unit_is_proportional:
                 gradient *= 1 + point.penalty / (point.cost - point.penalty - self.regularisation(point.unknowns))
             gradient += self.overlap * point.unit * stability.penalty_slope(radii, self.setup.samples) @ rows
-        if self.anchor is not None:
-            curvature = self.anchor.weight * self.anchor.information
-            gradient, hessian = gradient + curvature @ (point.unknowns - self.anchor.centre), hessian + curvature
+        if self.proximal is not None:
+            curvature = self.proximal.weight * self.proximal.information
+            gradient, hessian = gradient + curvature @ (point.unknowns - self.proximal.centre), hessian + curvature
         if self._prior is not None:
             gradient[self._prior_index] += self._precision @ (point.unknowns[self._prior_index] - self._prior.mean)
         return gradient, self._plus_prior(hessian)
@@ -223,14 +223,14 @@ class Problem(ABC):
     def gradient_covariance(self, point: Point, information: Array) -> Array:
         """The covariance of the gradient over repeated experiments: the middle of the sandwich.
 
-        An anchor's centre comes from the same record, so its pull is the likelihood's score times its weight. The
+        A proximal penalty is centred on the same record, so its pull is the likelihood's score times its weight. The
         covariance of any criterion's gradient with that score is the criterion's own share of `information`.
         """
         covariance = self._gradient_covariance(point)
-        if self.anchor is not None:
-            of_anchor = self.anchor.weight * self.anchor.information
-            of_criterion = information - self._plus_prior(of_anchor.copy())
-            covariance += self.anchor.weight * (of_anchor + 2 * of_criterion)
+        if self.proximal is not None:
+            of_proximal = self.proximal.weight * self.proximal.information
+            of_criterion = information - self._plus_prior(of_proximal.copy())
+            covariance += self.proximal.weight * (of_proximal + 2 * of_criterion)
         return self._plus_prior(covariance)
 
     def stability_limits(self, point: Point) -> tuple[Array, Array]:
@@ -241,10 +241,10 @@ class Problem(ABC):
         return rows, np.maximum(self.largest_radius - radii, 0.0)
 
     def regularisation(self, unknowns: Array) -> float:
-        """The anchor's part of the cost."""
-        return 0.0 if self.anchor is None else self.anchor.cost(unknowns)
+        """The proximal penalty's part of the cost."""
+        return 0.0 if self.proximal is None else self.proximal.cost(unknowns)
 
-    def restraints(self, point: Point) -> list[str]:
+    def safeguards(self, point: Point) -> list[str]:
         """What besides the criterion has shaped a minimum."""
         radius = stability.predictor_radii(point.system).max(initial=0.0)
         states = slice(self.setup.first_state, None)

@@ -32,7 +32,7 @@ _MAIN = 0.3  # of an output's strongest response: weaker pairs do not set its re
 class Inference:
     """All that the records tell before an objective is known.
 
-    `training`, `plants` and `verdicts` count the signals that models use, and `signals` has their places in the records.
+    `training`, `plants` and `verdicts` count the signals that models use, and `signals` has their places in a record.
     """
 
     signals: Signals
@@ -159,7 +159,7 @@ def _drawn_blocks(parts: list[Part], counts: list[int], rng: np.random.Generator
 
 
 def _with_what_models_miss(best: Estimate, samples: list[list[Block]], rng: np.random.Generator) -> list[Sample]:
-    """The plants with gains that vary as they did along the record, and with responses that the best model leaves out."""
+    """The plants with gains that vary as along the record, and with responses that the best model leaves out."""
     training, times, responses = best.training, _response_times(best), np.abs(_step_responses(best))
     factors = np.exp(sampling.gain_spreads(best.parts, training.nu) * sampling.normals(rng, training.nu))
     hidden: list[list[Block]] = []

@@ -16,10 +16,10 @@ from idcontrol._threads import one_blas_thread
 from idcontrol.data.quality import Fault
 from idcontrol.data.record import Data
 from idcontrol.errors import warn
-from idcontrol.identify.diagnostics.step_summary import summarise_step
+from idcontrol.identify.diagnostics.step_summary import StepSummary, summarise_step
 from idcontrol.identify.posterior.inference import Inference, infer
 from idcontrol.identify.posterior.signals import Reading
-from idcontrol.identify.posterior.verdicts import UNCERTAIN
+from idcontrol.identify.posterior.verdicts import ABSENT, UNCERTAIN
 from idcontrol.identify.result import Band
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.tapped import without_delay_states
@@ -66,7 +66,7 @@ class Posterior:
 
     @cached_property
     def plants(self) -> list[InnovationModel]:
-        """Equally likely samples, about the operating point of `model`. They are the ones that `design` judges loops on."""
+        """Equally likely samples, about the operating point of `model`. `design` judges its loops on them."""
         inference, found = self._inference, []
         best, plants = inference.estimates[0].fit.model, inference.plants
         for number in range(1, len(plants)):
@@ -128,6 +128,8 @@ def pair_table(inference: Inference, model: InnovationModel) -> pd.DataFrame:
         responses = system.step_response(len(model.u_op), len(plants.typical_steps))
     for i, j in np.ndindex(verdicts.shape):
         step = summarise_step(responses[:, i, j], float(onsets[i, j]))
+        if verdicts[i, j] == ABSENT:  # what little there is has no shape worth stating
+            step = StepSummary(responses[-1, i, j], np.nan, np.nan)
         rows.append(
             {
                 "output": model.output_names[i],

@@ -79,8 +79,9 @@ def hidden_responses(
 ) -> Iterator[list[Block]]:
     """For each input that a fit of one output leaves out, and whose effect may not be small, `DRAWS` responses.
 
-    They are two lags that share the output's own response `time`. Their gains come from a regression of the fit's innovations, under
-    a prior as wide as half of the output's main response, whose `size` is for inputs of the recorded size.
+    They are two lags that share the output's own response `time`. Their gains come from a regression of the
+    fit's innovations. Its prior is as wide as half of the output's main response, which has this `size` for inputs of
+    the recorded size.
     """
     pole, errors = np.exp(-2 / max(time, 1.0)), np.nan_to_num(part.fitted.innovations[:, 0])
     known = np.column_stack([np.ones(len(errors)), *_effects(part.fitted)])

@@ -50,7 +50,7 @@ class Fitted:
         costs the logarithm of how long it lasts.
 
         A mode of the plant that outlasts the record has a price too. A model can spend one on a drift, and the input's
-        share in it, which chance then sets, decides the sign of the gain. So it must earn its place beside a plain drift.
+        share in it, which chance then sets, decides the sign of the gain. So it must clearly beat a plain drift.
         """
         training, setup = self.fitter.training, self.fitter.one_step_minimum.problem.setup
         radii = np.append(predictor_radii(self.system)[: None if setup.states else 0], np.ones(setup.levels))
@@ -84,7 +84,7 @@ def quick_fit(
     training: TrainingSet, structure: Method, start: Mapping[str, float] | None = None, starts: Starts | None = None
 ) -> Fitted:
     """A one-step fit with a screening's effort."""
-    fitter = Fitter(training, structure, ITERATIONS_WHEN_SCREENING, 2, start, rough=True, starts=starts)
+    fitter = Fitter(training, structure, ITERATIONS_WHEN_SCREENING, 2, start, loose=True, starts=starts)
     return Fitted(fitter, fitter.under(None))
 
 

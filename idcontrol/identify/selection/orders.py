@@ -163,7 +163,7 @@ def _searched(cleaned: Cleaned, criterion: Criterion | None, jobs: int, progress
     for item, bic in zip(found, found[0].fit.bic + relative_bic([item.fits for item in found]), strict=True):
         finish, scores = partial(item.under, criterion, _ITERATIONS), (bic + item.fit.aic - item.fit.bic, bic)
         try:
-            fit = item.fit if criterion is None else item.under(criterion, ITERATIONS_WHEN_SCREENING, rough=True)
+            fit = item.fit if criterion is None else item.under(criterion, ITERATIONS_WHEN_SCREENING, loose=True)
             tried.append(_Tried(fit.structure, fit, scores if criterion is None else (fit.aic, fit.bic), finish))
         except IdcontrolError as cause:
             tried.append(_Tried(item.fit.structure, str(cause), scores, finish))
@@ -227,9 +227,9 @@ def _screen(
 ) -> Fitted | str:
     """A quick fit, or why there is none."""
     try:
-        rough = training.ny > 1 and criterion is None  # polishing such large fits takes long and changes no ranking
+        loose = training.ny > 1 and criterion is None  # polishing such large fits takes long and changes no ranking
         effort = 2 * ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING
-        fitter = Fitter(training, structure, *effort, rough=rough, skip=skip)
+        fitter = Fitter(training, structure, *effort, loose=loose, skip=skip)
         return Fitted(fitter, fitter.under(criterion))
     except IdcontrolError as cause:
         return str(cause)

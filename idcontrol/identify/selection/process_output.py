@@ -63,7 +63,7 @@ def joint_process(
 
 
 def process_models(training: TrainingSet, by_pair: Tried, impulse: ImpulseResponse) -> list[JointProcess]:
-    """All that the elements tried for each pair lead to. The first has the simplest elements, and the last is the best."""
+    """The fits that each pair's elements lead to. The first has the simplest elements, and the last is the best."""
     search = _Search(training, by_pair, impulse)
     search.prune()
     if any(element.is_slow or element.shape.integrator for element in search.best.elements):

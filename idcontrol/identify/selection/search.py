@@ -68,10 +68,10 @@ class Estimate:
     def fit(self) -> Fit:
         return self._assembled([fitted.fit for fitted in self.fits])
 
-    def under(self, criterion: Criterion | None, iterations: int, rough: bool = False) -> Fit:
+    def under(self, criterion: Criterion | None, iterations: int, loose: bool = False) -> Fit:
         """The same structures under a criterion, from their one-step minima."""
         own = criterion if len(self.parts) == 1 else of_one_output(criterion)
-        fitters = [fitted.fitter.continued(iterations, rough) for fitted in self.fits]
+        fitters = [fitted.fitter.continued(iterations, loose) for fitted in self.fits]
         # An output that no input moves has only a noise model, which some criteria would refuse.
         return self._assembled([fitter.under(own if fitter.training.nu else None) for fitter in fitters])
 

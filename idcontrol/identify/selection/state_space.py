@@ -24,11 +24,12 @@ from idcontrol.models.linear import markov_parameters, spectral_radius, square_r
 from idcontrol.models.recursion import Entries, run_predictor
 from idcontrol.models.tapped import TappedSystem, tap_signals
 
-_MOST_STATES, _MOST_WORK = 40, 1e9  # the work of an iteration is samples times outputs times squared parameters
+_MOST_STATES, _MOST_WORK = 40, 1e9  # products in one iteration, for the curvature and for the sensitivities each
 _ROWS_FOR_A_PARAMETER = 6
 _FIRST_DRIFT = 0.03  # the gain of new integrators: small, so that the start predicts as its parent does
 _OUT_OF_REACH = 30.0  # in BIC: a model that must end this far behind has no weight in the posterior
 _UNSEEN_GAIN = 0.03  # of an innovation's variance: what a richer model may gain although a long ARX model does not
+_LEAST_GAIN = 0.002  # of an innovation's variance, for which the order still grows
 _LARGEST_NEW_POLE = 0.99
 _MEMORY = 100  # samples of predictions over which the effect of a state is added up
 
@@ -80,11 +81,11 @@ def state_space_fits(training: TrainingSet, delays: Sequence[Array], rival: list
             hopeless = saving > 0 and node.drifts == leader.drifts and behind - saving > _OUT_OF_REACH
             affordable = behind <= 0 or search.price(node.order) < budget
             worth_a_fit = 1 <= node.order <= search.largest and node not in search.tried and affordable and not hopeless
-            if (
-                worth_a_fit
-                and search.visit(node, leader, thorough)
-                and not relative_bic([[search.fits[n]] for n in (node, leader)])[0]
-            ):
+            if not (worth_a_fit and search.visit(node, leader, thorough)):
+                continue
+            # On a long record of a real plant, every further state gains enough for BIC and nothing for a loop.
+            least_gain = _LEAST_GAIN * training.observed.sum() * (node.order > leader.order)
+            if np.subtract(*relative_bic([[search.fits[leader]], [search.fits[node]]])) > least_gain:
                 leader, moves = node, sorted(_MOVES, key=lambda other: other != move)
                 break
         else:
@@ -108,7 +109,8 @@ class _Search:
         self.lags, ny = default_order(self.records), training.ny
         self.width, self.direct = 2 * ny + training.nu, ny * int(np.sum(delays != 1))
         parameters = min(np.sqrt(_MOST_WORK / training.samples / ny), training.observed.sum() / _ROWS_FOR_A_PARAMETER)
-        self.largest = max(min(int(parameters / self.width), self.lags * ny, _MOST_STATES), 1)
+        by_recursion = int(np.cbrt(_MOST_WORK / training.samples / self.width))
+        self.largest = max(min(int(parameters / self.width), self.lags * ny, by_recursion, _MOST_STATES), 1)
         self.states = predictive_states(LongARX(self.records, self.lags, shrink=True), self.largest, True)
 
     def price(self, order: int) -> float:

@@ -260,7 +260,7 @@ class ProcessParametrization(StochasticParametrization):
         ), slopes
 
     def _noise_model(self, parameters: Array) -> tuple[Array, Array, Array, tuple[Array, Array]]:
-        """A, C, the joint noise covariance and the stationary filter, with the places of the plant's states left zero."""
+        """A, C, the joint noise covariance and the stationary filter, with zeros for the plant's own states."""
         ny, size = len(self.shapes), self.noise_lags + self.noise_integrates
         n = self._plant_states + ny * size
         A, C, noise = np.zeros((n, n)), np.zeros((ny, n)), np.zeros((ny + n, ny + n))

@@ -14,7 +14,7 @@ STEPS = 150
 
 
 def modelled(rng, elements, **noise):
-    """The relative errors of the impulse response's and of the process model's step responses, and the latter's structure."""
+    """The step errors of the impulse response and of the process model, and the latter's structure."""
     made = case(rng, idc.TransferMatrix([elements]), samples=400, hold=12, **noise)
     found, truth = clean(made.data), made.plant.true_model.step_response(STEPS)[:, 0]
     impulse, training = found.outputs[0].model, found.training

@@ -152,7 +152,7 @@ def test_equal_lags_do_not_inflate_the_standard_error_of_the_gain_when_a_search_
     start = {"gain": 1.9, "lag1": 5.0, "lag2": 5.05, "delay": 2.5, "sensor_std": 0.05}
     for seed in range(3):
         data = idc.Experiment(400, hold=10).run(plant, seed)
-        stopped = Fitter(TrainingSet([data]), idc.Process(2, "white"), iterations, 1, start, rough=True)
+        stopped = Fitter(TrainingSet([data]), idc.Process(2, "white"), iterations, 1, start, loose=True)
         regular = idc.fit(data, idc.Process(2, "white", underdamped=True), check=False)
         error = np.linalg.norm(covariance_root(stopped.one_step_minimum)[0])
         assert error == pytest.approx(regular.std_errors["gain"], rel=0.03)
