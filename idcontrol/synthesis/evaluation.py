@@ -133,7 +133,9 @@ class Evaluator:
 
     def peaks(self, loop: Loop) -> Array:
         """The peak sensitivity on each plant."""
-        return sensitivity_peaks(np.nan_to_num(loop.sensitivity, posinf=0, neginf=0), self.weights.Q)
+        finite = np.nan_to_num(loop.sensitivity, posinf=0, neginf=0)
+        with np.errstate(all="ignore"):
+            return sensitivity_peaks(finite, self.weights.Q, np.abs(np.angle(self.z)))
 
     def close(self, controller: Law, chosen: slice | Array) -> Loop:
         """The loops of a controller with some of the plants."""

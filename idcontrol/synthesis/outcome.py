@@ -89,7 +89,7 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
     search, candidates = Search(evaluator, objective, signals.measured, request.factors), usual_candidates(inference)
     filters = observers(objective.horizon, any(load.signal in signals.named.output_names for load in trial.loads))
     asked_peak = search.asked_peak(Setting(candidates[0], filters[0]), request.yields_at)
-    search.risk = Risk(max(request.limit, _BEYOND_THE_ASKED_PEAK * asked_peak))
+    search.risk = Risk(max(request.limit, _BEYOND_THE_ASKED_PEAK * asked_peak), binding=not request.yields_at)
     if request.candidates is not None:
         search.tunings.clear()
         criterion = ClosedLoop(objective, trial, measured=signals.measured, max_sensitivity=request.limit)

@@ -49,7 +49,11 @@ def notes(outcome: Outcome, pairs: pd.DataFrame, simulation: dict[str, Any] | No
     inference, named = outcome.inference, outcome.inference.signals.named
     for j in inference.held:
         yield f"Input {named.input_names[j]!r} has no clear effect on any output, so it is held."
-    if outcome.limit < (height := peak(outcome.chosen.scores)) <= min(outcome.search.risk.ceiling, 2 * outcome.limit):
+    if (
+        outcome.limit
+        < (height := peak(outcome.chosen.scores))
+        <= min(outcome.search.risk.fragile_beyond, 2 * outcome.limit)
+    ):
         yield (
             f"The peak sensitivity of {height:.1f} is above {outcome.limit:g}, because the objective asks for that. It "
             "leaves small margins for what the record did not show. To trade cost for margins, state max_sensitivity."
@@ -81,7 +85,7 @@ def doubts(outcome: Outcome) -> Iterator[str]:
     scores = outcome.chosen.scores
     if instability(scores) or np.isinf(outcome.runs[outcome.chosen].cost):
         yield "The loop is not stable on every plant that fits the record, so it may be unstable on the real one."
-    elif peak(scores) > min(outcome.search.risk.ceiling, 2 * outcome.limit):
+    elif peak(scores) > min(outcome.search.risk.fragile_beyond, 2 * outcome.limit):
         yield f"No controller keeps the peak sensitivity under {outcome.limit:g} at a fair cost. This one is fragile."
     elif np.quantile(scores.costs, 0.95) > _WIDE * np.median(scores.costs):
         yield "The record leaves the plant so uncertain that the loop may behave far worse than predicted."

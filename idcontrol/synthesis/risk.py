@@ -13,6 +13,7 @@ OFFSET_PRICE = 2.0  # an offset is certain and outlasts the trial, so it weighs 
 _ROBUST_PEAK = 2.0  # the usual aim for a process loop: a gain margin of 2 and a phase margin of 29° at least
 # Powers of the peak: doubling it weighs like 3.5 % more cost, and beyond the ceiling like 16 times the cost.
 _MILD, _STEEP = 0.05, 4.0
+_BREACH_PRICE, _SLIGHT_EXCESS = 10.0, 1.1
 _PEAK_QUANTILE = 0.8
 
 
@@ -37,6 +38,13 @@ class Risk(NamedTuple):
 
     ceiling: float
     """The peak sensitivity beyond which hardly any saving pays."""
+    binding: bool = False
+    """Whether the user stated it, so that even a slight excess counts."""
+
+    @property
+    def fragile_beyond(self) -> float:
+        """The peak sensitivity that the search exceeds only for want of a fair alternative."""
+        return self.ceiling * (1.0 if self.binding else _SLIGHT_EXCESS)
 
     def of(self, scores: Scores, leaves_offset: bool) -> float:
         stable = np.isfinite(scores.costs)
@@ -44,9 +52,6 @@ class Risk(NamedTuple):
             return np.inf
         height = peak(Scores(scores.costs[stable], scores.peaks[stable]))
         fragility = max(height / _ROBUST_PEAK, 1.0) ** _MILD * max(height / self.ceiling, 1.0) ** _STEEP
-        return (
-            mean_cost(scores)
-            * fragility
-            * np.exp(_INSTABILITY_PRICE * instability(scores))
-            * OFFSET_PRICE**leaves_offset
-        )
+        fragility *= _BREACH_PRICE if self.binding and height > self.ceiling else 1.0
+        prices = np.exp(_INSTABILITY_PRICE * instability(scores)) * OFFSET_PRICE**leaves_offset
+        return float(mean_cost(scores) * fragility * prices)

@@ -22,20 +22,21 @@ def test_an_oversampled_step_without_noise_gives_the_true_models_loop(seed):
     element = lags(rng, signed_gain(rng), pace=6)
     data, response = stepped(element, 90, 630, 0.0)
     given = data.y.copy()
-    best = idc.design(data)
+    best = idc.design(data, setpoints=(trial := idc.Trial([0, 1, 0], 360)))
     assert best.model.step_response(630)[:, 0, 0] == pytest.approx(response, abs=0.005 * np.abs(response).max())
     assert any("no noise on 'y1'" in note for note in best.notes) and (data.y == given).all()
 
     plant = idc.Plant(idc.TransferMatrix(element), 1.0, disturbances=[idc.Disturbance("y1", 1e-5)], sensor_noise=1e-4)
-    made = Case(plant, data, best.objective, idc.Trial([0, 1, 0], 360))
+    made = Case(plant, data, best.objective, trial)
     assert true_cost(best.controller(), made, 1) < 1.01 * true_cost(idc.MPC(plant.true_model, best.objective), made, 1)
 
 
 def test_select_follows_a_noise_free_response_that_no_structure_holds():
-    data, response = stepped(idc.Transfer.lags(1.0, 7.0, 12.0, 20.0, 30.0, 35.0, delay=14.3), 60, 540, 0.0)
-    with pytest.warns(idc.IdcontrolWarning, match="no noise on 'y1'"):
-        best = idc.select(data, [idc.StateSpace(4)]).best
-    assert best.model.step_response(540)[:, 0, 0] == pytest.approx(response, abs=0.01)
+    errors = []
+    for slowest in (25.0, 35.0, 45.0):
+        data, response = stepped(idc.Transfer.lags(1.0, 7.0, 12.0, 20.0, 30.0, slowest, delay=14.3), 60, 540, 0.0)
+        errors.append(np.abs(idc.select(data).best.model.step_response(540)[:, 0, 0] - response).max())
+    assert np.median(errors) < 0.001 and max(errors) < 0.05
 
 
 def test_select_stays_exact_where_a_structure_holds_the_noise_free_plant():

@@ -13,6 +13,7 @@ from idcontrol.identify.direct.long_arx import LongARX, default_order, lagged, l
 _LAGS = 6
 _RESTING = 0.3  # of the rows: a controller that answers the noise never leaves its input still so often
 _UNEXPLAINED = 0.05  # of the variance of an input's innovations: rounding may leave this much
+_STEPPED_ROWS = 0.2  # with more steps than this, Granger's test sees the loop
 _CHANCE = 1e-3  # of a false alarm, kept small since every input is tested against every output
 
 
@@ -26,11 +27,20 @@ def under_feedback(u: Array, innovations: Array) -> bool:
     return bool(special.chdtrc(_LAGS, len(u) * max(np.log(without / with_errors), 0.0)) < _CHANCE)
 
 
-def only_answers(u: Array, y: Array, disturbances: Array) -> bool:
+def answers_between_steps(u: Array, y: Array) -> bool:
+    """Whether a controller moves an input, apart from a few steps of a test signal or a setpoint.
+
+    Granger's test misses such a loop, since the input's own past already holds the noise that it answered.
+    """
+    return only_answers(u, y, y[:, :0], _STEPPED_ROWS)
+
+
+def only_answers(u: Array, y: Array, disturbances: Array, exceptions: float = 0.0) -> bool:
     """Whether an input's moves follow from the outputs and the measured disturbances, as with no test signal.
 
     What the input's own past does not predict must be explained all but wholly. A test signal cannot pass, even a
     smooth one: a regression that cancels it through the outputs no longer cancels the controller's answer to the noise.
+    The share `exceptions` of the rows may be otherwise.
     """
     moves, signals = np.diff(u, prepend=u[0]), np.hstack([y, disturbances])
     answers = np.vstack([np.ones(len(u)), *(lagged(s - np.nanmean(s), range(2 * _LAGS)) for s in signals.T)])
@@ -42,10 +52,17 @@ def only_answers(u: Array, y: Array, disturbances: Array) -> bool:
     roughness = [np.nanvar(np.diff(signal, axis=0), axis=0) / np.nanvar(signal, axis=0) for signal in (u, y)]
     if roughness[0] > max(1.0, 2 * roughness[1].min()):
         return False
-    left, unpredicted = (
-        np.var(moves[rows] - least_squares(x[:, rows], moves[rows]) @ x[:, rows]) for x in (answers, own_past)
-    )
+    left, unpredicted = (_trimmed_variance(x[:, rows], moves[rows], exceptions) for x in (answers, own_past))
     return bool(left < _UNEXPLAINED * unpredicted)
+
+
+def _trimmed_variance(regressors: Array, target: Array, share: float) -> float:
+    """Of the residuals of a regression that leaves out this share of the rows, those that it fits worst."""
+    errors = target
+    for _ in range(3 if share else 1):
+        kept = np.abs(errors) <= np.quantile(np.abs(errors), 1 - share)
+        errors = target - least_squares(regressors[:, kept], target[kept]) @ regressors
+    return float(np.var(errors[kept]))
 
 
 def running_controller(records: Sequence[tuple[Array, Array]]) -> tuple[Array, Array, Array, Array]:

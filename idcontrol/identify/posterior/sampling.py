@@ -84,12 +84,16 @@ def hidden_responses(
     the recorded size.
     """
     pole, errors = np.exp(-2 / max(time, 1.0)), np.nan_to_num(part.fitted.innovations[:, 0])
-    known = np.column_stack([np.ones(len(errors)), *_effects(part.fitted)])
+
+    def effect_of(inputs: list[Array]) -> Array:
+        lagged = [apply_filter([0, 0, (1 - pole) ** 2], np.poly([pole, pole]), u)[:, None] for u in inputs]
+        return _innovations(part.fitted, [0 * u for u in part.fitted.fitter.training.u], lagged)[:, 0]
+
+    # Unless the record starts at rest, an input may have been at another level before it.
+    start = [] if training.at_rest else [effect_of([np.ones(len(u)) for u in training.u])]
+    known = np.column_stack([np.ones(len(errors)), *start, *_effects(part.fitted)])
     for j in (j for j in range(training.nu) if j not in part.inputs):
-        lagged = [
-            apply_filter([0, 0, (1 - pole) ** 2], np.poly([pole, pole]), u[:, j] - u[0, j])[:, None] for u in training.u
-        ]
-        effect = _innovations(part.fitted, [0 * u for u in part.fitted.fitter.training.u], lagged)[:, 0]
+        effect = effect_of([u[:, j] - u[0, j] for u in training.u])
         effect -= known @ np.linalg.lstsq(known, effect, rcond=None)[0]
         main = size / training.u_scale[j]
         variance = 1 / (effect @ effect / np.var(errors) + (2 / main) ** 2)

@@ -14,6 +14,7 @@ from scipy import linalg, special
 
 from idcontrol._checks import Array
 from idcontrol.identify.cleaning.records import Cleaned
+from idcontrol.identify.diagnostics.feedback import answers_between_steps
 from idcontrol.identify.direct.long_arx import default_order, lagged
 from idcontrol.identify.training import TrainingSet
 
@@ -28,12 +29,15 @@ _EARLIER = 4  # lags ahead of the impulse response's, since a gentle start shows
 def first_lags(cleaned: Cleaned) -> Array:
     """Shaped (outputs, inputs)."""
     whole, rows = cleaned.training, []
+    longest = max(whole.records, key=len)[:5000]
     for i, response in enumerate(cleaned.responses):
         proposed = response.first_lags()
         by_arx, at_once = _by_arx(whole.part(range(whole.nu), [i]), [1 if lag is None else lag for lag in proposed])
         earliest = [
             min((lag for lag in pair if lag is not None), default=ABSENT) for pair in zip(by_arx, proposed, strict=True)
         ]
+        for j in np.flatnonzero(np.equal(earliest, 0) & at_once):  # a controller's answer is in the output's row too
+            at_once[j] = not answers_between_steps(longest.u[:, j], longest.y)
         rows.append(np.where(np.equal(earliest, 0) & ~at_once, 1, earliest))
     return np.array(rows, dtype=int)
 

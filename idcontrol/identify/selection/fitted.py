@@ -17,11 +17,16 @@ from idcontrol.identify.result import Fit
 from idcontrol.identify.structures.base import Method
 from idcontrol.identify.structures.state_space import StateSpace
 from idcontrol.identify.training import TrainingSet
-from idcontrol.models.tapped import TappedSystem, driven_poles
+from idcontrol.models.recursion import Entries, run_predictor
+from idcontrol.models.tapped import TappedSystem, driven_poles, tap_signals
 
 _ITERATIONS_TO_CONVERGE = 300
 _LASTING_MODE = 25.0  # in BIC
 _SETTLINGS, _GROWING = 8, 3  # time constants in a record that tell a slow pole, or an unstable one, from a drift
+# So much drift is no surprise: a share of an output's standard deviation, but no more than a multiple of its noise.
+_USUAL_DRIFT, _DRIFT_TO_NOISE = 0.15, 30.0
+_DRIFT_PRICE, _MOST_DRIFT = 15.0, 3.0  # in BIC for each factor e on the squared errors, and the most factors that count
+_FAR_BEHIND = 60.0  # in BIC
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +119,34 @@ def deviances(errors: Sequence[Array]) -> Array:
 
 def relative_bic(models: Sequence[Sequence[Fitted]]) -> Array:
     """Of models that each consist of fits to successive outputs, above the best of them."""
-    scores = deviances([np.hstack([part.innovations for part in parts]) for parts in models])
-    scores += [sum(part.price for part in parts) for parts in models]
-    return np.nan_to_num(scores - np.nanmin(scores), nan=np.inf)
+    bic = deviances([np.hstack([part.innovations for part in parts]) for parts in models])
+    bic += [sum(part.price for part in parts) for parts in models]
+    return np.nan_to_num(bic - np.nanmin(bic), nan=np.inf)
+
+
+def scores(models: Sequence[Sequence[Fitted]]) -> Array:
+    """The `relative_bic`, and after a step test from rest a price for not simulating that test.
+
+    In a test of a few steps, a noise model can take over a response as drift at little cost in one-step errors. But a
+    plant that was at rest before the test does not drift much.
+    """
+    found = relative_bic(models)
+    if models[0][0].fitter.training.at_rest:
+        rivals, best = np.flatnonzero(found < _FAR_BEHIND).tolist(), models[int(np.argmin(found))]
+        noise = np.hstack([mean_products(p.innovations).diagonal() / p.fitter.training.y_scale**2 for p in best])
+        usual = np.clip(_DRIFT_TO_NOISE**2 * noise, 1e-12, _USUAL_DRIFT**2)
+        shares = np.array([np.hstack([_unexplained(fitted) for fitted in models[k]]) for k in rivals])
+        sizes = np.log(np.clip(np.nan_to_num(shares, nan=np.inf), usual, 1e3))
+        found[rivals] += _DRIFT_PRICE * np.minimum(sizes - sizes.min(axis=0), _MOST_DRIFT).sum(axis=1)
+    return found - found.min()
+
+
+def _unexplained(fitted: Fitted) -> Array:
+    """The share of each output's variance that a simulation from rest leaves, about the level of that rest."""
+    training, system, errors = fitted.fitter.training, fitted.system, []
+    level = 0.0 if training.level_known else fitted.fit.model.y_op - training.y_centre
+    with np.errstate(all="ignore"):
+        for u, y in zip(training.u, training.y, strict=True):
+            taps, start = tap_signals(u, system.taps, True), np.zeros(len(system.A))
+            errors.append(y - level - run_predictor(Entries.of(system.matrix()), start, taps, np.nan * y)[0])
+        return np.nansum(np.vstack(errors) ** 2, axis=0) / training.observed / training.y_scale**2

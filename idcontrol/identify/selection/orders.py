@@ -23,7 +23,7 @@ from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
 from idcontrol.identify.result import Fit, information_criteria, skipped_rows
 from idcontrol.identify.selection.delays import ABSENT, first_lags
-from idcontrol.identify.selection.fitted import Fitted, relative_bic
+from idcontrol.identify.selection.fitted import Fitted, scores
 from idcontrol.identify.selection.search import estimates, search
 from idcontrol.identify.structures.base import Method
 from idcontrol.identify.structures.polynomial import ARMA
@@ -160,13 +160,13 @@ def _searched(cleaned: Cleaned, criterion: Criterion | None, jobs: int, progress
         training, search(training, cleaned.responses, first_lags(cleaned), jobs, phase(progress, 0.0, 0.95))
     )
     # These scores are from the same rows, and the first one's level is that of its own fit.
-    for item, bic in zip(found, found[0].fit.bic + relative_bic([item.fits for item in found]), strict=True):
-        finish, scores = partial(item.under, criterion, _ITERATIONS), (bic + item.fit.aic - item.fit.bic, bic)
+    for item, bic in zip(found, found[0].fit.bic + scores([item.fits for item in found]), strict=True):
+        finish, ranks = partial(item.under, criterion, _ITERATIONS), (bic + item.fit.aic - item.fit.bic, bic)
         try:
             fit = item.fit if criterion is None else item.under(criterion, ITERATIONS_WHEN_SCREENING, loose=True)
-            tried.append(_Tried(fit.structure, fit, scores if criterion is None else (fit.aic, fit.bic), finish))
+            tried.append(_Tried(fit.structure, fit, ranks if criterion is None else (fit.aic, fit.bic), finish))
         except IdcontrolError as cause:
-            tried.append(_Tried(item.fit.structure, str(cause), scores, finish))
+            tried.append(_Tried(item.fit.structure, str(cause), ranks, finish))
     if progress:
         progress(100, 100)
     return tried
@@ -182,7 +182,7 @@ def _screened(
     for place, skip in enumerate(skips):
         if skip is not None and common - skip > _SAME_ROWS * training.longest:
             screened[place] = _screen(training, structures[place], criterion, common)
-    scores, tried = iter(information_criteria([item.fit for item in screened if isinstance(item, Fitted)])), []
+    criteria, tried = iter(information_criteria([item.fit for item in screened if isinstance(item, Fitted)])), []
     for structure, item in zip(structures, screened, strict=True):
         # With several outputs a new search would take long.
         fitter = (
@@ -190,7 +190,7 @@ def _screened(
             if isinstance(item, Fitted) and training.ny > 1
             else Fitter(training, structure)
         )
-        outcome, own = (item, (np.inf, np.inf)) if isinstance(item, str) else (item.fit, next(scores))
+        outcome, own = (item, (np.inf, np.inf)) if isinstance(item, str) else (item.fit, next(criteria))
         tried.append(_Tried(structure, outcome, own, partial(fitter.under, criterion)))
     return tried
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idcontrol.errors import IdcontrolError
-from idcontrol.identify.impulse.response import CONVINCING, ImpulseResponse
+from idcontrol.identify.impulse.response import ImpulseResponse
 from idcontrol.identify.selection.fitted import Fitted, quick_fit, relative_bic
 from idcontrol.identify.selection.process_pairs import (
     LAGS_IN_A_RECORD,
@@ -79,12 +79,12 @@ class _Search:
         self.best = joint_process(training, [tried[0] for tried in by_pair], impulse)
         self.fits = [self.best]
 
-    def attempt(self, elements: list[Element], noise_lag: float | None, handicap: float = 0.0) -> bool:
+    def attempt(self, elements: list[Element], noise_lag: float | None, whatever_its_bic: bool = False) -> bool:
         """Fit these elements, and tell whether they have become the best."""
         with suppress(IdcontrolError):
             self.fits.append(rival := joint_process(self.training, elements, self.impulse, noise_lag))
             scores = relative_bic([[rival.fitted], [self.best.fitted]])
-            if scores[0] + rival.penalty + handicap < scores[1] + self.best.penalty:
+            if whatever_its_bic or scores[0] + rival.penalty < scores[1] + self.best.penalty:
                 self.best = rival
         return self.best is self.fits[-1]
 
@@ -100,7 +100,7 @@ class _Search:
             min(_SHORT_NOISE_LAG, training.longest / 20) * training.dt,
         )
         if elements != [tried[0] for tried in by_pair]:
-            self.attempt(elements, None, -np.inf)
+            self.attempt(elements, None, whatever_its_bic=True)
         self.attempt(self.best.elements, short_lag)
 
         def simplify(changes: dict[int, Sequence[Element]]) -> bool:
@@ -123,16 +123,14 @@ class _Search:
                     break
 
     def try_integrators(self) -> None:
-        """An integrator in the place of each slow lag. A drift can mimic those, so they need evidence."""
+        """An integrator in the place of each slow lag."""
         best, slow_drift = self.best, self.training.longest * self.training.dt / LAGS_IN_A_RECORD
         ramping = [element._replace(ramps=True) for element in best.elements]
         # The impulse response's long tails can pass for a ramp, so a lag beyond the record establishes one too.
         established = any(e.ramps or e.shape.integrator or e.slowest_lag > e.duration for e in best.elements)
-        # A drift that is as slow as it may be hints at a load on an integrator.
-        handicap = 0.0 if established or np.isclose(best.noise_lag or 0.0, slow_drift) else 2 * CONVINCING
         if established:
             self.best = self.fits[self.fits.index(best)] = best._replace(elements=ramping)
         trial = [element.integrating() if element.penalty else element for element in ramping]
         for noise_lag in dict.fromkeys([best.noise_lag, slow_drift]):
-            if (trial != best.elements or noise_lag != best.noise_lag) and self.attempt(trial, noise_lag, handicap):
-                handicap = 0.0
+            if trial != best.elements or noise_lag != best.noise_lag:
+                self.attempt(trial, noise_lag)

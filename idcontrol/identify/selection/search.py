@@ -22,7 +22,7 @@ from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.impulse.response import ImpulseResponse
 from idcontrol.identify.result import Fit
 from idcontrol.identify.selection.delays import ABSENT, joint_first_lags
-from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, relative_bic
+from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, scores
 from idcontrol.identify.selection.process_families import process_fits
 from idcontrol.identify.selection.state_space import state_space_fits
 from idcontrol.identify.structures.polynomial import ARMA
@@ -85,7 +85,7 @@ class Estimate:
 
 
 Alternatives = list[Part]
-"""Fits of the same outputs, the best by BIC first."""
+"""Fits of the same outputs, the best first."""
 Grouping = list[Alternatives]
 """One way to divide the outputs: each alone, or all together."""
 
@@ -110,7 +110,7 @@ def search(
 
 
 def estimates(training: TrainingSet, groupings: Sequence[Grouping]) -> list[Estimate]:
-    """The best model of each grouping, and of each family within it; the best by BIC first."""
+    """The best model of each grouping, and of each family within it; the best first."""
     found: dict[tuple[int, ...], Estimate] = {}
     for grouping in groupings:
         for family in dict.fromkeys([None, *(part.family for row in grouping for part in row)]):
@@ -118,7 +118,7 @@ def estimates(training: TrainingSet, groupings: Sequence[Grouping]) -> list[Esti
             if family is None or all(part.family == family or not part.inputs for part in parts):
                 found.setdefault(tuple(map(id, parts)), Estimate(training, parts))
     listed = list(found.values())
-    return [listed[k] for k in np.argsort(relative_bic([item.fits for item in listed]), kind="stable")]
+    return [listed[k] for k in np.argsort(scores([item.fits for item in listed]), kind="stable")]
 
 
 def _fit_output(whole: TrainingSet, output: int, response: ImpulseResponse, delays: Array) -> Alternatives:
@@ -152,6 +152,6 @@ def _family(fitted: Fitted) -> str:
 
 
 def _ranked(parts: list[Part]) -> Alternatives:
-    """By BIC, with the best one run to convergence."""
-    best, *rest = (parts[k] for k in np.argsort(relative_bic([[part.fitted] for part in parts]), kind="stable"))
+    """By their scores, with the best one run to convergence."""
+    best, *rest = (parts[k] for k in np.argsort(scores([[part.fitted] for part in parts]), kind="stable"))
     return [best.converged(), *rest]
