@@ -150,11 +150,8 @@ def closed_loop_matrix(A: Array, B: Array, C: Array, feedback: Law) -> Array:
     return np.block([[A + B @ feedback[3] @ C, B @ feedback[2]], [feedback[1] @ C, feedback[0]]])
 
 
-def sensitivity_peaks(sensitivity: Array, output_weight: Array, omega: Array | None = None) -> Array:
-    """The peak over frequency, the third axis from the end, of the weighted sensitivity's largest singular value.
-
-    With the frequencies `omega`, a peak between two of them is interpolated.
-    """
+def sensitivity_peaks(sensitivity: Array, output_weight: Array) -> Array:
+    """The peak over frequency, the third axis from the end, of the weighted sensitivity's largest singular value."""
     controlled = np.flatnonzero(np.diag(output_weight)) if output_weight.any() else np.arange(len(output_weight))
     size = np.sqrt(np.diag(output_weight)[controlled]) if output_weight.any() else np.ones(len(controlled))
     scaled = size[:, None] * sensitivity[..., controlled[:, None], controlled] / size
@@ -166,20 +163,9 @@ def sensitivity_peaks(sensitivity: Array, output_weight: Array, omega: Array | N
         # The largest eigenvalue lies between the largest diagonal entry and row sum, so few frequencies need it.
         gram = scaled.conj().swapaxes(-1, -2) @ scaled
         total = np.einsum("...ii->...i", gram).real.max(axis=-1)
-        near_peak = np.abs(gram).sum(axis=-1).max(axis=-1) >= total.max(axis=-1, keepdims=True) / 2
+        near_peak = np.abs(gram).sum(axis=-1).max(axis=-1) >= total.max(axis=-1, keepdims=True)
         total[near_peak] = np.linalg.eigvalsh(gram[near_peak])[..., -1]
-    return np.sqrt(total.max(axis=-1) if omega is None else _interpolated_maximum(total, omega))
-
-
-def _interpolated_maximum(squares: Array, omega: Array) -> Array:
-    """Beside a pole of the loop, the inverse of the squared sensitivity is a parabola in the frequency."""
-    around = np.clip(squares.argmax(axis=-1), 1, len(omega) - 2)[..., None] + [-1, 0, 1]
-    x, y, highest = omega[around], 1 / (np.take_along_axis(squares, around, axis=-1) + 1e-300), squares.max(axis=-1)
-    slopes = np.diff(y) / np.diff(x)
-    bend = np.maximum(np.diff(slopes)[..., 0] / (x[..., 2] - x[..., 0]), 1e-300)
-    slope = slopes[..., 0] + bend * (x[..., 1] - x[..., 0])
-    inside = (slopes[..., 0] < 0) & (slopes[..., 1] > 0)
-    return np.where(inside, 1 / np.maximum(y[..., 1] - slope**2 / (4 * bend), y[..., 1] / 4), highest)
+    return np.sqrt(total.max(axis=-1))
 
 
 def _is_marginal(real: float, imaginary: float) -> bool:

@@ -133,9 +133,7 @@ class Evaluator:
 
     def peaks(self, loop: Loop) -> Array:
         """The peak sensitivity on each plant."""
-        finite = np.nan_to_num(loop.sensitivity, posinf=0, neginf=0)
-        with np.errstate(all="ignore"):
-            return sensitivity_peaks(finite, self.weights.Q, np.abs(np.angle(self.z)))
+        return sensitivity_peaks(np.nan_to_num(loop.sensitivity, posinf=0, neginf=0), self.weights.Q)
 
     def close(self, controller: Law, chosen: slice | Array) -> Loop:
         """The loops of a controller with some of the plants."""
@@ -166,7 +164,7 @@ def _frequencies(dead_time: float, poles: Array) -> Array:
         # Far beyond the dead time's own frequency a sound loop has no gain left.
         step = min(0.055 * omega[-1], 0.04, max(0.6 * closest, 0.015 * omega[-1]))
         nearest = np.abs(np.exp(1j * omega[-1]) - sharp).min() if len(sharp) else np.inf
-        omega.append(omega[-1] + min(step, max(0.3 * nearest, _FINEST)))
+        omega.append(omega[-1] + min(step, max(0.2 * nearest, _FINEST)))
     return np.append(omega[:-1], np.pi)
 
 
