@@ -15,7 +15,7 @@ import pandas as pd
 
 from idcontrol._checks import Array
 from idcontrol.data.durations import duration
-from idcontrol.data.quality import Fault
+from idcontrol.data.faults import Fault
 from idcontrol.data.readers import historian
 from idcontrol.data.readers.opening import Layout, open_tables
 from idcontrol.data.readers.reader import read_data

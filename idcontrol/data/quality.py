@@ -1,26 +1,27 @@
-"""Signs of bad data that one signal shows by itself. Finding them alters nothing."""
+"""Signs of bad data that show without a model.
+
+They are suspicions, and finding them alters nothing. `identify/cleaning` judges them against the rest of the record.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from idcontrol._checks import Array
-from idcontrol.data.places import Places
+from idcontrol.data.codes import is_code
+from idcontrol.data.faults import LONGEST_SPIKE, Fault
+from idcontrol.data.range_ends import censored, unwrapped, wraps
 
-LONGEST_SPIKE = 3
 FROZEN_ROWS = 15
 _CONTEXT = 10  # rows that show how a signal moved beside a constant run
 _FAR = 20  # times the range of all other values
-_CODES = (888.8, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 32767, 32768, 65535, 99999, 999999, 9999999)
 _FEWEST_REPORTS = 12  # changes of value, below which no rhythm or dead band can be told from chance
-_MANY_HOLDS = 50  # under a dead band: the stored values between so many are enough for a model
 _MOST = 0.8  # the share of cases that must keep to a pattern, since a logger's clock slips and a spike may be real
-_CHANCE = 0.01  # that spikes follow an input's moves by coincidence
+_CHANCE = 0.01  # that faults follow an input's moves by coincidence
+_ENOUGH_STRETCHES = 100
 _MOVE = 0.05  # of an input's range: a smaller change is noise
-_HUGE_CODE = 1e20  # no measurement is so large, whichever number the logger chose
 _OFF_GRID, _OFF_GRID_CHANGES = 0.1, 0.4  # of a step, and of the changes: half of what arbitrary amounts would give
 _NEAR_BAND, _NEAR_BAND_CHANGES = 1.5, 0.25  # a dead band is often exceeded only just
 _NARROWEST_BAND, _WIDEST_BAND = 1e-6, 0.25  # of the range: outside these are rounding and a signal that is switched
@@ -33,73 +34,6 @@ _FEW_JUMPS = 10  # so many are never common
 _MOVING = 1.9  # steps of the sensor in each sample: a slower signal may rest on one value by rounding
 
 
-@dataclass(frozen=True, eq=False)
-class Fault:
-    """Something wrong with one signal of a record.
-
-    Attributes
-    ----------
-    kind : {"sentinel", "spike", "frozen", "upset", "rough", "held", "dead band", "interpolated"}
-    signal : str
-    rows : array of int
-        The samples that it affects.
-    value : float
-        The sentinel, the first bad value, the size of an upset, how many times larger the errors of a noisy stretch
-        are, the samples between reports, or the dead band.
-    """
-
-    kind: str
-    signal: str
-    rows: Array
-    value: float
-
-    @property
-    def stretches(self) -> Array:
-        """The first row and the row after the last of each unbroken stretch, shaped (stretches, 2)."""
-        breaks = np.flatnonzero(np.diff(self.rows) > 1)
-        return np.column_stack([self.rows[np.append(0, breaks + 1)], self.rows[np.append(breaks, -1)] + 1])
-
-    @property
-    def spoils_rows(self) -> bool:
-        """Whether a fit does better without these rows.
-
-        Values that a dead band holds pass for lag and dead time. But where few were stored, as in a step test, the
-        holds are what shows the steady states.
-        """
-        return len(self.stretches) >= _MANY_HOLDS if self.kind == "dead band" else self.kind != "interpolated"
-
-    def describe(self, places: Places | None = None) -> str:
-        """A sentence without its full stop. Rows are counted from 0, unless `places` names them."""
-        places = places or Places("sample", np.arange(self.rows[-1] + 1))
-        starts, longest = places.name(self.stretches[:, 0]), int(np.diff(self.stretches).max())
-        value = f"{'the first ' * (len(self.stretches) > 1)}reading {self.value:g}"
-        found = {
-            "sentinel": f"holds {self.value:g} for up to {longest} rows from {starts}",
-            "spike": f"has a spike in {starts}, {value}",
-            "frozen": f"looks frozen for up to {longest} rows from {starts}, {value}",
-            "upset": f"has an upset of up to {self.value:+.3g} that no input explains, from {starts}",
-            "rough": f"is disturbed {self.value:.0f} times as much as usual for up to {longest} rows from {starts}",
-            "held": f"holds each value for {self.value:g} samples, as an analyser does between its reports",
-            "dead band": f"changes only by {self.value:.2g} or more, as under a historian's dead-band compression",
-            "interpolated": "runs in straight lines between a few values, as after a historian's compression",
-        }
-        return (
-            f"{self.signal!r} {found['spike' if self.kind == 'sentinel' and longest <= LONGEST_SPIKE else self.kind]}"
-        )
-
-    def warning(self, places: Places | None = None) -> str:
-        """The finding with its remedy, for where nothing is set aside."""
-        if self.kind in ("dead band", "interpolated"):
-            remedy = "fast dynamics and the noise are lost, so export uncompressed values if you can"
-        elif self.kind in ("sentinel", "spike"):
-            remedy = "if that number marks a failed reading, name it in missing= or make it NaN"
-        elif self.kind == "held":
-            remedy = "make the repeats NaN, or they will pass for a dead time"
-        else:
-            remedy = "leave those rows out with Data.exclude"
-        return f"{self.describe(places)}. Nothing was altered; {remedy}."
-
-
 def find_faults(u: Array, y: Array, input_names: Sequence[str], output_names: Sequence[str]) -> list[Fault]:
     """What looks wrong with each signal."""
     with np.errstate(all="ignore"):  # a wild value may overflow a difference, which then rightly counts as large
@@ -107,12 +41,14 @@ def find_faults(u: Array, y: Array, input_names: Sequence[str], output_names: Se
             *(fault for values, name in zip(u.T, input_names, strict=True) for fault in _input_faults(values, name)),
             *(fault for values, name in zip(y.T, output_names, strict=True) for fault in _output_faults(values, name)),
         ]
-        return [f for f in faults if not (f.kind == "spike" and f.signal in output_names and _follows_moves(f, u))]
+        return [f for f in faults if f.is_code or f.signal not in output_names or not _follows_moves(f, u)]
 
 
-def _follows_moves(spikes: Fault, u: Array) -> bool:
-    """Whether spikes come at one lag after an input's moves, beyond chance: then they are the plant's own answer."""
-    starts = spikes.stretches[:, 0]
+def _follows_moves(fault: Fault, u: Array) -> bool:
+    """Whether a fault begins at one lag after an input's moves, beyond chance: then it is the plant's own answer."""
+    if fault.kind not in ("spike", "sentinel", "frozen", "held"):
+        return False
+    starts = fault.stretches[:_ENOUGH_STRETCHES, 0]
     for values in u.T:
         moved = np.abs(np.diff(values, prepend=values[0])) > _MOVE * np.ptp(values)
         earlier = np.maximum(starts[:, None] - np.arange(2 * _CONTEXT), 0)
@@ -133,25 +69,29 @@ def _input_faults(values: Array, name: str) -> list[Fault]:
 
 
 def _output_faults(values: Array, name: str) -> list[Fault]:
-    """Sentinels, spikes, a frozen sensor, an analyser's held values, and a historian's compression."""
+    """Sentinels, wraps, held or compressed values, the ends of the sensor's range, spikes and a frozen sensor."""
     faults, rows = _sentinels(values, name, codes_only=False)
-    if len(rows) <= FROZEN_ROWS or np.ptp(values[rows]) == 0:
+    if len(rows) <= FROZEN_ROWS or np.ptp(values := values[rows]) == 0:
         return faults
-    fresh = np.append(True, np.diff(values[rows]) != 0)
-    if period := _reporting_period(rows[fresh][1:]):
-        since_change = rows - np.maximum.accumulate(np.where(fresh, rows, 0))
+    if wrap := wraps(values):
+        faults.append(Fault("wrapped", name, rows[wrap.rows], wrap.period))
+        values = unwrapped(values, wrap.period)
+    fresh = np.append(True, np.diff(values) != 0)
+    if not fresh.all() and (period := _reporting_period(np.flatnonzero(fresh)[1:])):
+        places = np.arange(len(values))
+        since_change = places - np.maximum.accumulate(np.where(fresh, places, 0))
         # A report may equal the last one, but a report that comes a sample late is not two of them.
-        fresh |= (since_change % period == 0) & ~np.append(fresh[1:], False) & (rows > rows[fresh][1])
-        faults.append(Fault("held", name, rows[~fresh], period))
-        rows = rows[fresh]
-    elif compression := _compression(values[rows], name, rows):
+        fresh |= (since_change % period == 0) & ~np.append(fresh[1:], False) & (places > places[fresh][1])
+        faults.append(Fault("held", name, rows[~fresh], period * np.median(np.diff(rows))))
+        values, rows = values[fresh], rows[fresh]
+    elif compression := _compression(values, name, rows):
         faults.append(compression)
-    values, steps = values[rows], np.diff(values[rows])
+    steps = np.diff(values)
     resolution = max(np.abs(steps[steps != 0]).min(), 1e-9 * np.ptp(values))
-    for kind, found in (
-        ("spike", np.union1d(_spikes(steps, resolution), _wild(values))),
-        ("frozen", _frozen(steps, resolution)),
-    ):
+    ends = censored(values, resolution)
+    frozen = np.setdiff1d(_frozen(steps, resolution), np.concatenate([[], *ends])).astype(int)
+    spikes = np.union1d(_spikes(steps, resolution), _wild(values))
+    for kind, found in (*(("censored", end) for end in ends), ("spike", spikes), ("frozen", frozen)):
         faults += [Fault(kind, name, rows[found], values[found[0]])] if len(found) else []
     return faults
 
@@ -170,7 +110,7 @@ def _sentinels(values: Array, name: str, codes_only: bool) -> tuple[list[Fault],
             if len(rest) < 2:
                 continue
             span, gap = np.ptp(rest), np.abs(rest - extreme).min()
-            code = abs(extreme) >= _HUGE_CODE or any(abs(abs(extreme) - code) < 1e-3 for code in _CODES)
+            code = bool(is_code(extreme))
             stray = not (codes_only or same[0] or same[-1]) and same.sum() > LONGEST_SPIKE
             if span > 0 and ((code and gap > 2 * span) or (stray and gap > _FAR * span)):
                 break

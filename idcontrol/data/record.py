@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from idcontrol import _limits
 from idcontrol._checks import Array, floats, one_of, positive, signal_indices, signal_names, whole
 from idcontrol.data.durations import SECONDS
-from idcontrol.data.quality import Fault, find_faults
+from idcontrol.data.faults import Fault
+from idcontrol.data.quality import find_faults
 from idcontrol.errors import ArgumentError, DataError, warn
 
 if TYPE_CHECKING:
@@ -150,7 +151,10 @@ class Data:
             "input_names": [self.input_names[j] for j in inputs],
             "output_names": [self.output_names[i] for i in outputs],
         }
-        return self.replace(u=self.u[:, inputs], y=self.y[:, outputs], **names)
+        part = self.replace(u=self.u[:, inputs], y=self.y[:, outputs], **names)
+        if "faults" in vars(self):  # they have been found, or judged, with all the signals in view
+            part.faults = [fault for fault in self.faults if fault.signal in part.input_names + part.output_names]
+        return part
 
     def to_pandas(self) -> pd.DataFrame:
         """The inputs and outputs as columns, indexed by time."""

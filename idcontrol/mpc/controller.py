@@ -14,6 +14,7 @@ from idcontrol._checks import Array, finite, per_signal, positive
 from idcontrol._files import PathLike, plain, read_json, write_json
 from idcontrol._labels import chosen_signals, numbers_in_order
 from idcontrol._threads import one_blas_thread
+from idcontrol.data.codes import is_code
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError, FormatError, warn
 from idcontrol.models.innovation import InnovationModel, control_labels, model_from_dict
@@ -24,7 +25,7 @@ from idcontrol.mpc.observer import Observer
 from idcontrol.mpc.plan import Plan, make_plan
 from idcontrol.mpc.planner import FAILED, OPTIMAL, Planner
 from idcontrol.mpc.problem import Constraints, Cost
-from idcontrol.mpc.readings import NEAR_A_CODE, Ranges, checked_ranges, is_code, without_bad_values
+from idcontrol.mpc.readings import NEAR_A_CODE, Ranges, checked_ranges, without_bad_values
 from idcontrol.mpc.scales import Scales, typical_sizes
 from idcontrol.mpc.stepper import Stepper
 

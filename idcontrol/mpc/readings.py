@@ -8,6 +8,7 @@ import numpy as np
 
 from idcontrol._checks import Array, floats, signal_indices
 from idcontrol._jit import kernel
+from idcontrol.data.codes import CODE_ROUNDING, CODES, is_code
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError, warn
 
@@ -15,8 +16,6 @@ Ranges = Mapping[str, Sequence[float | None]]
 
 _PATIENCE = 2  # absurd readings in a row that are set aside before they are believed
 _SPANS, _LEVELS = 20.0, 5.0  # a jump is absurd beyond so many of both the signal's excursions and its level
-_CODES = (999.0, 9999.0, 99999.0, 999999.0, 32767.0, 32768.0, 65535.0)  # what historians store for a bad value
-_NO_NUMBER = 1e19
 NEAR_A_CODE = 0.1
 """A number that is also an error code is believed where the signal is within this share of it anyway."""
 
@@ -41,7 +40,7 @@ class Gate:
     def screen(self, readings: Array, expected: Array, wanted: Array) -> None:
         """Judge one sample. `wanted` is another value that would be no surprise, such as the setpoint."""
         state = self._bounds, self.ignored, self.streaks, self.surprise, self.believed
-        if not _screen(readings, expected, wanted, *state):
+        if not _screen(readings, expected, wanted, CODES, *state):
             return
         for k in np.flatnonzero(self.streaks).tolist():
             value, (low, high, _), first = readings[k], self._bounds[:, k], self.streaks[k] == 1
@@ -62,11 +61,6 @@ class Gate:
         low, high, reach = self._bounds
         plausible = (low <= readings) & (readings <= high) & (np.abs(readings - expected) <= reach)
         return bool(plausible.all()) and not (self.ignored.any() or is_code(readings).any())
-
-
-def is_code(values: Array) -> Array:
-    """Which values are what historians store for a bad one."""
-    return np.isin(np.abs(values), _CODES) | (np.abs(values) > _NO_NUMBER)
 
 
 def without_bad_values(record: Data, valid: Ranges) -> Data:
@@ -104,6 +98,7 @@ def _screen(
     readings: Array,
     expected: Array,
     wanted: Array,
+    codes: Array,
     bounds: Array,
     ignored: Array,
     streaks: Array,
@@ -116,8 +111,9 @@ def _screen(
         value, present = readings[k], np.isfinite(readings[k]) and not ignored[k]
         level = max(abs(expected[k]), abs(wanted[k])) if np.isfinite(wanted[k]) else abs(expected[k])
         near = abs(value - expected[k]) <= max(bounds[2, k], _LEVELS * level)
-        for code in _CODES:  # such a number is believed only where it is about what was expected
-            near = near and (abs(value) != code or abs(value - expected[k]) < NEAR_A_CODE * code)
+        for code in codes:  # such a number is believed only where it is about what was expected
+            if abs(abs(value) - code) <= CODE_ROUNDING * code:
+                near = near and abs(value - expected[k]) < NEAR_A_CODE * code
         believed[k] = present and near and bounds[0, k] <= value <= bounds[1, k]
         surprise[k] = value - expected[k] if believed[k] else 0.0
         streaks[k] = streaks[k] + 1 if present and not believed[k] else 0

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from idcontrol._checks import Array
-from idcontrol.data.quality import Fault
+from idcontrol.data.faults import Fault
 from idcontrol.identify.diagnostics.nonparametric import FrequencyEstimate
 from idcontrol.report.drawing import (
     COLOURS,

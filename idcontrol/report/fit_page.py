@@ -11,7 +11,7 @@ import pandas as pd
 
 from idcontrol._files import PathLike, write_json
 from idcontrol.data.durations import duration
-from idcontrol.data.quality import Fault
+from idcontrol.data.faults import Fault
 from idcontrol.data.record import Data
 from idcontrol.errors import IdcontrolError
 from idcontrol.identify.diagnostics.nonparametric import (

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from idcontrol.data.faults import Fault
 from idcontrol.data.inspection import Inspection
-from idcontrol.data.quality import Fault
 from idcontrol.data.record import Data
 from idcontrol.report import figures, tables
 from idcontrol.report.page import Page

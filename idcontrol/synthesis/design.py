@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from idcontrol._checks import one_of, positive, signal_indices, whole
@@ -13,6 +14,7 @@ from idcontrol._parallel import Progress, check_jobs, phase
 from idcontrol._threads import one_blas_thread
 from idcontrol.data.record import Data, as_records
 from idcontrol.errors import ArgumentError, DataError, warn
+from idcontrol.identify.cleaning.hypotheses import without_faults
 from idcontrol.identify.posterior.inference import Inference, infer
 from idcontrol.identify.posterior.signals import OnlyFeedback, Reading
 from idcontrol.identify.structures.base import Method
@@ -37,6 +39,7 @@ class _Default(float):
 
 _DETUNES = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0, 1000.0)
 _USUAL_LIMIT = _Default(3.0)
+_MUCH_SET_ASIDE = 0.9  # the share of the rows that must remain for the cleaning to be no likely cause of a refusal
 
 
 def design(
@@ -181,15 +184,28 @@ def _informative(
         inference = infer(records, reading, progress)
     except DataError as cause:
         measured = signal_indices("measured", reading.measured, records[0].input_names)
-        proposal = propose(reading.usable(records), measured, limits, closed_loop=isinstance(cause, OnlyFeedback))
+        sound = [record if reading.keep_all else without_faults(record, record.faults) for record in records]
+        proposal = propose(sound, measured, limits, closed_loop=isinstance(cause, OnlyFeedback))
         raise InsufficientData(str(cause), proposal) from None
     if not inference.moved:
         signals = inference.signals
         names = ", ".join(repr(signals.named.input_names[j]) for j in signals.inputs if j not in signals.measured)
-        reason = f"The effect of {names} is absent or uncertain: the excitation is too weak"
-        reason += " beside the feedback under which the record was taken" * inference.under_feedback
-        raise InsufficientData(f"{reason}.", experiment_after(inference, limits))
+        reason = f"The effect of {names} is absent or uncertain. {_why_unclear(inference)}"
+        raise InsufficientData(reason, experiment_after(inference, limits))
     return inference
+
+
+def _why_unclear(inference: Inference) -> str:
+    """The likeliest reason why no input shows a clear effect."""
+    records, training = inference.signals.records, inference.training
+    recorded = sum(np.sum(~np.isnan(record.y[:, inference.signals.outputs])) for record in records)
+    faults = [fault for found in inference.faults for fault in found if fault.spoils_rows]
+    if training.observed.sum() < _MUCH_SET_ASIDE * recorded or any(f.signal in records[0].input_names for f in faults):
+        worst = max(faults, key=lambda fault: len(fault.rows))
+        return f"Part of the record was set aside, since {worst.describe()}. If that is real, give keep_all=True."
+    if inference.under_feedback:
+        return "If there is one, the excitation is too weak beside the feedback under which the record was taken."
+    return "If there is one, the excitation is too weak beside the noise and the disturbances."
 
 
 def _checked_settings(objective: Objective | Mapping[str, Any] | None, speed: float) -> dict[str, Any]:

@@ -89,6 +89,8 @@ def doubts(outcome: Outcome) -> Iterator[str]:
         yield f"No controller keeps the peak sensitivity under {outcome.limit:g} at a fair cost. This one is fragile."
     elif np.quantile(scores.costs, 0.95) > _WIDE * np.median(scores.costs):
         yield "The record leaves the plant so uncertain that the loop may behave far worse than predicted."
+    elif outcome.chosen.setting.leaves_offset:
+        yield "The record leaves the plant too uncertain for a loop without an offset, which could cost far less."
     if not (candidate := outcome.chosen.setting.candidate).fit.converged:
         yield f"The fit of {candidate.name} did not converge."
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from idcontrol._files import PathLike, read_json, write_json
-from idcontrol.data.quality import Fault
+from idcontrol.data.faults import Fault
 from idcontrol.errors import FormatError, IdcontrolError
 from idcontrol.models.innovation import InnovationModel, model_from_dict
 from idcontrol.mpc.controller import MPC

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from idcontrol._checks import Array
-from idcontrol.data.quality import Fault
+from idcontrol.data.faults import Fault
 from idcontrol.data.record import Data
 from idcontrol.identify.criteria.noisy_stretches import NoisyStretch, noisy_stretches, resolution
 from idcontrol.identify.criteria.outliers import find_outliers, robust_deviation
@@ -23,7 +23,8 @@ _STILL_ROWS = 8
 _ROUNDS = 4
 _NEARBY = 41  # rows, whose median error no single fault moves
 _NOISIER = 1.5  # times the usual errors, which such a median does not reach by chance
-_MISFIT = 0.03  # of an input's effect: what even a good linear model misses of it
+MISFIT = 0.03
+"""Of an input's effect: what even a good linear model misses of it."""
 
 
 class _Upset(NamedTuple):
@@ -115,8 +116,10 @@ class _Findings:
     def faults(self, record: Data, sizes: Array) -> list[Fault]:
         """With the values of the record, and the `sizes` of the shapes."""
         name, values = record.output_names[0], record.y[:, 0]
-        kinds = {"spike": self.spikes, "frozen": self.frozen}
-        found = [Fault(kind, name, rows, values[rows[0]]) for kind, rows in kinds.items() if len(rows)]
+        ends = [self.frozen[values[self.frozen] == end] for end in (np.nanmin(values), np.nanmax(values))]
+        kinds = [("spike", self.spikes), ("frozen", np.setdiff1d(self.frozen, np.concatenate(ends)))]
+        kinds += [("censored", rows) for rows in ends]
+        found = [Fault(kind, name, rows, values[rows[0]]) for kind, rows in kinds if len(rows)]
         found += [Fault("upset", name, u.rows(len(values)), size) for u, size in zip(self.upsets, sizes, strict=False)]
         if self.stretches:
             found.append(Fault("rough", name, self.noisy, max(stretch.size for stretch in self.stretches)))
@@ -174,4 +177,4 @@ def _local_deviation(errors: Array, effect: Array, step: float) -> Array:
     activity = ndimage.maximum_filter1d(np.abs(effect - np.median(effect)), 7)
     busy = activity >= min(np.quantile(activity, 0.9), activity.max() / 2)
     missed = max(robust_deviation(errors[busy]) ** 2 - usual**2, 0.0) / (np.mean(activity[busy] ** 2) + 1e-300)
-    return np.sqrt(np.maximum(usual, nearby / _NOISIER) ** 2 + (missed + _MISFIT**2) * activity**2)
+    return np.sqrt(np.maximum(usual, nearby / _NOISIER) ** 2 + (missed + MISFIT**2) * activity**2)

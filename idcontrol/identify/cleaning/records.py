@@ -11,18 +11,18 @@ from numpy.typing import ArrayLike
 
 from idcontrol._checks import Array
 from idcontrol._parallel import Progress, in_parallel
-from idcontrol.data.quality import LONGEST_SPIKE, Fault
+from idcontrol.data.faults import LONGEST_SPIKE, Fault
 from idcontrol.data.record import Data, as_records
 from idcontrol.identify.cleaning.disturbed_rows import set_aside
-from idcontrol.identify.impulse.response import CONVINCING, ImpulseResponse
+from idcontrol.identify.cleaning.hypotheses import FEWEST_SAMPLES, confirmed, impulse_response, without_faults
+from idcontrol.identify.impulse.response import ImpulseResponse
 from idcontrol.identify.impulse.same_row import settle_same_row_responses
-from idcontrol.identify.repeated_inputs import ALIKE, repeat_lags
 from idcontrol.identify.training import TrainingSet
 
-FEWEST_SAMPLES = 20
 _TREATMENT = {
     "upset": "The jump was taken out, and its rows set aside.",
     "rough": "Those rows were set aside, and any change of level across them taken out.",
+    "wrapped": "It was unwrapped, so give the controller unwrapped readings too.",
     "held": "Only the reports were used.",
     "dead band": "Only the stored values were used.",
 }
@@ -66,10 +66,9 @@ def clean(
 ) -> Cleaned:
     """Fit the impulse response to each output, and unless `keep_all` set aside what is wrong with the records."""
     records = as_records(data)
-    faults = [[] if keep_all else list(record.faults) for record in records]
-    # A spike in an output is only a suspect until a model has seen it: the plant may really have moved so.
-    suspects = [[f for f in found if f.kind == "spike" and f.signal in records[0].output_names] for found in faults]
-    certain = [[f for f in found if f not in doubtful] for found, doubtful in zip(faults, suspects, strict=True)]
+    faults = [[] for _ in records] if keep_all else confirmed(records, operating_point, at_rest, jobs)
+    # Each spike of an output is judged again below, since some may be the plant's own answer.
+    certain = [[f for f in found if f.kind != "spike" or f.signal not in records[0].output_names] for found in faults]
     training = TrainingSet(list(map(without_faults, records, faults)), operating_point, at_rest)
     if not training.nu or training.observed.min() < FEWEST_SAMPLES:
         return Cleaned(training, faults, [])
@@ -106,23 +105,6 @@ def clean(
     return Cleaned(training.on(cleaned), certain, outputs)
 
 
-def without_faults(record: Data, faults: Sequence[Fault]) -> Data:
-    """The record with bad outputs missing and bad inputs held. While an input is unknown for long, no output counts."""
-    u, y = record.u.copy(), record.y.copy()
-    for fault in (fault for fault in faults if fault.spoils_rows):
-        if fault.signal in record.output_names:
-            y[fault.rows, record.output_names.index(fault.signal)] = np.nan
-            continue
-        values = u[:, record.input_names.index(fault.signal)]
-        values[fault.rows] = np.nan
-        for start, stop in fault.stretches:
-            y[start : stop + 1 if stop - start > LONGEST_SPIKE else start] = np.nan
-    for values in u.T:
-        known = ~np.isnan(values)
-        values[:] = values[np.maximum.accumulate(np.where(known, np.arange(len(u)), known.argmax()))]
-    return record.replace(u=u, y=y) if faults else record
-
-
 def describe_faults(faults: Sequence[Sequence[Fault]], input_names: Sequence[str]) -> list[str]:
     """A sentence for each fault of each record, with what was done about it. A signal's upsets share one."""
     sentences = []
@@ -144,17 +126,8 @@ def describe_faults(faults: Sequence[Sequence[Fault]], input_names: Sequence[str
     return sentences
 
 
-def _impulse_response(training: TrainingSet) -> ImpulseResponse:
-    """A dead time that reaches the repetition of its input by another is believed only on convincing evidence."""
-    model, repeats = ImpulseResponse(training).fitted(), repeat_lags(training.input_repeats, ALIKE)
-    if all(settings.delay <= repeats[j] / 2 for j, settings in model.settings.items()):
-        return model
-    prompt = ImpulseResponse(training, repeats / 2).fitted()
-    return model if model.evidence > prompt.evidence_on_rows_of(model) + CONVINCING else prompt
-
-
 def _clean_output(training: TrainingSet, with_suspects: list[Data] | None, unknown: list[list[int]]) -> CleanOutput:
-    model = _impulse_response(training)
+    model = impulse_response(training)
     settle_same_row_responses(model)
     y, faults = ([], []) if with_suspects is None else set_aside(model, with_suspects, unknown)
     model.release_memory()

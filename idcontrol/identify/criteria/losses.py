@@ -14,11 +14,15 @@ _SHARPNESS = 200  # the largest eigenvalue is smoothed to this norm of all of th
 
 
 class ErrorProducts(NamedTuple):
-    """`total` is S, the weighted sum of `terms` outer products of errors."""
+    """`total` is S, the weighted sum of `terms` outer products of errors.
+
+    Where some outputs are measured more rarely, `terms` is the mean, and `shares` has each output's count over it.
+    """
 
     total: Array
     terms: float
     output_weight: Array
+    shares: Array | None = None
 
 
 class Loss(ABC):
@@ -61,7 +65,11 @@ class Likelihood(Loss):
     likelihood = True
 
     def cost(self, errors: ErrorProducts) -> tuple[float, Array]:
-        return gaussian_cost(errors, errors.total / errors.terms)
+        if errors.shares is None:
+            return gaussian_cost(errors, errors.total / errors.terms)
+        counts = errors.shares * errors.terms
+        deviance, weight = uneven_deviance(errors.total, counts)
+        return (deviance + counts.sum() * (1 + np.log(2 * np.pi))) / 2, weight
 
 
 class Posterior(Likelihood):
@@ -110,3 +118,18 @@ def gaussian_cost(errors: ErrorProducts, covariance: Array) -> tuple[float, Arra
     root, inverse, failed = lapack.dposv(covariance, np.eye(len(covariance)))
     log_det = np.log(2 * np.pi * root.diagonal() ** 2).sum()
     return np.inf if failed else (errors.terms * log_det + np.vdot(inverse, errors.total)) / 2, inverse
+
+
+def uneven_deviance(total: Array, counts: Array) -> tuple[float, Array]:
+    """The sum over outputs of count * log(variance), and its slope in `total`, the sum of the errors' outer products.
+
+    Each variance is that given the errors of the outputs which are measured more often. So a rare output weighs no more
+    than its samples do, and equal counts give count * log det(covariance).
+    """
+    order = np.argsort(-counts, kind="stable")
+    root, failed = lapack.dpotrf(total[np.ix_(order, order)], lower=True)
+    if failed or not np.isfinite(root).all():
+        return np.inf, np.eye(len(counts))
+    rows = lapack.dtrtri(root, lower=True)[0][:, np.argsort(order)]
+    counts = counts[order]
+    return float(counts @ np.log(root.diagonal() ** 2 / np.maximum(counts, 1e-300))), (rows.T * counts) @ rows

@@ -76,6 +76,7 @@ class PredictionProblem(Problem):
         self.measured = [np.full(y.shape, np.nan) for y in setup.y] if self.simulated else setup.y
         self.seen = np.sum([observed.sum(axis=1) for observed in self.observed], axis=0)
         self.terms = float(np.mean(sum((mask**2).sum(axis=1) for mask in self.masks) * (self.roots**2).sum(axis=0)))
+        self._shares = self.seen / self.seen.mean() if np.ptp(self.seen) else None
         self.noise_sizes = noise_sizes
         if noise_sizes is not None:
             self.masks = [mask / sizes for mask, sizes in zip(self.masks, noise_sizes, strict=True)]
@@ -127,7 +128,7 @@ class PredictionProblem(Problem):
             signals.append(run)
             innovations.append(e)
             furthest.append(last)
-        summed = ErrorProducts(products, self.terms, self.output_weight)
+        summed = ErrorProducts(products, self.terms, self.output_weight, self._shares)
         if self.models_variance:
             cost, weight = gaussian_cost(summed, _error_variance(h, system.stationary[1]))
         else:

@@ -125,6 +125,24 @@ class ImpulseResponse:
         same._set_equations()
         return same.evidence
 
+    def deviance_on(self, seen: list[Array], skip: int, misfit: float) -> tuple[float, int]:
+        """The mean deviance of each record's `seen` rows in the user's units, and their number. Nothing is refitted.
+
+        Errors of the variance `misfit`, in those units too, count as none.
+        """
+        same = copy.copy(self)
+        same.y, same.skip = [np.where(rows, y, np.nan) for rows, y in zip(seen, self.y, strict=True)], skip
+        same._set_equations()
+        count = max(int(same.equations.seen.sum()), 1)
+        variance = same.variance * self.training.y_scale[0] ** 2 + misfit
+        return float(np.log(variance) + same.equations.log_det / count), count
+
+    @property
+    def explained_variance(self) -> float:
+        """Of the inputs' whitened effect, in the user's units."""
+        energy = self.coefficients @ self._gram @ self.coefficients
+        return float(energy / self.training.observed[0] * self.training.y_scale[0] ** 2)
+
     def _under(self, denominator: Array, noise: Noise = FIRST_GUESS) -> ImpulseResponse:
         """The model fitted afresh under a denominator, from a first guess of the noise."""
         other = copy.copy(self)

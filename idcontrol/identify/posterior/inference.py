@@ -11,7 +11,7 @@ import numpy as np
 
 from idcontrol._checks import Array, signal_indices
 from idcontrol._parallel import Progress, phase
-from idcontrol.data.quality import Fault
+from idcontrol.data.faults import Fault
 from idcontrol.data.record import Data, as_records
 from idcontrol.errors import ArgumentError
 from idcontrol.identify.posterior import sampling

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from idcontrol._checks import whole
 from idcontrol._parallel import check_jobs
 from idcontrol._threads import one_blas_thread
-from idcontrol.data.quality import Fault
+from idcontrol.data.faults import Fault
 from idcontrol.data.record import Data
 from idcontrol.errors import warn
 from idcontrol.identify.diagnostics.step_summary import StepSummary, summarise_step

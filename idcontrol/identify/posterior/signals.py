@@ -13,8 +13,9 @@ from idcontrol._checks import Array
 from idcontrol._parallel import Progress
 from idcontrol.data.record import Data
 from idcontrol.errors import DataError
+from idcontrol.identify.cleaning.hypotheses import without_faults
 from idcontrol.identify.cleaning.noise_floor import with_noise_floor
-from idcontrol.identify.cleaning.records import Cleaned, clean, without_faults
+from idcontrol.identify.cleaning.records import Cleaned, clean
 from idcontrol.identify.diagnostics.feedback import only_answers
 from idcontrol.identify.training import TrainingSet, checked_operating_point
 from idcontrol.models.innovation import InnovationModel
@@ -34,8 +35,10 @@ class Reading:
     jobs: int = 1
 
     def usable(self, records: Sequence[Data]) -> list[Data]:
-        """The records without the faults that show with no model."""
-        return [record if self.keep_all else without_faults(record, record.faults) for record in records]
+        """The records without the codes for failed readings."""
+        if self.keep_all:
+            return list(records)
+        return [without_faults(record, [fault for fault in record.faults if fault.is_code]) for record in records]
 
 
 class OnlyFeedback(DataError):

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from idcontrol._checks import Array
+from idcontrol.identify.criteria.losses import uneven_deviance
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, Fitter
 from idcontrol.identify.optimise.exploration import Starts
 from idcontrol.identify.optimise.stability import predictor_radii
@@ -113,8 +114,8 @@ def deviances(errors: Sequence[Array]) -> Array:
     Otherwise a long dead time could win by skipping a disturbed start.
     """
     missing = np.isnan(errors).any(axis=0)
-    covariances = [mean_products(np.where(missing, np.nan, e)) for e in errors]
-    return np.sum(~missing) / missing.shape[1] * np.linalg.slogdet(np.add(covariances, 1e-300))[1]
+    counts, floor = np.sum(~missing, axis=0), 1e-300 * np.eye(missing.shape[1])
+    return np.array([uneven_deviance(e.T @ e + floor, counts)[0] for e in np.where(missing, 0.0, errors)])
 
 
 def relative_bic(models: Sequence[Sequence[Fitted]]) -> Array:

@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 from idcontrol._checks import Array, one_of
 from idcontrol._parallel import Progress, in_parallel, phase
 from idcontrol._threads import one_blas_thread
-from idcontrol.data.quality import Fault
+from idcontrol.data.faults import Fault
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError, FitError, IdcontrolError, warn
+from idcontrol.identify.cleaning.hypotheses import FEWEST_SAMPLES
 from idcontrol.identify.cleaning.noise_floor import with_noise_floor
-from idcontrol.identify.cleaning.records import FEWEST_SAMPLES, Cleaned, clean
+from idcontrol.identify.cleaning.records import Cleaned, clean
 from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
 from idcontrol.identify.result import Fit, information_criteria, skipped_rows

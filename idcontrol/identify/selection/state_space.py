@@ -15,6 +15,7 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.errors import IdcontrolError
+from idcontrol.identify.criteria.losses import uneven_deviance
 from idcontrol.identify.direct.long_arx import LongARX, default_order
 from idcontrol.identify.direct.subspace import from_states, predictive_states
 from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, relative_bic
@@ -131,7 +132,9 @@ class _Search:
                 entries, start = Entries.of(self.subspace(order).matrix()), np.zeros(order)
                 e = np.vstack([(y - run_predictor(entries, start, u, y)[0])[skip:] for u, y in self.records])
                 # The estimate has no constant, so the errors' mean is left out.
-                score = len(e) * np.linalg.slogdet(mean_products(e - e.mean(axis=0)))[1] + self.price(order)
+                e -= e.mean(axis=0)
+                counts = len(e) * self.training.observed / self.training.samples
+                score = uneven_deviance(e.T @ e, counts)[0] + self.price(order)
                 best = (score, order) if score < best[0] else best
         return best
 
@@ -190,7 +193,9 @@ def _reduced(system: TappedSystem, drift: Drift, states: Array, order: int) -> t
     shown = square_root(effects.T @ effects)
     varied = square_root(np.cov(states.T))
     left, sizes, right = np.linalg.svd(shown.T @ varied)
-    root = np.sqrt(sizes[:order] + 1e-300)
+    if not sizes[order - 1] > 1e-14 * sizes[0]:
+        raise np.linalg.LinAlgError("Fewer states than this order show in the predictions.")
+    root = np.sqrt(sizes[:order])
     into, back = (shown @ left[:, :order] / root).T, varied @ right[:order].T / root
     small = TappedSystem(
         into @ system.A @ back, into @ system.B, system.C @ back, system.D, system.taps, into @ system.K
