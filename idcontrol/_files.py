@@ -21,7 +21,7 @@ _MOST_LINES = 100  # for one list: a longer one is not read by eye
 
 def write_text(path: PathLike, text: str) -> Path:
     """Write UTF-8 text so that a reader sees the old file or the new one, never a part."""
-    target = Path(path)
+    target = Path(os.path.expanduser(path))
     draft = target.parent / f".{uuid.uuid4().hex}.tmp"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -40,6 +40,7 @@ def write_text(path: PathLike, text: str) -> Path:
 
 def read_text(path: PathLike, kind: str) -> str:
     """The text of one of idcontrol's own files."""
+    path = os.path.expanduser(path)
     try:
         _limits.check_limit(f"The size of {path}", os.path.getsize(path), _limits.FILE_BYTES, f"It is no {kind} file.")
         raw = Path(path).read_bytes()

@@ -91,11 +91,19 @@ _READING = _options(
 def _run(command: str, **arguments: Any) -> None:
     from idcontrol.cli import commands, console
 
+    if "out" in arguments:
+        arguments["out"] = arguments["out"].expanduser()
     with console.readable_messages():
         getattr(commands, command)(**arguments)
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+class _Commands(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        # On Windows click would take any argument with a star or a bracket for a pattern of file names.
+        return super().main(*arguments, **{"windows_expand_args": False, **options})
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="idcontrol")
 def main() -> None:
     """Fit linear models to plant records, and rank them by the MPC that they deliver."""

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import glob
+import os
 import re
 import tomllib
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import idcontrol as idc
 from idcontrol._files import read_text, write_json, write_text
 from idcontrol.cli.console import in_flags, iterations, progress, say, show
-from idcontrol.cli.output_folder import make_room
+from idcontrol.cli.output_folder import publish
 from idcontrol.errors import ArgumentError, IdcontrolError, suggest, warn
 from idcontrol.report import tables
 from idcontrol.studies.shipped import shipped_scenarios
@@ -54,9 +57,9 @@ def compare(
             scheduler=scheduler,
             progress=advance,
         )
-    make_room(out)
-    result.save(out / "results.json")
-    report = idc.write_report(result, out / "report.html")
+    report = publish(out, {"results.json": result.save, "report.html": partial(idc.write_report, result)})[
+        "report.html"
+    ]
     show(tables.ranking(result))
     say(*result.findings, "", f"Report: {report}")
 
@@ -94,10 +97,8 @@ def fit(
         study = _fit_without_faults(records, method, rule, options)
     result = study.fit
     study = _with_held_out_check(study, train, options) if train < 1 and result.describes_plant else study
-    make_room(out)
-    result.model.save(out / "model.json")
-    study.save(out / "results.json")
-    report = fit_page(study).write(out / "report.html")
+    files = {"model.json": result.model.save, "results.json": study.save}
+    saved = publish(out, files | {"report.html": lambda path: fit_page(study).write(path)})
     if method is None:
         show(tables.selection(selection.table), 5)
     say(study.headline, *result.remarks, "")
@@ -106,7 +107,7 @@ def fit(
         show(tables.gains(result))
     show(tables.fit_percentages(study.percentages))
     show(tables.residual_tests(result))
-    say(f"Model: {out / 'model.json'}", f"Report: {report}")
+    say(f"Model: {saved['model.json']}", f"Report: {saved['report.html']}")
 
 
 def design(
@@ -128,24 +129,23 @@ def design(
         with progress("Design", percent=True) as advance:
             result = idc.design(records, stated, setpoints or None, progress=advance, **options)
     except idc.InsufficientData as refusal:
-        make_room(out)
-        write_json(out / "results.json", "refusal", 1, {"reason": str(refusal)})
-        refusal.next_experiment.to_csv(out / "next_experiment.csv")
-        say(
-            f"Report: {refusal_page(refusal, records).write(out / 'report.html')}",
-            f"Test signal: {out / 'next_experiment.csv'}",
+        saved = publish(
+            out,
+            {
+                "results.json": partial(write_json, kind="refusal", version=1, content={"reason": str(refusal)}),
+                "next_experiment.csv": refusal.next_experiment.to_csv,
+                "report.html": refusal_page(refusal, records).write,
+            },
         )
+        say(f"Report: {saved['report.html']}", f"Test signal: {saved['next_experiment.csv']}")
         raise
-    make_room(out)
-    result.model.save(out / "model.json")
-    result.save(out / "results.json")
-    if result.next_experiment:
-        result.next_experiment.to_csv(out / "next_experiment.csv")
-    report = design_page(result, records).write(out / "report.html")
+    files: dict[str, Any] = {"model.json": result.model.save, "results.json": result.save}
+    files |= {"next_experiment.csv": result.next_experiment.to_csv} if result.next_experiment else {}
+    saved = publish(out, files | {"report.html": lambda path: design_page(result, records).write(path)})
     show(tables.pairs(result), 30)
     show(design_settings(result))
     show(tables.candidates(result), 8)
-    say(*result.reasons, "", f"Design: {out / 'results.json'}", f"Report: {report}")
+    say(*result.reasons, "", f"Design: {saved['results.json']}", f"Report: {saved['report.html']}")
 
 
 def scenarios(name: str | None, out: Path) -> None:
@@ -205,13 +205,19 @@ def _with_held_out_check(study: FitStudy, train: float, options: dict[str, Any])
 def _read_options(arguments: dict[str, Any]) -> dict[str, Any]:
     """The flags as arguments of `read_data`."""
     options: dict[str, Any] = arguments | {"missing": list(arguments["missing"]) or None}
-    files, header = options.pop("file"), options["header"]
+    # A Windows shell leaves wildcards to the program.
+    files = [path for name in options.pop("file") for path in ([name] if Path(name).exists() else _matching(name))]
+    header = options["header"]
     return {
         "source": files[0] if len(files) == 1 else list(files),
         "quality": not options.pop("ignore_quality"),
         **options,
         "header": False if header == 0 else header,
     }
+
+
+def _matching(pattern: str) -> list[str]:
+    return sorted(glob.glob(os.path.expanduser(pattern))) or [pattern]
 
 
 def _read(arguments: dict[str, Any]) -> tuple[list[Data], dict[str, Any]]:

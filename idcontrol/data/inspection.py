@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import csv
+import io
 import os
+import re
 import shlex
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -13,29 +17,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from idcontrol._checks import Array
 from idcontrol.data.durations import duration
 from idcontrol.data.faults import Fault
 from idcontrol.data.readers import historian
 from idcontrol.data.readers.opening import Layout, open_tables
 from idcontrol.data.readers.reader import read_data
-from idcontrol.data.readers.table import Key, Log, Table
+from idcontrol.data.readers.table import SAMPLE_TIME_NAMES, Key, Log, Table, rises_like_a_clock
 from idcontrol.data.readers.values import split_missing
 from idcontrol.data.record import Data
+from idcontrol.data.roles import CONSTANT, INPUT, OUTPUT, guess_roles, slower_sample_time
 from idcontrol.errors import DataError, IdcontrolWarning
 
-INPUT, OUTPUT, CONSTANT, COUNTER = "input", "output", "constant", "counter"
-_LAGS = 8
 _FAULT_WORDS = ("Nothing was altered", "Neither time=")  # in notes that take every column for an output
-_UNEVEN_TICK, _EVEN_TICKS = 0.1, 0.9  # a clock's steps are within a tenth of the usual one, but for a few gaps
-_COUNTER_SPREAD = 1e-3  # of the mean step: no measured signal rises so evenly
-_JUMP, _STILL = 0.05, 0.002  # of a signal's range: a larger change is a move, and a smaller one is noise on a level
-_WAY_IN_JUMPS = 0.8  # a stepped signal makes at least this share of its way in jumps
-_DRIFTING_ROWS, _JUMPING_ROWS = 0.1, 0.3  # and creeps or jumps in fewer rows than these shares
-_CHAINED_JUMPS = 0.3  # share of its jumps that may follow another, as most of a fast output's do
-_RESTING_ROWS = 0.9  # a signal that rests exactly in so many rows was set, however it gets from level to level
-_MIDDLE, _OUTER_ROWS = 0.3, 0.97  # a switched signal keeps this far from the middle of its range, in this share of rows
-_SWITCHING_ROWS = 0.01  # and crosses that middle at once in at least this share
+_NO_INPUT = (
+    "No column looks like an input. If the file holds one, name it with inputs=. If it was logged elsewhere, save its "
+    "times and values in a second file and give both files. Without an input, only a time series can be fitted."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +44,8 @@ class Inspection:
     records : list of Data
         With every column as an output; several if long gaps split the file.
     table : DataFrame
-        For each `column`: the `key` that chooses it, its likely `role`, its range, its missing share, its `faults`.
+        For each `column`: the `key` that chooses it, its likely `role`, its range, its missing share, its `faults`,
+        and whether the role is `sure`.
     notes : list of str
         What the reader did, and what is wrong.
     commands : list of str
@@ -69,8 +67,9 @@ class Inspection:
     def headline(self) -> str:
         """The size of the record."""
         first, samples = self.records[0], sum(map(len, self.records))
+        signals = f"{first.y.shape[1]} signal{'s' * (first.y.shape[1] > 1)}"
         return (
-            f"{first.y.shape[1]} signals, {samples} samples at a sample time of {duration(first.dt, first.time_unit)}"
+            f"{signals}, {samples} samples at a sample time of {duration(first.dt, first.time_unit)}"
             + f", in {len(self.records)} stretches" * (len(self.records) > 1)
             + "."
         )
@@ -79,7 +78,7 @@ class Inspection:
 def inspect(source: Any, time: Key | None = None, dt: float | None = None, **options: Any) -> Inspection:
     """Read every column of a file, say what is wrong with each and which move like inputs, and what to run next.
 
-    It needs no options, and takes those of `read_data`. The roles are guesses from how the signals move: only you
+    It needs no options, and takes those of `read_data`. The roles are guesses from what leads what: only you
     know which inputs can be manipulated.
 
     Returns
@@ -110,7 +109,7 @@ def inspect(source: Any, time: Key | None = None, dt: float | None = None, **opt
     rename = {repr(old): repr(new) for old, new in zip(records[0].output_names, names, strict=True)}
     notes = [_renamed(note, rename) for note in records[0].notes if not any(kind in note for kind in _FAULT_WORDS)]
     records = [record.replace(output_names=names) for record in records]
-    roles = _roles(max(records, key=len))
+    roles, sure = guess_roles(longest := max(records, key=len))
     faults = [_faults(record, roles) for record in records]
     notes += [f"{fault.describe()}." for own in faults for fault in own]
     values, rows = np.vstack([record.y for record in records]), []
@@ -118,7 +117,19 @@ def inspect(source: Any, time: Key | None = None, dt: float | None = None, **opt
         kinds = dict.fromkeys(fault.kind for own in faults for fault in own if fault.signal == name)
         rows.append([name, key, role, np.nanmin(column), np.nanmax(column), np.isnan(column).mean(), ", ".join(kinds)])
     table = pd.DataFrame(rows, columns=["column", "key", "role", "min", "max", "missing", "faults"])
-    return Inspection(records, table, notes, _commands(source, table, {"time": time, "dt": dt, **options}), faults)
+    stated = table[
+        table["column"].str.lower().isin(SAMPLE_TIME_NAMES) & (table["role"] == CONSTANT) & (table["min"] > 0)
+    ]
+    if time is None and dt is None and len(stated) and not tables[0].sample_times:
+        return inspect(source, None, float(stated["min"].iloc[0]), **options)
+    table["sure"], options = sure, {"time": time, "dt": dt, **options}
+    commands = _commands(source, table, options)
+    if INPUT in roles and (slower := slower_sample_time(longest, roles)):
+        notes.append(
+            f"The record is sampled far faster than its outputs move. With resample={slower:g} it fits sooner."
+        )
+        commands += _commands(source, table, options | {"resample": f"{slower:g}"})[-1:]
+    return Inspection(records, table, notes + _role_notes(table), commands, faults)
 
 
 def _renamed(note: str, rename: dict[str, str]) -> str:
@@ -138,12 +149,13 @@ def _columns(table: Table, time: Key | None, by_name: bool) -> tuple[list[Key], 
             0
         ]
         times, signals = ([k for k in part if table.lengths[k] == usual] for part in (times, signals))
-    if not times and signals and table.sample and _counts_up([row[signals[0]] for row in table.sample]):
-        times = signals[:1]
+    if not times:
+        times = [k for k in signals if (k == signals[0] or k in table.clocks) and _counts_up(table, k)][:1]
+    counts = Counter(heading)
 
     def key(position: int) -> Key:
         name = heading[position].strip()
-        return name if name and (by_name or heading.count(heading[position]) == 1) else position
+        return name if name and (by_name or counts[heading[position]] == 1) else position
 
     long_form = historian.long_form(table, heading, None)
     tags: list[Key] = (
@@ -152,59 +164,13 @@ def _columns(table: Table, time: Key | None, by_name: bool) -> tuple[list[Key], 
     return tags, key(times[0]) if times else None
 
 
-def _counts_up(cells: Sequence[str]) -> bool:
-    """Whether an unnamed column rises in nearly even steps, as a clock does."""
+def _counts_up(table: Table, position: int) -> bool:
+    """Whether a column rises as a clock does."""
     try:
-        steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
-    except ValueError:
+        cells = [float(row[position].replace(",", ".")) for row in table.sample]
+    except (ValueError, IndexError):
         return False
-    if len(steps) <= 3 or (usual := np.median(steps)) <= 0:
-        return False
-    return bool(np.mean(np.abs(steps / usual - 1) < _UNEVEN_TICK) > _EVEN_TICKS)
-
-
-def _roles(record: Data) -> list[str]:
-    """Inputs are stepped or switched. Failing any such, the input is the signal that the others predict least."""
-    filled = pd.DataFrame(record.y).copy()
-    for fault in record.faults:
-        if fault.kind == "sentinel":
-            filled.iloc[fault.rows, record.output_names.index(fault.signal)] = np.nan
-    signals = filled.ffill().bfill().fillna(0.0).to_numpy()
-    roles = [_role(values) for values in signals.T]
-    moving = [k for k, role in enumerate(roles) if role == OUTPUT]
-    if INPUT not in roles and len(moving) > 1 and len(signals) > 4 * _LAGS * len(moving):
-        roles[moving[int(np.argmin(_predictability(signals[:, moving])))]] = INPUT
-    return roles
-
-
-def _role(values: Array) -> str:
-    steps, span = np.diff(values), np.ptp(values)
-    if span == 0:
-        return CONSTANT
-    if len(steps) > 3 and np.ptp(steps) < _COUNTER_SPREAD * abs(steps.mean()):
-        return COUNTER
-    sizes = np.abs(steps) / span
-    jumps, between = sizes > _JUMP, (sizes > _STILL) & (sizes <= _JUMP)
-    rests = between.mean() < _DRIFTING_ROWS and jumps.mean() < _JUMPING_ROWS
-    stepped = rests and sizes[jumps].sum() > _WAY_IN_JUMPS * sizes.sum()
-    outer = np.abs(values - values.min() - span / 2) > _MIDDLE * span
-    two_levels = outer.mean() > _OUTER_ROWS and np.mean(sizes > 2 * _MIDDLE) > _SWITCHING_ROWS
-    single_jumps = np.sum(jumps[1:] & jumps[:-1]) <= _CHAINED_JUMPS * jumps.sum()
-    return INPUT if two_levels or (stepped and (single_jumps or np.mean(sizes == 0) > _RESTING_ROWS)) else OUTPUT
-
-
-def _predictability(signals: Array) -> Array:
-    """How much the others' past lowers each signal's prediction error, as the logarithm of a ratio (Granger)."""
-    unit = (signals - signals.mean(axis=0)) / signals.std(axis=0)
-    past = np.lib.stride_tricks.sliding_window_view(unit[:20_000], _LAGS + 1, axis=0)
-
-    def error(rows: Array, target: Array) -> float:
-        return float(np.sum((target - rows @ np.linalg.lstsq(rows, target, rcond=1e-10)[0]) ** 2)) + 1e-12
-
-    everything = past[..., :-1].reshape(len(past), -1)
-    return np.log(
-        [error(past[:, k, :-1], past[:, k, -1]) / error(everything, past[:, k, -1]) for k in range(unit.shape[1])]
-    )
+    return position in table.clocks or rises_like_a_clock(np.array(cells))
 
 
 def _faults(record: Data, roles: Sequence[str]) -> list[Fault]:
@@ -217,22 +183,37 @@ def _faults(record: Data, roles: Sequence[str]) -> list[Fault]:
     return record.part([], outputs).replace(u=u, input_names=[record.output_names[k] for k in inputs]).faults
 
 
+def _role_notes(table: pd.DataFrame) -> list[str]:
+    unsure = ", ".join(map(repr, table["column"][~table["sure"]][:10]))
+    notes = [f"The role is unsure for {unsure}: the record does not clearly show what leads what."] * bool(unsure)
+    return notes + [_NO_INPUT] * (INPUT not in set(table["role"]))
+
+
 def _commands(source: Any, table: pd.DataFrame, options: dict[str, Any]) -> list[str]:
     def listed(role: str) -> str:
-        keys = map(str, table["key"][table["role"] == role])
-        return shlex.quote(",".join(f'"{key}"' if "," in key else key for key in keys))
+        csv.writer(text := io.StringIO(), lineterminator="").writerow(table["key"][table["role"] == role])
+        return text.getvalue()
 
     sources = source if isinstance(source, list | tuple) else [source]
-    words = [shlex.quote(os.fspath(item)) if isinstance(item, str | os.PathLike) else "FILE" for item in sources]
+    words = [os.fspath(item) if isinstance(item, str | os.PathLike) else "FILE" for item in sources]
     roles = set(table["role"])
     words += [word for role in (INPUT, OUTPUT) if role in roles for word in (f"--{role}s", listed(role))]
+    switches = {"dayfirst": [["--monthfirst"], ["--dayfirst"]], "quality": [["--ignore-quality"], []]}
     for name, value in options.items():
-        if name in ("dayfirst", "quality") and value is not None:
-            words += {"dayfirst": [["--monthfirst"], ["--dayfirst"]], "quality": [["--ignore-quality"], []]}[name][
-                bool(value)
-            ]
+        if name in switches and value is not None:
+            words += switches[name][bool(value)]
         elif value is not None:
             items = value if isinstance(value, list | tuple) else [0 if value is False else value]
-            words += [word for item in items for word in (f"--{name.replace('_', '-')}", shlex.quote(str(item)))]
+            words += [word for item in items for word in (f"--{name.replace('_', '-')}", str(item))]
     commands = ["fit", "design"][: 1 + (INPUT in roles)] if OUTPUT in roles else []
-    return [" ".join(["idcontrol", command, *words]) for command in commands]
+    return [" ".join(["idcontrol", command, *map(_quoted, words)]) for command in commands]
+
+
+def _quoted(word: str) -> str:
+    """In double quotes where it can be, since cmd.exe knows no others and PowerShell splits at a bare comma."""
+    windows = sys.platform == "win32"
+    if re.fullmatch(r"[\w.:/\\-]+" if windows else r"[\w.:/,+=@-]+", word):
+        return word
+    if windows:
+        return '"' + re.sub(r'(\\*)("|$)', lambda found: 2 * found[1] + 2 * found[2], word) + '"'
+    return shlex.quote(word) if re.search(r'["$`!\\]', word) else f'"{word}"'

@@ -20,7 +20,7 @@ _FAR = 20  # times the range of all other values
 _FEWEST_REPORTS = 12  # changes of value, below which no rhythm or dead band can be told from chance
 _MOST = 0.8  # the share of cases that must keep to a pattern, since a logger's clock slips and a spike may be real
 _CHANCE = 0.01  # that faults follow an input's moves by coincidence
-_ENOUGH_STRETCHES = 100
+_ENOUGH_STRETCHES, _ENOUGH_ROWS = 100, 10_000
 _MOVE = 0.05  # of an input's range: a smaller change is noise
 _OFF_GRID, _OFF_GRID_CHANGES = 0.1, 0.4  # of a step, and of the changes: half of what arbitrary amounts would give
 _NEAR_BAND, _NEAR_BAND_CHANGES = 1.5, 0.25  # a dead band is often exceeded only just
@@ -62,22 +62,22 @@ def _follows_moves(fault: Fault, u: Array) -> bool:
 def _input_faults(values: Array, name: str) -> list[Fault]:
     """Sentinels and wild values. Steps, pulses and long rests are what an input is meant to hold."""
     faults, rows = _sentinels(values, name, codes_only=True)
-    if len(rows) <= FROZEN_ROWS or np.ptp(values[rows]) == 0:
+    if len(rows) <= FROZEN_ROWS:
         return faults
-    wild = rows[_wild(values[rows])]
+    wild = rows[_wild(values[rows] if faults else values)]
     return [*faults, Fault("spike", name, wild, values[wild[0]])] if len(wild) else faults
 
 
 def _output_faults(values: Array, name: str) -> list[Fault]:
     """Sentinels, wraps, held or compressed values, the ends of the sensor's range, spikes and a frozen sensor."""
     faults, rows = _sentinels(values, name, codes_only=False)
-    if len(rows) <= FROZEN_ROWS or np.ptp(values := values[rows]) == 0:
+    if len(rows) <= FROZEN_ROWS or np.ptp(values := values[rows] if len(rows) < len(values) else values) == 0:
         return faults
     if wrap := wraps(values):
         faults.append(Fault("wrapped", name, rows[wrap.rows], wrap.period))
         values = unwrapped(values, wrap.period)
-    fresh = np.append(True, np.diff(values) != 0)
-    if not fresh.all() and (period := _reporting_period(np.flatnonzero(fresh)[1:])):
+    fresh = np.append(True, values[1:] != values[:-1])
+    if fresh.mean() < _MOST and (period := _reporting_period(np.flatnonzero(fresh)[1:])):
         places = np.arange(len(values))
         since_change = places - np.maximum.accumulate(np.where(fresh, places, 0))
         # A report may equal the last one, but a report that comes a sample late is not two of them.
@@ -87,7 +87,7 @@ def _output_faults(values: Array, name: str) -> list[Fault]:
     elif compression := _compression(values, name, rows):
         faults.append(compression)
     steps = np.diff(values)
-    resolution = max(np.abs(steps[steps != 0]).min(), 1e-9 * np.ptp(values))
+    resolution = max(np.abs(steps).min(where=steps != 0, initial=np.inf), 1e-9 * np.ptp(values))
     ends = censored(values, resolution)
     frozen = np.setdiff1d(_frozen(steps, resolution), np.concatenate([[], *ends])).astype(int)
     spikes = np.union1d(_spikes(steps, resolution), _wild(values))
@@ -103,15 +103,14 @@ def _sentinels(values: Array, name: str, codes_only: bool) -> tuple[list[Fault],
     """
     faults, rows = [], np.flatnonzero(~np.isnan(values))
     while len(rows) > 2:
-        known = values[rows]
+        known = values[rows] if len(rows) < len(values) else values
         for extreme in sorted((known.min(), known.max()), key=abs, reverse=True):
             same = known == extreme
-            rest = known[~same]
-            if len(rest) < 2:
+            code = bool(is_code(extreme))
+            stray = not (codes_only or same[0] or same[-1]) and np.count_nonzero(same) > LONGEST_SPIKE
+            if not (code or stray) or len(rest := known[~same]) < 2:
                 continue
             span, gap = np.ptp(rest), np.abs(rest - extreme).min()
-            code = bool(is_code(extreme))
-            stray = not (codes_only or same[0] or same[-1]) and same.sum() > LONGEST_SPIKE
             if span > 0 and ((code and gap > 2 * span) or (stray and gap > _FAR * span)):
                 break
             if (
@@ -130,12 +129,13 @@ def _sentinels(values: Array, name: str, codes_only: bool) -> tuple[list[Fault],
 def _reporting_period(changes: Array) -> int:
     """The samples between an analyser's reports, or 0 if the changes keep to no such rhythm."""
     gaps = np.diff(changes)
-    period = int(np.median(gaps)) if len(gaps) >= _FEWEST_REPORTS else 0
+    period = int(np.median(_some(gaps))) if len(gaps) >= _FEWEST_REPORTS else 0
     return period if period > 1 and np.mean(np.abs(gaps - period) <= period // 8) > _MOST else 0
 
 
 def _compression(values: Array, name: str, rows: Array) -> Fault | None:
     """A dead band, which holds a value until it is off by so much, or straight lines between stored values."""
+    values, every = values[: 10 * _ENOUGH_ROWS], values  # a historian treats all of a record alike
     steps = np.diff(values)
     changes = steps[steps != 0]
     if len(changes) < _FEWEST_REPORTS:
@@ -147,44 +147,50 @@ def _compression(values: Array, name: str, rows: Array) -> Fault | None:
         off_grid = np.mean(np.abs(multiples - np.rint(multiples)) > _OFF_GRID) > _OFF_GRID_CHANGES
         just_beyond = np.mean(multiples < _NEAR_BAND) > _NEAR_BAND_CHANGES
         if off_grid and just_beyond and _NARROWEST_BAND < band / np.ptp(values) < _WIDEST_BAND:
-            return Fault("dead band", name, rows[1:][steps == 0], float(band))
+            return Fault("dead band", name, rows[1:][every[1:] == every[:-1]], float(band))
         return None
     bends = np.abs(np.diff(steps))
-    straight = bends < _STRAIGHT * np.quantile(bends, 0.98)
+    straight = bends < (least := _STRAIGHT * np.quantile(_some(bends), 0.98))
+    if straight.mean() <= 0.5:
+        return None
     corners = ~straight[1:-1] & straight[:-2] & straight[2:]
     turns = np.count_nonzero(np.diff(np.sign(changes)))
     lone_corners = corners.sum() >= max(_FEWEST_REPORTS, _LONE_CORNERS * np.count_nonzero(~straight))
     # The ramps of an integrating plant have as many slopes as its input has levels, and these have all slopes.
     many_slopes = len(np.unique(np.round(changes / np.abs(changes).max(), 2))) > _FEWEST_REPORTS
-    if straight.mean() > 0.5 and lone_corners and turns >= _FEWEST_REPORTS and many_slopes:
-        return Fault("interpolated", name, rows[1:-1][straight], float(straight.mean()))
+    if lone_corners and turns >= _FEWEST_REPORTS and many_slopes:
+        return Fault("interpolated", name, rows[1:-1][np.abs(np.diff(every, 2)) < least], float(straight.mean()))
     return None
 
 
 def _wild(values: Array) -> Array:
     """The rows of brief excursions that lie further from the signal's range than that is wide."""
-    low, high = np.partition(values, [len(values) // 10, -1 - len(values) // 10])[
-        [len(values) // 10, -1 - len(values) // 10]
-    ]
-    if np.ptp(values) <= 2 * (high - low):  # spares most signals the running median
-        return np.empty(0, dtype=int)
-    from scipy.ndimage import median_filter
-
     # A measured signal may glitch for a while, but in one that was stepped a longer pulse is part of the test.
-    longest = LONGEST_SPIKE if np.mean(np.diff(values) == 0) > 0.5 else _CONTEXT
-    smooth = median_filter(values, 2 * longest + 1, mode="mirror")
-    low, high, departure = smooth.min(), smooth.max(), np.abs(values - smooth)
-    beyond = (np.abs(values - (low + high) / 2) > 1.5 * (high - low)) & (high > low)
-    return np.flatnonzero(beyond & (departure > _WILD * np.quantile(departure, 0.9)))
+    longest = LONGEST_SPIKE if np.count_nonzero(values[1:] == values[:-1]) > (len(values) - 1) / 2 else _CONTEXT
+
+    def running_median(rows: Array) -> Array:
+        last, around = len(values) - 1, np.abs(rows[:, None] + np.arange(-longest, longest + 1))
+        return np.partition(values[last - np.abs(last - around)], longest, axis=1)[:, longest]
+
+    smooth = running_median(np.arange(0, len(values), len(values) // _ENOUGH_ROWS | 1))
+    low, high, usual = smooth.min(), smooth.max(), np.quantile(np.abs(_some(values) - smooth), 0.9)
+    if high == low:
+        return np.empty(0, dtype=int)
+    rows = np.flatnonzero((values > 2 * high - low) | (values < 2 * low - high))
+    return rows[np.abs(values[rows] - running_median(rows)) > _WILD * usual]
+
+
+def _some(values: Array) -> Array:
+    """Enough for a quantile, since sorting a long record takes longer than reading it."""
+    return values[:: len(values) // _ENOUGH_ROWS | 1]
 
 
 def _spikes(steps: Array, resolution: float) -> Array:
     """The rows of short excursions: a jump, and one back, with far smaller steps on both sides."""
-    padded = np.pad(steps, (2, 2 + LONGEST_SPIKE))
-    usual = max(np.quantile(np.abs(steps), 0.75), resolution)
-    jumps = np.flatnonzero(np.abs(padded) > _JUMP * usual)
-    if not len(jumps):
+    least = _JUMP * max(np.quantile(np.abs(_some(steps)), 0.75), resolution)
+    if not len(jumps := np.flatnonzero((steps > least) | (steps < -least)) + 2):
         return jumps
+    padded = np.pad(steps, (2, 2 + LONGEST_SPIKE))
     sizes, widths = np.abs(padded[jumps]), np.zeros(len(jumps), dtype=int)
     for width in range(LONGEST_SPIKE, 0, -1):
         out, back = padded[jumps], padded[jumps + width]

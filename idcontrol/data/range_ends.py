@@ -15,6 +15,7 @@ _MOST = 0.8  # of the jumps must be so
 _FEWEST_ROWS = 10  # at the end of the range
 _PILED = 3  # times the rows at any other value, or just inside the end, which a signal that settles there would have
 _JUST_INSIDE = 0.01  # of the range
+_COARSE = 0.04  # of the range: with larger steps, rounding alone puts a steady value at the end
 
 
 class Wraps(NamedTuple):
@@ -51,7 +52,7 @@ def unwrapped(values: Array, period: float) -> Array:
 def censored(values: Array, resolution: float) -> list[Array]:
     """For each end of the range at which values pile up without having settled there, the rows at that end."""
     low, high, found = values.min(), values.max(), []
-    for end in (low, high):
+    for end in (low, high) if resolution < _COARSE * (high - low) else ():
         at_end = values == end
         # A simulated plant rests exactly until its test begins.
         if (count := np.count_nonzero(at_end[at_end.argmin() :])) < _FEWEST_ROWS:

@@ -110,9 +110,10 @@ class Data:
 
         Inputs and outputs pass through the same zero-phase anti-aliasing filter, so neither lags the other. Each new
         input is then the mean over the interval that it is held. An output is missing where its interval has no
-        measurement.
+        measurement. If a test from rest begins within the filter's reach, a few rows of that rest are put ahead.
         """
-        from idcontrol.data.decimate import decimate
+        from idcontrol.data.decimate import decimate, decimate_from_rest
+        from idcontrol.data.rest import starts_at_rest
 
         ratio = positive("The sample time for resample=", dt) / self.dt
         if not 1 - _CLOCK_TOLERANCE <= ratio <= len(self) * (1 + 1e-9):
@@ -123,7 +124,9 @@ class Data:
         if abs(ratio - 1) < 1e-9:
             return self
         note = f"Resampled from dt={self.dt:g} to dt={dt:g} with a zero-phase anti-aliasing filter."
-        u, y = decimate(self.u, self.y, ratio)
+        resting = ratio > 1 and starts_at_rest(self, None)
+        u, y, ahead = decimate_from_rest(self.u, self.y, ratio) if resting else (*decimate(self.u, self.y, ratio), 0)
+        note += f" {ahead} rows without outputs were put ahead, to keep the rest before the first move." * bool(ahead)
         return self.replace(u=u, y=y, dt=dt, notes=[*self.notes, note])
 
     def exclude(self, start: int, stop: int, outputs: Iterable[str | int] | str | int | None = None) -> Data:

@@ -358,6 +358,8 @@ def load_model(path: PathLike) -> InnovationModel:
 def model_from_dict(stored: Any, path: PathLike) -> InnovationModel:
     """Rebuild a stored model; `path` is for the message if it is damaged."""
     try:
+        for name in (name for name in _FIELDS if stored[name] is None):  # the constructor would take a default
+            raise ArgumentError(f"{name} is null.")
         return InnovationModel(**{name: stored[name] for name in _FIELDS})
     except KeyError as cause:
         raise FormatError(f"The model in {path} lacks {cause}. Save it again.") from None

@@ -18,7 +18,7 @@ _SIGNALS_IN_A_FIGURE = 14
 def inspection_page(inspection: Inspection) -> Page:
     page = Page("What the file holds")
     page.findings([inspection.headline, *inspection.notes])
-    page.section("Columns", "The roles are guessed from how each signal moves.", tables.columns(inspection))
+    page.section("Columns", "The roles are guessed from what leads what.", tables.columns(inspection))
     page.section("Next", "Keep the columns that belong to your plant, and name measured disturbances with --measured.")
     page.code("\n".join(inspection.commands))
     record = max(inspection.records, key=len)

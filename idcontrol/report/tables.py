@@ -173,8 +173,8 @@ def columns(inspection: Inspection) -> Table:
     return _table(
         ["column", "looks like", "least", "greatest", "missing %", "faults"],
         (
-            [row.column, row.role, number(row.min), number(row.max), f"{100 * row.missing:.1f}", row.faults]
-            for row in inspection.table.itertuples()
+            [name, role + " (unsure)" * (not sure), number(least), number(greatest), f"{100 * missing:.1f}", faults]
+            for name, _, role, least, greatest, missing, faults, sure in inspection.table.itertuples(index=False)
         ),
     )
 

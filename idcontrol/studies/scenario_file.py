@@ -134,6 +134,8 @@ def load_scenario(scenario: PathLike) -> Scenario:
         return _scenario(_section(_File, content, ""), path)
     except (ArgumentError, FormatError) as cause:
         raise FormatError(f"{path}: {cause}") from None
+    except RecursionError:
+        raise FormatError(f"{path} nests its keys too deeply to be a scenario. Check the path.") from None
 
 
 def _scenario(file: _File, path: Path) -> Scenario:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 
 from idcontrol._files import PathLike
@@ -37,8 +38,8 @@ def find_scenario(scenario: PathLike) -> Path:
     shipped = shipped_scenarios()
     if isinstance(scenario, str) and scenario in shipped:
         return shipped[scenario]
-    if not isinstance(scenario, str | Path) or not Path(scenario).is_file():
+    if not isinstance(scenario, str | Path) or not Path(os.path.expanduser(scenario)).is_file():
         raise FormatError(
             f"{str(scenario)!r} is neither a scenario file nor a shipped scenario. {suggest(scenario, shipped)}"
         )
-    return Path(scenario)
+    return Path(os.path.expanduser(scenario))

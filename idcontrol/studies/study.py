@@ -67,7 +67,7 @@ def compare(
     stated = replace(stated, **{name: value for name, value in changes.items() if value is not None})
     if jobs != -1:
         whole("jobs", jobs, 1, 1024)
-    folder = None if cache is None else Path(cache) / _key(stated)
+    folder = None if cache is None else Path(cache).expanduser() / _key(stated)
     outcomes = dict(_kept(folder, stated.runs)) if folder is not None and folder.is_dir() else {}
     report = progress or (lambda done, total: None)
     report(len(outcomes), stated.runs)

@@ -134,15 +134,26 @@ class Search:
         starts = (self._best_detuning(Setting(item, observers[0]), None) for item in candidates)
         if (best := next(filter(None, starts), None)) is None:
             raise FitError(f"No candidate gives a controller. {next(iter(self.failures.values()))}")
+        # An offset is the last resort, since a search that has accepted one seldom finds its way back.
+        best = self._descend(best, candidates, observers, [item for item in penalties if not item.leaves_offset])
+        if progress:
+            progress(1, 2)
+        with_offset = [item for item in penalties if item.leaves_offset and self._offset_could_pay(best)]
+        rival = self._improved(best, [best.setting._replace(penalty=item) for item in with_offset])
+        return best if rival is best else self._descend(rival, candidates, observers, penalties)
+
+    def _descend(
+        self,
+        best: Tuning,
+        candidates: Sequence[CandidateModel],
+        observers: Sequence[Observer],
+        penalties: Sequence[InputPenalty],
+    ) -> Tuning:
         for _ in range(_MOST_ROUNDS):
             before = best
             best = self._improved(best, self._with_terminal_cost(best.setting))
-            best = self._improved(
-                best, [best.setting._replace(penalty=item) for item in self._worth_trying(penalties, best)]
-            )
+            best = self._improved(best, [best.setting._replace(penalty=item) for item in (None, *penalties)])
             best = self._improved(best, [best.setting._replace(observer=item) for item in observers])
-            if progress:
-                progress(1, 2)
             # A setting that suits one model may hide that another needs none.
             others = [
                 s._replace(candidate=item) for item in candidates for s in (best.setting, Setting(item, observers[0]))
@@ -225,10 +236,6 @@ class Search:
             self.risk_of(leader)
         )
 
-    def _worth_trying(self, penalties: Sequence[InputPenalty], best: Tuning) -> list[InputPenalty | None]:
-        """An offset has a price, which cannot pay while the risk is near the least cost on the best fit."""
-        least = min(tuning.scores.costs[0] for tuning in self.tunings.values())
-        return [
-            None,
-            *(item for item in penalties if not item.leaves_offset or self.risk_of(best) >= OFFSET_PRICE * least),
-        ]
+    def _offset_could_pay(self, best: Tuning) -> bool:
+        """Its price cannot be regained while the risk is near the least cost on the best fit."""
+        return self.risk_of(best) >= OFFSET_PRICE * min(tuning.scores.costs[0] for tuning in self.tunings.values())

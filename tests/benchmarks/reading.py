@@ -34,13 +34,15 @@ def measure(path, rows, historian):
     """The seconds that read_data and pandas take, both with parsed times."""
     write(path, rows, historian)
     options = {"sep": ";", "decimal": ",", "parse_dates": [0], "date_format": "%d.%m.%Y %H:%M:%S"} if historian else {}
-    start = time.perf_counter()
-    data = idc.read_data(path, ["u1", "u2"], ["y1", "y2"], "time", dayfirst=True, timezone="UTC")
-    middle = time.perf_counter()
-    frame = pd.read_csv(path, **options)
-    end = time.perf_counter()
+    times = []
+    for _ in range(3 if rows <= 1_000_000 else 1):
+        start = time.perf_counter()
+        data = idc.read_data(path, ["u1", "u2"], ["y1", "y2"], "time", dayfirst=True, timezone="UTC")
+        middle = time.perf_counter()
+        frame = pd.read_csv(path, **options)
+        times.append((middle - start, time.perf_counter() - middle))
     assert data.dt == 1 and np.allclose(data.y, frame[["y1", "y2"]], rtol=1e-14, atol=0)
-    return middle - start, end - middle
+    return np.min(times, axis=0)
 
 
 def main(most=10_000_000):

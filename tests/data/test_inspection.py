@@ -1,10 +1,13 @@
+import csv
 import shlex
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
 from plants import armax_record
+from scipy.signal import lfilter
 
 import idcontrol as idc
 from idcontrol.cli import main
@@ -38,7 +41,7 @@ def test_it_finds_the_roles_and_the_faults_and_its_command_runs(tmp_path, monkey
         ("gas-furnace.csv", [0]),
         ("daisy_glassfurnace.dat", [1, 2, 3]),
         ("fired_heater_steps.csv", ["Fuel", "Fan", "Feed"]),
-        ("fractionator_historian.csv", ["FIC-2001", "FIC-2002", "FIC-2004", "TIC-2003"]),
+        ("fractionator_historian.csv", ["FI-2005", "FIC-2001", "FIC-2002", "FIC-2004", "TIC-2003"]),
     ],
 )
 def test_the_inputs_of_measured_records(records, file, inputs):
@@ -52,3 +55,37 @@ def test_the_inputs_of_measured_records(records, file, inputs):
 )
 def test_times_read_well(time, unit, text):
     assert duration(time, unit) == text
+
+
+def heated_room(samples=1200, lag=100):
+    rng, time = np.random.default_rng(0), np.arange(samples)
+    power = np.repeat([0.0, 1, 0, 1, 0, 0], samples // 6) * (2000 + 60 * rng.normal(size=samples))
+    room = 18 + lfilter([0, 1 / lag], [1, 1 / lag - 1], power / 500) + 0.01 * rng.normal(size=samples)
+    return pd.DataFrame({"time": time, "room": room, "power": power})
+
+
+def test_a_coarse_thermometer_follows_and_a_noisy_power_leads():
+    frame = heated_room().assign(room=lambda frame: (2 * frame["room"]).round() / 2)
+    frame["outside"] = np.sin(frame["time"] / 200) + 0.03 * np.random.default_rng(1).normal(size=1200)
+    found = idc.inspect(frame)
+    assert found.table["role"].tolist() == ["output", "input", "input"]
+    assert found.table["sure"].tolist() == [True, True, False] and "unsure for 'outside'" in found.notes[-1]
+    assert "No column looks like an input" in idc.inspect(frame[["time", "room"]]).notes[-1]
+
+
+def test_only_an_oversampled_record_gets_a_slower_sample_time():
+    assert 10 <= float(idc.inspect(heated_room(30_000, 1000)).commands[-1].split("--resample")[1]) <= 200
+    assert "--resample" not in idc.inspect(heated_room(30_000, 10)).commands[-1]
+
+
+def test_roles_under_feedback_are_unsure_and_a_stored_sample_time_is_used(records):
+    assert not idc.inspect(records / "daisy_ballbeam.dat").table["sure"].any()
+    assert idc.inspect(records / "cascaded_tanks.csv").records[0].dt == 4
+
+
+def test_names_are_quoted_for_each_shell(monkeypatch):
+    frame = heated_room().rename(columns={"room": 'pipe 3", flow', "power": "heat $ & power"})
+    words = shlex.split(idc.inspect(frame).commands[0])
+    assert [next(csv.reader([words[k]])) for k in (4, 6)] == [["heat $ & power"], ['pipe 3", flow']]
+    monkeypatch.setattr("idcontrol.data.inspection.sys", SimpleNamespace(platform="win32"))
+    assert '--inputs "heat $ & power" --outputs """pipe 3"""", flow"""' in idc.inspect(frame).commands[0]

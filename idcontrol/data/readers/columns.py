@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -91,6 +92,7 @@ class _Sheet:
         times = historian.time_columns(table, self.heading)
         self.times = [position for position in times if position - 1 not in times]
         self._cells: Cells | None = None
+        self._all_times: Times | None = None
 
     @property
     def has_time_for_each_tag(self) -> bool:
@@ -117,7 +119,7 @@ class _Sheet:
             table.find(option, getattr(request, option), heading) for option in ("inputs", "outputs", "time")
         )
         chosen = [*u_columns, *y_columns, *time_columns]
-        for position in (position for position in chosen if chosen.count(position) > 1):
+        for position in (position for position, count in Counter(chosen).items() if count > 1):
             raise ArgumentError(
                 f"Column {position} ({heading[position]!r}) is chosen twice. Check inputs=, outputs= and time=."
             )
@@ -126,7 +128,7 @@ class _Sheet:
             time_columns = [] if table.time is None else [table.time]
             dt = None if time_columns else self._stored_sample_time(y_columns[0])
         time_columns = self._with_clock(time_columns[0]) if time_columns else []
-        flags = {position: flag for position in (*u_columns, *y_columns) if (flag := self._flag_of(position, chosen))}
+        flags = {k: flag for k in (*u_columns, *y_columns) if (flag := self._flag_of(k, chosen)) is not None}
         cells = table.load([*u_columns, *y_columns, *time_columns, *flags.values()], log)
         u_names, y_names = _signal_names(heading, u_columns, "u"), _signal_names(heading, y_columns, "y")
         u, y = (
@@ -148,23 +150,21 @@ class _Sheet:
         """The signals that a key names, each with its own times."""
         if self._cells is None:
             self._cells = self.table.load(self._columns_for_series(), self.log)
+        cells = self._cells
         if self.long_form is None:
             positions = self.table.find(option, [key], self.heading)
-            parts = [
-                (name, position, self._cells)
-                for name, position in zip(_signal_names(self.heading, positions, option[0]), positions, strict=True)
+            return [
+                Series(name, self._times(cells, self._time_of(k)), self._values(cells, k, self._flag_of(k, []), name))
+                for name, k in zip(_signal_names(self.heading, positions, option[0]), positions, strict=True)
             ]
-        else:
-            tag = self.signal_names[matches(str(key), self.signal_names)[0]]
-            parts = [(tag, self.long_form.value, self._cells.take(np.flatnonzero(self.long_form.tags == tag)))]
-        return [
-            Series(
-                name,
-                self._times(cells, self._time_of(position)),
-                self._values(cells, position, self._flag_of(position, []), name),
-            )
-            for name, position, cells in parts
-        ]
+        tag, position = self.signal_names[matches(str(key), self.signal_names)[0]], self.long_form.value
+        own = cells.take(rows := np.flatnonzero(self.long_form.tags == tag))
+        if self.request.calendar.zone is None:
+            times = self._times(own, self._time_of(position))
+        else:  # the other tags' rows show in which pass of a repeated hour a rare tag was logged
+            self._all_times = self._all_times or self._times(cells, self._time_of(position))
+            times = self._all_times._replace(values=self._all_times.values[rows])
+        return [Series(tag, times, self._values(own, position, self._flag_of(position, []), tag))]
 
     def _columns_for_series(self) -> list[int]:
         keys = [
@@ -173,7 +173,7 @@ class _Sheet:
             if not isinstance(key, str) or key.isdecimal() or self.holds(key)
         ]
         signals = [self.long_form.value] if self.long_form else self.table.find("outputs", keys, self.heading)
-        flags = filter(None, (self._flag_of(position, []) for position in signals))
+        flags = (flag for position in signals if (flag := self._flag_of(position, [])) is not None)
         return sorted({*signals, *flags, *(column for position in signals for column in self._time_of(position))})
 
     def _is_column(self, name: str) -> bool:
@@ -208,7 +208,7 @@ class _Sheet:
         if (dt := self.table.sample_times.get(position)) is not None:
             self.log.note(f"The sample time {dt:g} is the one stored beside the signals.")
         else:
-            overlooked = any(map(historian.is_time_name, self.heading))
+            overlooked = self.table.clocks or any(map(historian.is_time_name, self.heading))
             (self.log.warn if overlooked else self.log.note)(
                 "Neither time= nor dt= was given, so the sample time is 1."
             )
@@ -245,7 +245,8 @@ class _Sheet:
 
 def _signal_names(heading: Sequence[str], columns: list[int], prefix: str) -> list[str]:
     names = [heading[position].strip() or f"{prefix}{number}" for number, position in enumerate(columns, start=1)]
-    return [f"{name} #{i}" if names.count(name) > 1 else name for i, name in zip(columns, names, strict=True)]
+    counts = Counter(names)
+    return [f"{name} #{i}" if counts[name] > 1 else name for i, name in zip(columns, names, strict=True)]
 
 
 def _with_a_time(rows: Rows, cells: Cells, column: int, log: Log) -> Rows:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise, zip_longest
 
 import numpy as np
 import pyarrow as pa
@@ -14,9 +15,10 @@ import pyarrow.compute as pc
 from idcontrol import _limits
 from idcontrol._checks import Array
 from idcontrol.data.places import Places
-from idcontrol.data.readers.table import Cells, Log, Table
+from idcontrol.data.readers.historian import is_value_name
+from idcontrol.data.readers.table import Cells, Column, Log, Table
 from idcontrol.data.readers.timestamps import is_clock, is_date, is_timestamp
-from idcontrol.data.readers.values import is_number
+from idcontrol.data.readers.values import is_number, usual_mark
 from idcontrol.errors import DataError
 
 SAMPLE_ROWS = 400
@@ -42,6 +44,8 @@ class Grid:
     words: frozenset[str]  # those that mean a missing value
     delimiter: str | None = None
     advice: str = ""
+    plain: Callable[[slice, int, Mapping[int, bool]], dict[int, Column] | None] | None = None
+    """A faster way to load rows of so many cells, if they are flawless. It is told which columns hold numbers."""
 
     def rows(self, start: int, stop: int) -> list[Row]:
         return [[cell.strip(PADDING) for cell in row] for row in self.split(start, stop).to_pylist()]
@@ -57,11 +61,12 @@ class _Shape:
     cells: int  # with trailing separators
     filled: int  # without them
     numeric: list[int]  # the columns that hold numbers or times
+    stamps: list[int]  # those of them that hold timestamps
 
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, a switch state or a time."""
-    return is_number(cell) or cell.lower() in ("true", "false", "inf", "-inf") or is_timestamp(cell)
+    return is_number(cell) or cell.lower() in ("true", "false", "on", "off", "inf", "-inf") or is_timestamp(cell)
 
 
 def grid_table(grid: Grid, header: int | bool | None, log: Log) -> Table:
@@ -85,11 +90,32 @@ def grid_table(grid: Grid, header: int | bool | None, log: Log) -> Table:
         log.note(f"The data start in {grid.unit} {start + 1}.")
     if lost := [skipped + i for i in range(first) if _is_damaged(grid, rows, i, shape)]:
         log.warn(f"Skipped {Places(grid.unit, np.array(lost) + 1).name()}, above the first whole row.")
+    _name_skipped_numbers(grid, {skipped + i: rows[i] for i in range(first) if skipped + i not in lost}, headings, log)
     if any(map(any, grid.rows(stop, grid.length))):
         log.warn(f"Left out the end of {grid.origin} from {grid.unit} {stop + 1}, which is a footer or is cut short.")
     repeats = [row[shape.numeric[-1]] for row in [*headings, *above] if len(row) > shape.numeric[-1]]
     layout = _Layout(start, stop, min(shape.cells, width), width, shape.numeric[-1], [*filter(grid.is_label, repeats)])
-    return Table(headings, lambda columns, log: _load(grid, layout, columns, log), sample, advice=grid.advice)
+
+    def load(columns: Sequence[int], log: Log) -> Cells:
+        cells = _load_plain(grid, layout, columns, sample) or _load(grid, layout, columns, log)
+        log.note(f"Read {len(cells.corrupt)} rows from {grid.origin}.")
+        return cells
+
+    return Table(headings, load, sample, advice=grid.advice)
+
+
+def _name_skipped_numbers(grid: Grid, rows: dict[int, Row], headings: list[Row], log: Log) -> None:
+    """Titles hold numbers too, so only a label that comes again draws a warning: it may be a signal's changes."""
+    words = {k: re.split(r"[\s=:]+", " ".join(row).strip()) for k, row in rows.items() if row not in headings}
+    if found := [k for k, own in words.items() if any(map(is_number, own))]:
+        labels = Counter(words[k][0] for k in found if grid.is_label(words[k][0]) and all(map(is_number, words[k][1:])))
+        label = next((label for label, count in labels.items() if count > 1 and label[0].isalpha()), None)
+        (log.note if label is None else log.warn)(
+            f"Skipped numbers above the table in {Places(grid.unit, np.array(found) + 1).name()}, such as "
+            f"{' '.join(filter(None, rows[found[0]]))[:60]!r}."
+            + f" If {label!r} is a signal, save it with its times in a second file, and read both."
+            * bool(label)
+        )
 
 
 def _filled(row: Row) -> int:
@@ -108,7 +134,8 @@ def _shape_of(grid: Grid, rows: list[Row]) -> _Shape:
     columns = list(zip(*rows, strict=True))
     leads = [sum(map(is_value, column)) - sum(map(grid.is_label, column)) for column in columns]
     numeric = [position for position, lead in enumerate(leads) if lead > 0] or [int(np.argmax(leads))]
-    return _Shape(cells, max(map(_filled, rows)), numeric)
+    stamps = [position for position in numeric if all(":" in cell and is_timestamp(cell) for cell in columns[position])]
+    return _Shape(cells, max(map(_filled, rows)), numeric, stamps)
 
 
 def _is_comment(grid: Grid, row: Row) -> bool:
@@ -118,6 +145,8 @@ def _is_comment(grid: Grid, row: Row) -> bool:
 def _is_data(grid: Grid, row: Row, shape: _Shape) -> bool:
     if len(row) < shape.filled or not any(row) or _is_comment(grid, row):
         return False
+    if any(":" in row[position] and is_timestamp(row[position]) for position in shape.stamps):
+        return True
     cells = [row[position] for position in shape.numeric if position < len(row)]
     labels = sum(map(grid.is_label, cells))
     if labels:
@@ -166,8 +195,12 @@ def _end_of_data(grid: Grid, shape: _Shape, start: int) -> int:
 
 def _headings(grid: Grid, above: list[Row], shape: _Shape, sample: list[Row]) -> list[Row]:
     """The rows above the data that are wide enough to name its columns, the likeliest first."""
-    rows = [_as_names(grid, row, shape, sample[0]) for row in reversed(above) if any(row)]
-    exact = grid.delimiter == " "  # blanks inside a name would shift all later names
+    exact, rows = grid.delimiter == " ", []  # blanks inside a name would shift all later names
+    for distance, row in enumerate(row for row in reversed(above) if any(row)):
+        names = _as_names(grid, row, shape, sample[0])
+        # Any sentence may have as many words as there are columns. Names hold no numbers, and only units follow them.
+        prose = (_is_comment(grid, row) or row[0].endswith(":")) and (distance > 1 or any(map(is_number, names)))
+        rows += [] if exact and prose else [names]
     wide = [row for row in rows if len(row) == shape.filled or (len(row) > shape.filled and not exact)]
     if rows and not wide and not any(map(is_value, rows[0])) and not exact:
         whole_pairs = shape.cells == 2 and all(re.fullmatch(r"-?\d+,\d+", ",".join(row)) for row in sample)
@@ -182,10 +215,24 @@ def _headings(grid: Grid, above: list[Row], shape: _Shape, sample: list[Row]) ->
         units = sum(bool(_UNIT.fullmatch(cell)) or not re.search(r"\w", cell) for cell in cells)
         return max(units / max(len(cells), 1), 0.5), -sum(map(grid.is_label, cells[: shape.cells]))
 
-    return sorted(wide, key=rank)
+    merged = filter(None, (_under_merged_cells(upper, lower) for lower, upper in pairwise(wide)))
+    return [*merged, *sorted(wide, key=rank)]
+
+
+def _under_merged_cells(upper: Row, lower: Row) -> Row | None:
+    """One heading out of tags that each span several columns, and the words such as Value and Quality below them."""
+    if not any(map(is_value_name, lower)) or len(set(filter(None, upper))) >= sum(map(bool, lower)) + (not lower[0]):
+        return None
+    tags: Row = list(accumulate(upper, lambda last, cell: cell or last))
+    return [
+        tag if tag and (is_value_name(word) or not word) else f"{tag}.{word}".lstrip(".")
+        for tag, word in zip_longest(tags, lower, fillvalue="")
+    ]
 
 
 def _as_names(grid: Grid, row: Row, shape: _Shape, data: Row) -> Row:
+    if grid.delimiter == " " and len(row) > 1 and re.fullmatch(r"%+|//", row[0]):
+        row = row[1:]
     row = [re.sub(_COMMENT + r"\s+|^#(?=[^\W\d])", "", row[0]), *row[1:]]
     if grid.delimiter == " " and len(row) != shape.filled:
         # Keep a unit or a number with the name before it, as in "Heater 1 (%)".
@@ -231,6 +278,16 @@ def _mask(flags: pa.Array) -> Array:
     return flags.fill_null(False).to_numpy(zero_copy_only=False)
 
 
+def _load_plain(grid: Grid, layout: _Layout, columns: Sequence[int], sample: list[Row]) -> Cells | None:
+    if grid.plain is None or layout.fewest != layout.most or usual_mark(sample) != ".":
+        return None
+    numeric = {k: all(not cell or is_number(cell) for row in sample for cell in row[k : k + 1]) for k in columns}
+    if not (found := any(numeric.values()) and grid.plain(slice(layout.start, layout.stop), layout.most, numeric)):
+        return None
+    lines = np.arange(layout.start + 1, layout.stop + 1)
+    return Cells(found, Places(grid.unit, lines), np.zeros(len(lines), dtype=bool))
+
+
 def _load(grid: Grid, layout: _Layout, columns: Sequence[int], log: Log) -> Cells:
     parts: dict[int, list[pa.Array]] = {position: [] for position in columns}
     kinds = []
@@ -247,7 +304,6 @@ def _load(grid: Grid, layout: _Layout, columns: Sequence[int], log: Log) -> Cell
         kinds.append([blank, blank & (counts >= layout.fewest), remark, corrupt])
     blank, doubtful, remark, corrupt = np.hstack(kinds)
     places, kept = Places(grid.unit, np.arange(layout.start, layout.stop) + 1), ~(blank | remark)
-    log.note(f"Read {np.count_nonzero(kept)} rows from {grid.origin}.")
     if blank.any():
         log.note(f"Skipped the empty {places.name(blank)}.")
     if remark.any():

@@ -10,6 +10,7 @@ import numpy as np
 from idcontrol import _limits
 from idcontrol._checks import Array
 from idcontrol.data.places import Places
+from idcontrol.data.readers.interpolation import input_moves, output_between
 from idcontrol.data.readers.table import Log
 from idcontrol.data.readers.timebase import LONG_GAP, LONGEST_INTERPOLATION, Rows
 from idcontrol.data.readers.timestamps import Times
@@ -17,6 +18,7 @@ from idcontrol.errors import DataError
 
 _ON_TICK = 0.25  # sample times; a historian scans its tags one after another
 _SAME_CLOCK = 1e-3  # of a sample: times that agree so well differ by rounding alone
+_FEWEST_CHANGES, _REPEATS = 20, 0.02  # a logger that stores only changes repeats a value when it restarts
 
 
 class Series(NamedTuple):
@@ -39,10 +41,9 @@ def join_on_time(inputs: Sequence[list[Series]], outputs: Sequence[list[Series]]
     u, y = ([_in_order(signal, origin, log) for signal in signals] for signals in (inputs, outputs))
     if any(len(time) < 2 for time, _ in y):
         raise DataError("An output has fewer than two times. Check outputs= and time=.")
-    fastest = min((time for time, _ in y), key=lambda time: np.median(np.diff(time)))
-    steps = np.diff(fastest)
-    usual = float(np.median(steps))
-    dt = dt or float(f"{np.mean(steps[np.abs(steps - usual) <= usual / 2]):.4g}")
+    on_change = [_logged_on_change(*signal) for signal in y]
+    paces = [_pace(time, held) for (time, _), held in zip(y, on_change, strict=True)]
+    fastest, dt = y[int(np.argmin(paces))][0], dt or min(paces)
     first, last = min(time[0] for time, _ in y), max(time[-1] for time, _ in y)
     for signal, (time, _) in zip((*inputs, *outputs), (*u, *y), strict=True):
         if time[0] > last or (time[-1] < max(other[0] for other, _ in y) and len(time) > 1):
@@ -53,7 +54,15 @@ def join_on_time(inputs: Sequence[list[Series]], outputs: Sequence[list[Series]]
     start = fastest[0] - dt * np.floor((fastest[0] - first) / dt + _ON_TICK)
     ticks = np.arange(int((last - start) / dt + _ON_TICK) + 1)
     held = [_held((time - start) / dt, values, ticks) for time, values in u]
-    sampled = np.column_stack([_sampled((time - start) / dt, values, ticks) for time, values in y])
+    moves = np.concatenate([[], *(input_moves((time - start) / dt, values) for time, values in u)])
+    sampled = np.empty((len(ticks), len(y)))
+    for column, (time, values) in enumerate(y):
+        position = (time - start) / dt
+        if on_change[column]:
+            log.warn(f"{outputs[column][0].name!r} seems to be logged only when it changes, so its values were held.")
+            sampled[:, column] = _held(position, values, ticks)
+        else:
+            sampled[:, column] = _sampled(position, values, ticks, moves)
     offsets = np.concatenate([(time - start) / dt for time, _ in (*u, *y)])
     exact = np.abs(offsets - np.rint(offsets)).max() < _SAME_CLOCK
     (log.note if exact else log.warn)(
@@ -61,6 +70,8 @@ def join_on_time(inputs: Sequence[list[Series]], outputs: Sequence[list[Series]]
         + ("." if exact else f": inputs held, outputs interpolated over at most {LONGEST_INTERPOLATION} samples.")
     )
     rows = Rows(dt * ticks, np.reshape(held, (len(u), len(ticks))).T.copy(), sampled, Places("sample", ticks))
+    if any(on_change):
+        return rows
     # Where nothing at all was logged for long, the rows go, so that the gap splits the record as in any file.
     logged = np.unique(np.rint(offsets))
     following = np.clip(np.searchsorted(logged, ticks), 1, len(logged) - 1)
@@ -84,16 +95,38 @@ def _in_order(signal: list[Series], origin: float, log: Log) -> tuple[Array, Arr
     return time[np.append(~repeated, True)], values[np.append(~repeated, True)]
 
 
+def _nearest_ticks(position: Array) -> Array:
+    """No later change falls back on the first tick, which shows the rest before it."""
+    return np.where(position > 0, np.maximum(np.rint(position), 1), np.rint(position))
+
+
 def _held(position: Array, values: Array, ticks: Array) -> Array:
-    """Each change takes effect at its nearest tick. Before the first value the input is missing."""
-    latest = np.searchsorted(np.rint(position), ticks, side="right") - 1
+    """Each change takes effect at its nearest tick. Before the first value the signal is missing."""
+    latest = np.searchsorted(_nearest_ticks(position), ticks, side="right") - 1
     return np.where(latest < 0, np.nan, values[latest])
 
 
-def _sampled(position: Array, values: Array, ticks: Array) -> Array:
+def _sampled(position: Array, values: Array, ticks: Array, moves: Array) -> Array:
     """The value of a reading at or near each tick, else interpolated over a short gap. A bad reading stays missing."""
     after = np.clip(np.searchsorted(position, ticks), 1, len(position) - 1)
     nearest = after - (ticks - position[after - 1] < position[after] - ticks)
     distance, gap = np.abs(position[nearest] - ticks), position[after] - position[after - 1]
     between = (gap <= LONGEST_INTERPOLATION) & (distance > _ON_TICK) & (ticks > position[0]) & (ticks < position[-1])
-    return np.where(between, np.interp(ticks, position, values), np.where(distance <= 0.5, values[nearest], np.nan))
+    near = np.where(distance <= 0.5, values[nearest], np.nan)
+    return np.where(between, output_between(position, values, ticks, moves, _nearest_ticks), near)
+
+
+def _logged_on_change(time: Array, values: Array) -> bool:
+    """Whether a coarse signal, which mostly moves by its least step, comes at uneven times and never repeats."""
+    changes, steps = np.abs(np.diff(values[~np.isnan(values)])), np.diff(time)
+    if len(changes) < _FEWEST_CHANGES or np.mean(changes == 0) > _REPEATS:
+        return False
+    coarse = np.median(changes) < 1.5 * changes[changes > 0].min()
+    return bool(coarse and np.quantile(steps, 0.9) > 1.5 * np.quantile(steps, 0.1))
+
+
+def _pace(time: Array, on_change: bool) -> float:
+    """The usual step between readings. A signal that is logged on change is scanned at its shortest steps."""
+    steps = np.diff(time)
+    usual = np.quantile(steps, 0.1 if on_change else 0.5, method="lower")
+    return float(f"{np.mean(steps[np.abs(steps - usual) <= usual / 2]):.4g}")

@@ -14,8 +14,8 @@ import numpy as np
 from idcontrol import _limits
 from idcontrol._checks import Array
 from idcontrol.data.readers.matlab_hdf5 import load_hdf5
-from idcontrol.data.readers.sources import opening, whole_cells
-from idcontrol.data.readers.table import Cells, Log, Table
+from idcontrol.data.readers.sources import MATLAB_VERSIONS, opening, whole_cells
+from idcontrol.data.readers.table import SAMPLE_TIME_NAMES, Cells, Log, Table, rises_like_a_clock
 from idcontrol.errors import DataError
 
 # Codes from MathWorks' "MAT-File Format": the types of data elements, and the classes of arrays.
@@ -23,13 +23,13 @@ _MATRIX, _COMPRESSED = 14, 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _LAST_NUMERIC = 1, 2, 3, 4, 5, 15
 _COMPLEX_FLAG = 0x800
-_SAMPLE_TIMES = ("ts", "dt", "sampletime", "sample_time")
 
 
 def matlab_table(path: Path) -> Table:
     """The numeric arrays of a MATLAB file under their dotted names."""
     with opening(path, "MATLAB"):
-        found = dict(_numbers_in(_variables(path), ""))
+        leaves = dict(_leaves(_variables(path), ""))
+    found = {name: leaf for name, leaf in leaves.items() if not isinstance(leaf, str)}
     arrays = {name: array for name, array in found.items() if array.ndim}
     lengths = {len(array) for array in arrays.values() if array.ndim == 1}
     advice = (
@@ -40,8 +40,8 @@ def matlab_table(path: Path) -> Table:
     sample_times: dict[int, float] = {}
     groups, turned = {}, set()
     for name, array in arrays.items():
-        # Only a vector beside it can tell that a wide matrix has its signals in rows. Else it is refused if asked for.
-        if array.ndim == 2 and array.shape[1] > array.shape[0] and array.shape[1] in lengths:
+        # A wide matrix whose orientation nothing shows is refused if it is asked for.
+        if array.ndim == 2 and array.shape[1] > len(array) and (array.shape[1] in lengths or _is_clock(array[0])):
             array = array.T
             turned.add(name)
         signals = [array] if array.ndim == 1 or array.shape[1] > array.shape[0] else list(array.T)
@@ -58,27 +58,46 @@ def matlab_table(path: Path) -> Table:
         if len(set(shapes.values())) > 1 or columns[chosen[0]].ndim > 1:
             raise DataError(f"The shapes are {shapes}. Save all as (samples, signals), with equally many samples.")
         for name in (name for name in sorted(turned) if set(groups[name]) & set(chosen)):
-            log.note(f"{name!r} has its signals in rows, as the length of a vector beside it shows.")
+            log.note(f"{name!r} has its signals in rows, as a time in its first row or a vector beside it shows.")
         return whole_cells({position: columns[position] for position in chosen}, path.name, log)
 
+    labels = [_label(leaves, name) for name in names]
+    labels = [label if labels.count(label) == 1 and label else name for label, name in zip(labels, names, strict=True)]
     return Table(
-        [names], load, groups=groups, advice=advice, sample_times=sample_times, lengths=[c.size for c in columns]
+        [labels, names],
+        load,
+        groups={label: range(k, k + 1) for k, label in enumerate(labels) if label != names[k]} | groups,
+        advice=advice,
+        sample_times=sample_times,
+        lengths=[column.size for column in columns],
+        clocks=[position for position, column in enumerate(columns) if _is_clock(column)],
     )
+
+
+def _is_clock(values: Array) -> bool:
+    return values.ndim == 1 and values.dtype.kind in "iuf" and rises_like_a_clock(values)
+
+
+def _label(leaves: Mapping[str, Array | str], name: str) -> str:
+    """The name that a capture stores beside a signal's values, or nothing."""
+    struct, _, field = name.rpartition(".")
+    beside = (leaves.get(f"{struct}.{key}") for key in ("Name", "name", "label", "Label"))
+    return next((text.strip() for text in beside if isinstance(text, str) and field.lower() in ("data", "values")), "")
 
 
 def _variables(path: Path) -> dict[str, object]:
     import scipy.io
 
     with path.open("rb") as file:
-        if file.read(10) == b"MATLAB 7.3":
+        if MATLAB_VERSIONS.get(file.read(128)[124:]) == "HDF5":
             return load_hdf5(path)
     content = path.read_bytes()
     _check_structure(content, path.name)
     return dict(scipy.io.loadmat(io.BytesIO(content), simplify_cells=True))
 
 
-def _numbers_in(value: object, name: str) -> Iterator[tuple[str, Array]]:
-    """Scalars, vectors and matrices, from inside structs, cells and objects too."""
+def _leaves(value: object, name: str) -> Iterator[tuple[str, Array | str]]:
+    """Texts, scalars, vectors and matrices, from inside structs, cells and objects too."""
     if isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 0:
         value = value.item()
     if fields := getattr(value, "_fieldnames", None):  # an object of an old class, such as iddata
@@ -86,10 +105,12 @@ def _numbers_in(value: object, name: str) -> Iterator[tuple[str, Array]]:
     if isinstance(value, dict):
         for key, item in value.items():
             if not str(key).startswith("__"):
-                yield from _numbers_in(item, f"{name}.{key}" if name else key)
+                yield from _leaves(item, f"{name}.{key}" if name else key)
     elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1):
         for position, item in enumerate(value):
-            yield from _numbers_in(item, f"{name}[{position}]")
+            yield from _leaves(item, f"{name}[{position}]")
+    elif isinstance(value, str):
+        yield name, value
     elif isinstance(value, np.ndarray | int | float):
         array = np.asarray(value)
         if array.dtype.kind in "biufc" and array.ndim <= 2 and array.size:
@@ -102,7 +123,7 @@ def _sample_time(numbers: Mapping[str, Array], signal: str) -> float | None:
     struct, _, field = signal.lower().rpartition(".")
     experiment = field[field.index("[") :] if "[" in field else ""  # an iddata of several holds cells
     places = (
-        f"{place}{name}{end}" for place in (f"{struct}.", "") for name in _SAMPLE_TIMES for end in (experiment, "")
+        f"{place}{name}{end}" for place in (f"{struct}.", "") for name in SAMPLE_TIME_NAMES for end in (experiment, "")
     )
     return next((float(scalars[place]) for place in places if 0 < scalars.get(place, 0) < np.inf), None)
 

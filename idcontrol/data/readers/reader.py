@@ -53,7 +53,7 @@ def read_data(
     Parameters
     ----------
     source : path, DataFrame or control.TimeResponseData; or a list of them, to be joined on time
-        A file may be delimited text, a workbook, MATLAB or Parquet.
+        A file may be delimited text, a workbook, MATLAB, Parquet, JSON, JSON Lines or NI TDMS.
     inputs, outputs : str, int or a list of them
         Columns by name or by index from 0, or the tags of a long table of tag, time and value. Names match regardless
         of case, blanks and a unit in brackets. A MATLAB name such as ``"data.udat"`` stands for all its columns. No
@@ -89,7 +89,7 @@ def read_data(
     Returns
     -------
     Data or list of Data
-        A list, with one sample time, only if a gap longer than `max_gap` splits the record.
+        A list, with one sample time, only if the file holds several runs or a gap longer than `max_gap` splits it.
 
     Raises
     ------
@@ -121,13 +121,20 @@ def read_data(
         raise ArgumentError("outputs= is required. Give the names of the measured columns, or their indices from 0.")
     if len(request.time) > 1 and not isinstance(source, list | tuple):
         raise ArgumentError("time= must name one column. A date and a time of day side by side are joined anyway.")
-    found = extract(open_tables(source, layout, request.names, words, log), request, log)
-    # A wild value may overflow a difference, which then rightly counts as large.
-    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        _check_values(found.rows, found.input_names, found.output_names, log)
-        stretches, dt = (
-            sample_evenly(found.rows, found.dt, max_gap, log) if found.timed else ([found.rows], found.dt or 1.0)
-        )
+    tables, stretches = open_tables(source, layout, request.names, words, log), list[Rows]()
+    for run in (tables, *([later] for later in tables[0].later_runs)):
+        found = extract(run, request, log)
+        # A wild value may overflow a difference, which then rightly counts as large.
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            _check_values(found.rows, found.input_names, found.output_names, log)
+            if found.timed:  # later runs take the first one's sample time
+                parts, dt = sample_evenly(found.rows, dt if stretches else found.dt, max_gap, log)
+            elif stretches and dt != (found.dt or 1.0):
+                raise DataError(f"The runs have the sample times {dt:g} and {found.dt or 1:g}. Save each on its own.")
+            else:
+                parts, dt = [found.rows], found.dt or 1.0
+        stretches += parts
+    assert dt is not None
     long = [stretch for stretch in stretches if len(stretch.y) * dt >= (resample or 0)] or stretches
     if len(long) < len(stretches):
         log.warn(f"Dropped {len(stretches) - len(long)} of the experiments, each shorter than resample={resample:g}.")

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import datetime
+import json
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -16,18 +18,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from idcontrol import _limits
+from idcontrol._checks import Array
 from idcontrol.data.places import Places
 from idcontrol.data.readers.grid import PADDING
 from idcontrol.data.readers.table import Cells, Column, Log, Table, fold, without_unit
 from idcontrol.errors import DataError, IdcontrolError
 
 TIME_NAMES = ("t", "time", "timestamp", "datetime")
+MATLAB_VERSIONS = {b"\0\1IM": "5", b"\1\0MI": "5", b"\0\2IM": "HDF5", b"\2\0MI": "HDF5"}
+"""By bytes 124 to 127 of a file, since the text before them is free."""
 
+_INTERPOLATED = 0.5  # the most that is left of the states' squared errors once the next input is known too
 _KINDS = {
     b"PK\x03\x04": "xlsx",
     b"PAR1": "Parquet",
-    b"MATLAB 5.0 MAT": "MATLAB",
-    b"MATLAB 7.3 MAT": "MATLAB",
+    b"MATLAB ": "MATLAB",
+    b"TDSm": "TDMS",
     b"\xd0\xcf\x11\xe0": "xls",
 }
 _REFUSED = {
@@ -45,6 +51,10 @@ def file_kind(path: Path) -> str:
     for mark, reason in _REFUSED.items():
         if head.startswith(mark):
             raise DataError(f"{path.name} {reason}")
+    if head[124:] in MATLAB_VERSIONS:
+        return "MATLAB"
+    if re.match(r"\s*[\[{]", head.decode(json.detect_encoding(head), errors="ignore")):
+        return "JSON"
     # Text may start with the same letters, but holds no control characters.
     if not any(byte < 9 or 13 < byte < 26 for byte in head):
         return "text"
@@ -87,7 +97,7 @@ def parquet_table(path: Path) -> Table:
     return frame_table(frame, path.name)
 
 
-def response_frame(response: Any) -> pd.DataFrame:
+def response_frame(response: Any, log: Log) -> pd.DataFrame:
     """The signals of a python-control time response, indexed by time."""
     if response.ntraces > 1:
         raise DataError(f"The response has {response.ntraces} traces. Simulate one input, or use forced_response.")
@@ -96,7 +106,26 @@ def response_frame(response: Any) -> pd.DataFrame:
         for values, labels in [(response.u, response.input_labels), (response.y, response.output_labels)]
         if values is not None and labels
     ]
+    if len(signals) == 2 and _interpolates_inputs(response, signals[0].to_numpy()):
+        signals[0] = (signals[0] + signals[0].shift(-1).ffill()) / 2
+        log.warn(
+            "python-control interpolated the inputs of this continuous system, while a record holds them. Each was "
+            "replaced by its mean over the next sample, which is close. To be exact, simulate system.sample(dt)."
+        )
     return pd.concat(signals, axis=1).set_axis(pd.Index(response.t, name="time"))
+
+
+def _interpolates_inputs(response: Any, u: Array) -> bool:
+    """Whether the next input shows in the next state. A response does not say if its system was continuous."""
+    x = np.empty((len(u), 0)) if response.x is None else np.reshape(response.x, (-1, len(u))).T
+    held = np.column_stack([np.ones(len(u)), x, u])[:-1]
+    if not x.size or not np.isfinite(held).all() or len(held) <= held.shape[1] + u.shape[1]:
+        return False
+    left = []
+    for rows in (held, np.hstack([held, u[1:]])):
+        rows = rows / (np.abs(rows).max(axis=0) + 1e-300)
+        left.append(np.sum((x[1:] - rows @ np.linalg.lstsq(rows, x[1:])[0]) ** 2, axis=0))
+    return bool(np.any(left[1] + 1e-20 * np.sum(x**2, axis=0) < _INTERPOLATED * left[0]))
 
 
 def frame_table(frame: pd.DataFrame, origin: str) -> Table:

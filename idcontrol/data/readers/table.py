@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
+import numpy as np
 import pyarrow as pa
 
 from idcontrol._checks import Array
@@ -16,6 +17,9 @@ from idcontrol.errors import DataError, suggest, warn
 
 Key = str | int
 Column: TypeAlias = Array | pa.ChunkedArray  # numbers or times in numpy, text in Arrow
+
+SAMPLE_TIME_NAMES = ("ts", "dt", "sampletime", "sample_time")
+_EVEN_TICKS, _UNEVEN_TICK = 0.9, 0.1  # so many of a clock's steps are within this share of the usual one
 
 
 class Log:
@@ -31,9 +35,9 @@ class Log:
 
     def warn(self, message: str) -> None:
         """Note a doubt or a loss, and issue it as a warning unless the log is quiet."""
-        self.note(message)
-        if not self.quiet:
+        if not self.quiet and message not in self.notes:
             warn(message)
+        self.note(message)
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,8 @@ class Table:
     advice: str = ""  # what else may help when a name is not found
     sample_times: Mapping[int, float] = field(default_factory=dict)  # stored beside the columns at these positions
     lengths: Sequence[int] = ()  # of the columns, where they may differ
+    clocks: Sequence[int] = ()  # the columns that rise as a time does, where there is no `sample` to show that
+    later_runs: Sequence[Table] = ()  # further experiments with the same columns
 
     def heading_for(self, keys: Sequence[Key]) -> Sequence[str]:
         """The heading that holds most of the names asked for, which tells names from units and descriptions."""
@@ -91,6 +97,14 @@ class Table:
             found_instead = f"the columns run from 0 to {len(heading) - 1}. {self.advice}".strip()
             raise DataError(f"{option}= asks for column {key}, but {found_instead}")
         return [int(key)]
+
+
+def rises_like_a_clock(values: Array) -> bool:
+    """In nearly even steps, but for a few gaps."""
+    steps = np.diff(values[:10_000].astype(float))
+    if len(steps) <= 3 or not 0 < (usual := np.median(steps)) < np.inf:
+        return False
+    return bool(np.mean(np.abs(steps / usual - 1) < _UNEVEN_TICK) > _EVEN_TICKS and np.mean(steps < 0) < 0.01)
 
 
 def fold(name: str) -> str:

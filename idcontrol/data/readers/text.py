@@ -6,16 +6,20 @@ import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import charset_normalizer
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
 
 from idcontrol import _limits
 from idcontrol.data.readers.grid import PADDING, ROW_TYPE, SAMPLE_ROWS, Grid, is_value
-from idcontrol.data.readers.table import Log, fold
+from idcontrol.data.readers.labelled import labelled_grid
+from idcontrol.data.readers.table import Column, Log, fold
 from idcontrol.errors import ArgumentError, DataError
 
 _HEAD_BYTES = 2**16
@@ -45,7 +49,9 @@ def text_grid(
     lines = _read_lines(path, encoding, names, log)
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0].as_py(), re.I):
         delimiter = delimiter or declared[1]
-        lines = pa.concat_arrays([pa.array([""], lines.type), lines[1:]])
+        lines = pa.concat_arrays([pa.array(["\n"], lines.type), lines[1:]])
+    if delimiter is None and not header and (labelled := labelled_grid(lines, path.name, words, log)):
+        return labelled
     lines = lines if delimiter == ";" else _without_matrix_marks(lines)
     if delimiter is None:
         chosen = _detect_delimiter(lines[header : header + SAMPLE_ROWS], decimal)
@@ -54,27 +60,56 @@ def text_grid(
         if len(chosen) != 1 or chosen in '"\r\n\0':
             raise ArgumentError(f"delimiter= must be one character, 'tab' or 'blank', not {delimiter!r}.")
     advice = f"The cells were split at {chosen!r}; check delimiter=, header= and encoding=."
-    return Grid(path.name, "line", len(lines), lambda a, b: _split(lines[a:b], chosen), words, chosen, advice)
+    plain = None if chosen == " " or decimal == "," else partial(_plain_columns, lines, chosen)
+    return Grid(path.name, "line", len(lines), lambda a, b: _split(lines[a:b], chosen), words, chosen, advice, plain)
 
 
 def _read_lines(path: Path, encoding: str | None, names: Sequence[str], log: Log) -> pa.Array:
+    """Each with its ending, so that they share the file's bytes."""
     raw = path.read_bytes()
     encoding = encoding or _detect_encoding(raw[:_HEAD_BYTES], names)
-    try:
-        # A damaged byte must spoil its own cell, which is then reported, and not the whole file.
-        text = raw.decode(encoding, errors="replace").lstrip("\ufeff")
-    except (LookupError, ValueError):
-        raise ArgumentError(f"encoding={encoding!r} is unknown. Give one such as 'utf-8' or 'cp1252'.") from None
-    del raw
+    if not (encoding == "utf-8" and raw.isascii()):
+        try:
+            # A damaged byte must spoil its own cell, which is then reported, and not the whole file.
+            raw = raw.decode(encoding, errors="replace").lstrip("\ufeff").encode(errors="replace")
+        except (LookupError, ValueError):
+            raise ArgumentError(f"encoding={encoding!r} is unknown. Give one such as 'utf-8' or 'cp1252'.") from None
     if encoding != "utf-8":
         log.note(f"Decoded {path.name} as {encoding}.")
-    ending = "\r" if text.count("\r", 0, _HEAD_BYTES) > 3 * text.count("\n", 0, _HEAD_BYTES) else "\n"
-    _limits.check_limit(
-        f"The number of lines in {path.name}", text.count(ending), _limits.SAMPLES, "Read a part of it."
-    )
-    if not text or text.isspace():
+    if not raw or raw.isspace():
         raise DataError(f"{path.name} is empty. Export the record again.")
-    return pc.split_pattern(pa.array([text], pa.large_string()), ending).values
+    ending = "\r" if raw.count(b"\r", 0, _HEAD_BYTES) > 3 * raw.count(b"\n", 0, _HEAD_BYTES) else "\n"
+    ends = np.frombuffer(raw, np.uint8) == ord(ending)
+    count = int(np.count_nonzero(ends))
+    _limits.check_limit(f"The number of lines in {path.name}", count, _limits.SAMPLES, "Read a part of it.")
+    offsets = np.concatenate([[0], np.flatnonzero(ends) + 1, [len(raw)]], dtype=np.int64)
+    return pa.LargeStringArray.from_buffers(count + 1, pa.py_buffer(offsets), pa.py_buffer(raw))
+
+
+def _plain_columns(
+    lines: pa.Array, delimiter: str, rows: slice, width: int, numeric: Mapping[int, bool]
+) -> dict[int, Column] | None:
+    """The columns by Arrow's own reader, or None if a line is blank, a comment, quoted or not as its neighbours."""
+    _, offsets, content = lines.buffers()
+    starts = np.frombuffer(offsets, np.int64)[lines.offset :][rows.start : rows.stop + 1]
+    text = np.frombuffer(content, np.uint8)
+    first = text[starts[:-1]].tobytes()
+    if any(mark in first for mark in b"#%/") or (text[starts[0] : starts[-1]] == ord('"')).any():
+        return None
+    types = {str(position): pa.float64() if number else pa.large_string() for position, number in numeric.items()}
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(content[starts[0] : starts[-1]]),
+            arrow_csv.ReadOptions(column_names=list(map(str, range(width)))),
+            arrow_csv.ParseOptions(delimiter=delimiter, quote_char=False),
+            arrow_csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=[""]),
+        )
+    except (pa.ArrowInvalid, ValueError):
+        return None
+    numbers = {position: table[str(position)].to_numpy() for position, number in numeric.items() if number}
+    if len(table) != len(starts) - 1 or np.logical_and.reduce([np.isnan(column) for column in numbers.values()]).any():
+        return None
+    return {k: numbers[k] if number else pc.utf8_trim(table[str(k)], PADDING) for k, number in numeric.items()}
 
 
 def _without_matrix_marks(lines: pa.Array) -> pa.Array:
@@ -84,9 +119,10 @@ def _without_matrix_marks(lines: pa.Array) -> pa.Array:
     opening = r"^\s*(?:\w+\s*=\s*)?\[[\s\[]*([-+.\d]|$)"
     if any(re.match(opening, line) for line in sample) and re.search(r"[\d.;\s]\][\s\];,]*$", last):
         lines = pc.replace_substring_regex(lines, opening, r"\1")
-        lines = pc.replace_substring_regex(lines, r"(^|[\d.])[;\s]*\][\s\];,]*$", r"\1")
-    if 2 * sum(bool(re.fullmatch(r"[^;]*\d[\s,]+[^;]*\d\.?\s*;\s*", line)) for line in sample) > len(sample):
-        lines = pc.replace_substring_regex(lines, r"\s*;\s*$", "")
+        lines = pc.replace_substring_regex(lines, r"(^|[\d.])[;\s]*\][\s\];,]*$", "\\1\n")
+    closed = (line.count(";") == 1 and re.search(r"\d\.?\s*;\s*$", line) for line in sample)
+    if 2 * sum(bool(end and re.search(r"\d[\s,].*\d", end.string)) for end in closed) > len(sample):
+        lines = pc.replace_substring_regex(lines, r"\s*;\s*$", "\n")
     return lines
 
 
@@ -133,7 +169,7 @@ def _detect_delimiter(lines: pa.Array, decimal: str | None) -> str:
 
 
 def _split(lines: pa.Array, delimiter: str) -> pa.ListArray:
-    lines = pc.utf8_trim(lines, " \t\r" if delimiter == " " else "\r")
+    lines = pc.utf8_trim(lines, " \t\r\n" if delimiter == " " else "\r\n")
     if pc.any(pc.match_substring(lines, '"')).as_py():
         if delimiter == " ":
             lines = pc.replace_substring(lines, "\t", " ")

@@ -9,6 +9,7 @@ import numpy as np
 from idcontrol import _limits
 from idcontrol._checks import Array
 from idcontrol.data.places import Places
+from idcontrol.data.readers.interpolation import input_moves, output_between
 from idcontrol.data.readers.table import Log
 from idcontrol.errors import DataError
 
@@ -176,6 +177,7 @@ def _interpolate(rows: Rows, dt: float) -> Rows:
     position = np.where(np.abs(position - ticks) < _ROUNDING, ticks, position)  # rounding must not delay an input
     grid = np.arange(int(position[-1]) + 1)
     y = np.full((len(grid), rows.y.shape[1]), np.nan)
+    moves = np.concatenate([[], *(input_moves(position, values) for values in rows.u.T)])
     for column, values in enumerate(rows.y.T):
         # Historians log each signal when it changes, so each output has times of its own.
         known = ~np.isnan(values)
@@ -183,6 +185,6 @@ def _interpolate(rows: Rows, dt: float) -> Rows:
             at = position[known]
             before = np.searchsorted(at, grid, side="right") - 1
             near = (np.diff(at, append=np.inf)[before] <= LONGEST_INTERPOLATION) | (at[before] == grid)
-            y[near, column] = np.interp(grid[near], at, values[known])
+            y[near, column] = output_between(at, values[known], grid[near], moves, np.ceil)
     held = rows[np.searchsorted(position, grid, side="right") - 1]
     return Rows(rows.time[0] + dt * grid, held.u, y, held.places)

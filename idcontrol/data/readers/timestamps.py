@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 
 from idcontrol._checks import Array
 from idcontrol.data.places import Places
+from idcontrol.data.readers.daylight_saving import shifts_to_universal
 from idcontrol.data.readers.table import Column, Log
 from idcontrol.data.readers.values import Spelling, is_number, parse_numbers
 from idcontrol.errors import DataError
@@ -26,6 +27,7 @@ _CLOCK = (
     "[ \u202f\u00a0]?(?P<half>[AaPp][Mm])? ?(?P<zone>[A-Z]{0,5} ?(?:[-+][0-9]{1,2}(?::?[0-9]{2})?)?)"
 )
 _STAMP = f"^(?P<date>.*?)[ T_,]*(?:{_CLOCK})?$"
+_ELAPSED = re.compile(r"(-?[0-9]{1,5}) days?(?: \+)?")  # as pandas and Python write a duration
 _MONTH_NAMES = ["%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d", "%a %b %d %Y", "%a %d %b %Y"]
 _ZONE_HOURS = {
     "Z": 0, "UTC": 0, "GMT": 0, "BST": 1, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2,
@@ -69,6 +71,8 @@ def is_date(cell: str) -> bool:
 
 def is_timestamp(cell: str) -> bool:
     """Whether a cell is a date, a time of day or both."""
+    if len(cell) != len("YYYYMMDD") and is_number(cell):
+        return False
     parts = re.match(_STAMP, cell) if len(cell) < _LONGEST_STAMP else None
     if parts is None:
         return False
@@ -92,15 +96,16 @@ def read_time(column: Column, places: Places, spelling: Spelling, calendar: Cale
             return _read_timestamps(column, places, calendar, log)
         column = parse_numbers(column, "The time column", places, spelling, log)
     if column.dtype.kind in "mM":
-        return _from_numpy(column, places, calendar)
+        return _from_numpy(column, places, calendar, log)
     if column.dtype.kind not in "iuf":
         raise DataError(f"The time column holds {column.dtype} values. Choose another with time=, or give dt=.")
+    least, most = column.min(), column.max()
     for scale, layout in [(1, "%Y%m%d"), (10**4, "%Y%m%d%H%M"), (10**6, "%Y%m%d%H%M%S")]:
-        if ((column > _FIRST_DATE * scale) & (column < _LAST_DATE * scale)).all() and (column % 1 == 0).all():
+        if _FIRST_DATE * scale < least <= most < _LAST_DATE * scale and (column % 1 == 0).all():
             with contextlib.suppress(ValueError):
                 stamps = pd.to_datetime(column.astype(np.int64).astype(str), format=layout).to_numpy()
                 log.note(f"The time column was read as timestamps of the form {layout}.")
-                return _from_numpy(stamps, places, calendar)
+                return _from_numpy(stamps, places, calendar, log)
     if _looks_like_serial_dates(column):
         log.warn("The time column looks like spreadsheet dates, so dt is in days. For seconds, give dt= and no time=.")
     # Counts of nanoseconds are too long for a float until their start is taken off.
@@ -116,25 +121,26 @@ def _looks_like_serial_dates(time: Array) -> bool:
     return abs(step * _DAY - round(step * _DAY)) < 0.01 and abs(step * 1000 - round(step * 1000)) > 1e-3
 
 
-def _from_numpy(stamps: Array, places: Places, calendar: Calendar) -> Times:
+def _from_numpy(stamps: Array, places: Places, calendar: Calendar, log: Log) -> Times:
     known = stamps[~np.isnat(stamps)]
     if not len(known):
         return Times(np.full(len(stamps), np.nan))
     seconds = (stamps - known[0]) / np.timedelta64(1, "s")
     if stamps.dtype.kind == "m":
         return Times(seconds, known[0] / np.timedelta64(1, "s"))
-    return _undo_daylight_saving(seconds, (known[0] - np.datetime64(0, "s")) / np.timedelta64(1, "s"), places, calendar)
+    start = (known[0] - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    return _undo_daylight_saving(seconds, start, places, calendar, log)
 
 
 def _read_timestamps(text: pa.ChunkedArray, places: Places, calendar: Calendar, log: Log) -> Times:
     with contextlib.suppress(pa.ArrowInvalid):
         stamps = pc.cast(text, pa.timestamp("ns", "UTC")).to_numpy()
-        return _from_numpy(stamps - np.datetime64(0, "ns"), places, calendar)
+        return _from_numpy(stamps - np.datetime64(0, "ns"), places, calendar, log)
     try:
         stamps = pc.cast(text, pa.timestamp("ns")).to_numpy()
     except pa.ArrowInvalid:
         return _parse_parts(pc.extract_regex(text, _STAMP), places, calendar, log)
-    return _from_numpy(stamps, places, calendar)
+    return _from_numpy(stamps, places, calendar, log)
 
 
 def _parse_parts(parts: pa.ChunkedArray, places: Places, calendar: Calendar, log: Log) -> Times:
@@ -157,6 +163,9 @@ def _parse_parts(parts: pa.ChunkedArray, places: Places, calendar: Calendar, log
     timed = pc.not_equal(pc.struct_field(parts, "hour"), "").fill_null(False).to_numpy()
     dates, date_rows = distinct("date")
     dated = np.array([bool(date) for date in dates])[date_rows]
+    if any(elapsed := [_ELAPSED.fullmatch(date) for date in dates]):
+        days = np.array([float(found[1]) if found else np.nan for found in elapsed])[date_rows]
+        return Times(np.where(timed & ~dated, 0.0, days) * _DAY + clock + fraction)
     if np.count_nonzero(dated & timed) < np.count_nonzero(~dated & timed):
         known = timed & ~dated
         if distinct("second")[0] == [""] and (clock[known][0] == 0 or clock[known].max() >= _DAY):
@@ -179,7 +188,7 @@ def _parse_parts(parts: pa.ChunkedArray, places: Places, calendar: Calendar, log
     if yearless:  # the day of the week, and so daylight saving, cannot be known
         return Times(seconds, start)
     if used == {""}:
-        return _undo_daylight_saving(seconds, start, places, calendar)
+        return _undo_daylight_saving(seconds, start, places, calendar, log)
     offsets = np.array([_offset(zone) for zone in zones])[rows]
     offsets = offsets if len(used) > 1 else np.nan_to_num(offsets)
     if (unknown := np.isnan(offsets) & ~np.isnan(seconds)).any():
@@ -191,13 +200,14 @@ def _parse_parts(parts: pa.ChunkedArray, places: Places, calendar: Calendar, log
 
 
 def _lacks_year(date: str) -> bool:
-    return bool(re.fullmatch(r"\d\d?[-/.]\d\d?\.?|\d\d?[-. ]+[A-Za-z]{3,9}|[A-Za-z]{3,9}[- ]\d\d?", date))
+    day_and_month = re.fullmatch(r"\d\d?[-/.]\d\d?\.?|\d\d?[-. ]+[A-Za-z]{3,9}|[A-Za-z]{3,9}[- ]\d\d?", date)
+    return bool(day_and_month) and not _ELAPSED.fullmatch(date)
 
 
 @functools.lru_cache(maxsize=1024)
 def _day(date: str, dayfirst: bool) -> float:
     """Days since 1970, or NaN."""
-    if elapsed := re.fullmatch(r"([0-9]{1,5}) days?", date):
+    if elapsed := _ELAPSED.fullmatch(date):
         return float(elapsed[1])
     if not re.fullmatch(r"[0-9]{8}|(?:[A-Za-z]{3},? )?\w{1,9}(?:(?:[-/]|[.,]? |\.)\w{1,9}){2}\.?", date):
         return np.nan
@@ -248,34 +258,7 @@ def _offset(zone: str) -> float:
     return _ZONE_HOURS.get(zone.strip(), np.nan) * _HOUR
 
 
-def _undo_daylight_saving(seconds: Array, start: float, places: Places, calendar: Calendar) -> Times:
-    """Elapsed time from the readings of a wall clock, which are `start` + `seconds` after 1970."""
-    rows = np.flatnonzero(~np.isnan(seconds))
-    if len(rows) < 3 and calendar.zone is None:
-        return Times(seconds, start)
-    if len(rows) > 1 and np.median(np.diff(seconds[rows])) < 0:
-        rows = rows[::-1]
-    wall = pd.DatetimeIndex(np.floor(start + seconds[rows]).astype(np.int64).astype("datetime64[s]"))
-    if calendar.zone is None:
-        steps = np.diff(seconds[rows])
-        usual = np.median(steps)
-        jumps = np.flatnonzero(np.abs(np.abs(steps - usual) - _HOUR) < min(usual, _HOUR) / 2)
-        # Clocks change on the hour, early on a Sunday in spring or autumn.
-        due = wall[jumps] + pd.Timedelta(seconds=min(1.5 * usual, _HOUR))
-        change = (due.day_of_week == 6) & due.month.isin([3, 4, 9, 10, 11]) & due.hour.isin([1, 2, 3])
-        change &= due.hour != wall[jumps].hour
-        if change.any():
-            raise DataError(
-                f"The clock jumps by an hour in {places.name(rows[jumps[change] + 1])}, as for daylight saving. "
-                "Give its zone, such as timezone='Europe/Berlin', or timezone='UTC' if the clock never changes."
-            )
-        return Times(seconds, start)
-    try:
-        universal = wall.tz_localize(calendar.zone, ambiguous="infer").tz_convert(None)
-    except Exception as cause:  # pandas 2 raises pytz's own errors
-        raise DataError(
-            f"The timestamps do not fit timezone={calendar.zone.key!r} ({cause}). Check the zone."
-        ) from None
-    shift = (universal - wall).total_seconds().to_numpy()
-    seconds[rows] += shift - shift[0]
-    return Times(seconds, start + shift[0])
+def _undo_daylight_saving(seconds: Array, start: float, places: Places, calendar: Calendar, log: Log) -> Times:
+    shifts = shifts_to_universal(seconds, start, places, calendar.zone, log)
+    first = shifts[np.isnan(seconds).argmin()]
+    return Times(seconds + (shifts - first), start + first)

@@ -23,9 +23,10 @@ MISSING_WORDS = frozenset({
     "#name?", "#null!", "bad", "bad input", "bad data", "bad quality", "bad total", "i/o timeout", "timeout",
     "no data", "no result", "no sample", "comm fail", "calc failed", "failed", "scan off", "shutdown", "intf shut",
     "pt created", "configure", "not connect", "not connected", "out of serv", "over range", "under range",
-    "unit down", "arc off-line",
+    "unit down", "arc off-line", "unavailable", "unknown",
 })  # fmt: skip
-_SWITCH_WORDS = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
+_SWITCHES = ["false/true", "off/on", "closed/open", "no/yes", "stopped/running", "inactive/active"]
+SWITCH_WORDS = {word: float(state) for pair in _SWITCHES for state, word in enumerate(pair.split("/"))}
 
 
 def _number_pattern(point: str, group: str) -> str:
@@ -35,6 +36,7 @@ def _number_pattern(point: str, group: str) -> str:
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_POINT, _COMMA, _EITHER = map(re.compile, (*_NUMBER.values(), "|".join(_NUMBER.values())))
 
 
 @dataclass(frozen=True)
@@ -49,14 +51,12 @@ class Spelling:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
-    return any(re.match(pattern, cell) for pattern in _NUMBER.values())
+    return _EITHER.match(cell) is not None
 
 
 def usual_mark(rows: Iterable[Sequence[str]]) -> str | None:
     """The decimal mark of most cells that can be read in only one way."""
-    balance = sum(
-        bool(re.match(_NUMBER["."], cell)) - bool(re.match(_NUMBER[","], cell)) for row in rows for cell in row
-    )
+    balance = sum(bool(_POINT.match(cell)) - bool(_COMMA.match(cell)) for row in rows for cell in row)
     return "." if balance > 0 else "," if balance < 0 else None
 
 
@@ -93,7 +93,7 @@ def read_signal(column: Column, name: str, places: Places, spelling: Spelling, l
     if (infinite := np.isinf(values) & ~marked).any():
         log.warn(f"{name} is infinite in {places.name(infinite)}; taken as missing.")
     values[marked | infinite] = np.nan
-    if np.isnan(values).all():
+    if np.isnan(values[0]) and np.isnan(values).all():
         raise DataError(f"{name} has only missing values. Choose another column.")
     return values
 
@@ -158,7 +158,7 @@ def _read_words(text: pa.ChunkedArray, values: Array, name: str, places: Places,
     words = pc.utf8_lower(text.take(rows).fill_null(""))
     unknown = ~pc.is_in(words, pa.array(list(spelling.words), words.type)).to_numpy()
     if len(rows) == len(values):  # among numbers, "Off" is a status and not a zero
-        for word, state in _SWITCH_WORDS.items():
+        for word, state in SWITCH_WORDS.items():
             found = pc.equal(words, word).to_numpy() & unknown
             values[found], unknown[found] = state, False
     if unknown.any():

@@ -48,7 +48,8 @@ def confirmed(records: list[Data], point: Point, at_rest: bool | None, jobs: int
         names = records[0].output_names
         outputs = [names.index(suspect.fault.signal)] if suspect.fault.signal in names else range(len(names))
         tasks = [(without, kept, i, point, at_rest) for i in outputs]
-        if not sum(in_parallel(_gain, tasks, jobs)) > _CLEARLY_BETTER:
+        # No plant repeats its values exactly to a rhythm of its own, so held values need no further proof.
+        if not sum(in_parallel(_gain, tasks, jobs)) > _CLEARLY_BETTER * (suspect.fault.kind != "held"):
             found = others
     return [_joined([item.fault for item in found if item.record == number]) for number in range(len(records))]
 
