@@ -24,6 +24,7 @@ nav:
       - examples/column.md
       - examples/historian.md
       - examples/criteria.md
+      - examples/own-methods.md
       - examples/grey-box.md
       - examples/feedback.md
       - examples/operation.md

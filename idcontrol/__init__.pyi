@@ -1,4 +1,7 @@
 # The public names. Type checkers read this file, and __init__.py loads each name from it on first use.
+from .baselines.data_driven import SPC as SPC
+from .baselines.data_driven import DeePC as DeePC
+from .baselines.pid import PID as PID
 from .data.inspection import inspect as inspect
 from .data.readers.reader import read_data as read_data
 from .data.record import Data as Data
@@ -12,6 +15,7 @@ from .errors import IdcontrolError as IdcontrolError
 from .errors import IdcontrolWarning as IdcontrolWarning
 from .errors import LimitError as LimitError
 from .identify.by_output import ByOutput as ByOutput
+from .identify.criteria.definitions import Criterion as Criterion
 from .identify.criteria.definitions import KStep as KStep
 from .identify.criteria.definitions import MultiStep as MultiStep
 from .identify.criteria.definitions import OneStep as OneStep
@@ -21,6 +25,7 @@ from .identify.criteria.definitions import matched as matched
 from .identify.diagnostics.nonparametric import estimate_frequency_response as estimate_frequency_response
 from .identify.diagnostics.nonparametric import hankel_singular_values as hankel_singular_values
 from .identify.diagnostics.validation import excitation_order as excitation_order
+from .identify.direct.estimator import Estimator as Estimator
 from .identify.direct.polynomial import GLS as GLS
 from .identify.direct.polynomial import IV as IV
 from .identify.direct.polynomial import LHLS as LHLS
@@ -58,12 +63,14 @@ from .mpc.controller import load_controller as load_controller
 from .mpc.objective import Objective as Objective
 from .mpc.observer import Observer as Observer
 from .report.plotting import plot as plot
+from .report.reports import write_latex as write_latex
 from .report.reports import write_report as write_report
 from .runtime.adaptive import AdaptiveMPC as AdaptiveMPC
 from .runtime.monitoring import check_loop as check_loop
 from .simulation.analysis import analyze as analyze
+from .simulation.controllers import Controller as Controller
 from .simulation.dynamics import ODE as ODE
-from .simulation.loop import Experiment as Experiment
+from .simulation.experiment import Experiment as Experiment
 from .simulation.loop import simulate_loop as simulate_loop
 from .simulation.plant import Disturbance as Disturbance
 from .simulation.plant import Plant as Plant

@@ -20,14 +20,19 @@ _MOST_LINES = 100  # for one list: a longer one is not read by eye
 
 
 def write_text(path: PathLike, text: str) -> Path:
-    """Write UTF-8 text so that a reader sees the old file or the new one, never a part."""
+    """As UTF-8, by `write_bytes`."""
+    return write_bytes(path, text.encode())
+
+
+def write_bytes(path: PathLike, content: bytes) -> Path:
+    """Write so that a reader sees the old file or the new one, never a part."""
     target = Path(os.path.expanduser(path))
     draft = target.parent / f".{uuid.uuid4().hex}.tmp"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
-            with draft.open("w", encoding="utf-8", newline="") as file:
-                file.write(text)
+            with draft.open("wb") as file:
+                file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(target)

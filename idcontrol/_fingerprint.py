@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import pickle
+import platform
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
@@ -13,6 +14,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from idcontrol import __version__
 
 
 def fingerprint(value: Any) -> str:
@@ -26,8 +29,13 @@ def fingerprint(value: Any) -> str:
 @functools.cache
 def _installation() -> bytes:
     sources = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
-    versions = [metadata.version(name).encode() for name in ("numpy", "scipy", "numba", "cvxpy", "daqp")]
-    return hashlib.sha256(b"".join(sources + versions)).digest()
+    return hashlib.sha256(b"".join(sources) + repr(versions()).encode()).digest()
+
+
+def versions() -> dict[str, str]:
+    """Of Python and of the packages on which the numbers depend."""
+    packages = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "cvxpy", "daqp")}
+    return {"idcontrol": __version__, "python": platform.python_version(), **packages}
 
 
 def _pieces(value: Any, seen: dict[int, Any]) -> Iterator[bytes]:
@@ -72,11 +80,13 @@ def _parts(value: Any) -> list[Any]:
         if value.__module__.partition(".")[0] == "idcontrol":
             return [value.__qualname__]
         members = [item for base in value.__mro__ for item in vars(base).items()]
-        return [
-            item
-            for item in members
-            if isinstance(item[1], types.FunctionType | int | float) and item[0] != "__firstlineno__"
-        ]
+        # Python 3.14 keeps annotations as functions, which close over things that have no lasting identity.
+        members = [item for item in members if not item[0].startswith(("__firstlineno__", "__annotate"))]
+        return [item for item in members if isinstance(item[1], types.FunctionType | int | float)]
+    if hasattr(value, "_identity"):  # it holds a solver or native memory beside what defines it
+        return [type(value), value._identity]
+    if type(value).__module__.partition(".")[0] == "control":  # its name counts the systems made so far
+        return [{name: item for name, item in vars(value).items() if name != "name"}]
     if hasattr(value, "__dict__"):
         cached = {
             name for name in vars(value) if isinstance(getattr(type(value), name, None), functools.cached_property)

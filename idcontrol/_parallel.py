@@ -6,11 +6,14 @@ import ctypes
 import gc
 import multiprocessing
 import os
+import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
+from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 
 from idcontrol._checks import whole
@@ -29,19 +32,45 @@ def in_parallel(
     function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], jobs: int, progress: Progress | None = None
 ) -> list[Result]:
     """The function's result for each tuple of arguments, in their order. A single task runs in this process."""
-    if check_jobs(jobs) == 1 or len(tasks) < 2:
-        running = (_call(function, arguments) for arguments in tasks)
-    else:
-        from joblib import Parallel, delayed
-
-        workers = Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
-        running = workers(delayed(_in_worker)(function, arguments) for arguments in tasks)
     results = []
-    for result in running:
+    for result in as_they_finish(function, tasks, jobs):
         results.append(result)
         if progress:
             progress(len(results), len(tasks))
     return results
+
+
+def as_they_finish(
+    function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], jobs: int, ordered: bool = True
+) -> Iterator[Result]:
+    """The same, each as soon as it is there."""
+    if check_jobs(jobs) == 1 or len(tasks) < 2:
+        return (_call(function, arguments) for arguments in tasks)
+    from joblib import Parallel, delayed
+
+    start = {"initializer": _prepare_worker, "initargs": (os.getpid(),)}
+    workers = Parallel(
+        jobs, return_as="generator" + "_unordered" * (not ordered), batch_size=1, max_nbytes=None, **start
+    )
+    with _interrupts_held_back():
+        return iter(workers(delayed(_in_worker)(function, arguments) for arguments in tasks))
+
+
+@contextmanager
+def _interrupts_held_back() -> Iterator[None]:
+    """Workers inherit the blocked signal, so that Ctrl-C during their start reaches only this process."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from joblib.externals.loky.backend import resource_tracker as loky_tracker
+
+    for tracker in (resource_tracker, loky_tracker):  # starting one unblocks the signal
+        tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def phase(progress: Progress | None, start: float, stop: float) -> Progress | None:
@@ -51,23 +80,27 @@ def phase(progress: Progress | None, start: float, stop: float) -> Progress | No
     return lambda done, total: progress(round(100 * (start + (stop - start) * done / total)), 100)
 
 
+def _prepare_worker(parent: int) -> None:
+    """End when the parent does, even if that was during this worker's start. A killed parent cannot see to it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
 @cache
-def prepare_worker() -> None:
-    """In a worker process, watch the parent and end when it does. A killed parent cannot end its workers itself."""
-    if parent := multiprocessing.parent_process():
-        gc.freeze()  # joblib collects garbage every second, and need not search the imported modules each time
-
-        def watch() -> None:
-            while os.getppid() == parent.pid:
-                time.sleep(0.5)
-            os._exit(1)
-
-        if os.getppid() == parent.pid:
-            threading.Thread(target=watch, daemon=True).start()
+def _freeze_imports() -> None:
+    """joblib collects garbage every second, and need not search the imported modules each time."""
+    if multiprocessing.parent_process():
+        gc.freeze()
 
 
 def _in_worker(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
-    prepare_worker()
+    _freeze_imports()
     result = _call(function, arguments)
     _return_freed_memory()
     return result

@@ -19,3 +19,7 @@ class Settings:
                 )
                 shown.append(f"{item.name}={text if len(text) <= 60 else '...'}")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Unstated(int):
+    """A default that can be told from the same number given by the user."""

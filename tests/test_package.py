@@ -16,7 +16,19 @@ from plants import armax_record
 import idcontrol as idc
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["data", "models", "identify", "mpc", "simulation", "synthesis", "runtime", "studies", "report", "cli"]
+LAYERS = [
+    "data",
+    "models",
+    "identify",
+    "mpc",
+    "simulation",
+    "baselines",
+    "synthesis",
+    "runtime",
+    "studies",
+    "report",
+    "cli",
+]
 MAY_IMPORT = {layer: set(LAYERS[:place]) for place, layer in enumerate(LAYERS)}
 MAY_IMPORT["mpc"].remove("identify")
 MAY_IMPORT["simulation"].remove("identify")

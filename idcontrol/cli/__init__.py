@@ -118,6 +118,9 @@ def main() -> None:
 @click.option("--sweep-detune", type=_NUMBERS, help="Factors on the move weight, as 1,10,100.")
 @click.option("--sweep-horizon", type=_List(int), help="Identification horizons.")
 @click.option("--sweep-samples", type=_List(int), help="Record lengths.")
+@click.option("--sweep-noise", type=_NUMBERS, help="Factors on all noise and disturbances.")
+@click.option("--sweep", multiple=True, metavar="NAME=VALUES", help="Any setting, as objective.horizon=10,20.")
+@click.option("--latex", is_flag=True, help="Also write the tables as LaTeX and the figures as PDF.")
 @_OUT
 def compare(**arguments: Any) -> None:
     """Rank the candidates of SCENARIO, a shipped name or a TOML file, by closed-loop cost.

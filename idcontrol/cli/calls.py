@@ -23,6 +23,17 @@ def parse_criterion(text: str) -> Any:
     return from_table(CRITERIA, _call_as_table(text, CRITERIA | ARGUMENTS["objective"]), "criterion")
 
 
+def parse_sweep(text: str) -> tuple[str, list[Any]]:
+    """A setting and its values, such as ``objective.horizon=10,20`` or ``experiment.signal=prbs,chirp``."""
+    name, _, values = text.partition("=")
+    if not values:
+        raise ArgumentError(f"--sweep {text} must be NAME=VALUES, as objective.horizon=10,20.")
+    try:
+        return name.strip(), list(ast.literal_eval(f"[{values}]"))
+    except (SyntaxError, ValueError):
+        return name.strip(), [value.strip() for value in values.split(",")]
+
+
 def _call_as_table(text: str, kinds: Mapping[str, Any]) -> Table:
     """The table for a call with literal arguments. The text is parsed, never run."""
 

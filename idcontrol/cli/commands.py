@@ -40,12 +40,23 @@ _OBJECTIVE = (
 
 
 def compare(
-    scenario: str, runs: int | None, jobs: int, seed: int | None, scheduler: str | None, out: Path, **sweeps: Any
+    scenario: str,
+    runs: int | None,
+    jobs: int,
+    seed: int | None,
+    scheduler: str | None,
+    sweep: tuple[str, ...],
+    latex: bool,
+    out: Path,
+    **sweeps: Any,
 ) -> None:
+    from idcontrol.cli.calls import parse_sweep
+
     stated = idc.load_scenario(scenario)
     changed = replace(
         stated.sweeps, **{name.removeprefix("sweep_"): values for name, values in sweeps.items() if values}
     )
+    changed = replace(changed, settings={**(changed.settings or {}), **dict(map(parse_sweep, sweep))} or None)
     with progress("Runs") as advance:
         result = idc.compare(
             stated,
@@ -62,6 +73,8 @@ def compare(
     ]
     show(tables.ranking(result))
     say(*result.findings, "", f"Report: {report}")
+    if latex:
+        say(f"Tables and figures: {idc.write_latex(result, out / 'latex')[0].parent}")
 
 
 def inspect(out: Path, **reading: Any) -> None:

@@ -14,6 +14,7 @@ from idcontrol._checks import Array, floats, one_of, positive, signal_indices, s
 from idcontrol.data.durations import SECONDS
 from idcontrol.data.faults import Fault
 from idcontrol.data.quality import find_faults
+from idcontrol.data.rest import starts_at_rest
 from idcontrol.errors import ArgumentError, DataError, warn
 
 if TYPE_CHECKING:
@@ -113,7 +114,6 @@ class Data:
         measurement. If a test from rest begins within the filter's reach, a few rows of that rest are put ahead.
         """
         from idcontrol.data.decimate import decimate, decimate_from_rest
-        from idcontrol.data.rest import starts_at_rest
 
         ratio = positive("The sample time for resample=", dt) / self.dt
         if not 1 - _CLOCK_TOLERANCE <= ratio <= len(self) * (1 + 1e-9):

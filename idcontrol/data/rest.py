@@ -6,10 +6,11 @@ that the plant was at rest tells them apart.
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
 from idcontrol._checks import Array
-from idcontrol.data.record import Data
 
 FEW_MOVES = 6
 """With fewer moves of an input than this, the start of a record is a large part of what it tells."""
@@ -19,7 +20,12 @@ _ROWS_TO_JUDGE = 4  # fewer rows cannot show a trend
 _SIGNIFICANT = 4.0  # standard errors
 
 
-def starts_at_rest(record: Data, operating_point: tuple[Array, Array] | None) -> bool:
+class _Record(Protocol):
+    u: Array
+    y: Array
+
+
+def starts_at_rest(record: _Record, operating_point: tuple[Array, Array] | None) -> bool:
     """Whether this is a test with few steps, in which no output moves before the first of them."""
     if not record.u.size:
         return False

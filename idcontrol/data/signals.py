@@ -85,6 +85,24 @@ def step_test(samples: int, amplitude: ArrayLike = 1.0, hold: int = 1) -> Array:
     return np.vstack([np.zeros((-(-hold // 4), len(size))), signal])[:samples]
 
 
+def chirp(samples: int, amplitude: ArrayLike = 1.0, hold: int = 1) -> Array:
+    """For each input in turn, a sine whose period falls evenly in its logarithm, down to `2 * hold` samples."""
+    size, _ = _sizes(samples, amplitude, hold)
+    length = -(-samples // len(size))
+    phase = np.cumsum(np.geomspace(min(4 * np.pi / length, np.pi / hold), np.pi / hold, length))
+    return np.kron(np.diag(size), np.sin(phase)[:, None])[:samples]
+
+
+def multisine(samples: int, amplitude: ArrayLike = 1.0, hold: int = 1, seed: int | np.random.Generator = 0) -> Array:
+    """Equal sines with random phases, down to a period of `2 * hold` samples. The inputs share no frequency."""
+    size, _ = _sizes(samples, amplitude, hold)
+    lines = np.arange(1, max(samples // (2 * hold), len(size)) + 1)
+    spectrum = np.zeros((lines[-1] + 1, len(size)), dtype=complex)
+    spectrum[lines, lines % len(size)] = np.exp(2j * np.pi * np.random.default_rng(seed).random(len(lines)))
+    signal = np.fft.irfft(spectrum, samples, axis=0)
+    return size * signal / (np.abs(signal).max(axis=0) + 1e-300)
+
+
 def _maximum_length_sequence(bits: int) -> Array:
     """One period of a shift register that starts with ones.
 

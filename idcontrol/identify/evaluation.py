@@ -12,7 +12,9 @@ from idcontrol._threads import one_blas_thread
 from idcontrol.data.record import Data, as_records
 from idcontrol.errors import ArgumentError, FitError
 from idcontrol.identify.criteria.definitions import Criterion
-from idcontrol.identify.fitting import Fitter, IndirectCriterion
+from idcontrol.identify.fitting import Fitter
+from idcontrol.identify.function_criterion import as_criterion
+from idcontrol.identify.indirect import IndirectCriterion
 from idcontrol.identify.result import Fit
 from idcontrol.identify.structures.base import AffineParametrization, Parametrization, Structure
 from idcontrol.identify.training import TrainingSet
@@ -47,7 +49,8 @@ def criterion_value(
     1
     """
     parameters, model = (model.parameters, model.model) if isinstance(model, Fit) else ({}, model)
-    if not isinstance(criterion, Criterion) or not isinstance(model, InnovationModel):
+    criterion = as_criterion(criterion)
+    if not isinstance(model, InnovationModel):
         raise ArgumentError("criterion_value takes a criterion such as MultiStep(20), a model or a Fit, and the data.")
     for record in as_records(data):
         model.check_record(record)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +22,9 @@ from idcontrol.identify.diagnostics.doubts import uneven_errors
 from idcontrol.identify.diagnostics.feedback import under_feedback
 from idcontrol.identify.diagnostics.uncertainty import Uncertainty, covariance_root, level_root
 from idcontrol.identify.direct.estimator import Estimator
+from idcontrol.identify.direct.foreign import as_method
+from idcontrol.identify.function_criterion import as_criterion
+from idcontrol.identify.indirect import IndirectCriterion
 from idcontrol.identify.operating_point import realized
 from idcontrol.identify.optimise.exploration import ONE_STEP, Starts
 from idcontrol.identify.optimise.optimiser import LOOSE, Solution, minimise
@@ -33,15 +35,14 @@ from idcontrol.identify.optimise.uneven_noise import uneven_minimum
 from idcontrol.identify.result import Fit
 from idcontrol.identify.structures.base import Method, Structure
 from idcontrol.identify.training import TrainingSet
-from idcontrol.models.innovation import InnovationModel
 
 STARTS_WHEN_SCREENING, ITERATIONS_WHEN_SCREENING = 3, 40
 
 
 def fit(
     data: Data | Sequence[Data],
-    structure: Method,
-    criterion: Criterion | None = None,
+    structure: Method | Callable[..., Any],
+    criterion: Criterion | Callable[..., Any] | None = None,
     *,
     operating_point: tuple[ArrayLike, ArrayLike] | None = None,
     max_iterations: int = 200,
@@ -58,9 +59,11 @@ def fit(
     data : Data, or a list of them
         Each experiment gets its own initial state, and its own level unless one of them holds an input constant.
     structure
-        A structure such as `ARMAX`, or a direct estimator such as `Subspace`, which takes no criterion.
+        A structure such as `ARMAX`, or an estimator, which takes no criterion: one such as `Subspace`, or any
+        function from a record to a model.
     criterion : optional
-        By default ``OneStep(loss="ml")``, in which a stretch of far larger errors counts less, with a doubt.
+        By default ``OneStep(loss="ml")``, in which a stretch of far larger errors counts less, with a doubt. It may
+        be any function of a model and a record that gives errors to square and sum, or one number.
     operating_point : (u_op, y_op), optional
         An equilibrium that is known; by default one is estimated.
     max_iterations : int
@@ -86,6 +89,7 @@ def fit(
     >>> idc.fit(data, idc.Process(1)).model.gain.round(1)
     array([[2.]])
     """
+    structure, criterion = as_method(structure), None if criterion is None else as_criterion(criterion)
     values = start.parameters if isinstance(start, Fit) else start
     if values is not None and (isinstance(structure, Estimator) or not isinstance(values, Mapping)):
         raise ArgumentError("start takes an earlier Fit or a mapping of parameters, for a structure such as ARMAX.")
@@ -103,22 +107,6 @@ def fit(
     return result
 
 
-@dataclass(frozen=True, repr=False)
-class IndirectCriterion(Criterion):
-    """A criterion that is no function of the prediction errors, and so brings its own search."""
-
-    def step_weights(self, ny: int) -> None:
-        return None
-
-    @abstractmethod
-    def minimise(self, fitter: Fitter) -> Fit:
-        """The fit of the fitter's structure to its records."""
-
-    @abstractmethod
-    def value(self, model: InnovationModel, training: TrainingSet) -> float:
-        """What `minimise` would report as the loss of this model."""
-
-
 class Fitter:
     """Fits one structure under any number of criteria, which share the search for one-step minima."""
 
@@ -134,9 +122,7 @@ class Fitter:
         regularise: bool = True,
         starts: Starts | None = None,
     ) -> None:
-        if not isinstance(structure, Method):
-            raise ArgumentError(f"structure must be one such as ARX(2, 2) or StateSpace(3), not {structure!r}.")
-        self.training, self.structure, self.max_starts = training, structure, max_starts
+        self.training, self.structure, self.max_starts = training, as_method(structure), max_starts
         self.start, self.loose, self.skip, self.regularise = start, loose, skip, regularise
         self.max_iterations, self.starts = whole("max_iterations", max_iterations, 1), starts
 
@@ -144,6 +130,7 @@ class Fitter:
         """The fit under one criterion. `uneven_noise` lets noisy stretches count less in the default one."""
         if isinstance(self.structure, Estimator) and criterion is not None:
             raise ArgumentError(f"{self.structure} is a direct estimator and minimises no criterion. Leave it out.")
+        criterion = None if criterion is None else as_criterion(criterion)
         try:
             with one_blas_thread():
                 if isinstance(self.structure, Estimator):
@@ -162,6 +149,10 @@ class Fitter:
     def one_step_minimum(self) -> Solution:
         """The best minimum of the stationary predictor's errors, from which every criterion's search starts."""
         return self._minima[0]
+
+    def loose_fit(self) -> Fit:
+        """The one-step fit at that minimum, without further polish."""
+        return self.continued(self.max_iterations, loose=True).under(ONE_STEP)
 
     def minimum(self, criterion: Criterion) -> Solution:
         """Where a criterion of prediction errors is least. Noise parameters that it ignores are not fitted."""
@@ -218,7 +209,7 @@ class Fitter:
 
     def _by_output(self, structure: ByOutput, criterion: Criterion | None) -> Fit:
         if self.start is not None or isinstance(criterion, IndirectCriterion):
-            raise ArgumentError("ByOutput takes neither start= nor ClosedLoop. Fit one of its structures in that way.")
+            raise ArgumentError("ByOutput takes no start=, ClosedLoop or function. Fit one of its structures that way.")
         settings, fits = (self.max_iterations, self.max_starts, None, self.loose, self.skip, self.regularise), []
         for i, (part, inputs) in enumerate(structure.parts(self.training)):
             fits.append(Fitter(self.training.part(inputs, [i]), part, *settings).under(of_one_output(criterion)))
@@ -285,8 +276,6 @@ class Fitter:
         return [f"The record was taken under feedback, which biases {criterion}. Use OneStep or ClosedLoop."] * fed
 
     def _check(self, criterion: Criterion) -> None:
-        if not isinstance(criterion, Criterion):
-            raise ArgumentError(f"criterion must be one such as OneStep() or MultiStep(20), not {criterion!r}.")
         steps = criterion.step_weights(self.training.ny)
         if steps is None and not self.training.nu:
             raise ArgumentError("Simulation has no meaning for a time series: there is no input to simulate from.")

@@ -274,6 +274,13 @@ class StochasticModel(ABC):
         system = self.sampled(positive("dt", dt))
         return InnovationModel(*system.realize(self.shape[1]), system.stationary[1], dt)
 
+    def _state_space(self, dt: float) -> StochasticStateSpace:
+        """The sampled system with its dead times as states."""
+        system = self.sampled(dt)
+        A, B, C, D = system.with_delay_states(self.shape[1])
+        ny, noise = len(C), np.pad(system.joint_noise, (0, len(A) - len(system.A)))
+        return StochasticStateSpace(A, B, C, D, noise[ny:, ny:], noise[:ny, :ny], noise[ny:, :ny])
+
 
 class StochasticStateSpace(StochasticModel):
     """x(k+1) = A x + B u + w and y = C x + D u + v, with white noises that may be correlated.

@@ -178,6 +178,32 @@ def reachable_part(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     return basis.T @ scaled @ basis, basis.T @ (size * B), C / size.T @ basis
 
 
+def without_hidden_growth(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """Without the unstable modes that no input reaches or no output shows.
+
+    A transfer matrix that is realized element by element has such copies of a pole that its elements share. One state
+    is eliminated for each, so that the others keep their meaning.
+    """
+    for _ in range(2):  # the second pass is on the dual system
+        if spectral_radius(A) > 1 + 1e-6:
+            triangle, basis, count = linalg.schur(
+                A.T, sort=lambda real, imaginary: np.hypot(real, imaginary) > 1 + 1e-6
+            )
+            shifted = triangle[:count, :count].T - np.eye(count)
+            driving = basis[:, :count].T @ unit_columns(B)
+            driving *= np.linalg.norm(driving, axis=0) > 1e-12
+            reached = reachable_basis(shifted / np.linalg.norm(shifted), driving, 1e-7)
+            if reached.shape[1] < count:
+                hidden = (basis[:, :count] @ null_space(reached.T, 0.5)).T
+                gone = linalg.qr(hidden, pivoting=True)[2][: len(hidden)]
+                kept = np.setdiff1d(np.arange(len(A)), gone)
+                back = np.eye(len(A))[:, kept]
+                back[gone] = -np.linalg.solve(hidden[:, gone], hidden[:, kept])
+                A, B, C = A[kept] @ back, B[kept], C @ back
+        A, B, C = A.T, C.T, B.T
+    return A, B, C
+
+
 def unit_columns(matrix: Array) -> Array:
     """Each column divided by its length; zero columns stay."""
     length = np.linalg.norm(matrix, axis=0)

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from idcontrol import _limits
-from idcontrol._checks import Array, finite, per_signal
+from idcontrol._checks import Array, finite, per_signal, positive
 from idcontrol.errors import ArgumentError
 from idcontrol.models.discretise import accumulated_noise, hold, split_delay
-from idcontrol.models.innovation import StochasticModel
+from idcontrol.models.innovation import InnovationModel, StochasticModel, StochasticStateSpace
+from idcontrol.models.linear import spectral_radius, square_root, without_hidden_growth
 from idcontrol.models.tapped import TappedSystem
 
 
@@ -110,6 +111,18 @@ class TransferMatrix(StochasticModel):
         used = np.flatnonzero(np.vstack([B, D]).any(axis=0))
         kept = tuple(taps[column] for column in used)
         return TappedSystem(A, B[:, used], C, D[:, used], kept, noise=noise)
+
+    def to_model(self, dt: float) -> InnovationModel:
+        system = self.sampled(positive("dt", dt))
+        grows = spectral_radius(system.A) > 1 + 1e-6
+        return StochasticModel.to_model(self._state_space(dt) if grows else self, dt)
+
+    def _state_space(self, dt: float) -> StochasticStateSpace:
+        whole, nu = super()._state_space(dt), self.shape[1]
+        if spectral_radius(whole.A) <= 1 + 1e-6:
+            return whole
+        A, driving, C = without_hidden_growth(whole.A, np.hstack([whole.B, square_root(whole.Q)]), whole.C)
+        return StochasticStateSpace(A, driving[:, :nu], C, whole.D, driving[:, nu:] @ driving[:, nu:].T, whole.R)
 
 
 def _polynomial(name: str, coefficients: ArrayLike) -> tuple[float, ...]:

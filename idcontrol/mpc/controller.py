@@ -17,6 +17,7 @@ from idcontrol._threads import one_blas_thread
 from idcontrol.data.codes import is_code
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError, FormatError, warn
+from idcontrol.models.foreign import is_linear_system, model_of_system
 from idcontrol.models.innovation import InnovationModel, control_labels, model_from_dict
 from idcontrol.mpc.estimates import carried_over, state_after, with_signals_of
 from idcontrol.mpc.formulation import Formulation
@@ -44,7 +45,8 @@ class MPC:
 
     Parameters
     ----------
-    model : InnovationModel
+    model : InnovationModel, or a discrete python-control system
+        A system has no noise model and no operating point, so call `take_over` unless the plant rests at zero.
     objective : Objective
     offset_free : bool or float
         Add integrating noise where the model has none. A float is the pole of that estimate; by default
@@ -97,6 +99,7 @@ class MPC:
         valid: Ranges | None = None,
         observer: Observer | None = None,
     ) -> None:
+        model = model_of_system(model) if is_linear_system(model) else model
         with one_blas_thread():
             form = Formulation(model, objective, offset_free, measured, disturbance_model, observer)
         self._model, self._objective, self._detune, self._terms = model, objective, detune, (constraints, cost)
@@ -122,6 +125,10 @@ class MPC:
         """A copy is built anew, since the workspace and the views into shared arrays cannot be copied."""
         build = partial(MPC, detune=self.detune, constraints=self._terms[0], cost=self._terms[1], **self._options)
         return build, (self.model, self.objective), self._running_state()
+
+    @property
+    def _identity(self) -> list[Any]:
+        return [self.model, self.objective, self.detune, self._terms, self._options]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._reconfigure(self.model, self.objective, self.detune, state["manual"], state["out_of_service"])
@@ -237,6 +244,7 @@ class MPC:
 
         New values for the present limits need no rebuild. A new model has the same signals and sample time.
         """
+        model = model_of_system(model, self.model.dt) if is_linear_system(model) else model
         self._reconfigure(
             self.model if model is None else with_signals_of(self.model, model),
             self.objective if objective is None else objective,

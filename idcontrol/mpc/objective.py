@@ -137,6 +137,12 @@ class Objective(Settings):
             changes["du_max"] = np.where(held, 0.0, sized.du_max)
         return replace(self, **changes) if changes else self
 
+    def with_horizon(self, horizon: int) -> Objective:
+        """The same at another horizon, without the moves that lie beyond it."""
+        moves = self.control_horizon and min(self.control_horizon, horizon)
+        blocks = None if self.blocks is None else list(self.blocks)[: int(np.sum(self.move_times < horizon))]
+        return replace(self, horizon=horizon, control_horizon=moves, blocks=blocks)
+
     def to_dict(self) -> dict[str, Any]:
         """The constructor's arguments by name."""
         values = {item.name: getattr(self, item.name) for item in fields(self)}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 from scipy import linalg
 
@@ -130,6 +132,7 @@ def _mirroring_gain(F: Array, C: Array) -> Array | None:
     The inverse of the covariance obeys a Lyapunov equation. A Riccati solver can fail here without a word.
     """
     backwards = np.linalg.inv(F).T
-    information = linalg.solve_discrete_lyapunov(backwards, C.T @ C)
+    with warnings.catch_warnings(action="ignore"):  # its conditioning is judged below
+        information = linalg.solve_discrete_lyapunov(backwards, C.T @ C)
     strengths = np.linalg.eigvalsh(information)
     return F @ np.linalg.solve(information, C.T) if strengths[0] > _UNSEEN * max(strengths[-1], 1.0) else None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import cvxpy as cp
 import daqp
@@ -13,7 +13,6 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.errors import ArgumentError, warn
-from idcontrol.mpc.problem import Statement
 
 # The defaults bound the error of the cost, which leaves only half as many digits in the moves.
 _ACCURACY: dict[str | None, dict[str, Any]] = {
@@ -21,6 +20,19 @@ _ACCURACY: dict[str | None, dict[str, Any]] = {
     "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 100_000},
     "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8},
 }
+
+
+class Statement(Protocol):
+    """A cvxpy problem with one vector of parameters that ends in 1, and the variable whose value is wanted."""
+
+    @property
+    def problem(self) -> Any: ...
+    @property
+    def variable(self) -> Any: ...
+    @property
+    def parameters(self) -> Any: ...
+    @property
+    def slope_without_limits(self) -> Array | None: ...
 
 
 class GeneralSolver:

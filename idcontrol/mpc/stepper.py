@@ -93,7 +93,7 @@ class Stepper:
 
     def take(self, setpoint: ArrayLike, disturbance: ArrayLike | None) -> None:
         """Check a step's setpoints and disturbances, before anything is changed."""
-        _fill("setpoint", self._setpoints, setpoint, self.form.model.output_names)
+        fill_preview("setpoint", self._setpoints, setpoint, self.form.model.output_names)
         if not math.isfinite(self._setpoints.sum()):
             unset = ~np.isfinite(self._setpoints)
             if self._layer is None and (unset.any(axis=0) & (np.diag(self.form.sized.Q) > 0)).any():
@@ -105,7 +105,7 @@ class Stepper:
                 f"step needs disturbance= exactly when the MPC has measured= inputs; it has {list(names)}."
             )
         if disturbance is not None:
-            _fill("disturbance", self._disturbances, disturbance, names)
+            fill_preview("disturbance", self._disturbances, disturbance, names)
 
     def step(self, y: Array) -> str:
         """Leave the new input in `applied`, and return the status."""
@@ -150,7 +150,7 @@ def _reachable(form: Formulation) -> Array:
     return reach_of_inputs(form) @ np.where(room < _NO_LIMIT, room, 0.0)
 
 
-def _fill(name: str, table: Array, values: ArrayLike, names: Sequence[str]) -> None:
+def fill_preview(name: str, table: Array, values: ArrayLike, names: Sequence[str]) -> None:
     """Write one value for each signal, or a preview of them, over the horizon."""
     given, (steps, signals) = numbers_in_order(name, values, names), table.shape
     if given.ndim == 0 or given.shape == (signals,):

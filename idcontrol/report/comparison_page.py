@@ -15,6 +15,10 @@ _SWEEPS = {
     ),
     "horizon": ("Identification horizon", "The multi-step candidates, refitted at other horizons."),
     "samples": ("Record length", "Every candidate, refitted to shorter or longer experiments."),
+    "noise": (
+        "Noise",
+        "All noise and disturbances scaled alike. The ratios are against the reference under that noise.",
+    ),
 }
 
 
@@ -32,7 +36,7 @@ def comparison_page(comparison: Comparison) -> Page:
         figures.ranking(comparison),
     )
     if len(names) > 1:
-        explanation = "Each candidate against the best in the same run: the median, with a bootstrap interval."
+        explanation = "Each candidate against the best in the same run. All the intervals hold together at 95 %."
         page.section("Paired differences", explanation, tables.differences(comparison))
     traces = {
         name: comparison.traces[name] for name in ("true model", *comparison.table["name"]) if name in comparison.traces
@@ -42,20 +46,20 @@ def comparison_page(comparison: Comparison) -> Page:
         moved = inputs[: np.shape(next(iter(traces.values()))["u"])[-1]]
         loops = figures.loops(traces, scenario["setpoints"], dt, moved, outputs, names)
         page.section("Closed loop", "The first run, without sensor noise.", loops, tables.scores(comparison))
-        responses = {name: trace["step_response"] for name, trace in traces.items()}
+    if responses := {name: trace["step_response"] for name, trace in traces.items() if "step_response" in trace}:
         page.section(
             "Step responses",
             "The models of the first run.",
             figures.step_responses(responses, dt, inputs, outputs, order=names),
         )
     for over in comparison.sweeps["sweep"].unique():
-        page.section(
-            *_SWEEPS[over], figures.sweep(comparison, over), *[tables.best_tunings(comparison)] * (over == "detune")
-        )
+        words = _SWEEPS.get(over, (f"Sweep of {over}", "The same runs with only this setting changed."))
+        page.section(*words, figures.sweep(comparison, over), *[tables.best_tunings(comparison)] * (over == "detune"))
     settings = [
         ["experiment", scenario["experiment"]],
         ["objective", scenario["objective"]],
         *scenario["methods"].items(),
+        *([name, version] for name, version in scenario.get("versions", {}).items()),
     ]
     page.section("Settings", f"Seed {scenario['seed']}.", tables.Table(["", ""], settings))
     return page

@@ -166,18 +166,25 @@ def sweep(comparison: Comparison, over: str) -> Figure:
     """The cost ratio against the swept value; for `detune` also tracking error against input movement."""
     rows = comparison.sweeps[comparison.sweeps["sweep"] == over]
     figure, axes = grid(1, 2 if over == "detune" else 1, height=3.2)
+    values = list(dict.fromkeys(rows["value"]))
+    if worded := any(isinstance(value, str) for value in values):
+        axes[0, 0].set_xticks(range(len(values)), map(text, values))
     for name, style in line_styles(list(comparison.scenario["methods"])).items():
         swept = rows[rows["name"] == name].replace(np.inf, np.nan)
         if len(swept):
-            axes[0, 0].plot(swept["value"], swept["cost_ratio"], marker="o", markersize=4, label=text(name), **style)
+            places = [values.index(value) for value in swept["value"]] if worded else swept["value"]
+            axes[0, 0].plot(places, swept["cost_ratio"], marker="o", markersize=4, label=text(name), **style)
             if over == "detune":
                 axes[0, 1].plot(swept["move_cost"], swept["tracking_cost"], marker="o", markersize=4, **style)
     labels = {"detune": "detune", "horizon": "identification horizon", "samples": "samples in the record"}
-    axes[0, 0].set(xlabel=labels[over], ylabel="median cost ratio")
+    axes[0, 0].set(
+        xlabel=labels.get(over, "factor on the noise" if over == "noise" else text(over)), ylabel="median cost ratio"
+    )
     if over == "detune":
         axes[0, 1].set(xlabel="input movement (move cost)", ylabel="tracking error (tracking cost)")
     for panel in axes.flat if (np.isfinite(rows["cost"]) & (rows["move_cost"] > 0)).any() else ():
-        log_scale(panel.xaxis)
+        if all(not isinstance(value, str) and value > 0 for value in rows["value"]):
+            log_scale(panel.xaxis)
         log_scale(panel.yaxis)
     legend(figure, axes[0, 0])
     return figure

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -12,13 +13,10 @@ from scipy import linalg
 from idcontrol._checks import Array
 from idcontrol.models.innovation import StochasticStateSpace
 from idcontrol.models.linear import driven_states, state_sizes, transfer_at
-from idcontrol.mpc.objective import SizedObjective
+from idcontrol.mpc.objective import Objective, SizedObjective
+from idcontrol.simulation.controllers import Law, linear_law, with_last_input
 from idcontrol.simulation.plant import as_plant, wiring
 
-if TYPE_CHECKING:
-    from idcontrol.mpc.controller import MPC
-
-Law = tuple[Array, Array, Array, Array]
 _MARGINAL = 1e-6  # poles this close to the unit circle are drifts that nothing in the loop can or need move
 _UNBOUNDED = 1.01  # a cost that grows by this factor when the integrators leak half as much has no limit
 
@@ -32,8 +30,11 @@ class Margins(NamedTuple):
     """In degrees."""
 
 
-def analyze(mpc: MPC, plant: Any) -> LoopAnalysis:
+def analyze(mpc: Any, plant: Any, *, objective: Objective | None = None) -> LoopAnalysis:
     """The loop of a controller and a `Plant`, or anything that one can be made from, about its operating point.
+
+    The controller is an `MPC`, a python-control system as for `simulate_loop`, or anything with ``to_control()``.
+    `objective` weighs the cost and the outputs; by default the controller's own.
 
     Returns
     -------
@@ -47,21 +48,27 @@ def analyze(mpc: MPC, plant: Any) -> LoopAnalysis:
     True
     """
     plant = as_plant(plant, mpc)
-    wires, system = wiring(plant, mpc), plant.linearized(True)
+    system, names = plant.linearized(True), (plant.output_names, plant.recorded_names[: len(plant.manipulated)])
+    own = getattr(mpc, "objective", None)
+    stated = objective or (Objective() if hasattr(mpc, "formulation") or not isinstance(own, Objective) else own)
+    weights = stated.for_signals(*names).sized(*map(len, names))
+    if not hasattr(mpc, "formulation"):
+        return LoopAnalysis(with_last_input(linear_law(mpc, plant)), system, weights)
+    wires = wiring(plant, mpc)
+    weights = mpc.formulation.sized if objective is None else weights.reordered(wires.outputs, wires.inputs)
     y, u = np.append(wires.outputs, len(wires.outputs) + wires.measured), wires.inputs
     noises = system.Q, system.R[y][:, y], system.S[:, y]
     system = StochasticStateSpace(system.A, system.B[:, u], system.C[y], system.D[y][:, u], *noises)
-    return LoopAnalysis(mpc.formulation.linear_law(mpc.detune), system, mpc.formulation.sized)
+    return LoopAnalysis(mpc.formulation.linear_law(mpc.detune), system, weights)
 
 
 class LoopAnalysis:
     """Poles, peak sensitivity, margins and the stationary cost of a linear loop."""
 
-    def __init__(
-        self, law: Law, plant: StochasticStateSpace, weights: SizedObjective, factors: Array | float = 1.0
-    ) -> None:
-        """`plant` has the measured disturbances as its last outputs, and `factors` scale its inputs."""
-        self._ny, self._plant, self._weights, self._B = len(weights.Q), plant, weights, plant.B * factors
+    def __init__(self, law: Law, plant: StochasticStateSpace, weights: SizedObjective) -> None:
+        """`plant` has the measured disturbances as its last outputs."""
+        self._ny, self._plant, self._weights, self._B = len(weights.Q), plant, weights, plant.B
+        self._whole_law = law
         sensed = np.delete(np.arange(law[1].shape[1]), slice(self._ny, 2 * self._ny))
         self._law = law[0], law[1][:, sensed], law[2], law[3][:, sensed]
         self._closed = closed_loop_matrix(plant.A, self._B, plant.C, self._law)
@@ -73,6 +80,12 @@ class LoopAnalysis:
             f"Stable loop: peak sensitivity {self.peak_sensitivity:.2f}, gain margin {self.margins.gain.min():.2f}, "
             f"phase margin {self.margins.phase.min():.0f}°, stationary cost {self.stationary_cost:.4g}"
         )
+
+    def with_gains(self, factors: Array | float) -> LoopAnalysis:
+        """The same controller on a plant whose manipulated inputs act so many times as strongly."""
+        plant = copy.copy(self._plant)
+        plant.B = plant.B * factors
+        return LoopAnalysis(self._whole_law, plant, self._weights)
 
     @cached_property
     def poles(self) -> Array:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import copy
+import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,9 @@ from numpy.typing import ArrayLike
 from idcontrol._checks import Array, finite, per_signal, positive
 from idcontrol.errors import ArgumentError
 from idcontrol.models.discretise import hold
+from idcontrol.models.foreign import control_classes, is_linear_system, sampled_system, signal_labels
 from idcontrol.models.innovation import InnovationModel, StochasticModel, StochasticStateSpace
-from idcontrol.models.tapped import TappedSystem
+from idcontrol.simulation.fmu import FMU
 
 Function = Callable[[Array, Array], ArrayLike]
 
@@ -147,7 +150,10 @@ class SteppedDynamics(Dynamics):
         self.y_op = finite("What reset() returns", self.start()[1])
 
     def start(self) -> tuple[Any, Array]:
-        fresh = copy.deepcopy(self.simulator)  # every candidate meets the same plant, random state included
+        try:
+            fresh = copy.deepcopy(self.simulator)  # every candidate meets the same plant, random state included
+        except (TypeError, ValueError):  # it holds native memory, and its own reset must do
+            fresh = self.simulator
         return fresh, np.array(fresh.reset(), dtype=float).ravel()
 
     def output(self, state: tuple[Any, Array], u: Array) -> Array:
@@ -163,7 +169,7 @@ def as_dynamics(
     """The dynamics of anything that `Plant` accepts."""
     if isinstance(system, Dynamics):
         return system
-    from_control = type(system).__module__.partition(".")[0] == "control"
+    from_control = bool(control_classes(system))
     own_dt = system.dt if from_control or isinstance(system, InnovationModel) else None
     own_dt = None if isinstance(own_dt, bool) else own_dt
     if own_dt and dt is not None and not np.isclose(own_dt, dt, atol=0):
@@ -173,13 +179,6 @@ def as_dynamics(
         if not (u_op is y_op is x0 is None):
             raise ArgumentError("An ODE states its own operating point. Leave u_op, y_op and x0 out.")
         return NonlinearDynamics(system, dt)
-    if from_control and not {kind.__name__ for kind in type(system).__mro__} & {
-        "TransferFunction",
-        "NonlinearIOSystem",
-    }:
-        raise ArgumentError(
-            f"A {type(system).__name__} cannot be simulated. Give a transfer function or a state space."
-        )
     if from_control:
         return _from_control(system, dt, u_op, y_op, x0)
     if isinstance(system, InnovationModel):
@@ -188,14 +187,21 @@ def as_dynamics(
         point = (system.u_op if u_op is None else u_op), (system.y_op if y_op is None else y_op)
         return _linear(StochasticStateSpace(*parts), dt, *point, (system.input_names, system.output_names))
     if isinstance(system, StochasticModel):
-        return _linear(_with_delay_states(system.sampled(dt), system.shape[1]), dt, u_op, y_op, (None, None))
+        return _linear(system._state_space(dt), dt, u_op, y_op, (None, None))
+    if isinstance(system, str | os.PathLike) and Path(system).suffix.lower() == ".fmu":
+        unit = FMU(Path(system).expanduser(), dt)
+        if u_op is not None:
+            unit.u_op = per_signal("u_op", finite("u_op", u_op), len(unit.u_op), "input")
+        dynamics = SteppedDynamics(unit, dt, unit.u_op)
+        dynamics.names = unit.names
+        return dynamics
     if hasattr(system, "step") and hasattr(system, "reset"):
         if u_op is None:
             raise ArgumentError("A stepping object needs u_op, with a number for each input.")
         return SteppedDynamics(system, dt, finite("u_op", u_op).ravel())
     raise ArgumentError(
         "A plant is a python-control system, an InnovationModel, a TransferMatrix, a StochasticStateSpace, an ODE, "
-        f"or an object with reset() and step(u); not {type(system).__name__}."
+        f"the path of an FMU, or an object with reset() and step(u); not {type(system).__name__}."
     )
 
 
@@ -210,39 +216,21 @@ def _linear(system: StochasticStateSpace, dt: float, u_op: Any, y_op: Any, names
     return dynamics
 
 
-def _with_delay_states(system: TappedSystem, nu: int) -> StochasticStateSpace:
-    A, B, C, D = system.with_delay_states(nu)
-    ny = len(C)
-    noise = np.pad(system.joint_noise, (0, len(A) - len(system.A)))
-    return StochasticStateSpace(A, B, C, D, noise[ny:, ny:], noise[:ny, :ny], noise[ny:, :ny])
-
-
 def _from_control(system: Any, dt: float, u_op: Any, y_op: Any, x0: ArrayLike | None) -> Dynamics:
-    import control
-
-    discrete = system.isdtime(strict=True)
-    names = tuple(
-        None if labels[0] in ("u[0]", "y[0]") else labels for labels in (system.input_labels, system.output_labels)
-    )
-    if isinstance(system, control.TransferFunction):
-        # Without Slycot, python-control realizes only one element at a time.
-        ny, nu = system.noutputs, system.ninputs
-        elements = control.append(*(control.ss(system[i, j]) for i in range(ny) for j in range(nu)))
-        gather, spread = np.kron(np.eye(ny), np.ones(nu)), np.tile(np.eye(nu), (ny, 1))
-        matrices = elements.A, elements.B @ spread, gather @ elements.C, gather @ elements.D @ spread
-    elif isinstance(system, control.StateSpace):
-        matrices = system.A, system.B, system.C, system.D
-    else:
-        ode = ODE(
-            lambda x, u: system.dynamics(0.0, x, u),
-            np.zeros(system.nstates) if x0 is None else x0,
-            per_signal("u_op", 0.0 if u_op is None else u_op, system.ninputs, "input"),
-            lambda x, u: system.output(0.0, x, u),
-            *names,
+    if is_linear_system(system):
+        return _linear(sampled_system(system, dt), dt, u_op, y_op, signal_labels(system))
+    if "NonlinearIOSystem" not in control_classes(system):
+        raise ArgumentError(
+            f"A {type(system).__name__} cannot be simulated. Give a transfer function or a state space."
         )
-        return NonlinearDynamics(ode, dt, discrete)
-    sampled = StochasticStateSpace(*matrices, 0.0, 0.0, continuous=not discrete).sampled(dt)
-    return _linear(_with_delay_states(sampled, system.ninputs), dt, u_op, y_op, (names[0], names[1]))
+    ode = ODE(
+        lambda x, u: system.dynamics(0.0, x, u),
+        np.zeros(system.nstates) if x0 is None else x0,
+        per_signal("u_op", 0.0 if u_op is None else u_op, system.ninputs, "input"),
+        lambda x, u: system.output(0.0, x, u),
+        *signal_labels(system),
+    )
+    return NonlinearDynamics(ode, dt, system.isdtime(strict=True))
 
 
 def _jacobians(function: Function, x: Array, u: Array) -> tuple[Array, Array]:

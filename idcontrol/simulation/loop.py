@@ -1,122 +1,46 @@
-"""Running a plant: experiments, and closed-loop trials."""
+"""Closed-loop trials."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from idcontrol import _limits
-from idcontrol._checks import Array, finite, one_of, per_signal, whole
-from idcontrol.data.record import Data
-from idcontrol.data.signals import prbs, step_test
-from idcontrol.errors import ArgumentError, DataError, IdcontrolWarning
+from idcontrol._checks import Array, signal_indices
+from idcontrol.errors import ArgumentError, IdcontrolWarning
+from idcontrol.mpc.objective import Objective, SizedObjective
+from idcontrol.simulation.controllers import as_controller
 from idcontrol.simulation.linear_loop import linear_traces, stays_linear
-from idcontrol.simulation.plant import Noise, Plant, Wiring, as_plant, wiring
+from idcontrol.simulation.operators import MPCOperator, operator_for
+from idcontrol.simulation.plant import Noise, Plant, as_plant
 from idcontrol.simulation.scores import LoopResult
 from idcontrol.simulation.trial import Trial
-
-if TYPE_CHECKING:
-    from idcontrol.models.innovation import InnovationModel
-    from idcontrol.mpc.formulation import Formulation
-    from idcontrol.mpc.objective import Objective
 
 Seed = int | Sequence[int]
 _RUNAWAY = 1e9  # times the size of what drives the loop
 
 
-class Controller(Protocol):
-    """What a trial needs of an `MPC` or an `AdaptiveMPC`."""
-
-    @property
-    def model(self) -> InnovationModel: ...
-    @property
-    def objective(self) -> Objective: ...
-    @objective.setter
-    def objective(self, objective: Objective) -> None: ...
-    @property
-    def manual(self) -> tuple[str, ...]: ...
-    @manual.setter
-    def manual(self, inputs: Iterable[str | int]) -> None: ...
-    @property
-    def formulation(self) -> Formulation: ...
-    @property
-    def failures(self) -> int: ...
-    def reset(self) -> None: ...
-    def take_over(self, history: Data) -> None: ...
-    def step(self, y: ArrayLike | None, setpoint: ArrayLike, disturbance: ArrayLike | None = None) -> Array: ...
-
-
-@dataclass(frozen=True)
-class Experiment:
-    """A test of a plant's manipulated inputs about its operating point.
-
-    Parameters
-    ----------
-    samples : int
-    signal : {"prbs", "steps"}
-    amplitude : array_like
-        One number, or one for each manipulated input.
-    hold : int
-        The samples between possible switches.
-    feedback : array_like, shape (manipulated, outputs), optional
-        Runs the test under proportional control: u = u_op + signal - feedback (y - y_op).
-
-    Examples
-    --------
-    >>> idc.Experiment(200, amplitude=0.5, hold=4).run(plant)
-    Data(200 samples, dt=1, ['u1'] -> ['y1'])
-    """
-
-    samples: int = 1000
-    signal: str = "prbs"
-    amplitude: ArrayLike = 1.0
-    hold: int = 1
-    feedback: ArrayLike | None = None
-
-    def __post_init__(self) -> None:
-        whole("samples", self.samples, 1, _limits.SAMPLES)
-        whole("hold", self.hold, 1, _limits.SAMPLES)
-        one_of("signal", self.signal, ("prbs", "steps"))
-
-    def sized(self, plant: Plant) -> tuple[Array, Array]:
-        """The amplitudes and the feedback gain for this plant."""
-        shape = len(plant.manipulated), len(plant.y_op)
-        gain = np.zeros(shape) if self.feedback is None else np.atleast_2d(finite("feedback", self.feedback))
-        if gain.shape != shape:
-            raise ArgumentError(f"feedback has shape {gain.shape}; it must be (manipulated inputs, outputs) = {shape}.")
-        return per_signal("amplitude", finite("amplitude", self.amplitude), shape[0], "manipulated input"), gain
-
-    def run(self, plant: Plant, seed: Seed = 0) -> Data:
-        """The record of the manipulated and measured inputs and of the measured outputs."""
-        for_signal, for_noise = np.random.default_rng(seed).spawn(2)
-        amplitude, gain = self.sized(plant)
-        settings = self.samples, amplitude, self.hold
-        signal = plant.u_op[plant.manipulated] + (
-            prbs(*settings, for_signal) if self.signal == "prbs" else step_test(*settings)
-        )
-        noise = plant.draw_noise(self.samples, for_noise)
-        u, y, _ = _drive(plant, noise, lambda k, measured: signal[k] - gain @ (measured - plant.y_op), np.inf)
-        if len(y) < self.samples or np.abs(y - plant.y_op).max() > 1e30:
-            raise DataError("The plant ran away in the experiment. Lower the amplitude, or add stabilising feedback.")
-        inputs = np.hstack([u, (plant.u_op + noise.on_inputs)[:, plant.measured]])
-        return Data(inputs, y, plant.dt, input_names=plant.recorded_names, output_names=plant.output_names, check=False)
-
-
-def simulate_loop(mpc: Controller, plant: Any, trial: Trial | ArrayLike, seed: Seed = 0) -> LoopResult:
+def simulate_loop(
+    mpc: Any, plant: Any, trial: Trial | ArrayLike, seed: Seed = 0, *, objective: Objective | None = None
+) -> LoopResult:
     """Let a controller take over a plant at rest, and run a trial.
 
     Parameters
     ----------
-    mpc : MPC or AdaptiveMPC
+    mpc : MPC, any other `Controller`, or a python-control system
+        A system takes the errors, setpoint - y, or [y; setpoint; disturbances], and gives deviations of the inputs.
     plant : Plant, or anything that one can be made from
     trial : Trial, or the setpoints of every sample
     seed : int
         The same seed gives every controller the same noise.
+    objective : Objective, optional
+        Scores the loop; by default the controller's own, or else ``Objective()``. Its hard limits are those of the
+        actuators for any controller but an MPC, which keeps its own.
 
     Returns
     -------
@@ -129,10 +53,20 @@ def simulate_loop(mpc: Controller, plant: Any, trial: Trial | ArrayLike, seed: S
     >>> idc.simulate_loop(mpc, plant, idc.Trial([1], hold=60)).z[-1].round(1)
     array([1.])
     """
-    return run_trial(mpc, as_plant(plant, mpc), trial if isinstance(trial, Trial) else Trial(trial), seed)
+    if not isinstance(objective, Objective | None):
+        raise ArgumentError(f"objective must be an Objective, not {objective!r}.")
+    trial = trial if isinstance(trial, Trial) else Trial(trial)
+    return run_trial(mpc, as_plant(plant, mpc), trial, seed, objective=objective)
 
 
-def run_trial(mpc: Controller, plant: Plant, trial: Trial, seed: Seed, may_skip_steps: bool = False) -> LoopResult:
+def run_trial(
+    controller: Any,
+    plant: Plant,
+    trial: Trial,
+    seed: Seed,
+    may_skip_steps: bool = False,
+    objective: Objective | None = None,
+) -> LoopResult:
     """The work of `simulate_loop`.
 
     `may_skip_steps` says that nobody needs the controller's final state. Where the loop of an `MPC` stays linear, it
@@ -140,96 +74,46 @@ def run_trial(mpc: Controller, plant: Plant, trial: Trial, seed: Seed, may_skip_
     """
     from idcontrol.mpc.controller import MPC  # not at the top, since an experiment needs no solver
 
-    wires, nu = wiring(plant, mpc), len(plant.u_op)
+    operator, nu = operator_for(as_controller(controller, plant), plant, trial, objective), len(plant.u_op)
     setpoints, (added, factors) = trial.schedule(len(plant.y_op)), trial.events(plant)
     noise = plant.draw_noise(len(setpoints), np.random.default_rng(seed))
     noisy = bool(noise.on_inputs.any() or noise.on_sensors.any() or noise.on_outputs.any() or np.any(noise.on_states))
     noise = Noise(noise.on_inputs + added[:, :nu], noise.on_outputs + added[:, nu:], noise.on_states, noise.on_sensors)
-    rest = np.empty((1, len(plant.recorded)))
-    rest[0, mpc.formulation.manipulated] = plant.u_op[plant.manipulated][wires.inputs]
-    rest[0, mpc.formulation.measured] = plant.u_op[plant.measured][wires.measured]
-    mpc.reset()
-    mpc.take_over(Data(rest, plant.y_op[None, wires.outputs], plant.dt, **_names(mpc.model)))
-
-    inputs, traces = tuple(plant.recorded_names[: len(plant.manipulated)]), None
-    weights = mpc.formulation.sized.reordered(np.argsort(wires.outputs), np.argsort(wires.inputs))
-    if may_skip_steps and isinstance(mpc, MPC) and stays_linear(mpc, plant, trial):
-        traces = linear_traces(mpc, plant, wires, setpoints, noise)
+    inputs, outputs, traces = tuple(plant.recorded_names[: len(plant.manipulated)]), plant.output_names, None
+    if may_skip_steps and isinstance(controller, MPC) and stays_linear(controller, plant, trial):
+        assert isinstance(operator, MPCOperator)
+        traces = linear_traces(controller, plant, operator.wires, setpoints, noise)
     if traces is None:
-        disturbances = (plant.u_op + noise.on_inputs)[:, plant.measured]
+        fed = (plant.u_op + noise.on_inputs)[:, plant.measured] if plant.measured else None
         size = np.abs(setpoints - plant.y_op).max() + np.abs(added).max() + np.abs(noise.on_sensors).max() or 1.0
-        with (
-            warnings.catch_warnings(action="ignore", category=IdcontrolWarning),  # the result counts the failures
-            _Operator(mpc, plant, trial, wires, disturbances) as operator,
-        ):
-            traces = _drive(plant, noise, operator.control, _RUNAWAY * size, factors if trial.gain_changes else None)
-        if trial.limit_changes:
-            y_min, y_max = operator.output_limits[:, : len(traces[0])]
-            weights = replace(weights, y_min=y_min, y_max=y_max)
-    u, y, z = traces
+        # The result counts the failures.
+        with warnings.catch_warnings(action="ignore", category=IdcontrolWarning), ExitStack() as stack:
+            stack.callback(operator.finish)
+            changes = factors if trial.gain_changes else None
+            traces = drive(plant, noise, lambda k, y: operator.control(k, y, fed), _RUNAWAY * size, changes)
+    (u, y, z), weights = traces, operator.weights
+    if objective is not None:
+        weights = objective.for_signals(outputs, inputs).sized(len(outputs), len(inputs))
+    weights = _with_changed_limits(weights, trial, outputs, len(u))
     start, diverged = (plant.u_op[plant.manipulated], plant.y_op), len(u) < len(setpoints)
+    failures = int(getattr(controller, "failures", 0))
     return LoopResult(
-        u,
-        y,
-        z,
-        setpoints[: len(u)],
-        *start,
-        weights,
-        plant.dt,
-        inputs,
-        plant.output_names,
-        diverged,
-        mpc.failures,
-        noisy,
+        u, y, z, setpoints[: len(u)], *start, weights, plant.dt, inputs, outputs, diverged, failures, noisy
     )
 
 
-def _names(model: InnovationModel) -> dict[str, Any]:
-    return {"input_names": model.input_names, "output_names": model.output_names}
+def _with_changed_limits(weights: SizedObjective, trial: Trial, outputs: Sequence[str], samples: int) -> SizedObjective:
+    """With the output limits of every sample, if the trial changes any limit."""
+    if not trial.limit_changes:
+        return weights
+    limits = {name: np.tile(getattr(weights, name), (samples, 1)) for name in ("y_min", "y_max")}
+    for change in sorted(trial.limit_changes, key=lambda change: change.at):
+        if change.limit in limits:
+            limits[change.limit][change.at :, signal_indices("signal", [change.signal], outputs)] = change.value
+    return replace(weights, y_min=limits["y_min"], y_max=limits["y_max"])
 
 
-class _Operator:
-    """Runs a controller through a trial in the plant's order of signals, and then restores its settings."""
-
-    def __init__(self, mpc: Controller, plant: Plant, trial: Trial, wires: Wiring, disturbances: Array) -> None:
-        self.mpc, self.wires, self.span = mpc, wires, trial.preview * (mpc.objective.horizon + 1)
-        self.setpoints = trial.schedule(len(plant.y_op))[:, wires.outputs]
-        self.disturbances = disturbances[:, wires.measured] if plant.measured else None
-        inputs = [plant.recorded_names[j] for j in wires.inputs]
-        stated = mpc.objective.for_signals(mpc.model.output_names, mpc.formulation.input_names)
-        self.operations = trial.operations(stated, inputs, [plant.output_names[i] for i in wires.outputs])
-        self.readings: dict[int, float] = {}
-        self._to_plant = np.argsort(wires.inputs)
-        self.output_limits = np.empty((2, *self.setpoints.shape))
-        """The lower and upper limits at each sample."""
-        self._note_limits(0)
-
-    def __enter__(self) -> _Operator:
-        self._before = (self.mpc.objective, self.mpc.manual) if self.operations else None
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._before:
-            self.mpc.objective, self.mpc.manual = self._before
-
-    def control(self, k: int, y: Array) -> Array:
-        if self._before and k in self.operations:
-            self.mpc.objective, manual, self.readings = self.operations[k]
-            self.mpc.manual = sorted({*self._before[1], *(self.mpc.formulation.input_names[j] for j in manual)})
-            self._note_limits(k)
-        y = y[self.wires.outputs]
-        if self.readings:
-            y[list(self.readings)] = list(self.readings.values())
-        ahead = slice(k, k + self.span) if self.span else k
-        target = self.setpoints[slice(min(k + 1, len(self.setpoints) - 1), k + self.span) if self.span else k]
-        return self.mpc.step(y, target, None if self.disturbances is None else self.disturbances[ahead])[self._to_plant]
-
-    def _note_limits(self, k: int) -> None:
-        sized = self.mpc.formulation.sized
-        self.output_limits[:, k:, self.wires.outputs] = np.array([sized.y_min, sized.y_max])[:, None]
-
-
-def _drive(
+def drive(
     plant: Plant, noise: Noise, control: Callable[[int, Array], Array], runaway: float, factors: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """The manipulated inputs, the measured outputs and the noise-free outputs, up to where the plant runs away."""

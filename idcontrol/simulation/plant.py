@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -59,8 +60,8 @@ class Plant:
     ----------
     system
         A python-control system, linear or not; an `InnovationModel`, `TransferMatrix` or `StochasticStateSpace`,
-        each with its own noise; an `ODE`; or an object whose ``reset()`` returns the first outputs and whose
-        ``step(u)`` returns those one sample later.
+        each with its own noise; an `ODE`; the path of an FMU for co-simulation; or an object whose ``reset()``
+        returns the first outputs and whose ``step(u)`` returns those one sample later.
     dt : float
         The sample time, unless the system has one.
     measured, unmeasured : sequence of names or indices
@@ -129,6 +130,18 @@ class Plant:
         """The measured disturbances."""
         return [self.input_names[j] for j in self.measured]
 
+    def with_noise(self, factor: float, **changes: Any) -> Plant:
+        """A copy whose noise and disturbances are `factor` times as large. `changes` are arguments of `Plant`."""
+        dynamics = copy.copy(self.dynamics)
+        if (old := dynamics.linear) is not None:
+            noises = (factor**2 * part for part in (old.Q, old.R, old.S))
+            dynamics.linear = StochasticStateSpace(old.A, old.B, old.C, old.D, *noises)
+        settings = {name: getattr(self, name) for name in ("measured", "resolution", "input_names", "output_names")}
+        settings["unmeasured"] = [j for j in range(len(self.u_op)) if j not in self.recorded]
+        settings["disturbances"] = [replace(item, std=factor * item.std) for item in self.disturbances]
+        settings["sensor_noise"] = factor * self.sensor_noise
+        return Plant(dynamics, **settings | changes)
+
     def place(self, signal: str) -> Array:
         """The unit vector of a signal among [inputs; outputs]."""
         names = self.input_names + self.output_names
@@ -192,6 +205,9 @@ def as_plant(plant: Any, mpc: Any) -> Plant:
     """A `Plant` as it is; anything else as one with the controller's sample time and measured inputs."""
     if isinstance(plant, Plant):
         return plant
+    if not hasattr(mpc, "formulation"):
+        dt = getattr(mpc, "dt", None)
+        return Plant(plant, dt if dt and dt is not True else None)
     measured = [mpc.model.input_names[j] for j in mpc.formulation.measured]
     named = set(measured) <= set(getattr(plant, "input_names", None) or getattr(plant, "input_labels", ()))
     return Plant(plant, mpc.model.dt, measured=measured if named else mpc.formulation.measured)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -16,10 +17,10 @@ from idcontrol.errors import ArgumentError, FormatError, suggest
 from idcontrol.simulation.scores import SCORES
 from idcontrol.studies.run import FITS
 from idcontrol.studies.scenario import TRUE_MODEL
+from idcontrol.studies.significance import FEWEST_RUNS, paired_interval
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 NO_DIFFERENCE = "no difference shown"
-_FEWEST_RUNS = 6  # with fewer, even a candidate that wins them all could be lucky at the 5 % level
 _NUMBERS = (*SCORES, "simulated_cost", "peak_sensitivity", *FITS)
 _SCENARIO: dict[str, Any] = {"seed": int, "horizon": int, "dt": int | float, "methods": dict}
 _SCENARIO |= dict.fromkeys(("name", "description", "experiment", "objective"), str)
@@ -35,7 +36,9 @@ class Comparison:
         A row for each candidate, the best first, with medians over all runs. `ratio_low` and `ratio_high` are the
         10th and 90th percentiles of the cost ratio. The ``fit_`` columns are percentages on held-out data.
     runs : DataFrame
-        A row for each run and candidate, and for the true model.
+        A row for each run and candidate, and for the true model. `sweep` maps each swept value to its cost ratio.
+    sweep_runs : DataFrame
+        The same columns for each run, candidate, `sweep` and `value`.
     differences : DataFrame
         Each candidate against the best; see `difference`.
     sweeps : DataFrame
@@ -52,22 +55,31 @@ class Comparison:
     def __init__(self, scenario: Mapping[str, Any], rows: list[dict[str, Any]], traces: Mapping[str, Any]) -> None:
         self.scenario, self.traces, self._rows = plain(scenario), traces, rows
         columns = ["run", "name", "sweep", "value", "unstable", "failure", "converged", "solver_failures", *_NUMBERS]
-        frame = pd.DataFrame(rows, columns=columns).astype(dict.fromkeys((*_NUMBERS, "value"), float))
+        frame = pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(_NUMBERS, float))
+        with suppress(ValueError):  # unless a sweep's values are words
+            frame["value"] = frame["value"].astype(float)
         frame["failed"] = frame["failure"].notna()
         # JSON has no infinity, so it is restored from the flags.
         frame.loc[frame["unstable"] | frame["failed"], [*SCORES, "peak_sensitivity"]] = np.inf
         frame = frame.fillna({"simulated_cost": np.inf} | dict.fromkeys(FITS, -np.inf))
-        main = frame[frame["sweep"].isna()]
+        frame.loc[[not row.get("modelled", True) for row in rows], list(FITS)] = np.nan
+        swept = frame["sweep"].notna()
+        main = frame[~swept]
         self.reference = (
             TRUE_MODEL if TRUE_MODEL in set(main["name"]) else main.groupby("name")["cost"].median().idxmin()
         )
         """Whose cost the ratios divide by: the true model, or the best candidate if the plant has no model."""
-        base = frame["run"].map(main[main["name"] == self.reference].set_index("run")["simulated_cost"])
+        base = _reference_costs(frame, self.reference)
         frame["cost_ratio"] = (
             (frame["cost"] / base).where(frame["cost"] != base, 1.0).where(frame["cost"] < np.inf, np.inf)
         )
-        self._frame = frame
-        self.runs = frame[frame["sweep"].isna()].drop(columns=["sweep", "value"]).reset_index(drop=True)
+        self.sweep_runs = frame[swept].reset_index(drop=True)
+        self.runs = frame[~swept].drop(columns=["sweep", "value"]).reset_index(drop=True)
+        ratios: dict[tuple[int, str], dict[str, float]] = {}
+        for row in self.sweep_runs.itertuples():
+            value = row.value if isinstance(row.value, str) else f"{row.value:g}"
+            ratios.setdefault((row.run, row.name), {})[f"{row.sweep}={value}"] = row.cost_ratio
+        self.runs["sweep"] = [ratios.get(key) for key in zip(self.runs["run"], self.runs["name"], strict=True)]
 
     def __repr__(self) -> str:
         shown = self.table[["name", "cost", "cost_ratio", "runs", "unstable_runs", "failed_runs"]]
@@ -96,7 +108,7 @@ class Comparison:
             "unstable_runs",
             "failed_runs",
         ]
-        groups = self._frame.dropna(subset="sweep").groupby(keys)
+        groups = self.sweep_runs.groupby(keys)
         return pd.DataFrame(
             [dict(zip(keys, key, strict=True)) | _summarise(group) for key, group in groups], columns=keys + kept
         )
@@ -110,21 +122,21 @@ class Comparison:
     def difference(self, name: str, against: str) -> dict[str, Any]:
         """How much more one candidate costs than another in the same run, as a fraction.
 
-        Gives the median over the runs, its 95 % bootstrap interval from `low` to `high`, and a verdict.
+        Gives the median over the runs, an interval from `low` to `high`, and a verdict. The intervals of all pairs of
+        candidates hold together with a probability of 95 %.
         """
         costs = self.runs.pivot(index="run", columns="name", values="cost")
         for given in (name, against):
             if given not in costs:
                 raise ArgumentError(f"{given!r} is no candidate. {suggest(given, costs.columns)}")
-        excess = (costs[name] / costs[against] - 1).where(costs[name] != costs[against], 0.0).to_numpy()
-        medians = np.median(np.random.default_rng(0).choice(excess, (2000, len(excess))), axis=1)
-        low, high = _quantile(medians, 0.025), _quantile(medians, 0.975)
-        shown = len(excess) >= _FEWEST_RUNS and (low > 1e-6 or high < -1e-6)
+        count = len(set(costs) - {TRUE_MODEL} | {name, against})
+        median, low, high = paired_interval(costs[name].to_numpy(), costs[against].to_numpy(), count)
+        shown = len(costs) >= FEWEST_RUNS and (low > 1e-6 or high < -1e-6)
         verdict = ("worse" if low > 0 else "better") if shown else NO_DIFFERENCE
         return {
             "name": name,
             "against": against,
-            "difference": float(np.median(excess)),
+            "difference": median,
             "low": low,
             "high": high,
             "verdict": verdict,
@@ -141,7 +153,7 @@ class Comparison:
             ]
             ties = self.differences[self.differences["verdict"] == NO_DIFFERENCE]["name"]
             if len(ties):
-                few = f" It takes at least {_FEWEST_RUNS} runs to show one." * bool(best["runs"] < _FEWEST_RUNS)
+                few = f" It takes at least {FEWEST_RUNS} runs to show one." * bool(best["runs"] < FEWEST_RUNS)
                 found.append(f"Against {'; '.join(ties)}: {NO_DIFFERENCE}.{few}")
             found += self._misleading_fits()
         if self.runs[self.runs["name"] == TRUE_MODEL]["unstable"].any():
@@ -154,6 +166,11 @@ class Comparison:
                 found.append(f"{row.name} gave no controller in {row.failed_runs} of {row.runs} runs: {reason}")
             if row.unconverged_runs:
                 found.append(f"The fit of {row.name} did not converge in {row.unconverged_runs} of {row.runs} runs.")
+        for sweep, names in self.sweep_runs.groupby("sweep")["name"]:
+            if left_out := [name for name in table["name"] if name not in set(names)]:
+                found.append(f"The sweep of {sweep} leaves out {'; '.join(left_out)}: there is no such setting.")
+        if self.scenario.get("unswept"):
+            found.append(f"No candidate has a setting for the sweep of {', '.join(self.scenario['unswept'])}.")
         return found
 
     def save(self, path: PathLike) -> None:
@@ -172,8 +189,8 @@ class Comparison:
         best, found = self.table.iloc[0], []
         verdicts = dict(zip(self.differences["name"], self.differences["verdict"], strict=True))
         for column, label in zip(FITS, ("one-step", f"{self.scenario['horizon']}-step", "simulation"), strict=True):
-            leader = self.table.iloc[int(np.argmax(self.table[column]))]
-            if leader["name"] != best["name"] and verdicts[leader["name"]] == "worse":
+            leader = self.table.iloc[int(np.argmax(self.table[column].fillna(-np.inf)))]
+            if leader[column] > best[column] and verdicts[leader["name"]] == "worse":
                 found.append(
                     f"The best open-loop fit is not the best controller: {leader['name']} has the best {label} fit on "
                     f"held-out data ({leader[column]:.1f} % against {best[column]:.1f} %), but a higher cost."
@@ -211,6 +228,20 @@ def load_comparison(path: PathLike) -> Comparison:
         return Comparison(scenario, stored["rows"], dict(stored["traces"]))
     except (KeyError, TypeError, ValueError) as cause:
         raise FormatError(f"{path} is damaged ({cause!r}). Run the comparison again.") from None
+
+
+def _reference_costs(frame: pd.DataFrame, reference: str) -> Array:
+    """For each row. A sweep of the plant, the objective or the trial has its own, since it changes what is possible."""
+    keys = list(zip(frame["run"], frame["sweep"].fillna(""), frame["value"].fillna(0), strict=True))
+    known = {
+        key: cost
+        for key, name, cost in zip(keys, frame["name"], frame["simulated_cost"], strict=True)
+        if name == reference
+    }
+    own = [key[1].partition(".")[0] in ("noise", "plant", "objective", "trial") for key in keys]
+    return np.array(
+        [known.get(key if apart else (key[0], "", 0), np.nan) for key, apart in zip(keys, own, strict=True)]
+    )
 
 
 def _summarise(runs: pd.DataFrame) -> dict[str, Any]:

@@ -3,6 +3,8 @@
 A new one is a frozen dataclass with plain arguments. Listing it here is all that those two need.
 """
 
+from idcontrol.baselines.data_driven import SPC, DeePC
+from idcontrol.baselines.pid import PID
 from idcontrol.identify.criteria.definitions import KStep, MultiStep, OneStep, Simulation
 from idcontrol.identify.direct.polynomial import GLS, IV, LHLS, Regression
 from idcontrol.identify.direct.state_space import HankelARX, Subspace
@@ -18,5 +20,6 @@ _ESTIMATORS = (GLS, HankelARX, IV, LHLS, Recursive, Regression, Subspace)
 
 METHODS: dict[str, type] = {kind.__name__: kind for kind in (*_STRUCTURES, *_ESTIMATORS)}
 CRITERIA: dict[str, type] = {kind.__name__: kind for kind in (OneStep, KStep, MultiStep, Simulation, ClosedLoop)}
+CONTROLLERS: dict[str, type] = {kind.__name__: kind for kind in (PID, SPC, DeePC)}
 ARGUMENTS: dict[str, dict[str, type]] = {"structure": METHODS, "objective": {"Objective": Objective}}
 """Arguments of those that are themselves such objects."""

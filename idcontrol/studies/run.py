@@ -4,27 +4,24 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from idcontrol._files import plain
-from idcontrol._fingerprint import fingerprint
 from idcontrol._threads import one_blas_thread
 from idcontrol.errors import IdcontrolError, IdcontrolWarning
-from idcontrol.identify.criteria.definitions import Criterion
-from idcontrol.identify.fitting import Fitter
-from idcontrol.identify.result import Fit
-from idcontrol.identify.structures.base import Method
-from idcontrol.identify.training import TrainingSet
+from idcontrol.models.foreign import is_linear_system
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.mpc.controller import MPC
 from idcontrol.runtime.adaptive import AdaptiveMPC
-from idcontrol.simulation.analysis import LoopAnalysis
+from idcontrol.simulation.analysis import analyze
 from idcontrol.simulation.loop import run_trial
 from idcontrol.simulation.scores import SCORES, LoopResult
+from idcontrol.studies.controllers import Identification, made_controller, model_controller, mpc_options
 from idcontrol.studies.scenario import TRUE_MODEL, Scenario
+from idcontrol.studies.variation import varied
 from idcontrol.synthesis.candidate import Candidate
 
 Row = dict[str, Any]
@@ -45,118 +42,95 @@ class _Run:
     def __init__(self, scenario: Scenario, seed: int, number: int) -> None:
         self.scenario, self.number = scenario, number
         self.seeds = [[seed, number, purpose] for purpose in (_EXPERIMENT, _VALIDATION, _TRIAL)]
-        self.linear = scenario.plant.dynamics.linear and scenario.plant.linearized(True)
         self.traces: dict[str, Row] = {}
-        self._fitters: dict[int, _Fitters] = {}
         self._validation = scenario.experiment.run(scenario.plant, self.seeds[_VALIDATION])
 
     def rows(self) -> Iterator[Row]:
-        scenario, sweeps, samples = self.scenario, self.scenario.sweeps, self.scenario.experiment.samples
-        if self.linear:
-            for sweep, value in [(None, None), *(("detune", factor) for factor in sweeps.detune)]:
-                mpc = MPC(scenario.plant.true_model, scenario.objective, **self._options(value or 1.0, None))
-                yield {"name": TRUE_MODEL, "sweep": sweep, "value": value} | self._loop(TRUE_MODEL, mpc, sweep is None)
+        base, shared = self.scenario, self._identification(self.scenario)
+        yield from (main := [row | {"sweep": None, "value": None} for row in self._rows(base, shared, 1.0, True)])
+        for sweep, value in base.sweeps._values:
+            if (changed := varied(base, sweep, value)) is None:
+                continue
+            if sweep == "detune" and value == 1:
+                names = [TRUE_MODEL, *(candidate.name for candidate in changed.candidates)]
+                rows = [row for row in main if row["name"] in names]
+            else:
+                same_record = changed.plant is base.plant and changed.experiment is base.experiment
+                same_loop = all(
+                    getattr(changed, part) is getattr(base, part) for part in ("plant", "objective", "trial")
+                )
+                true_detune = value if sweep == "detune" else None if same_loop else 1.0
+                fits = shared if same_record else self._identification(changed)
+                rows = list(self._rows(changed, fits, true_detune, False))
+            yield from (row | {"sweep": sweep, "value": shown_value(value)} for row in rows)
+
+    def _identification(self, scenario: Scenario) -> Identification | str:
+        """Or why the experiment gave no record to fit."""
+        try:
+            return Identification(scenario.experiment.run(scenario.plant, self.seeds[_EXPERIMENT]))
+        except IdcontrolError as cause:
+            return str(cause)
+
+    def _rows(
+        self, scenario: Scenario, fits: Identification | str, true_detune: float | None, main: bool
+    ) -> Iterator[Row]:
+        """The true model's row, unless it is that of the main comparison again, and each candidate's."""
+        if scenario.plant.dynamics.linear and true_detune is not None:
+            mpc = MPC(scenario.plant.true_model, scenario.objective, **mpc_options(scenario, true_detune, None))
+            yield {"name": TRUE_MODEL} | self._loop(scenario, TRUE_MODEL, mpc, main)
         for candidate in scenario.candidates:
-            fit = self._fit(candidate, candidate.criterion, samples)
-            yield (main := self._row(candidate, fit))
-            for factor in sweeps.detune:
-                row = (
-                    main
-                    if factor == 1
-                    else self._row(replace(candidate, detune=candidate.detune * factor), fit, "detune")
-                )
-                yield row | {"sweep": "detune", "value": factor}
-            for horizon in sweeps.horizon:
-                if criterion := candidate.criterion and candidate.criterion.with_horizon(horizon):
-                    yield self._row(candidate, self._fit(candidate, criterion, samples), "horizon") | {"value": horizon}
-            for length in sweeps.samples:
-                yield self._row(candidate, self._fit(candidate, candidate.criterion, length), "samples") | {
-                    "value": length
-                }
+            row: Row = {"name": candidate.name}
+            try:
+                row |= _failure(fits) if isinstance(fits, str) else self._scored(scenario, candidate, fits, row, main)
+            except Exception as cause:  # this runs the user's code, and one failure must not end a long study
+                row |= _failure(_reason(cause))
+            yield row
 
-    def _fit(self, candidate: Candidate, criterion: Criterion | None, samples: int) -> Fit | str:
-        """The fit, or why there is none."""
-        try:
-            if samples not in self._fitters:
-                record = replace(self.scenario.experiment, samples=samples).run(
-                    self.scenario.plant, self.seeds[_EXPERIMENT]
-                )
-                self._fitters[samples] = _Fitters(TrainingSet(record))
-            return self._fitters[samples].fit(candidate.structure, criterion, candidate.regularise)
-        except Exception as cause:  # a grey box runs the user's code, and one failure must not end a long study
-            return _reason(cause)
+    def _scored(self, scenario: Scenario, candidate: Candidate, fits: Identification, row: Row, main: bool) -> Row:
+        """The scores of a candidate's loop. Those of its fit go into `row`, where they outlast a failure."""
+        if candidate.controller is not None:
+            row["modelled"] = False
+            return self._loop(scenario, candidate.name, made_controller(fits.record, candidate, scenario), main)
+        found = fits.of(candidate, scenario)
+        row["converged"] = found.fit.converged
+        for name, steps in zip(FITS, (1, scenario.objective.horizon, None), strict=True) if main else ():
+            row[name] = float(found.fit.fit_percent(self._validation, steps))
+        return self._loop(scenario, candidate.name, model_controller(found, candidate, scenario), main)
 
-    def _row(self, candidate: Candidate, fit: Fit | str, sweep: str | None = None) -> Row:
-        row: Row = {"name": candidate.name, "sweep": sweep, "value": None}
-        if isinstance(fit, str):
-            return row | _failure(fit)
-        row["converged"] = fit.converged
-        if sweep is None:
-            horizons = 1, self.scenario.objective.horizon, None
-            row |= {
-                name: float(fit.fit_percent(self._validation, steps))
-                for name, steps in zip(FITS, horizons, strict=True)
-            }
-        try:
-            options, objective = self._options(candidate.detune, candidate.offset_free), self.scenario.objective
-            mpc = (
-                AdaptiveMPC(fit, objective, candidate.adaptive, **options)
-                if candidate.adaptive
-                else MPC(fit.model, objective, **options)
-            )
-            return row | self._loop(candidate.name, mpc, sweep is None)
-        except (IdcontrolError, np.linalg.LinAlgError) as cause:
-            return row | _failure(_reason(cause))
-
-    def _options(self, detune: float, offset_free: bool | float | None) -> Row:
-        offset_free = self.scenario.offset_free if offset_free is None else offset_free
-        return {"detune": detune, "measured": self.scenario.plant.measured_names, "offset_free": offset_free}
-
-    def _loop(self, name: str, mpc: MPC | AdaptiveMPC, traced: bool) -> Row:
-        scenario, first_model = self.scenario, mpc.model
-        result = run_trial(mpc, scenario.plant, scenario.trial, self.seeds[_TRIAL], may_skip_steps=True)
+    def _loop(self, scenario: Scenario, name: str, controller: Any, traced: bool) -> Row:
+        plant, objective, first_model = scenario.plant, scenario.objective, getattr(controller, "model", None)
+        result = run_trial(controller, plant, scenario.trial, self.seeds[_TRIAL], True, objective)
         row = result.scores | {
             "simulated_cost": result.cost,
             "solver_failures": result.solver_failures,
             "failure": None,
         }
         unstable, peak = result.diverged, np.nan
-        if self.linear:
+        has_law = is_linear_system(controller) or any(hasattr(controller, way) for way in ("to_control", "formulation"))
+        if plant.dynamics.linear and has_law:
             # A changing plant is judged at its end, and at its start too if the controller stays the same.
-            factors = scenario.trial.events(scenario.plant)[1][:, scenario.plant.manipulated]
-            moments = np.unique(factors[[-1] if isinstance(mpc, AdaptiveMPC) else [0, -1]], axis=0)
-            law = mpc.formulation.linear_law(mpc.detune)
-            peak = max(
-                LoopAnalysis(law, self.linear, mpc.formulation.sized, factor).peak_sensitivity for factor in moments
-            )
+            factors = scenario.trial.events(plant)[1][:, plant.manipulated]
+            moments = np.unique(factors[[-1] if isinstance(controller, AdaptiveMPC) else [0, -1]], axis=0)
+            loop = analyze(controller, plant, objective=objective)
+            peak = max(loop.with_gains(factor).peak_sensitivity for factor in moments)
             unstable = unstable or np.isinf(peak)
         if traced and self.number == 0:
-            self.traces[name] = _trace(result, first_model, 3 * scenario.objective.horizon)
-        return (
-            row
-            | (dict.fromkeys(SCORES, np.inf) if unstable else {})
-            | {"unstable": bool(unstable), "peak_sensitivity": peak}
-        )
+            self.traces[name] = _trace(result, first_model, 3 * objective.horizon)
+        lost = dict.fromkeys(SCORES, np.inf) if unstable else {}
+        return row | lost | {"unstable": bool(unstable), "peak_sensitivity": peak}
 
 
-class _Fitters:
-    """One `Fitter` for each distinct structure on the same records, so that their criteria share work."""
-
-    def __init__(self, training: TrainingSet) -> None:
-        self.training = training
-        self._known: dict[str, Fitter] = {}
-
-    def fit(self, structure: Method, criterion: Criterion | None, regularise: bool) -> Fit:
-        key = fingerprint([structure, regularise])
-        if key not in self._known:
-            self._known[key] = Fitter(self.training, structure, regularise=regularise)
-        return self._known[key].under(criterion)
+def shown_value(value: Any) -> Any:
+    """A sweep's value for a table: a number, or else its text."""
+    return (
+        value if isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)) else str(value)
+    )
 
 
-def _trace(result: LoopResult, model: InnovationModel, steps: int) -> Row:
+def _trace(result: LoopResult, model: Any, steps: int) -> Row:
     with np.errstate(all="ignore"):
-        response = model.step_response(steps)
-    return {name: getattr(result, name)[:LONGEST_TRACE] for name in ("u", "z")} | {"step_response": response}
+        response = {"step_response": model.step_response(steps)} if isinstance(model, InnovationModel) else {}
+    return {name: getattr(result, name)[:LONGEST_TRACE] for name in ("u", "z")} | response
 
 
 def _failure(reason: str) -> Row:

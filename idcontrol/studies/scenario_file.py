@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import tomllib
 import typing
 from collections.abc import Callable, Iterator, Mapping
@@ -15,18 +16,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 
-from idcontrol._files import PathLike, check_version, read_text
+from idcontrol._files import PathLike, check_version, plain, read_json, read_text
+from idcontrol._fingerprint import fingerprint
 from idcontrol.errors import ArgumentError, FormatError, IdcontrolError, LimitError, suggest
 from idcontrol.identify.criteria.definitions import matched
-from idcontrol.models.innovation import StochasticStateSpace, load_model
+from idcontrol.models.innovation import StochasticStateSpace, load_model, model_from_dict
 from idcontrol.models.transfer import Transfer, TransferMatrix
 from idcontrol.mpc.objective import Objective
 from idcontrol.runtime.adaptive import Adaptation
 from idcontrol.simulation.benchmark_plants import BUILT_IN
-from idcontrol.simulation.loop import Experiment
+from idcontrol.simulation.experiment import Experiment
 from idcontrol.simulation.plant import Disturbance, Plant
 from idcontrol.simulation.trial import GainChange, LimitChange, Load, Manual, SensorFailure, Trial
-from idcontrol.studies.registry import ARGUMENTS, CRITERIA, METHODS
+from idcontrol.studies.comparison import FORMAT_VERSION as COMPARISON_VERSION
+from idcontrol.studies.registry import ARGUMENTS, CONTROLLERS, CRITERIA, METHODS
 from idcontrol.studies.scenario import Scenario, Sweeps
 from idcontrol.studies.shipped import find_scenario
 from idcontrol.synthesis.candidate import Candidate
@@ -50,6 +53,7 @@ _FILE_TYPES: dict[str, Any] = {
     "bounds": dict[str, list[float]],
     "prior": dict[str, list[float]],
     "setpoints": Numbers,
+    "signal": str | list[float] | list[list[float]],
     "start": dict[str, float],
     "fixed_model": dict[str, float],
     "operating_point": list[Numbers],
@@ -113,7 +117,7 @@ class _File(_Section):
 
 
 def load_scenario(scenario: PathLike) -> Scenario:
-    """The scenario with this name, if idcontrol ships one, or from this TOML file.
+    """The scenario with this name, if idcontrol ships one, or from this TOML file or its saved results.
 
     Returns
     -------
@@ -125,22 +129,51 @@ def load_scenario(scenario: PathLike) -> Scenario:
     ['feed']
     """
     path = find_scenario(scenario)
+    text = read_text(path, "scenario")
+    if not text.lstrip().startswith("{"):
+        return _from_source({"text": text, "name": path.stem, "folder": str(path.parent)}, path)
+    stored = read_json(path, "comparison", COMPARISON_VERSION).get("scenario")
+    if not isinstance(source := isinstance(stored, dict) and stored.get("source"), dict):
+        raise FormatError(f"{path} holds no scenario file, since a script stated its study. Run that script again.")
     try:
-        content = tomllib.loads(read_text(path, "scenario"))
+        repeated = _from_source({"folder": str(path.parent)} | source, path)
+        return dataclasses.replace(
+            repeated, runs=source["runs"], seed=source["seed"], sweeps=Sweeps(**source["sweeps"])
+        )
+    except (KeyError, TypeError, ArgumentError) as cause:
+        raise FormatError(f"{path} is damaged ({cause!r}). Run the comparison again.") from None
+
+
+def source_of(scenario: Scenario) -> dict[str, Any] | None:
+    """What repeats a study of a scenario file. None if a script has stated or changed more than how it is run."""
+    if scenario._source is None:
+        return None
+    running: dict[str, Any] = {"runs": scenario.runs, "seed": scenario.seed, "sweeps": scenario.sweeps}
+    original = dataclasses.replace(_from_source(scenario._source, Path(scenario.name)), **running)
+    if fingerprint(original) != fingerprint(scenario):
+        return None
+    source = {name: value for name, value in scenario._source.items() if name != "folder"}
+    return source | running | {"sweeps": vars(scenario.sweeps)}
+
+
+def _from_source(source: Mapping[str, Any], path: Path) -> Scenario:
+    """`source` has the file's text, name and folder, and once it has been read the model that it names."""
+    try:
+        content = tomllib.loads(source["text"])
     except (tomllib.TOMLDecodeError, RecursionError) as cause:
         raise FormatError(f"{path} is not valid TOML: {cause}.") from None
     check_version(path, content.get("format_version"), FORMAT_VERSION)
     try:
-        return _scenario(_section(_File, content, ""), path)
+        return _scenario(_section(_File, content, ""), dict(source))
     except (ArgumentError, FormatError) as cause:
         raise FormatError(f"{path}: {cause}") from None
     except RecursionError:
         raise FormatError(f"{path} nests its keys too deeply to be a scenario. Check the path.") from None
 
 
-def _scenario(file: _File, path: Path) -> Scenario:
+def _scenario(file: _File, source: dict[str, Any]) -> Scenario:
     objective = _build(Objective, file.objective, "objective")
-    plant = _plant(_section(_Plant, file.plant, "plant"), path.parent)
+    plant = _plant(_section(_Plant, file.plant, "plant"), source)
     trial = _build(Trial, file.trial, "trial", {name: _list_of(kind) for name, kind in _EVENTS.items()})
 
     def candidate(table: Table, key: str) -> Candidate:
@@ -155,12 +188,12 @@ def _scenario(file: _File, path: Path) -> Scenario:
             )
 
         nested: Table = {"structure": _method, "criterion": criterion, "adaptive": partial(_build, Adaptation)}
-        return _build(Candidate, table, key, nested)
+        return _build(Candidate, table, key, nested | {"controller": _controller})
 
     return Scenario(
-        file.name or path.stem,
+        file.name or source["name"],
         plant,
-        _build(Experiment, file.experiment, "experiment"),
+        _build(Experiment, file.experiment, "experiment", {"controller": _linear_controller}),
         objective,
         trial,
         [candidate(table, f"candidates[{i}]") for i, table in enumerate(file.candidates)],
@@ -169,10 +202,38 @@ def _scenario(file: _File, path: Path) -> Scenario:
         seed=file.seed,
         description=file.description,
         offset_free=file.offset_free,
+        _source=source,
     )
 
 
-def _plant(section: _Plant, folder: Path) -> Plant:
+def _controller(table: Any, key: str) -> Any:
+    """A baseline with the table's settings, which still takes the record and the objective."""
+    settings = dict(table) if isinstance(table, dict) else {"type": table}
+    if not isinstance(name := settings.pop("type", None), str) or name not in CONTROLLERS:
+        raise FormatError(f"{key}.type is {name!r}. {suggest(name, CONTROLLERS)}")
+    known = set(inspect.signature(CONTROLLERS[name]).parameters) - {"data", "objective", "measured"}
+    for item, value in settings.items():
+        if item not in known:
+            raise FormatError(f"{key}.{item} is not a known key. {suggest(item, sorted(known))}")
+        _validated(Numbers, value, f"{key}.{item}")
+    return partial(CONTROLLERS[name], **settings) if settings else CONTROLLERS[name]
+
+
+def _linear_controller(rows: Any, key: str) -> Any:
+    """Rows of continuous elements, from the errors to the manipulated inputs."""
+    import control
+
+    elements = _elements(_validated(list[list[Table]], rows, key), key)
+    if not elements or any(item and item.delay for row in elements for item in row) or len(set(map(len, elements))) > 1:
+        raise FormatError(f"{key} needs equally long rows of elements, without a delay.")
+    parts = [
+        [[list(getattr(item or Transfer(0, 1), part)) for item in row] for row in elements]
+        for part in ("numerator", "denominator")
+    ]
+    return control.tf(*parts)
+
+
+def _plant(section: _Plant, source: dict[str, Any]) -> Plant:
     kinds = ("transfer", "state_space", "built_in", "model")
     if sum(getattr(section, kind) is not None for kind in kinds) != 1 or (section.noise and not section.transfer):
         raise FormatError(f"plant needs exactly one of {', '.join(kinds)}; noise goes with transfer.")
@@ -187,7 +248,9 @@ def _plant(section: _Plant, folder: Path) -> Plant:
                 raise ArgumentError(f"built_in {section.built_in!r} is unknown. {suggest(section.built_in, BUILT_IN)}")
             system = BUILT_IN[section.built_in]()
         elif section.model is not None:
-            system = load_model(folder / section.model)
+            if "model" not in source:
+                source["model"] = plain(load_model(Path(source["folder"]) / section.model).to_dict())
+            system = model_from_dict(source["model"], section.model)
         else:
             system = StochasticStateSpace(**matrices.model_dump()) if matrices else TransferMatrix(plant, noise or None)
         return Plant(system, disturbances=disturbances, **options)

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from idcontrol._checks import whole
 from idcontrol._files import PathLike, read_json, write_json
-from idcontrol._fingerprint import fingerprint
-from idcontrol._parallel import prepare_worker
+from idcontrol._fingerprint import fingerprint, versions
+from idcontrol._parallel import as_they_finish, check_jobs
 from idcontrol.errors import ArgumentError, FormatError
+from idcontrol.simulation.plant import Plant
 from idcontrol.studies.comparison import Comparison
 from idcontrol.studies.run import LONGEST_TRACE, run_once
 from idcontrol.studies.scenario import Scenario, Sweeps
-from idcontrol.studies.scenario_file import load_scenario
+from idcontrol.studies.scenario_file import load_scenario, source_of
 from idcontrol.studies.shipped import DEFAULT_SCENARIO
+from idcontrol.studies.variation import varied
 
 Outcome = dict[str, Any]
+_MOST_STATES_SAVED = 100
 
 
 def compare(
@@ -42,6 +43,7 @@ def compare(
     Parameters
     ----------
     scenario : Scenario, the name of a shipped one, or a path
+        The path may be that of the saved results of a scenario file, whose study is then repeated.
     runs, seed, sweeps : optional
         In place of the scenario's own.
     jobs : int
@@ -65,8 +67,8 @@ def compare(
     stated = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     changes: dict[str, Any] = {"runs": runs, "seed": seed, "sweeps": sweeps}
     stated = replace(stated, **{name: value for name, value in changes.items() if value is not None})
-    if jobs != -1:
-        whole("jobs", jobs, 1, 1024)
+    check_jobs(jobs)
+    summary = _summary(stated)  # this also checks the sweeps, before any long work
     folder = None if cache is None else Path(cache).expanduser() / _key(stated)
     outcomes = dict(_kept(folder, stated.runs)) if folder is not None and folder.is_dir() else {}
     report = progress or (lambda done, total: None)
@@ -77,13 +79,13 @@ def compare(
         outcomes[number] = outcome
         report(len(outcomes), stated.runs)
     rows = [row for number in range(stated.runs) for row in outcomes[number]["rows"]]
-    return Comparison(_summary(stated), rows, outcomes[0]["traces"])
+    return Comparison(summary, rows, outcomes[0]["traces"])
 
 
 def _key(scenario: Scenario) -> str:
     """The digest of the scenario and of a short record of its plant, which shows even changes in hidden code."""
     probe = replace(scenario.experiment, samples=min(scenario.experiment.samples, 200)).run(scenario.plant)
-    return fingerprint([replace(scenario, runs=1, description=""), probe.y])
+    return fingerprint([replace(scenario, runs=1, description="", _source=None), probe.y])
 
 
 def _kept(folder: Path, runs: int) -> Iterator[tuple[int, Outcome]]:
@@ -94,18 +96,13 @@ def _kept(folder: Path, runs: int) -> Iterator[tuple[int, Outcome]]:
             continue
 
 
-def _numbered(scenario: Scenario, number: int, caller: int | None = None) -> tuple[int, Outcome]:
-    if caller not in (None, os.getpid()):
-        prepare_worker()
+def _numbered(scenario: Scenario, number: int) -> tuple[int, Outcome]:
     return number, run_once(scenario, scenario.seed, number)
 
 
 def _execute(scenario: Scenario, numbers: list[int], jobs: int, scheduler: str | None) -> Iterator[tuple[int, Outcome]]:
     if scheduler is None:
-        from joblib import Parallel, delayed
-
-        workers = Parallel(1 if len(numbers) < 2 else jobs, return_as="generator_unordered", batch_size=1)
-        yield from workers(delayed(_numbered)(scenario, number, os.getpid()) for number in numbers)
+        yield from as_they_finish(_numbered, [(scenario, number) for number in numbers], jobs, ordered=False)
         return
     try:
         from distributed import Client, as_completed
@@ -134,15 +131,22 @@ def _summary(scenario: Scenario) -> dict[str, Any]:
         "objective": repr(scenario.objective),
         "horizon": scenario.objective.horizon,
         "setpoints": scenario.trial.schedule(len(plant.y_op))[:LONGEST_TRACE],
-        "methods": {
-            candidate.name: " ".join(
-                [repr(candidate.structure)]
-                + [f"under {candidate.criterion}"] * (candidate.criterion is not None)
-                + [f"with detune {candidate.detune:g}"] * (candidate.detune != 1)
-                + ["not regularised"] * (not candidate.regularise)
-                + [f"with offset_free={candidate.offset_free}"] * (candidate.offset_free is not None)
-                + [f"and {candidate.adaptive}"] * (candidate.adaptive is not None)
-            )
-            for candidate in scenario.candidates
-        },
+        "methods": {candidate.name: candidate._description for candidate in scenario.candidates},
+        "unswept": sorted({name for name, value in scenario.sweeps._values if not varied(scenario, name, value)}),
+        "plant": _described(plant),
+        "trial": asdict(scenario.trial),
+        "runs": scenario.runs,
+        "source": source_of(scenario),
+        "versions": versions(),
+    }
+
+
+def _described(plant: Plant) -> dict[str, Any]:
+    """With its linear model about the operating point, if it has one."""
+    linear = plant.dynamics.linear
+    settings = {name: getattr(plant, name) for name in ("input_names", "u_op", "y_op", "sensor_noise", "resolution")}
+    small = linear is not None and len(linear.A) <= _MOST_STATES_SAVED
+    return settings | {
+        "disturbances": [asdict(item) for item in plant.disturbances],
+        "state_space": {name: getattr(linear, name) for name in "ABCDQRS"} if small else None,
     }

@@ -11,6 +11,7 @@ import numpy as np
 from idcontrol._parallel import in_parallel
 from idcontrol.errors import ArgumentError, IdcontrolError
 from idcontrol.identify.criteria.definitions import OneStep, matched
+from idcontrol.identify.direct.foreign import as_method
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
 from idcontrol.identify.posterior.inference import Inference
 from idcontrol.identify.result import Fit
@@ -91,15 +92,19 @@ def given_candidates(
 
 def as_candidates(given: Iterable[Candidate | Method], objective: Objective) -> list[list[Candidate]]:
     """The candidates for each item. A bare structure stands for its one-step and its matched fit."""
-    groups = [
-        [Candidate(f"{item}, one-step", item), Candidate(f"{item}, matched", item, matched(objective))]
-        if isinstance(item, Structure)
-        else [item if isinstance(item, Candidate) else Candidate(repr(item), item)]
-        for item in given
-    ]
+    groups: list[list[Candidate]] = []
+    for number, item in enumerate(given, start=1):
+        if isinstance(item, Structure):
+            groups.append(
+                [Candidate(f"{item}, one-step", item), Candidate(f"{item}, matched", item, matched(objective))]
+            )
+        elif isinstance(item, Candidate | Method):
+            groups.append([item if isinstance(item, Candidate) else Candidate(repr(item), item)])
+        else:
+            groups.append([Candidate(f"{as_method(item)}, candidate {number}", item)])
     found = [candidate for group in groups for candidate in group]
-    if not found or len({item.name for item in found}) < len(found) or any(item.adaptive for item in found):
-        raise ArgumentError("candidates must be at least one, with distinct names, and none adaptive.")
+    if not found or len({item.name for item in found}) < len(found) or any(c.adaptive or c.controller for c in found):
+        raise ArgumentError("candidates must be at least one, with distinct names, none adaptive and no controller.")
     return groups
 
 
@@ -113,7 +118,7 @@ def _fit_group(fitter: Fitter, group: list[Candidate]) -> list[Fitted | str]:
     results: list[Fitted | str] = []
     for candidate in group:
         try:
-            results.append(Fitted(fitter, fitter.under(candidate.criterion)))
+            results.append(Fitted(fitter, fitter.under(candidate._criterion)))
         except IdcontrolError as cause:
             results.append(str(cause))
     return results

@@ -14,8 +14,8 @@ from idcontrol._checks import Array, positive, signal_indices
 from idcontrol.data.signals import prbs
 from idcontrol.errors import ArgumentError, DataError, FitError, IdcontrolError, warn
 from idcontrol.identify.criteria.definitions import Criterion, MultiStep, Simulation
-from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter, IndirectCriterion
-from idcontrol.identify.optimise.exploration import ONE_STEP
+from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
+from idcontrol.identify.indirect import IndirectCriterion, served_fit
 from idcontrol.identify.optimise.optimiser import LOOSE, Solution, minimise
 from idcontrol.identify.optimise.unknowns import Point
 from idcontrol.identify.posterior.inference import Inference, infer
@@ -49,7 +49,8 @@ class ClosedLoop(IndirectCriterion):
     ----------
     objective : Objective
     setpoints : array_like, shape (samples, outputs), or Trial, optional
-        Their steps set how much tracking counts beside the noise. By default as for `design`.
+        Their steps, and a trial's loads, set how much each counts beside the noise. By default as for `design`: a step
+        in each output and a load on each input. Those loads also stand in for one on a signal that the record lacks.
     measured : sequence of names or indices
         The inputs that are measured disturbances.
     max_sensitivity : float, optional
@@ -80,13 +81,16 @@ class ClosedLoop(IndirectCriterion):
         if self.max_sensitivity is not None and positive("max_sensitivity", self.max_sensitivity) <= 1:
             raise ArgumentError("max_sensitivity must be above 1.")
 
+    def with_horizon(self, horizon: int) -> ClosedLoop:
+        return replace(self, objective=self.objective.with_horizon(horizon))
+
     def minimise(self, fitter: Fitter) -> Fit:
         measured = signal_indices("measured", self.measured, fitter.training.records[0].input_names)
         return self._minimise_on(fitter, _posterior(fitter.training, measured))
 
     def _minimise_on(self, fitter: Fitter, inference: Inference) -> Fit:
         first = fitter.one_step_minimum
-        plain = fitter.continued(fitter.max_iterations, loose=True).under(ONE_STEP)
+        plain = fitter.loose_fit()
         loops, iterations = self._loops(inference, plain.model), min(_MOST_ITERATIONS, fitter.max_iterations)
         starts, found = _searched(loops, chain([first], _starts(fitter, inference, self.objective.horizon)), iterations)
         if not found:
@@ -115,29 +119,20 @@ class ClosedLoop(IndirectCriterion):
         steps = np.diff(rows, axis=0, prepend=_before(rows, inference.model.y_op))
         names = model.input_names + model.output_names
         loads = [load for load in trial.loads if load.signal in names]
+        if unknown := {load.signal for load in trial.loads} - set(names):
+            warn(
+                f"The record lacks {', '.join(map(repr, sorted(unknown)))}, so a load on each input is counted instead."
+            )
+            loads += trial_for(inference, form.objective).loads
         evaluator = Evaluator(inference, inference.signals.manipulated, form.sized, steps, loads)
         settings = self.offset_free, inference.signals.measured, self.max_sensitivity
         return Loops(evaluator, form.objective, model, *settings, np.arange(PLANTS))
 
     def _result(self, plain: Fit, loops: Loops, best: Solution) -> Fit:
-        parametrization, model = best.problem.setup.parametrization, loops.model(best.point.system)
+        model = loops.model(best.point.system)
         errors = np.nan_to_num(np.vstack([r.y - model.predict(r, 1, "estimate") for r in plain.records]))
-        covariance = errors.T @ errors / len(errors)
-        values = parametrization.rescaled(best.parameters, covariance)
-        return replace(
-            plain,
-            model=model.replace(covariance=covariance),
-            criterion=self,
-            parameters=dict(zip(parametrization.names, values[parametrization.tidy(values)].tolist(), strict=True)),
-            loss=loops.mean_cost(loops.of(model)),
-            converged=best.converged,
-            iterations=best.iterations,
-            regularisation=[],
-            describes_plant=False,
-            _find_uncertainty=None,
-            _find_level_root=None,
-            _system=parametrization.system(best.parameters),
-        )
+        found = served_fit(plain, model.replace(covariance=errors.T @ errors / len(errors)), best)
+        return replace(found, criterion=self, loss=loops.mean_cost(loops.of(model)), describes_plant=False)
 
 
 def _before(setpoints: Array, rest: Array) -> Array:

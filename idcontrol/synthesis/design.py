@@ -74,8 +74,8 @@ def design(
     measured : sequence of names or indices
         The inputs that are measured disturbances.
     candidates : optional
-        A bare structure is fitted one step ahead, under `matched` and under `ClosedLoop`. By default the most
-        likely models of the search that `select` runs.
+        A bare structure is fitted one step ahead, under `matched` and under `ClosedLoop`. A ready model, or a function
+        that gives one, is only tuned. By default the most likely models of the search that `select` runs.
     detunes : sequence of float
         The factors on the move weight to try.
     max_sensitivity : float

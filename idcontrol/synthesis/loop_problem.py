@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,9 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol.errors import FitError
 from idcontrol.identify.optimise import stability
+from idcontrol.identify.optimise.differenced import DifferencedSquares
 from idcontrol.identify.optimise.optimiser import Solution
-from idcontrol.identify.optimise.unknowns import Point, Problem
+from idcontrol.identify.optimise.unknowns import Point
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import eigenvalues
 from idcontrol.models.tapped import TappedSystem
@@ -79,20 +79,13 @@ def _least_damping(poles: Array) -> Array:
     return np.minimum(_SHARP * np.abs(np.angle(poles)), _GRID_STEP)
 
 
-class LoopProblem(Problem):
-    """Only the structure's parameters count. The derivatives are differences."""
+class LoopProblem(DifferencedSquares):
+    """Only the structure's parameters count."""
 
     def __init__(self, loops: Loops, start: Solution) -> None:
-        setup = copy.copy(start.problem.setup)
-        setup.regularised = False
-        super().__init__(setup, None)
-        self.loops, self._hidden, self.resolution = loops, hidden_poles(start.point.system), 1e-9
-        self.held[setup.count :] = True
-        # A parameter's size is the change in it that would double the prediction errors.
-        curvature = start.hessian.diagonal()[: setup.count] / start.point.unit / setup.samples
-        self._sizes = np.where(
-            curvature > 0, np.minimum(1 / np.sqrt(curvature + 1e-300), 1 + np.abs(start.parameters)), 1.0
-        )
+        super().__init__(start)
+        self.loops, self._hidden = loops, hidden_poles(start.point.system)
+        self.held[self.setup.count :] = True
 
     def stability_limits(self, point: Point) -> tuple[Array, Array]:
         if self.stable_form is None:
@@ -108,20 +101,3 @@ class LoopProblem(Problem):
         residuals = self.loops.residuals(system)
         cost = float(residuals @ residuals) / 2
         return cost, _UNIT * cost, residuals
-
-    def _derivatives(self, point: Point) -> tuple[Array, Array]:
-        rows = np.zeros((self.setup.count, len(point.details)))
-        for i in np.flatnonzero((self.lower < self.upper)[: len(rows)]).tolist():
-            size = 1e-6 * (abs(point.unknowns[i]) + self._sizes[i])
-            for step in (size, -size):
-                moved = point.unknowns + step * (np.arange(self.setup.size) == i)
-                if self.lower[i] <= moved[i] <= self.upper[i] and (near := self.at(moved)) is not None:
-                    # A parameter that the controller does not depend on shows only rounding.
-                    change = near.details - point.details
-                    rows[i] = change / step * (change @ change > 1e-22 * point.cost)
-                    break
-        others = self.setup.size - len(rows)
-        return np.pad(rows @ point.details, (0, others)), np.pad(rows @ rows.T, (0, others))
-
-    def _gradient_covariance(self, point: Point) -> Array:
-        raise FitError("A model that serves one controller has no standard errors.")

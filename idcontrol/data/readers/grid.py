@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise, zip_longest
+from itertools import pairwise, zip_longest
 
 import numpy as np
 import pyarrow as pa
@@ -223,7 +223,7 @@ def _under_merged_cells(upper: Row, lower: Row) -> Row | None:
     """One heading out of tags that each span several columns, and the words such as Value and Quality below them."""
     if not any(map(is_value_name, lower)) or len(set(filter(None, upper))) >= sum(map(bool, lower)) + (not lower[0]):
         return None
-    tags: Row = list(accumulate(upper, lambda last, cell: cell or last))
+    tags = [next(filter(None, upper[position::-1]), "") for position in range(len(upper))]
     return [
         tag if tag and (is_value_name(word) or not word) else f"{tag}.{word}".lstrip(".")
         for tag, word in zip_longest(tags, lower, fillvalue="")

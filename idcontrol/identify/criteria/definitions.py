@@ -53,7 +53,10 @@ class Prior:
 
 @dataclass(frozen=True, repr=False)
 class Criterion(Settings, ABC):
-    """What all criteria share.
+    """What all criteria share, and the base of a fast one of your own.
+
+    A subclass says by `step_weights` how much each step's prediction error counts, and gets exact derivatives and
+    standard errors. Any other criterion is a function of a model and a record; see `fit`.
 
     Parameters
     ----------
@@ -69,6 +72,14 @@ class Criterion(Settings, ABC):
     prefilter : (numerator, denominator), optional
         A stable filter in powers of 1/q, as `scipy.signal.butter` gives. The errors pass through it, so the fit is best
         in its band. A free noise model would undo the filter, so that part of the model is fitted without it.
+
+    Examples
+    --------
+    >>> class Discounted(idc.Criterion):
+    ...     def step_weights(self, ny):
+    ...         return np.outer(0.9 ** np.arange(20), np.ones(ny))
+    >>> idc.fit(data, idc.ARX(1, 1, 3), Discounted()).model.gain.round(1)
+    array([[2.]])
     """
 
     loss: str = field(default="ls", kw_only=True)

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from idcontrol._checks import Array
-from idcontrol.errors import FitError
+from idcontrol.data.record import Data
+from idcontrol.errors import ArgumentError, FitError
 from idcontrol.identify.diagnostics.uncertainty import Uncertainty
 from idcontrol.identify.result import Fit
 from idcontrol.identify.structures.base import Method
 from idcontrol.identify.training import TrainingSet
+from idcontrol.models.foreign import is_linear_system, model_of_system
 from idcontrol.models.innovation import InnovationModel
 
 _AFTER_A_GAP = 10  # samples, after which even a predictor of high order has caught up
@@ -21,11 +23,49 @@ _AFTER_A_GAP = 10  # samples, after which even a predictor of high order has cau
 
 @dataclass(frozen=True, repr=False)
 class Estimator(Method):
-    """A method that takes the place of a structure and a criterion in `fit`."""
+    """The base of an estimator of your own, which takes the place of a structure and a criterion.
 
-    @abstractmethod
+    A plain function from a record to a model does as well. A class gives it settings that print and can be swept.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> @dataclass(frozen=True)
+    ... class LongARX(idc.Estimator):
+    ...     order: int
+    ...     def estimate(self, data):
+    ...         return idc.fit(data, idc.ARX(self.order, self.order))
+    >>> idc.fit(data, LongARX(12)).model.gain.round(1)
+    array([[2.]])
+    """
+
+    def estimate(self, data: Data | list[Data]) -> Any:
+        """A model of one record, or of a list of them: an `InnovationModel`, a `Fit` or a python-control system."""
+        if type(self).fit is Estimator.fit:
+            raise ArgumentError(f"{type(self).__name__} needs a method estimate(data) that returns a model.")
+        return self.fit(TrainingSet(data))
+
     def fit(self, training: TrainingSet) -> Fit:
-        """The estimate from these records."""
+        """The estimate from these records. The package's own estimators replace this method."""
+        return self._fit_of(
+            self.estimate(training.records if len(training.records) > 1 else training.records[0]), training
+        )
+
+    def _fit_of(self, found: Any, training: TrainingSet) -> Fit:
+        """Whatever `estimate` gave, as a `Fit` on the records' signals."""
+        found, record = getattr(found, "best", found), training.records[0]
+        if isinstance(found, Fit) and found.model.D.shape == (training.ny, training.nu):
+            found.model.check_record(record)
+            return found
+        if is_linear_system(found):
+            model = _on_signals(model_of_system(found, training.dt), record)
+            model = model.replace(u_op=training.u_centre, y_op=training.y_centre)
+            return self._result(training, model, {}, model.order * (training.nu + training.ny))
+        if not isinstance(model := getattr(found, "model", found), InnovationModel):
+            raise ArgumentError(f"{self} gave {found!r:.60}. It must give a model, a Fit or a python-control system.")
+        model = _on_signals(model, record)
+        result = self._result(training, model, {}, model.order * (training.nu + 2 * training.ny))
+        return replace(result, model=model) if model.covariance.any() else result
 
     def _result(
         self,
@@ -57,6 +97,19 @@ class Estimator(Method):
             _nuisance=2 * model.order * len(training.records),
             _find_uncertainty=None if uncertainty is None else lambda: uncertainty,
         )
+
+
+def _on_signals(model: InnovationModel, record: Data) -> InnovationModel:
+    """The model of the record's signals, in their order: found by name, or else by position."""
+    u, y = (
+        [offered.index(name) for name in wanted] if set(wanted) <= set(offered) else list(range(len(offered)))
+        for wanted, offered in ((record.input_names, model.input_names), (record.output_names, model.output_names))
+    )
+    matrices = {"B": model.B[:, u], "C": model.C[y], "D": model.D[y][:, u], "K": model.K[:, y]}
+    signals = {"covariance": model.covariance[y][:, y], "u_op": model.u_op[u], "y_op": model.y_op[y]}
+    model = model.replace(**matrices, **signals, input_names=None, output_names=None)
+    model.check_record(record.replace(input_names=None, output_names=None))
+    return model.replace(input_names=record.input_names, output_names=record.output_names)
 
 
 def one_step_covariance(model: InnovationModel, training: TrainingSet) -> Array:

@@ -22,6 +22,7 @@ from idcontrol.identify.structures.base import AffineParametrization, OutputPart
 _RICCATI_WORK = 1e8  # products in one pass of the exact filter's derivatives: about a tenth of a second
 _FEW_GAPS = 0.005  # for each sample
 _SETTLING = 3  # time constants, in which a predictor forgets its past
+_FORGETTING = 8  # time constants of a predictor that a record must span
 _STATE_REACH = 100.0  # times the standard error that an initial state would have if all else were known
 
 
@@ -42,12 +43,18 @@ class Search(Exploration):
             return minima[0]
         if one_step and criterion.likelihood:
             return self._finish(*self._likelihood(minima[0], criterion))
+        # A predictor that outlasts the record can follow its drift from the initial state, and predicts no other one.
+        slowest = stability.predictor_radii(minima[0].point.system).max(
+            initial=np.exp(-_FORGETTING / self.training.longest)
+        )
+        if self.regularise and steps is not None:
+            minima = [item for item in minima if stability.predictor_radii(item.point.system).max(initial=0) <= slowest]
         if not one_step and len(minima) > 1 and misfit(minima[0]) > 0:
             # For a structure that cannot hold the plant, the best one-step minimum may be the worst further ahead.
             minima = sorted(minima, key=lambda minimum: _cost_at(minimum, criterion))
         found: list[Solution] = []
         for minimum in minima[: 1 if one_step else min(3, 1 + self.max_starts // 4)]:
-            found += self._from_minimum(minimum, criterion, found)
+            found += self._from_minimum(minimum, criterion, found, slowest)
         if not found:
             raise FitError(
                 f"{self.structure} diverges under {criterion}: the plant seems unstable. Shorten the horizon."
@@ -88,7 +95,9 @@ class Search(Exploration):
         converged = all(minimum.converged for minimum in minima)
         return replace(joint, free=np.flatnonzero(problem.lower < problem.upper), converged=converged)
 
-    def _from_minimum(self, minimum: Solution, criterion: Criterion, rivals: list[Solution]) -> list[Solution]:
+    def _from_minimum(
+        self, minimum: Solution, criterion: Criterion, rivals: list[Solution], slowest: float
+    ) -> list[Solution]:
         """Unconverged minima of the criterion near one of the one-step likelihood.
 
         Long-range errors overlap, so they leave some directions all but free, and a short record is overfitted
@@ -104,6 +113,8 @@ class Search(Exploration):
         if first is None or not self.regularise:
             return self._from_starts(free, [unknowns, *starts], rivals)
 
+        if not free.simulated:
+            free.largest_radius = min(free.largest_radius, slowest)
         threshold = first.unit * free.overlap * setup.count * np.log(setup.samples) / 2
         to_beat = min((rival.point.cost for rival in rivals), default=first.cost) - threshold
         hopeless = free.unit_is_proportional and to_beat < 0  # a sum of squares cannot fall below zero

@@ -21,7 +21,9 @@ from idcontrol.identify.cleaning.hypotheses import FEWEST_SAMPLES
 from idcontrol.identify.cleaning.noise_floor import with_noise_floor
 from idcontrol.identify.cleaning.records import Cleaned, clean
 from idcontrol.identify.criteria.definitions import Criterion
+from idcontrol.identify.direct.foreign import as_method
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
+from idcontrol.identify.function_criterion import as_criterion
 from idcontrol.identify.result import Fit, information_criteria, skipped_rows
 from idcontrol.identify.selection.delays import ABSENT, first_lags
 from idcontrol.identify.selection.fitted import Fitted, scores
@@ -118,6 +120,8 @@ def select(
     3
     """
     one_of("by", by, ("bic", "aic", "held_out"))
+    criterion = None if criterion is None else as_criterion(criterion)
+    structures = None if structures is None else [as_method(item) for item in structures]
     with one_blas_thread():
         found = clean(data, operating_point, at_rest, keep_all, jobs)
         noisier, note = with_noise_floor(found) or ([], "")

@@ -1,0 +1,1 @@
+"""Other controllers to compare an identified MPC with."""

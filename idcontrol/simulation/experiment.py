@@ -1,0 +1,126 @@
+"""A test of a plant, in open loop or under a controller."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from idcontrol import _limits
+from idcontrol._checks import Array, finite, one_of, per_signal, whole
+from idcontrol._settings import Unstated
+from idcontrol.data.record import Data, as_signals
+from idcontrol.data.signals import chirp, multisine, prbs, step_test
+from idcontrol.errors import ArgumentError, DataError, IdcontrolWarning
+from idcontrol.simulation.controllers import as_controller
+from idcontrol.simulation.loop import Seed, drive
+from idcontrol.simulation.operators import operator_for
+from idcontrol.simulation.plant import Plant
+from idcontrol.simulation.trial import Trial
+
+_SAMPLES = Unstated(1000)
+_SIGNALS = ("prbs", "steps", "chirp", "multisine")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A test of a plant about its operating point.
+
+    Parameters
+    ----------
+    samples : int
+        By default 1000, or the length of a given signal.
+    signal : {"prbs", "steps", "chirp", "multisine"} or array_like, shape (samples, signals)
+        An array holds deviations from the operating point, and repeats if it is shorter than the test.
+    amplitude : array_like
+        A factor on the signal: one number, or one for each of its columns.
+    hold : int
+        The samples between possible switches; for a chirp or a multisine, half of the shortest period.
+    feedback : array_like, shape (manipulated, outputs), optional
+        Runs the test under proportional control: u = u_op + signal - feedback (y - y_op).
+    controller : optional
+        Runs the test under any `Controller` or python-control system.
+    at : {"input", "setpoint"}
+        Where the signal is added: to the manipulated inputs, or to the setpoints of the loop.
+
+    Examples
+    --------
+    >>> idc.Experiment(200, amplitude=0.5, hold=4).run(plant)
+    Data(200 samples, dt=1, ['u1'] -> ['y1'])
+    """
+
+    samples: int = _SAMPLES
+    signal: str | ArrayLike = "prbs"
+    amplitude: ArrayLike = 1.0
+    hold: int = 1
+    feedback: ArrayLike | None = None
+    controller: Any = field(default=None, kw_only=True)
+    at: str = field(default="input", kw_only=True)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.signal, str):
+            one_of("signal", self.signal, _SIGNALS)
+        elif self.samples is _SAMPLES:
+            object.__setattr__(self, "samples", len(as_signals("signal", self.signal)))
+        object.__setattr__(self, "samples", whole("samples", self.samples, 1, _limits.SAMPLES))
+        whole("hold", self.hold, 1, _limits.SAMPLES)
+        loops = (self.feedback is not None) + (self.controller is not None)
+        if loops > 1:
+            raise ArgumentError("feedback and controller both close the loop. Give only one.")
+        if one_of("at", self.at, ("input", "setpoint")) == "setpoint" and not loops:
+            raise ArgumentError("A signal at the setpoint needs a loop. Give controller= or feedback=.")
+
+    def __repr__(self) -> str:
+        shown = {**vars(self), "signal": self.signal if isinstance(self.signal, str) else "given"}
+        if self.controller is not None:
+            shown["controller"] = type(self.controller).__name__
+        else:
+            del shown["controller"], shown["at"]
+        return f"Experiment({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
+
+    def sized(self, plant: Plant) -> tuple[Array, Array]:
+        """The amplitudes and the feedback gain for this plant."""
+        shape = len(plant.manipulated), len(plant.y_op)
+        gain = np.zeros(shape) if self.feedback is None else np.atleast_2d(finite("feedback", self.feedback))
+        if gain.shape != shape:
+            raise ArgumentError(f"feedback has shape {gain.shape}; it must be (manipulated inputs, outputs) = {shape}.")
+        count, kind = (shape[0], "manipulated input") if self.at == "input" else (shape[1], "output")
+        if not isinstance(self.signal, str) and as_signals("signal", self.signal).shape[1] != count:
+            raise ArgumentError(f"signal has shape {np.shape(self.signal)}; it needs a column for each {kind}.")
+        return per_signal("amplitude", finite("amplitude", self.amplitude), count, kind), gain
+
+    def run(self, plant: Plant, seed: Seed = 0) -> Data:
+        """The record of the manipulated and measured inputs and of the measured outputs."""
+        for_signal, for_noise = np.random.default_rng(seed).spawn(2)
+        (amplitude, gain), noise = self.sized(plant), plant.draw_noise(self.samples, for_noise)
+        signal, fed = self._signal(amplitude, for_signal), (plant.u_op + noise.on_inputs)[:, plant.measured]
+        added = signal if self.at == "input" else np.zeros((self.samples, len(gain)))
+        setpoints = plant.y_op + (signal if self.at == "setpoint" else np.zeros_like(noise.on_sensors))
+        if self.controller is None:
+            free = plant.u_op[plant.manipulated] + added
+            u, y, _ = drive(plant, noise, lambda k, y: free[k] - gain @ (y - setpoints[k]), np.inf)
+        else:
+            operator = operator_for(as_controller(self.controller, plant), plant, Trial(setpoints), None)
+            limits, given = operator.weights, fed if plant.measured else None
+
+            def control(k: int, y: Array) -> Array:
+                return np.clip(operator.control(k, y, given) + added[k], limits.u_min, limits.u_max)
+
+            with warnings.catch_warnings(action="ignore", category=IdcontrolWarning):
+                u, y, _ = drive(plant, noise, control, np.inf)
+        if len(y) < self.samples or np.abs(y - plant.y_op).max() > 1e30:
+            raise DataError("The plant ran away in the experiment. Lower the amplitude, or add stabilising feedback.")
+        names: dict[str, Any] = {"input_names": plant.recorded_names, "output_names": plant.output_names}
+        return Data(np.hstack([u, fed]), y, plant.dt, **names, check=False)
+
+    def _signal(self, amplitude: Array, rng: np.random.Generator) -> Array:
+        if not isinstance(self.signal, str):
+            given = finite("signal", as_signals("signal", self.signal))
+            return amplitude * given[np.arange(self.samples) % len(given)]
+        settings = self.samples, amplitude, self.hold
+        if self.signal in ("prbs", "multisine"):
+            return (prbs if self.signal == "prbs" else multisine)(*settings, rng)
+        return (step_test if self.signal == "steps" else chirp)(*settings)

@@ -1,0 +1,122 @@
+"""Running a controller through the events of a trial, in the plant's order of signals."""
+
+from __future__ import annotations
+
+import inspect
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from idcontrol._checks import Array, floats
+from idcontrol.data.record import Data
+from idcontrol.errors import ArgumentError
+from idcontrol.mpc.objective import Objective, SizedObjective
+from idcontrol.simulation.plant import Plant, wiring
+from idcontrol.simulation.trial import Operation, Trial
+
+
+class Operator(ABC):
+    """Starts a controller on a plant at rest. `weights` are those of its objective, in the plant's order."""
+
+    weights: SizedObjective
+
+    def __init__(self, controller: Any, plant: Plant, trial: Trial) -> None:
+        self.controller, self.plant, self.setpoints = controller, plant, trial.schedule(len(plant.y_op))
+
+    @abstractmethod
+    def control(self, k: int, y: Array, disturbances: Array | None) -> Array:
+        """The manipulated inputs at sample k. `disturbances` has a row for every sample of the trial."""
+
+    def finish(self) -> None:  # noqa: B027
+        """Restore the settings that the trial changed."""
+
+    def _now(self, k: int, span: int, disturbances: Array | None) -> tuple[Array, Array | None]:
+        """The setpoints and the disturbances, with a preview of `span` samples."""
+        if not span:
+            return self.setpoints[k], None if disturbances is None else disturbances[k]
+        ahead = self.setpoints[min(k + 1, len(self.setpoints) - 1) : k + span]
+        return ahead, None if disturbances is None else disturbances[k : k + span]
+
+
+def operator_for(controller: Any, plant: Plant, trial: Trial, objective: Objective | None) -> Operator:
+    """`objective` holds the limits of the actuators, for a controller that is no MPC."""
+    if hasattr(controller, "formulation"):
+        return MPCOperator(controller, plant, trial)
+    own = getattr(controller, "objective", None)
+    return _AnyOperator(controller, plant, trial, objective or (own if isinstance(own, Objective) else Objective()))
+
+
+class MPCOperator(Operator):
+    """An MPC is told of new limits and of inputs in manual, and its signals are matched by name."""
+
+    def __init__(self, mpc: Any, plant: Plant, trial: Trial) -> None:
+        super().__init__(mpc, plant, trial)
+        self.wires = wires = wiring(plant, mpc)
+        form, model = mpc.formulation, mpc.model
+        rest = np.empty((1, len(plant.recorded)))
+        rest[0, form.manipulated] = plant.u_op[plant.manipulated][wires.inputs]
+        rest[0, form.measured] = plant.u_op[plant.measured][wires.measured]
+        mpc.reset()
+        names = {"input_names": model.input_names, "output_names": model.output_names}
+        mpc.take_over(Data(rest, plant.y_op[None, wires.outputs], plant.dt, **names))
+        self._to_plant, self._span = np.argsort(wires.inputs), trial.preview * (mpc.objective.horizon + 1)
+        self.weights = mpc.formulation.sized.reordered(np.argsort(wires.outputs), self._to_plant)
+        self.setpoints = self.setpoints[:, wires.outputs]
+        stated = mpc.objective.for_signals(model.output_names, form.input_names)
+        inputs, outputs = [plant.recorded_names[j] for j in wires.inputs], np.array(plant.output_names)[wires.outputs]
+        self._operations = trial.operations(stated, inputs, outputs.tolist())
+        self._before, self._readings = (mpc.objective, mpc.manual), dict[int, float]()
+
+    def control(self, k: int, y: Array, disturbances: Array | None) -> Array:
+        mpc = self.controller
+        if k in self._operations:
+            mpc.objective, manual, self._readings = self._operations[k]
+            mpc.manual = sorted({*self._before[1], *(mpc.formulation.input_names[j] for j in manual)})
+        y = y[self.wires.outputs]
+        if self._readings:
+            y[list(self._readings)] = list(self._readings.values())
+        setpoint, fed = self._now(k, self._span, disturbances)
+        return mpc.step(y, setpoint, None if fed is None else fed[..., self.wires.measured])[self._to_plant]
+
+    def finish(self) -> None:
+        if self._operations:
+            self.controller.objective, self.controller.manual = self._before
+
+
+class _AnyOperator(Operator):
+    """The actuators keep the hard limits and stay put in manual, whatever the controller asks for."""
+
+    def __init__(self, controller: Any, plant: Plant, trial: Trial, objective: Objective) -> None:
+        super().__init__(controller, plant, trial)
+        inputs, outputs = plant.recorded_names[: len(plant.manipulated)], plant.output_names
+        objective = objective.for_signals(outputs, inputs)
+        self.weights = self._limits = objective.sized(len(outputs), len(inputs))
+        self._operations, self._operation = trial.operations(objective, inputs, outputs), Operation(objective, [], {})
+        self._span = trial.preview * getattr(controller, "preview", 0)
+        self._applied, self._told = plant.u_op[plant.manipulated], _takes(controller.step, "applied")
+        controller.reset()
+        if hasattr(controller, "take_over"):
+            names: dict[str, Any] = {"input_names": plant.recorded_names, "output_names": outputs}
+            controller.take_over(Data(plant.u_op[None, plant.recorded], plant.y_op[None], plant.dt, **names))
+
+    def control(self, k: int, y: Array, disturbances: Array | None) -> Array:
+        if k in self._operations:
+            self._operation = self._operations[k]
+            self._limits = self._operation.objective.sized(len(y), len(self._applied))
+        (_, manual, readings), limits, last, y = self._operation, self._limits, self._applied, y.copy()
+        y[list(readings)] = list(readings.values())
+        given = [signal.copy() for signal in self._now(k, self._span, disturbances) if signal is not None]
+        asked = self.controller.step(y, *given, **{"applied": last.copy()} if self._told else {})
+        asked = floats("What the controller's step returns", asked).ravel()
+        if asked.shape != last.shape:
+            raise ArgumentError(
+                f"The controller's step returns {asked.size} values, for {last.size} manipulated inputs."
+            )
+        self._applied = np.clip(np.clip(asked, last - limits.du_max, last + limits.du_max), limits.u_min, limits.u_max)
+        self._applied[manual] = last[manual]
+        return self._applied
+
+
+def _takes(function: Any, keyword: str) -> bool:
+    return keyword in inspect.signature(function).parameters
