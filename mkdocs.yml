@@ -34,6 +34,7 @@ nav:
       - identification.md
       - mpc.md
       - design.md
+      - service.md
       - scenarios.md
       - findings.md
   - Reference:

@@ -29,6 +29,7 @@ class _Statement(NamedTuple):
     variable: Any
     parameters: Any
     slope_without_limits: Array | None
+    has_own_terms: bool = False
 
 
 class _DataDriven(Baseline):

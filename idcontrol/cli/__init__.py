@@ -192,6 +192,35 @@ def design(**arguments: Any) -> None:
     _run("design", **arguments)
 
 
+@main.command(short_help="Write a controller as C.")
+@click.argument("controller")
+@click.option("--name", default="mpc", show_default=True, help="Of the files, and the prefix of the functions.")
+@click.option("--precision", type=click.Choice(["double", "single"]), default="double", show_default=True)
+@_OUT
+def export(**arguments: Any) -> None:
+    """Write CONTROLLER, a design's results.json or a saved controller, as C99 with a self-test."""
+    _run("export", **arguments)
+
+
+@main.command(short_help="Run a controller against OPC UA tags.")
+@click.argument("controller")
+@click.argument("tags")
+@click.option("--write", is_flag=True, help="Write the inputs. Without this the controller only shadows the plant.")
+@click.option(
+    "--setpoint", type=_NUMBERS, help="By output; by default the tags', the saved ones or the first readings."
+)
+@click.option("--period", type=float, help="In seconds; by default the model's sample time.")
+@click.option("--samples", type=click.IntRange(1), help="Stop after so many; by default at Ctrl-C.")
+@click.option("--test", metavar="FILE", help="A planned test to play first, as CSV.")
+@_OUT
+def run(**arguments: Any) -> None:
+    """Step CONTROLLER, a design's results.json or a saved controller, against the tags in the TOML file TAGS.
+
+    The log and the running state are kept in the output folder, from which a later run goes on.
+    """
+    _run("run", **arguments)
+
+
 @main.command(short_help="List the shipped scenarios, or copy one out.")
 @click.argument("name", required=False)
 @click.option("--out", type=click.Path(path_type=Path), default=".", help="The folder or the .toml file to copy to.")

@@ -161,6 +161,32 @@ def design(
     say(*result.reasons, "", f"Design: {saved['results.json']}", f"Report: {saved['report.html']}")
 
 
+def export(controller: str, name: str, precision: str, out: Path) -> None:
+    say(str(_controller(controller).export_c(out, name, precision)))
+
+
+def run(controller: str, tags: str, test: str | None, out: Path, **options: Any) -> None:
+    import logging
+
+    logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # the alarms say what it would log
+    mpc, rows = _controller(controller), None
+    if test is not None:
+        if not isinstance(planned := idc.read_data(test, None, mpc.input_names, "time", mpc.model.dt), idc.Data):
+            raise ArgumentError(f"{test} has a long gap. Give a row for each sample.")
+        rows = planned.y
+    say(
+        f"{mpc}", "Writing to the plant." if options["write"] else "In shadow mode: nothing is written without --write."
+    )
+    result = idc.run(mpc, tags, log=out / "log.csv", state=out / "state.json", test=rows, **options)
+    raised = sum(not alarm.cleared for alarm in result.alarms)
+    say(f"{result.samples} samples, {result.writes} writes and {raised} alarms. Log: {out / 'log.csv'}")
+
+
+def _controller(path: str) -> idc.MPC:
+    designed = '"idcontrol design"' in read_text(path, "controller or design")[:100]
+    return idc.load_design(path).controller() if designed else idc.load_controller(path)
+
+
 def scenarios(name: str | None, out: Path) -> None:
     shipped = shipped_scenarios()
     if name is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,33 +11,38 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from idcontrol._checks import Array, finite, per_signal, positive
-from idcontrol._files import PathLike, plain, read_json, write_json
+from idcontrol._files import PathLike, plain, write_json
 from idcontrol._labels import chosen_signals, numbers_in_order
 from idcontrol._threads import one_blas_thread
 from idcontrol.data.codes import is_code
 from idcontrol.data.record import Data
-from idcontrol.errors import ArgumentError, FormatError, warn
+from idcontrol.errors import ArgumentError, warn
 from idcontrol.models.foreign import is_linear_system, model_of_system
-from idcontrol.models.innovation import InnovationModel, control_labels, model_from_dict
-from idcontrol.mpc.estimates import carried_over, state_after, with_signals_of
+from idcontrol.models.innovation import InnovationModel, control_labels
+from idcontrol.mpc.alarms import Alarm
+from idcontrol.mpc.estimates import state_after, with_signals_of
+from idcontrol.mpc.export.writer import Export, write_c
 from idcontrol.mpc.formulation import Formulation
-from idcontrol.mpc.objective import BY_INPUT, BY_OUTPUT, LIMITS, Objective, objective_from_dict
+from idcontrol.mpc.objective import BY_INPUT, BY_OUTPUT, LIMITS, Objective
 from idcontrol.mpc.observer import Observer
 from idcontrol.mpc.plan import Plan, make_plan
-from idcontrol.mpc.planner import FAILED, OPTIMAL, Planner
+from idcontrol.mpc.planner import FAILED, INACCURATE, Planner
 from idcontrol.mpc.problem import Constraints, Cost
-from idcontrol.mpc.readings import NEAR_A_CODE, Ranges, checked_ranges, without_bad_values
+from idcontrol.mpc.readings import Ranges, checked_ranges, without_bad_values
 from idcontrol.mpc.scales import Scales, typical_sizes
-from idcontrol.mpc.stepper import Stepper
+from idcontrol.mpc.sensors import Sensor, checked_sensors
+from idcontrol.mpc.service import Service
+from idcontrol.mpc.stepper import HELD, Stepper
+from idcontrol.mpc.valves import checked_least_moves, without_codes
 
 if TYPE_CHECKING:
     import control
 
 FORMAT_VERSION = 2
 _MANY_MOVES = 2000  # the work grows with their cube, and takes about a minute here
-_FIXED = frozenset((*BY_INPUT, *BY_OUTPUT, "horizon", "valid", "offset_free", "disturbance_model", "observer"))
-_PLANT = ("A", "B", "C", "D", "u_op", "y_op")  # what gives a state its meaning
-_AWAY_IN_NOISE, _AWAY_IN_SPANS = 6, 0.01  # a first reading beyond both is not explained by noise or by rounding
+_FIXED = frozenset(
+    (*BY_INPUT, *BY_OUTPUT, "horizon", "valid", "offset_free", "disturbance_model", "observer", "min_move")
+)
 
 
 class MPC:
@@ -67,13 +72,16 @@ class MPC:
         ``(lowest, highest)`` by the name of an output or a measured disturbance. Other readings count as missing.
     observer : Observer, optional
         Makes the predictor faster or calmer than the model's own.
+    min_move : array_like
+        The least move that each valve follows. A smaller one is made that large, or not at all.
 
     Attributes
     ----------
     model, objective, detune
         Assigning one is the same as `retune`.
-    status : {"ready", "optimal", "inaccurate", "failed"}
+    status : {"ready", "optimal", "inaccurate", "failed", "held"}
         Of the last step. An inaccurate plan is used within the limits; after a failure the input is held. Both warn.
+        "held" means that a supervised controller has handed its inputs back.
     failures : int
 
     Examples
@@ -98,6 +106,7 @@ class MPC:
         disturbance_model: str = "output",
         valid: Ranges | None = None,
         observer: Observer | None = None,
+        min_move: ArrayLike = 0.0,
     ) -> None:
         model = model_of_system(model) if is_linear_system(model) else model
         with one_blas_thread():
@@ -109,8 +118,10 @@ class MPC:
             "measured": form.measured,
             "disturbance_model": disturbance_model,
             "observer": observer,
+            "min_move": checked_least_moves(min_move, form.input_names, form.sized.du_max),
             "valid": checked_ranges(valid, [*model.output_names, *(model.input_names[j] for j in form.measured)]),
         }
+        self._sensors: dict[str, Sensor] = {}
         self._manual: tuple[str, ...] = ()
         self._out_of_service: tuple[str, ...] = ()
         if form.moves > _MANY_MOVES:
@@ -128,7 +139,7 @@ class MPC:
 
     @property
     def _identity(self) -> list[Any]:
-        return [self.model, self.objective, self.detune, self._terms, self._options]
+        return [self.model, self.objective, self.detune, self._terms, self._options, self._sensors]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._reconfigure(self.model, self.objective, self.detune, state["manual"], state["out_of_service"])
@@ -137,7 +148,15 @@ class MPC:
             self._stepper = self._built(self.formulation, self.detune, Scales(outputs, inputs, float(cost)))
         self._stepper.outputs.ignored[:] = np.isin(self.model.output_names, self.out_of_service)
         self._stepper.memory = {name: finite(name, values) for name, values in state["memory"].items()}
-        self.failures, self._assumes_rest = int(state["failures"]), bool(state["assumes_rest"])
+        if sensors := state.get("sensors"):  # which the first format lacks
+            self.supervise({name: Sensor(**settings) for name, settings in sensors.items()})
+        self.failures, self._service.assumes_rest = int(state["failures"]), bool(state["assumes_rest"])
+        self._service.returning = set(state.get("returning", ()))
+
+    def _resume(self, state: dict[str, Any]) -> None:
+        """From a saved state, which the next reading must confirm."""
+        self.__setstate__(state)
+        self._service.resumed = True
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _FIXED:
@@ -207,9 +226,7 @@ class MPC:
     @property
     def last_inputs(self) -> Array:
         """All the model's inputs at the last step: those chosen, and the measured disturbances."""
-        form, inputs = self.formulation, np.empty(len(self.model.u_op))
-        inputs[form.manipulated], inputs[form.measured] = self._stepper.applied, self._stepper.disturbance
-        return inputs
+        return self._stepper.inputs
 
     @property
     def believed(self) -> Array:
@@ -223,8 +240,29 @@ class MPC:
 
     def reset(self) -> None:
         """Return to rest at the model's operating point."""
-        self._start(np.zeros(self.formulation.model.order), self.model.u_op)
-        self.failures, self._assumes_rest = 0, True
+        self._stepper.start(np.zeros(self.formulation.model.order), self.model.u_op)
+        self.failures, self.status, self._service = 0, "ready", Service(self._stepper, self._sensors)
+
+    def supervise(self, sensors: Mapping[str, Sensor] | Data | None = None) -> MPC:
+        """From now on drop a failed, frozen or stale sensor, and hold the inputs when there is no control without it.
+
+        `sensors` says by name what each output's readings are like, or is a sound record that shows it. A sensor is
+        used again, with no bump, once its readings are sound. Returns the controller itself.
+        """
+        before, self._sensors = self._service, checked_sensors(sensors, self.model)
+        self._service = Service(self._stepper, self._sensors, before.alarms)
+        self._service.assumes_rest, self._service.resumed = before.assumes_rest, before.resumed
+        return self
+
+    @property
+    def sensors(self) -> dict[str, Sensor]:
+        """By output, if the controller is supervised."""
+        return dict(self._sensors)
+
+    @property
+    def alarms(self) -> list[Alarm]:
+        """Each time that one began or ended, the oldest first."""
+        return list(self._service.alarms.history)
 
     def take_over(self, history: Data) -> None:
         """Continue from a running plant's recent record, with no bump.
@@ -234,8 +272,9 @@ class MPC:
         """
         self.model.check_record(history)
         history = without_bad_values(history, self._options["valid"])
-        self._start(state_after(self.formulation.model, history), history.u[-1])
-        self._assumes_rest = False
+        self._stepper.start(state_after(self.formulation.model, history), history.u[-1])
+        self.status, self._service.assumes_rest, self._service.resumed = "ready", False, False
+        self._service.returning.clear()
 
     def retune(
         self, objective: Objective | None = None, detune: float | None = None, model: InnovationModel | None = None
@@ -276,23 +315,22 @@ class MPC:
         """
         stepper, measurement = self._stepper, self.measurement(y)
         stepper.take(setpoint, disturbance)
-        if applied is not None:
-            stepper.applied[:] = self.applied_inputs(applied)
-        self.status = stepper.step(measurement)
-        if self._assumes_rest:
-            self._check_rest()
+        reported = None if applied is None else self.applied_inputs(applied)
+        measurement, plans = self._service.before(stepper, measurement, reported)
+        self.status = stepper.step(measurement, plans)
+        self._service.after(stepper, measurement, self.status)
         if self.status == FAILED:
             self.failures += 1
             warn("The MPC's solver failed or its constraints are infeasible, so the input is held within its limits.")
-        elif self.status != OPTIMAL:
+        elif self.status == INACCURATE:
             warn("The MPC's plan is inaccurate; its first move was kept within the limits. Try a larger move_weight.")
         return stepper.applied.copy()
 
     @property
     def plan(self) -> Plan:
         """The trajectory that the last step planned, its active limits, and where the plant is headed."""
-        if self.status == "ready":
-            raise ArgumentError("There is no plan yet. Call step first.")
+        if self.status in ("ready", HELD):
+            raise ArgumentError("There is no plan yet, or the inputs are held. Call step first.")
         stepper, planner = self._stepper, self._stepper.planner
         return make_plan(stepper.form, planner.scales, planner.decisions, stepper.parameters, stepper.targets)
 
@@ -303,6 +341,21 @@ class MPC:
         content = settings | self._options | {"terms": terms, "state": self._running_state()}
         content["observer"] = content["observer"] and vars(content["observer"])
         write_json(path, "controller", FORMAT_VERSION, content)
+
+    def export_c(self, folder: PathLike, name: str = "mpc", precision: str = "double") -> Export:
+        """Write the controller as C99: `name`.h, `name`.c and a self-test. `precision` is "double" or "single".
+
+        The C controller starts afresh, and holds each setpoint and disturbance over the horizon. The result states its
+        memory and the bound on its iterations. What C cannot do is refused by name.
+        """
+        if self.objective.has_targets or self.manual or self.out_of_service:
+            lacking = "inputs in manual" if self.manual else "outputs out of service" if self.out_of_service else None
+            raise ArgumentError(f"C has no {lacking or 'steady-state targets, prices or ranks'}. Export without them.")
+        if self._sensors:
+            warn("The supervision of the sensors is not exported. Pass NaN to the C controller for a bad reading.")
+        return write_c(
+            self._built(self.formulation, self.detune, self._stepper.planner.scales), folder, name, precision
+        )
 
     def to_control(self) -> control.StateSpace:
         """The controller while no limit is active, from [y; setpoint; disturbances] to u, all as deviations."""
@@ -331,15 +384,18 @@ class MPC:
         """The manipulated inputs as `step` reads them."""
         values = finite("applied", numbers_in_order("applied", applied, self.input_names))
         values, last = per_signal("applied", values, len(self.input_names), "manipulated input"), self._stepper.applied
-        if (bad := is_code(values) & (np.abs(values - last) > NEAR_A_CODE * np.abs(values))).any():
-            warn(f"applied holds {values[bad][0]:g}, a code for a bad value. The last input is taken instead.")
-        return np.where(bad, last, values)
+        if not is_code(values).any():
+            return values
+        sized = self.objective.for_signals(self.model.output_names, self.input_names).sized(
+            len(self.model.C), len(last)
+        )
+        return without_codes(values, last, sized.u_min, sized.u_max)
 
     def _built(self, form: Formulation, detune: float, scales: Scales | None = None) -> Stepper:
         planner = Planner(form, scales or typical_sizes(form), detune, self._terms, self._options["solver"])
         if not form.y[..., : form.moves].any():
             warn(f"No input reaches an output within the horizon of {len(form.y)}. It must span the dead time.")
-        return Stepper(planner, self._options["valid"])
+        return Stepper(planner, self._options["valid"], self._options["min_move"])
 
     def _reconfigure(
         self,
@@ -364,45 +420,16 @@ class MPC:
             options = [self._options[name] for name in ("offset_free", "measured", "disturbance_model", "observer")]
             with one_blas_thread():
                 form = Formulation(model, acting, *options)
-            new, memory, inputs = self._built(form, detune), old.memory, self.last_inputs
-            state = old.ahead + old.form.model.B @ (inputs - self.model.u_op)
-            followed = (old.form.reference_poles > 0) & (np.diag(old.form.sized.Q) > 0)
-            present = old.form.model.simulate(inputs[None], state)[0]
-            memory["reference"] = np.where(followed, memory["reference"], present)
-            if not all(np.array_equal(getattr(form.model, k), getattr(old.form.model, k)) for k in _PLANT):
-                state = carried_over(state, old.form.model, form.model, inputs, acting.horizon)
-                memory["ahead"] = state - form.model.B @ (inputs - model.u_op)
-            new.memory, self._stepper = memory, new
+            self._stepper = self._built(form, detune).following(old)
+            if self._service.supervisor:
+                self._service.supervisor.set_model(form.model)
+        self._service.returning |= {outputs.index(name) for name in self._out_of_service} - set(ignored)
         self._stepper.outputs.ignored[:] = np.isin(np.arange(len(outputs)), ignored)
         self._model, self._objective, self._detune, self.status = model, objective, detune, "ready"
         self._manual, self._out_of_service = (
             tuple(self.input_names[j] for j in held),
             tuple(outputs[i] for i in ignored),
         )
-
-    def _start(self, state: Array, inputs: Array) -> None:
-        form, deviations = self.formulation, inputs - self.model.u_op
-        self._stepper.memory = {
-            "ahead": state - form.model.B @ deviations,
-            "applied": inputs[form.manipulated],
-            "disturbance": inputs[form.measured],
-            "reference": self.model.y_op + form.model.C @ state + form.model.D @ deviations,
-            "streaks": np.zeros(len(self.model.C) + len(form.measured)),
-        }
-        self.status = "ready"
-
-    def _check_rest(self) -> None:
-        """Warn if the first readings show that the plant is not at the operating point."""
-        gate, spans = self._stepper.outputs, self._stepper.planner.scales.outputs
-        away = np.abs(gate.surprise) > np.maximum(
-            _AWAY_IN_NOISE * np.sqrt(np.diag(self.model.covariance)), _AWAY_IN_SPANS * spans
-        )
-        self._assumes_rest = not gate.believed.any()
-        if away.any():
-            warn(
-                f"The first reading of {gate.names[away.argmax()]!r} is {gate.surprise[away.argmax()]:+.3g} from the "
-                "model's operating point, where the controller starts, so the inputs may bump. Call take_over first."
-            )
 
     def _running_state(self) -> dict[str, Any]:
         return {
@@ -411,38 +438,10 @@ class MPC:
             "scales": self._stepper.planner.scales,
             "memory": self._stepper.memory,
             "failures": self.failures,
-            "assumes_rest": self._assumes_rest,
+            "assumes_rest": self._service.assumes_rest,
+            "returning": sorted(self._service.returning),
+            "sensors": {name: vars(sensor) for name, sensor in self._sensors.items()},
         }
-
-
-def load_controller(path: PathLike, *, constraints: Constraints | None = None, cost: Cost | None = None) -> MPC:
-    """Read what `MPC.save` wrote. A file holds no code, so pass the controller's `constraints` and `cost` again.
-
-    Returns
-    -------
-    MPC
-
-    Examples
-    --------
-    >>> idc.MPC(plant.true_model, objective, detune=2).save("controller.json")
-    >>> idc.load_controller("controller.json").detune
-    2
-    """
-    stored = read_json(path, "controller", FORMAT_VERSION)
-    terms = {"constraints": constraints, "cost": cost}
-    try:
-        missing = [name for name in stored["terms"] if terms[name] is None]
-        model, objective = model_from_dict(stored["model"], path), objective_from_dict(stored["objective"])
-        options = {name: stored[name] for name in ("offset_free", "detune", "solver", "measured", "disturbance_model")}
-        if stored["format_version"] > 1 and stored["observer"] is not None:
-            options["observer"] = Observer(**stored["observer"])
-        if not missing:
-            mpc = MPC(model, objective, **options, constraints=constraints, cost=cost, valid=stored["valid"])
-            mpc.__setstate__(stored["state"])
-            return mpc
-    except (KeyError, TypeError, ValueError, AttributeError) as cause:
-        raise FormatError(f"{path} does not give a controller ({cause!r}). Save it again.") from None
-    raise ArgumentError(f"The controller in {path} had {' and '.join(missing)} of your own. Pass them again.")
 
 
 def _but_limits(objective: Objective) -> Any:

@@ -19,7 +19,7 @@ def state_after(model: InnovationModel, history: Data) -> Array:
     u, y = history.u - model.u_op, history.y - model.y_op
     if np.isnan(y).all(axis=0).any():
         raise DataError("The history has no measurement of some output. Give a longer one.")
-    state = _at_rest(model, u[0], y[np.argmax(~np.isnan(y), axis=0), np.arange(y.shape[1])])
+    state = at_rest(model, u[0], y[np.argmax(~np.isnan(y), axis=0), np.arange(y.shape[1])])
     state = _fitted_start_if_better(model, history, state)
     for inputs, outputs in zip(u, y, strict=True):
         state = (
@@ -30,11 +30,24 @@ def state_after(model: InnovationModel, history: Data) -> Array:
 
 def carried_over(state: Array, old: InnovationModel, new: InnovationModel, u: Array, horizon: int) -> Array:
     """The state in which the `new` model predicts most nearly what the `old` one does, if the inputs stay at `u`."""
-    growth = max(spectral_radius(old.A), spectral_radius(new.A), 1.0)
-    steps = max(min(3 * horizon, int(5 / (growth - 1 + 1e-9))), 2)
-    inputs = np.tile(u, (steps, 1))
-    expected = old.simulate(inputs, state)
-    start = _at_rest(new, u - new.u_op, expected[0] - new.y_op)
+    return _predicting(new, u, old.simulate(_held(u, horizon, old, new), state))
+
+
+def steady_at(state: Array, model: InnovationModel, u: Array, horizon: int, outputs: list[int], values: Array) -> Array:
+    """The state in which these `outputs` rest at their `values`, and the others go on as they would have."""
+    expected = model.simulate(_held(u, horizon, model), state)
+    expected[:, outputs] = values
+    return _predicting(model, u, expected)
+
+
+def _held(u: Array, horizon: int, *models: InnovationModel) -> Array:
+    growth = max(1.0, *(spectral_radius(model.A) for model in models))
+    return np.tile(u, (max(min(3 * horizon, int(5 / (growth - 1 + 1e-9))), 2), 1))
+
+
+def _predicting(new: InnovationModel, u: Array, expected: Array) -> Array:
+    steps, inputs = len(expected), np.tile(u, (len(expected), 1))
+    start = at_rest(new, u - new.u_op, expected[0] - new.y_op)
     noise = noise_sizes(new)
     effects = markov_parameters(new.A, np.eye(new.order), new.C / noise[:, None], 0 * new.C, steps + 1)[1:]
     effects, misses = effects.reshape(-1, new.order), ((expected - new.simulate(inputs, start)) / noise).ravel()
@@ -76,7 +89,7 @@ def noise_sizes(model: InnovationModel) -> Array:
     return sizes if sizes.all() else np.ones(len(sizes))
 
 
-def _at_rest(model: InnovationModel, u: Array, y: Array) -> Array:
+def at_rest(model: InnovationModel, u: Array, y: Array) -> Array:
     """Where the predictor settles under constant deviations of the inputs and outputs."""
     forcing = model.B @ u + model.K @ (y - model.D @ u)
     return np.linalg.solve((1 + 1e-13) * np.eye(model.order) - model.A + model.K @ model.C, forcing)

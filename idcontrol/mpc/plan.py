@@ -34,6 +34,7 @@ class Plan:
     active : tuple of ActiveLimit
     u_final, y_final : array
         Where the plant is headed: the steady-state targets, or without them where the last planned inputs lead.
+        A level that no inputs within their limits can balance is infinite.
     """
 
     u: Array
@@ -60,6 +61,18 @@ def make_plan(
         for k in np.flatnonzero((beyond > -_TOUCHING).any(axis=0) & ~manual).tolist():
             excess = float(beyond[:, k].max() * sizes[k]) if beyond[:, k].max() > _TOUCHING else 0.0
             active.append(ActiveLimit(names[k], limit, int(np.argmax(beyond[:, k] > -_TOUCHING)), excess))
-    y_final, u_final = targets or np.split(SteadyStates(form, scales).nearest(parameters, y[-1], u[-1]), [len(outputs)])
+    y_final, u_final = targets or _headed(form, scales, parameters, y[-1], u[-1])
     setpoints = parameters[form.setpoints].reshape(y.shape).copy()
     return Plan(u, y, setpoints, form.model.dt, form.input_names, outputs, tuple(active), u_final, y_final)
+
+
+def _headed(form: Formulation, scales: Scales, parameters: Array, y: Array, u: Array) -> tuple[Array, Array]:
+    """An input that the plan leaves on a limit, or in manual, stays there."""
+    steady, sized = SteadyStates(form, scales), form.sized
+    y, balanced = np.split(steady.nearest(parameters, y, u), [len(y)])
+    held = sized.du_max == 0
+    low, high = np.where(held, u, sized.u_min), np.where(held, u, sized.u_max)
+    blocked = (balanced < low) | (balanced > high)
+    if blocked.any() and (blocked | np.isclose(balanced, u, rtol=0, atol=_TOUCHING * scales.inputs)).all():
+        return steady.within(parameters, y, balanced, low, high)
+    return y, balanced

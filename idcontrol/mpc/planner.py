@@ -57,6 +57,16 @@ class Planner:
         self.decisions[:], u[:] = best[1:] if best else (0.0, parameters[form.previous])
         return INACCURATE if best else FAILED
 
+    def statement(self) -> Statement:
+        """The first of them, afresh."""
+        with np.errstate(invalid="ignore"):
+            return Statement(self.form, self.scales, self._detune, self._terms)
+
+    def warm_up(self, parameters: Array) -> None:
+        """Build and solve every statement once, so that no later step has to compile one."""
+        for number in range(len(_ATTEMPTS)):
+            (self._built[number] if number < len(self._built) else self._attempt(number))[1].solve(parameters)
+
     def _attempt(self, number: int) -> tuple[Array, FastSolver | GeneralSolver]:
         regularised, whitened = _ATTEMPTS[number]
         with one_blas_thread(), np.errstate(invalid="ignore"):  # cvxpy multiplies infinite bounds by zero

@@ -68,7 +68,8 @@ class Statement:
         total, limits = total + penalty, self._hard_limits() + soft
         self.slope_without_limits = 2 * offset if whitened and not limits and terms == (None, None) else None
         """S, where the whole problem is to minimise |variable|² + variable' S parameters."""
-        if constraints is not None or cost is not None:
+        self.has_own_terms = constraints is not None or cost is not None
+        if self.has_own_terms:
             setpoint = cp.reshape(self.parameters[form.setpoints], form.y.shape[:2], order="C")
             planned = Planned(self._table(form.u), self._table(form.du), self._table(form.y), setpoint)
             added = constraints(planned) if constraints else []

@@ -14,8 +14,8 @@ from idcontrol.errors import ArgumentError, warn
 
 Ranges = Mapping[str, Sequence[float | None]]
 
-_PATIENCE = 2  # absurd readings in a row that are set aside before they are believed
-_SPANS, _LEVELS = 20.0, 5.0  # a jump is absurd beyond so many of both the signal's excursions and its level
+PATIENCE = 2  # absurd readings in a row that are set aside before they are believed
+_SPANS, LEVELS = 20.0, 5.0  # a jump is absurd beyond so many of both the signal's excursions and its level
 NEAR_A_CODE = 0.1
 """A number that is also an error code is believed where the signal is within this share of it anyway."""
 
@@ -29,26 +29,26 @@ class Gate:
     def __init__(self, names: Sequence[str], spans: Array, valid: Ranges) -> None:
         self.names, self.streaks = names, np.zeros(len(names), dtype=np.int64)
         self.ignored = np.zeros(len(names), dtype=bool)
-        self._bounds = np.array([np.full(len(names), -np.inf), np.full(len(names), np.inf), _SPANS * spans])
+        self.bounds = np.array([np.full(len(names), -np.inf), np.full(len(names), np.inf), _SPANS * spans])
         for name in (name for name in valid if name in names):
-            self._bounds[:2, names.index(name)] = valid[name]
-        self._bounds[:2] = np.where(np.isnan(self._bounds[:2]), [[-np.inf], [np.inf]], self._bounds[:2])
+            self.bounds[:2, names.index(name)] = valid[name]
+        self.bounds[:2] = np.where(np.isnan(self.bounds[:2]), [[-np.inf], [np.inf]], self.bounds[:2])
         self.surprise = np.zeros(len(names))
         """By how much the last readings exceeded what was expected; zero for those not believed."""
         self.believed = np.zeros(len(names), dtype=bool)
 
     def screen(self, readings: Array, expected: Array, wanted: Array) -> None:
         """Judge one sample. `wanted` is another value that would be no surprise, such as the setpoint."""
-        state = self._bounds, self.ignored, self.streaks, self.surprise, self.believed
+        state = self.bounds, self.ignored, self.streaks, self.surprise, self.believed
         if not _screen(readings, expected, wanted, CODES, *state):
             return
         for k in np.flatnonzero(self.streaks).tolist():
-            value, (low, high, _), first = readings[k], self._bounds[:, k], self.streaks[k] == 1
+            value, (low, high, _), first = readings[k], self.bounds[:, k], self.streaks[k] == 1
             if not low <= value <= high:
                 reason = f"is outside its valid range of {low:g} to {high:g}. It is treated as missing"
-            elif is_code(value):
+            elif is_code(value) and not np.isfinite(high if value > 0 else low):
                 reason = "looks like the code for a bad value. It is treated as missing"
-            elif self.streaks[k] <= _PATIENCE:
+            elif self.streaks[k] <= PATIENCE:
                 reason = f"is absurd where {expected[k]:g} was expected. It is treated as missing unless it persists"
             else:
                 self.surprise[k], self.believed[k] = value - expected[k], True
@@ -56,9 +56,15 @@ class Gate:
             if first:
                 warn(f"The reading {value:g} of {self.names[k]!r} {reason}.")
 
+    def usable(self, readings: Array) -> Array:
+        """Which readings are numbers that a working sensor could give, whatever was expected."""
+        low, high, _ = self.bounds
+        coded = is_code(readings) & ~np.isfinite(np.where(readings > 0, high, low))
+        return np.isfinite(readings) & (low <= readings) & (readings <= high) & ~coded & ~self.ignored
+
     def surely_believes(self, readings: Array, expected: Array) -> bool:
         """Whether `screen` would believe all these rows of readings, whatever was wanted."""
-        low, high, reach = self._bounds
+        low, high, reach = self.bounds
         plausible = (low <= readings) & (readings <= high) & (np.abs(readings - expected) <= reach)
         return bool(plausible.all()) and not (self.ignored.any() or is_code(readings).any())
 
@@ -68,7 +74,7 @@ def without_bad_values(record: Data, valid: Ranges) -> Data:
     signals, names = np.hstack([record.u, record.y]), record.input_names + record.output_names
     for values, name in zip(signals.T, names, strict=True):
         low, high = floats("valid", valid.get(name, (None, None)))
-        codes = is_code(values)
+        codes = is_code(values) & ~np.isfinite(np.where(values > 0, high, low))
         if (ordinary := values[~codes & ~np.isnan(values)]).size:
             codes &= np.abs(values - np.clip(values, ordinary.min(), ordinary.max())) > NEAR_A_CODE * np.abs(values)
         if (bad := codes | (values < low) | (values > high)).any():
@@ -110,9 +116,10 @@ def _screen(
     for k in range(len(readings)):
         value, present = readings[k], np.isfinite(readings[k]) and not ignored[k]
         level = max(abs(expected[k]), abs(wanted[k])) if np.isfinite(wanted[k]) else abs(expected[k])
-        near = abs(value - expected[k]) <= max(bounds[2, k], _LEVELS * level)
-        for code in codes:  # such a number is believed only where it is about what was expected
-            if abs(abs(value) - code) <= CODE_ROUNDING * code:
+        near = abs(value - expected[k]) <= max(bounds[2, k], LEVELS * level)
+        declared = np.isfinite(bounds[1 if value > 0 else 0, k])
+        for code in codes:  # outside a declared range, such a number is believed only where it was about to be
+            if abs(abs(value) - code) <= CODE_ROUNDING * code and not declared:
                 near = near and abs(value - expected[k]) < NEAR_A_CODE * code
         believed[k] = present and near and bounds[0, k] <= value <= bounds[1, k]
         surprise[k] = value - expected[k] if believed[k] else 0.0

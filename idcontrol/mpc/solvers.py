@@ -20,6 +20,8 @@ _ACCURACY: dict[str | None, dict[str, Any]] = {
     "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 100_000},
     "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8},
 }
+_SOLVED = (1, 2)  # DAQP's other positive flags mean an inexact solution
+_SHORT_ROW, _KEPT = 0.1, 1e-6
 
 
 class Statement(Protocol):
@@ -33,6 +35,8 @@ class Statement(Protocol):
     def parameters(self) -> Any: ...
     @property
     def slope_without_limits(self) -> Array | None: ...
+    @property
+    def has_own_terms(self) -> bool: ...
 
 
 class GeneralSolver:
@@ -58,7 +62,15 @@ class GeneralSolver:
                     solution = self.statement.variable.value
                 if problem.status in (cp.OPTIMAL, cp.INFEASIBLE):
                     break
+        if solution is not None and self.statement.has_own_terms:
+            self.accurate &= all(map(_is_kept, problem.constraints))
         return solution
+
+
+def _is_kept(constraint: Any) -> bool:
+    """To within the size of its own terms, since a solver's tolerance is absolute."""
+    sizes = [np.abs(part.value).max(initial=0.0) for part in constraint.args]
+    return bool(np.max(constraint.violation()) <= 10 * _KEPT * (max(sizes) if min(sizes) else max(*sizes, 1e-2)))
 
 
 class _Program(NamedTuple):
@@ -114,6 +126,11 @@ class FastSolver:
         self._add_bounds(1.0, np.append(1e30, np.full(n - 1, np.inf)))
         self._add_bounds(1.0, program.upper)
         self._add_bounds(-1.0, program.lower)
+        # DAQP ignores a short row, as a constraint in small units makes, and its tolerance is absolute.
+        lengths = np.linalg.norm(self._rows, axis=1, keepdims=True)
+        lengths[(lengths == 0) | (lengths > _SHORT_ROW)] = 1.0
+        self._rows, self._map[n:] = self._rows / lengths, self._map[n:] / lengths
+        self._checked = statement.has_own_terms
         self._map[:, statement.parameters.size - 1] += self._map[:, -1]  # the parameter vector ends in 1
         self._map = np.ascontiguousarray(self._map[:, :-1])
         self._variable = slice(program.first, program.first + statement.variable.size)
@@ -134,9 +151,23 @@ class FastSolver:
             and self._workspace.update(None, self._gradient, None, self._upper, self._lower) >= 0
         ):
             solution, _, status, _ = self._workspace.solve()
-            if status > 0:
+            if status > 0 and self._holds(solution, status):
                 return solution[self._variable]
         return self._solve_afresh()
+
+    @property
+    def program(self) -> tuple[Array, Array, Array, int, slice]:
+        """The Hessian, the rows, the map to [q; b], the number of equalities, and the statement's variable in x."""
+        return self._hessian, self._rows, self._map, self._equalities, self._variable
+
+    def _holds(self, solution: Array, status: int) -> bool:
+        """Whether DAQP calls a solution exact, and it keeps the user's constraints. The planner checks the limits."""
+        self.accurate = status in _SOLVED
+        if self._checked:
+            values = self._rows @ solution
+            excess = np.maximum(values - self._upper, self._lower - values)
+            self.accurate &= bool((excess <= _KEPT * (np.abs(self._rows) @ np.abs(solution) + 1e-2)).all())
+        return self.accurate
 
     def _solve_afresh(self) -> Array | None:
         self._workspace = daqp.Model()
@@ -145,6 +176,7 @@ class FastSolver:
         if self._workspace.setup(self._hessian, self._gradient, self._rows, self._upper, self._lower, sense)[0] >= 0:
             solution, _, status, _ = self._workspace.solve()
             if status > 0:
+                self._holds(solution, status)
                 return solution[self._variable]
         self._workspace = None
         return None
@@ -172,7 +204,10 @@ def make_solver(statement: Statement, name: str | None) -> FastSolver | GeneralS
     if (slope := statement.slope_without_limits) is not None:  # compiling it would take as long as a thousand steps
         unconstrained = _Program(2 * np.eye(len(slope)), np.empty((0, len(slope))), np.pad(slope, ((0, 0), (0, 1))))
         return FastSolver(statement, unconstrained)
-    if problem.is_qp() and problem.is_dpp() and not problem.is_mixed_integer():
+    # The compiled bounds of a variable are numbers, in which a Parameter would be frozen.
+    bounds = (bound for item in problem.variables() for bound in item.attributes.get("bounds") or ())
+    fixed_bounds = not any(isinstance(bound, cp.Expression) for bound in bounds)
+    if problem.is_qp() and problem.is_dpp() and fixed_bounds and not problem.is_mixed_integer():
         try:
             with suppress(cp.SolverError):
                 data = problem.get_problem_data(cp.DAQP)[0]

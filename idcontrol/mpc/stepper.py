@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,14 +13,18 @@ from idcontrol._checks import Array
 from idcontrol._jit import kernel
 from idcontrol._labels import numbers_in_order
 from idcontrol.errors import ArgumentError
+from idcontrol.mpc.estimates import carried_over
 from idcontrol.mpc.formulation import Formulation
 from idcontrol.mpc.objective import LIMITS
 from idcontrol.mpc.planner import Planner
 from idcontrol.mpc.readings import Gate, Ranges
 from idcontrol.mpc.scales import reach_of_inputs
 from idcontrol.mpc.targets import TargetLayer
+from idcontrol.mpc.valves import rounded_moves
 
+HELD = "held"
 _MEMORY = ("ahead", "applied", "disturbance", "reference")
+_PLANT = ("A", "B", "C", "D", "u_op", "y_op")  # what gives a state its meaning
 _NO_LIMIT = 1e5  # users write such numbers for "no limit"
 
 
@@ -30,7 +35,7 @@ class Stepper:
     `reference` is where the reference trajectories stand.
     """
 
-    def __init__(self, planner: Planner, valid: Ranges) -> None:
+    def __init__(self, planner: Planner, valid: Ranges, min_move: Array) -> None:
         form, scales, model = planner.form, planner.scales, planner.form.model
         self.planner, ny, nd = planner, len(model.C), len(form.measured)
         self.parameters = np.ones(form.size)
@@ -59,12 +64,17 @@ class Stepper:
         self._layer = TargetLayer(form, scales) if form.objective.has_targets else None
         self._lagged = bool(form.reference_poles.any())
         self.targets: tuple[Array, Array] | None = None
+        self.unbalanced: list[str] = []
+        """The outputs that the targets cannot stop from drifting."""
+        self.min_move, self._rounds_moves = min_move, bool(min_move.any())
         self.set_limits(form)
 
     def set_limits(self, form: Formulation) -> None:
         """Take over a formulation that the planner serves."""
         self.form, sized = form, form.sized
         self._limits = np.array([sized.u_min, sized.u_max, sized.du_max])
+        self.cared_for = (np.diag(sized.Q) > 0) | np.isfinite(sized.y_min) | np.isfinite(sized.y_max)
+        """Which outputs have a weight or a limit."""
         self.parameters[form.targets] = sized.u_target
         for name in LIMITS:
             self._set_limit(name, getattr(sized, name))
@@ -82,14 +92,59 @@ class Stepper:
         self.outputs.streaks[:], self.disturbances.streaks[:] = np.split(memory["streaks"], [len(self.reference)])
 
     @property
+    def inputs(self) -> Array:
+        """All the model's inputs at the last step."""
+        inputs = np.empty(len(self.form.model.u_op))
+        inputs[self.form.manipulated], inputs[self.form.measured] = self.applied, self.disturbance
+        return inputs
+
+    @property
+    def state(self) -> Array:
+        """The estimate for the coming sample."""
+        return self.ahead + self.form.model.B @ (self.inputs - self.form.model.u_op)
+
+    @property
     def law_state(self) -> Array:
         """The memory as the state of `Formulation.linear_law`."""
         form, model = self.form, self.form.model
-        inputs = np.empty(len(model.u_op))
-        inputs[form.manipulated], inputs[form.measured] = self.applied, self.disturbance
-        inputs -= model.u_op
         references = (self.reference - model.y_op)[form.reference_poles > 0]
-        return np.concatenate([references, self.ahead + model.B @ inputs, inputs[form.manipulated]])
+        return np.concatenate([references, self.state, self.applied - model.u_op[form.manipulated]])
+
+    def expected(self) -> Array:
+        """The coming readings, if the measured disturbances stay as they are."""
+        return self._advance[: len(self.reference)] @ self._memory + self._direct @ self.disturbance
+
+    def start(self, state: Array, inputs: Array) -> None:
+        """Go on from this estimate for the coming sample, after these inputs."""
+        form, model, deviations = self.form, self.form.model, inputs - self.form.model.u_op
+        self.memory = {
+            "ahead": state - model.B @ deviations,
+            "applied": inputs[form.manipulated],
+            "disturbance": inputs[form.measured],
+            "reference": model.y_op + model.C @ state + model.D @ deviations,
+            "streaks": np.zeros(len(model.C) + len(form.measured)),
+        }
+
+    def following(self, old: Stepper) -> Stepper:
+        """This stepper, going on with no bump from where another has got to."""
+        model, before, memory = self.form.model, old.form.model, old.memory
+        followed = (old.form.reference_poles > 0) & (np.diag(old.form.sized.Q) > 0)
+        memory["reference"] = np.where(followed, memory["reference"], before.simulate(old.inputs[None], old.state)[0])
+        if not all(np.array_equal(getattr(model, name), getattr(before, name)) for name in _PLANT):
+            state = carried_over(old.state, before, model, old.inputs, len(self.form.y))
+            memory["ahead"] = state - model.B @ (old.inputs - model.u_op)
+        self.memory = memory
+        return self
+
+    def warm_up(self) -> None:
+        """Compile all that a step may need, and leave the memory as it is."""
+        memory, model = self.memory, self.form.model
+        with warnings.catch_warnings(action="ignore"):
+            self.take(self.expected(), self.disturbance if self.form.measured else None)
+            self.step(self.expected())
+            self.planner.warm_up(self.parameters)
+            carried_over(self.state, model, model, self.inputs, 1)
+        self.memory = memory
 
     def take(self, setpoint: ArrayLike, disturbance: ArrayLike | None) -> None:
         """Check a step's setpoints and disturbances, before anything is changed."""
@@ -107,19 +162,28 @@ class Stepper:
         if disturbance is not None:
             fill_preview("disturbance", self._disturbances, disturbance, names)
 
-    def step(self, y: Array) -> str:
-        """Leave the new input in `applied`, and return the status."""
+    def step(self, y: Array, plans: bool = True) -> str:
+        """Leave the new input in `applied`, and return the status. Unless it `plans`, only the estimate moves on."""
         np.dot(self._advance, self._memory, out=self._advanced)
         if self._measured_names:
             self._screen_disturbances()
             self._expected += self._direct @ self.disturbance
         self.outputs.screen(y, self._expected, self._first_setpoint)
         _correct(self._free, self._gain, self.outputs.surprise, self._limits, self._memory, self.parameters)
+        if not plans:
+            return HELD
         if self._layer is not None:
             self._aim_at_targets(self._layer)
         if self._lagged:
             _approach(self._setpoints, self.form.reference_poles, self.reference)
-        return self.planner.solve(self.parameters, self._limits, self.applied)
+        status = self.planner.solve(self.parameters, self._limits, self.applied)
+        if self._rounds_moves:
+            total = self.planner.decisions[: self.form.moves].reshape(-1, len(self.applied)).sum(axis=0)
+            moves = rounded_moves(self.applied - self._previous, total, self.min_move)
+            self.applied[:] = np.clip(
+                self._previous + np.clip(moves, -self._limits[2], self._limits[2]), *self._limits[:2]
+            )
+        return status
 
     def _screen_disturbances(self) -> None:
         """A value that is not believed keeps the last one, and so does a missing one in a preview."""
@@ -136,6 +200,10 @@ class Stepper:
         sized, final = self.form.sized, self._setpoints[-1].copy()
         self._setpoints[:, np.isnan(final)] = 0.0
         self.targets = y, self.parameters[self.form.targets] = layer.solve(self.form, self.parameters, final)
+        self.unbalanced = [name for name, value in zip(self.outputs.names, y, strict=True) if np.isinf(value)]
+        y = np.where(
+            np.isinf(y), np.where(np.isnan(final), np.clip(self._expected, sized.y_min, sized.y_max), final), y
+        )
         self._setpoints += np.where(np.isnan(final), y, sized.tracking_error(y, final))
         self._set_limit("y_min", np.minimum(sized.y_min, y))
         self._set_limit("y_max", np.maximum(sized.y_max, y))

@@ -10,11 +10,12 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.errors import ArgumentError
-from idcontrol.models.linear import null_space, state_sizes, unit_columns
+from idcontrol.models.linear import null_space, state_sizes, transfer_at, unit_columns
 from idcontrol.mpc.formulation import Formulation
 from idcontrol.mpc.scales import Scales
 
 _MARGIN = 1e-7  # of a signal's typical size: what a later stage may take from an earlier one
+_UNBALANCED = 1e-4  # of an input's typical size, by which a steady state may pass its limits
 _FAR = 1e6  # typical sizes, beyond which a limit would only spoil the solver's accuracy
 
 
@@ -43,6 +44,25 @@ class SteadyStates:
         self.given[:, -1] += np.append(model.y_op, model.u_op[form.manipulated])
         left, strengths, _ = np.linalg.svd(signals @ right[rank:].T / self.sizes[:, None], full_matrices=False)
         self.directions = left[:, strengths > 1e-10 * strengths[0]]
+        self._form = form
+
+    def within(self, parameters: Array, y: Array, u: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """A steady state, unless its inputs pass their limits. Then where the limited ones lead, if anywhere."""
+        form, model, kept = self._form, self._form.model, np.clip(u, low, high)
+        if (np.abs(kept - u) <= _UNBALANCED * self.sizes[len(y) :]).all():
+            return y, kept
+        inputs = np.empty(len(model.u_op))
+        inputs[form.manipulated], inputs[form.measured] = (
+            kept,
+            parameters[form.disturbances][len(form.y) * len(form.measured) :],
+        )
+        # By the final value theorem. Half as far from z = 1, a ramp's value doubles and a settled one stays.
+        gaps, inputs = np.array([1e-8, 2e-8]), inputs - model.u_op
+        sources = np.column_stack([parameters[form.state], model.B @ inputs])
+        responses = transfer_at(model.A, sources, model.C, np.zeros((len(y), 2)), 1 + gaps).real
+        near, far = gaps[:, None] * responses[..., 0] + responses[..., 1]
+        ramps = np.abs(near - far) > self.sizes[: len(y)]
+        return np.where(ramps, np.copysign(np.inf, near), model.y_op + model.D @ inputs + 2 * near - far), kept
 
     def nearest(self, parameters: Array, y: Array, u: Array) -> Array:
         """The one with the inputs `u`. Levels that those leave open, as of an integrating plant, are taken from `y`."""
@@ -78,7 +98,10 @@ class TargetLayer:
         )
 
     def solve(self, form: Formulation, parameters: Array, setpoint: Array) -> tuple[Array, Array]:
-        """The outputs and inputs to steer to. A setpoint of NaN leaves its output to the prices."""
+        """The outputs and inputs to steer to. A setpoint of NaN leaves its output to the prices.
+
+        An output is infinite if no inputs within their limits balance it.
+        """
         sized, sizes, previous, ny = form.sized, self.steady.sizes, parameters[form.previous], len(setpoint)
         origin = self.steady.nearest(parameters, np.where(np.isnan(setpoint), form.model.y_op, setpoint), previous)
         is_input, held = np.arange(len(sizes)) >= ny, sized.du_max == 0
@@ -103,7 +126,7 @@ class TargetLayer:
         rest = np.tile((staying - origin) / sizes * is_input, (2, 1))
         point = self._best(point, allowed, rest, is_input * (1e-4 if prices.any() else 1.0), prices)
         y, u = np.split(origin + sizes * point, [ny])
-        return y, np.clip(u, low[ny:], high[ny:])
+        return self.steady.within(parameters, y, u, low[ny:], high[ny:])
 
     def _best(self, point: Array, allowed: Array, box: Array, weights: Array, prices: Array) -> Array:
         """The allowed point with the least price and distance to the box; `point` itself if the solver fails."""

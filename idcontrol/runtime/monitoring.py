@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from idcontrol._checks import Array
+from idcontrol._files import PathLike
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError, DataError
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.readings import without_bad_values
+from idcontrol.runtime.cycles import cycles, stiction
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +26,8 @@ _CERTAIN = 4.0  # standard errors, since a plant has many pairs
 _TOLERATED = 0.2  # the relative error of a response that a loop with usual margins hardly feels
 _SLIGHT = 0.05  # of an output's variation: what a pair that the model lacks may add unnoticed
 _INDEPENDENT = 0.01  # of an input's variance: what feedback leaves unexplained must be more than rounding and limits
+_MOSTLY_CYCLING = 0.7  # of the rows: too few are then left to judge the model by
+_QUICK_CYCLE = 25  # samples: no setpoint is stepped so often
 _NOISIER = 1.5  # times the model's errors: more than the record's luck explains
 
 
@@ -53,12 +59,13 @@ class LoopCheck:
         return self.pairs._repr_html_()
 
 
-def check_loop(controller: MPC | InnovationModel, log: Data) -> LoopCheck:
+def check_loop(controller: MPC | InnovationModel, log: Data | PathLike) -> LoopCheck:
     """Tell from a log of all inputs and outputs whether the model still holds, and which pairs are off.
 
     Under a right model no earlier input explains the prediction errors, even in closed loop. A change in the
     disturbances alone is told apart from one in the plant. Only inputs that moved for reasons of their own, such as
-    setpoint changes, can be judged.
+    setpoint changes, can be judged. A limit cycle and a sticking valve are named, and kept out of that judgement.
+    `log` is a record, or the path of a log that `run` wrote.
 
     Returns
     -------
@@ -75,6 +82,11 @@ def check_loop(controller: MPC | InnovationModel, log: Data) -> LoopCheck:
     model = controller.formulation.model if isinstance(controller, MPC) else controller
     if not isinstance(model, InnovationModel):
         raise ArgumentError(f"check_loop takes an MPC or its model, not {controller!r}.")
+    if not isinstance(log, Data) and isinstance(log, str | os.PathLike):
+        from idcontrol.data.readers.reader import read_data
+
+        found = read_data(log, model.input_names, model.output_names, "time")
+        log = max(found, key=len) if isinstance(found, list) else found
     model.check_record(log)
     log = without_bad_values(log, {})
     needed = 10 * (_LAGS + 2 * log.u.shape[1])
@@ -82,6 +94,13 @@ def check_loop(controller: MPC | InnovationModel, log: Data) -> LoopCheck:
         name = model.output_names[counts.argmin()]
         raise DataError(f"The log has {counts.min()} values of {name!r}. It takes {needed} to judge the model.")
     errors, excited, rows = log.y - model.predict(log, 1, "estimate"), _excited(log), []
+    moved = controller.formulation.manipulated if isinstance(controller, MPC) else range(len(model.u_op))
+    nonlinear, sticking, cycling = _nonlinear_findings(model, log, moved)
+    excited &= ~np.isin(np.arange(len(excited)), sticking)
+    if cycling.mean() > _MOSTLY_CYCLING:
+        excited[:] = False
+    else:
+        errors[cycling] = np.nan
     for i, output in enumerate(model.output_names):
         effects, modelled = _effects(model, log, i)
         changes, deviations, sizes = _changes(errors[:, i], effects)
@@ -95,7 +114,32 @@ def check_loop(controller: MPC | InnovationModel, log: Data) -> LoopCheck:
     ratios = np.sqrt(np.nanmean(errors**2, axis=0) / (np.diag(model.covariance) + 1e-300))
     outputs = pd.DataFrame({"output": model.output_names, "error_ratio": ratios})
     retest = list(dict.fromkeys(pairs[pairs["verdict"] == "wrong"]["input"]))
-    return LoopCheck(pairs, outputs, retest, _findings(pairs, outputs, retest))
+    return LoopCheck(pairs, outputs, retest, _findings(pairs, outputs, retest, nonlinear))
+
+
+def _nonlinear_findings(model: InnovationModel, log: Data, moved: Iterable[int]) -> tuple[list[str], list[int], Array]:
+    """Sentences on cycles and stiction, the inputs whose log is not what acted, and the rows of the cycles."""
+    valves = {j: found for j in moved if (found := stiction(model, log, j))}
+    sentences, rows = [], np.zeros(len(log), dtype=bool)
+    for j, valve in valves.items():
+        sentences.append(
+            f"The valve {model.input_names[j]!r} shows stiction: it ignores moves under about {valve.band:.2g}. "
+            + "That keeps the loop in a limit cycle. " * valve.hunts
+            + "Repair it, or give the MPC min_move= and its position as applied=."
+        )
+    for cycle in (
+        item for item in cycles(log, np.sqrt(model.covariance.diagonal())) if not valves.keys() & item.inputs
+    ):
+        # Setpoints that go up and down to a rhythm make a cycle too, but then the inputs do more than answer.
+        answering = not _excited(log.replace(y=np.where(cycle.rows[:, None], log.y, np.nan)))[cycle.inputs].all()
+        if answering or (cycle.period < _QUICK_CYCLE and len(np.unique(log.u[:, cycle.inputs[0]])) > cycle.period):
+            rows |= cycle.rows
+            sentences.append(
+                f"{model.output_names[cycle.output]!r} is in a limit cycle for {cycle.rows.mean():.0%} of the log, "
+                f"with a period of {cycle.period * model.dt:.3g} and a swing of {cycle.swing:.3g}. Unless a setpoint "
+                "has that rhythm, the plant is stronger or later there than the model. Detune, or test that level."
+            )
+    return sentences, [j for j, valve in valves.items() if valve.hidden], rows
 
 
 def _excited(log: Data) -> Array:
@@ -162,19 +206,26 @@ def _verdict(changes: Array, deviations: Array, effect: Array, tolerance: float)
     return "right" if abs(changes[0]) + 2 * deviations[0] < 2 * tolerance else "untested"
 
 
-def _findings(pairs: pd.DataFrame, outputs: pd.DataFrame, retest: list[str]) -> list[str]:
+def _findings(pairs: pd.DataFrame, outputs: pd.DataFrame, retest: list[str], nonlinear: list[str]) -> list[str]:
     wrong, untested = (pairs[pairs["verdict"] == verdict] for verdict in ("wrong", "untested"))
-    found = [
-        f"The model is off. Test {', '.join(map(repr, retest))} again."
-        if retest
-        else "The log shows no fault of the model."
-    ]
+    found = [*nonlinear, *[f"The model is off. Test {', '.join(map(repr, retest))} again."] * bool(retest)]
+    if not found:
+        tested = "all that it tests" if len(untested) else "the model"
+        found = [
+            "The log tests nothing of the model."
+            if len(untested) == len(pairs)
+            else f"The log shows no fault of {tested}."
+        ]
     for pair in wrong.itertuples():
         timing = f"{abs(pair.lag):.2g} {'later' if pair.lag > 0 else 'earlier'}"
         how = f"is {pair.factor:.2f} ± {pair.std_error:.2f} times the model's, and comes {timing}"
         how = "is missing from the model" if np.isnan(pair.factor) else how
         found.append(f"The effect of {pair.input!r} on {pair.output!r} {how}.")
-    for row in outputs[(outputs["error_ratio"] > _NOISIER) & ~outputs["output"].isin(wrong["output"])].itertuples():
+    for row in (
+        ()
+        if nonlinear
+        else outputs[(outputs["error_ratio"] > _NOISIER) & ~outputs["output"].isin(wrong["output"])].itertuples()
+    ):
         found.append(
             f"The errors of {row.output!r} are {row.error_ratio:.1f} times those expected, but no input "
             "explains them: the disturbances have grown."

@@ -24,6 +24,7 @@ def stays_linear(mpc: MPC, plant: Plant, trial: Trial) -> bool:
     form, sized = mpc.formulation, mpc.formulation.sized
     limited = any(np.isfinite(getattr(sized, name)).any() for name in LIMITS)
     aimed = form.objective.has_targets or sized.S.any() or sized.zone.any() or any(mpc._terms)
+    aimed = aimed or mpc._stepper.min_move.any() or bool(mpc.sensors)
     eventful = trial.preview or trial.gain_changes or trial.limit_changes or trial.manual or trial.sensor_failures
     return isinstance(plant.dynamics, LinearDynamics) and not (plant.resolution.any() or limited or aimed or eventful)
 

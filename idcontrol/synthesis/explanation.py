@@ -10,6 +10,7 @@ import pandas as pd
 from idcontrol._files import plain
 from idcontrol.identify.diagnostics.step_summary import relative_gains
 from idcontrol.identify.posterior.result import pair_table
+from idcontrol.mpc.sensors import recorded_sensors
 from idcontrol.synthesis import record_checks, remarks
 from idcontrol.synthesis.defaults import independent_outputs, scaled_gains
 from idcontrol.synthesis.next_experiment import experiment_after
@@ -33,6 +34,7 @@ def explain(outcome: Outcome, notes: list[str]) -> Design:
     if doubts or inference.held or setting.leaves_offset or could_hold_more:
         proposal = experiment_after(inference, (weights.u_min, weights.u_max), outcome.objective.horizon)
     advice = [f"For a surer design, record {proposal}."] * bool(proposal)
+    analysers = [fault.signal for found in inference.faults for fault in found if fault.kind == "held"]
     return Design(
         name=setting.candidate.name,
         model=model,
@@ -55,6 +57,7 @@ def explain(outcome: Outcome, notes: list[str]) -> Design:
         held=[names[j] for j in inference.held],
         notes=[*inference.notes, *notes, *remarks.notes(outcome, pairs, details["simulation"])],
         faults=inference.faults,
+        sensors=recorded_sensors(records := inference.training.records, records[0].output_names, analysers),
     )
 
 

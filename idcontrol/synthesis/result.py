@@ -16,6 +16,7 @@ from idcontrol.models.innovation import InnovationModel, model_from_dict
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.objective import Objective, objective_from_dict
 from idcontrol.mpc.observer import Observer
+from idcontrol.mpc.sensors import Sensor
 from idcontrol.synthesis.next_experiment import NextExperiment
 
 FORMAT_VERSION = 3
@@ -68,6 +69,8 @@ class Design:
     faults : list of lists of Fault
         The bad data of each record.
     observer : Observer or None
+    sensors : dict of Sensor
+        What the record showed of each output's readings, by which the controller is supervised.
 
     Examples
     --------
@@ -97,6 +100,7 @@ class Design:
     notes: list[str] = field(default_factory=list)
     faults: list[list[Fault]] = field(default_factory=list)
     observer: Observer | None = None
+    sensors: dict[str, Sensor] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return "\n".join([*self.reasons, *self.notes, *self.doubts])
@@ -105,10 +109,10 @@ class Design:
         sentences = "".join(f"<p>{html.escape(line)}</p>" for line in repr(self).splitlines())
         return sentences + self.pairs._repr_html_() + self.table._repr_html_()
 
-    def controller(self, **options: Any) -> MPC:
-        """A new controller with the chosen model and tuning. `options` go to `MPC`.
+    def controller(self, *, supervised: bool = True, **options: Any) -> MPC:
+        """A new controller with the chosen model and tuning, `supervised` by the record's `sensors`.
 
-        An `offset_free` or a `disturbance_model` among them takes the place of the observer.
+        `options` go to `MPC`. An `offset_free` or a `disturbance_model` among them takes the place of the observer.
         """
         own_offsets = options.get("offset_free", True) is not True or options.get("disturbance_model") == "input"
         chosen: dict[str, Any] = {
@@ -116,13 +120,15 @@ class Design:
             "measured": self.measured,
             "observer": None if own_offsets else self.observer,
         }
-        return MPC(self.model, self.objective, **chosen | options)
+        mpc = MPC(self.model, self.objective, **chosen | options)
+        return mpc.supervise(self.sensors) if supervised and self.sensors else mpc
 
     def save(self, path: PathLike) -> None:
         """Write strict JSON, from which `load_design` restores the same controller."""
         content = {item.name: getattr(self, item.name) for item in fields(self)}
         content["next_experiment"] = self.next_experiment and vars(self.next_experiment)
         content["observer"] = self.observer and vars(self.observer)
+        content["sensors"] = {name: vars(sensor) for name, sensor in self.sensors.items()}
         content["model"] = self.model.to_dict()
         content["objective"] = self.objective.to_dict()
         content["candidates"], content["tunings"] = (
@@ -154,9 +160,10 @@ def load_design(path: PathLike) -> Design:
         added = dict.fromkeys(("reference_time", "u_price", "y_price", "y_rank")) | {"targets": False}
         stored |= {"pairs": [], "held": [], "notes": [], "faults": []}
     if stored["format_version"] < 3:  # its model holds the tuning of the observer
-        stored["observer"] = None
+        stored |= {"observer": None, "sensors": {}}
     try:
         stored["observer"] = stored["observer"] and Observer(**stored["observer"])
+        stored["sensors"] = {name: Sensor(**settings) for name, settings in stored["sensors"].items()}
         stored["faults"] = [
             [Fault(**row | {"rows": np.array(row["rows"])}) for row in rows] for rows in stored["faults"]
         ]

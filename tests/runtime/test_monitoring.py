@@ -43,3 +43,30 @@ def test_the_pair_that_changed_is_named(change, pair):
 
 def test_a_quiet_loop_cannot_vouch_for_its_model():
     assert "right" not in set(checked(plant(gain=0.9), size=0).pairs["verdict"][:2])
+    assert "no fault" not in repr(idc.check_loop(MPC, idc.Experiment(800, amplitude=0, controller=MPC).run(plant())))
+
+
+def loop_with(valve, report, gain=1.0, samples=1200):
+    model = idc.Plant(idc.TransferMatrix(idc.Transfer.lags(1, 10, delay=3)), 1, sensor_noise=0.03).true_model
+    mpc, rng = idc.MPC(model, idc.Objective(30, move_weight=1)), np.random.default_rng(0)
+    x, position, rows = np.zeros(model.order), 0.0, []
+    for _ in range(samples):
+        y = model.C @ x + 0.03 * rng.normal()
+        asked = mpc.step(y, 1.3)[0]
+        position = valve(asked, position)
+        x = model.A @ x + gain * model.B[:, 0] * position
+        rows.append((position if report else asked, y[0]))
+    return idc.check_loop(mpc, idc.Data(*np.transpose(rows), check=False))
+
+
+@pytest.mark.parametrize("logs_position", [False, True])
+def test_stiction_is_named_and_neither_the_gain_nor_the_disturbances_blamed(logs_position):
+    check = loop_with(lambda asked, position: asked if abs(asked - position) >= 1 else position, logs_position)
+    band = float(repr(check).split("under about ")[1].split(". ")[0])
+    assert band == pytest.approx(1, rel=0.15) and "limit cycle" in repr(check)
+    assert not check.retest and "disturbances" not in repr(check)
+
+
+def test_a_limit_cycle_without_stiction():
+    check = loop_with(lambda asked, position: np.tanh(asked), False, gain=6)
+    assert "limit cycle" in check.findings[0] and "stiction" not in repr(check) and "disturbances" not in repr(check)

@@ -1,0 +1,126 @@
+"""What a controller does beside its plan while it is in service: it doubts its state, its sensors and its valves."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from idcontrol._checks import Array
+from idcontrol.errors import warn
+from idcontrol.mpc.alarms import Alarms
+from idcontrol.mpc.estimates import at_rest, steady_at
+from idcontrol.mpc.planner import FAILED
+from idcontrol.mpc.sensors import Sensor
+from idcontrol.mpc.stepper import Stepper
+from idcontrol.mpc.supervision import Supervisor
+from idcontrol.mpc.valves import ValveWatch
+
+_AWAY_IN_NOISE, _AWAY_IN_SPANS = 6, 0.01  # a reading beyond both is not explained by noise or by rounding
+_AWAY_AFTER_LOADING = 3.0  # times that, since a running loop has the errors of its model too
+_RUNAWAY = 1e6  # typical sizes, beyond which the estimate of an unmeasured output is put back
+_LONG_SILENCE = 400  # samples without a reading, which even an unsupervised controller reports
+_FAILED_STEPS = 3
+
+
+class Service:
+    """It outlasts the steppers, which a retuning replaces."""
+
+    def __init__(self, stepper: Stepper, sensors: Mapping[str, Sensor] | None, alarms: Alarms | None = None) -> None:
+        form, self.alarms, self.sensors = stepper.form, alarms or Alarms(), sensors
+        self.supervisor = sensors and Supervisor(sensors, form.model, form.objective.horizon, self.alarms)
+        self.valves = ValveWatch(form.input_names, self.alarms)
+        self.assumes_rest, self.resumed = True, False
+        self.returning: set[int] = set()
+        """Outputs whose estimates have run on without readings, and are to be checked against the next one."""
+        self._silence, self._failures = np.zeros(len(form.model.C), dtype=int), 0
+        self._last_seen = form.model.y_op.copy()
+
+    def before(self, stepper: Stepper, y: Array, applied: Array | None) -> tuple[Array, bool]:
+        """Take the applied inputs and prepare the state. Returns the readings to use, and whether a plan is wanted."""
+        moved, able = False, True
+        if applied is not None:
+            sizes = stepper.planner.scales.inputs
+            moved = self.resumed and bool((np.abs(applied - stepper.applied) > _AWAY_IN_SPANS * sizes).any())
+            self.valves.report(np.where(stepper.form.sized.du_max > 0, stepper.applied, applied), applied, sizes)
+            stepper.applied[:] = applied
+        if self.supervisor:
+            y, back = self.supervisor.screen(y, stepper.expected, lambda: stepper.inputs, stepper.outputs.ignored)
+            self.returning.update(back)
+            able = self.supervisor.can_control(stepper.cared_for)
+        if self.resumed and (usable := stepper.outputs.usable(y)).any():
+            self._check_resumed(stepper, np.where(usable, y, np.nan), moved)
+        if self.returning and (seen := [i for i in self.returning if stepper.outputs.usable(y)[i]]):
+            self.returning.difference_update(seen)
+            if away := [i for i in seen if _away(stepper, y - stepper.expected())[i]]:
+                _settle(stepper, away, y[away])
+        return y, able
+
+    def after(self, stepper: Stepper, y: Array, status: str) -> None:
+        gate, alarms = stepper.outputs, self.alarms
+        if self.assumes_rest:
+            self.assumes_rest = not gate.believed.any()
+            if (away := _away(stepper, gate.surprise)).any():
+                _warn_of_a_bump(
+                    stepper, away, gate.surprise, "the model's operating point, where the controller starts"
+                )
+        if self._silence.any() or not gate.believed.all():
+            self._watch_silence(stepper, y)
+        self._failures = self._failures + 1 if status == FAILED else 0
+        if self._failures >= _FAILED_STEPS:
+            alarms.set("solver", None, f"There has been no plan for {_FAILED_STEPS} samples, so the inputs are held.")
+        if stepper.unbalanced:
+            what = f"No inputs within their limits can balance {', '.join(map(repr, stepper.unbalanced))}"
+            alarms.set("unbalanced", None, f"{what}, which will keep drifting. Free an input, or widen a limit.")
+        if alarms.active:
+            for kind, holds in (("solver", self._failures), ("unbalanced", stepper.unbalanced)):
+                if not holds:
+                    alarms.clear(kind)
+        alarms.sample += 1
+
+    def _check_resumed(self, stepper: Stepper, y: Array, moved: bool) -> None:
+        """A saved state is stale if the plant has gone elsewhere since."""
+        self.resumed, surprise = False, np.nan_to_num(y - stepper.expected())
+        if not (away := _away(stepper, surprise / (1 if moved else _AWAY_AFTER_LOADING))).any():
+            return
+        if moved:
+            model, inputs, readings = stepper.form.model, stepper.inputs, stepper.expected() + surprise
+            stepper.start(at_rest(model, inputs - model.u_op, readings - model.y_op), inputs)
+        elif not self.assumes_rest:
+            _warn_of_a_bump(stepper, away, surprise, "where the saved controller left it")
+
+    def _watch_silence(self, stepper: Stepper, y: Array) -> None:
+        gate, expected = stepper.outputs, stepper.expected()
+        self._last_seen = np.where(self._silence == 0, np.where(gate.believed, y, expected), self._last_seen)
+        self._silence = (self._silence + 1) * ~gate.believed
+        lost = (np.abs(expected - self._last_seen) > _RUNAWAY * stepper.planner.scales.outputs) & ~gate.believed
+        if lost.any():  # an unstable model would overflow
+            _settle(stepper, np.flatnonzero(lost).tolist(), self._last_seen[lost])
+            self.returning.update(np.flatnonzero(lost).tolist())
+        # A controller whose predictor takes no correction is meant to run without readings.
+        watched = not self.supervisor and stepper.form.model.K.any()
+        for name, count, ignored in zip(gate.names, self._silence, gate.ignored, strict=True) if watched else ():
+            if count >= _LONG_SILENCE and not ignored:
+                self.alarms.set(
+                    "stale", name, f"{name!r} has had no usable reading for {count} samples. Check its sensor."
+                )
+            elif not count:
+                self.alarms.clear("stale", name)
+
+
+def _away(stepper: Stepper, surprise: Array) -> Array:
+    noise = np.sqrt(np.diag(stepper.form.model.covariance))
+    return np.abs(surprise) > np.maximum(_AWAY_IN_NOISE * noise, _AWAY_IN_SPANS * stepper.planner.scales.outputs)
+
+
+def _warn_of_a_bump(stepper: Stepper, away: Array, surprise: Array, place: str) -> None:
+    i = int(away.argmax())
+    warn(
+        f"The first reading of {stepper.outputs.names[i]!r} is {surprise[i]:+.3g} from {place}, so the inputs may "
+        "bump. Call take_over first."
+    )
+
+
+def _settle(stepper: Stepper, outputs: list[int], values: Array) -> None:
+    form, inputs = stepper.form, stepper.inputs
+    stepper.start(steady_at(stepper.state, form.model, inputs, form.objective.horizon, outputs, values), inputs)
