@@ -35,6 +35,8 @@ from .identify.direct.state_space import HankelARX as HankelARX
 from .identify.direct.state_space import Subspace as Subspace
 from .identify.evaluation import criterion_value as criterion_value
 from .identify.fitting import fit as fit
+from .identify.nonlinear.structures import HammersteinWiener as HammersteinWiener
+from .identify.nonlinear.structures import Scheduled as Scheduled
 from .identify.posterior.result import Posterior as Posterior
 from .identify.posterior.result import posterior as posterior
 from .identify.recursive.adaptation import Adaptation as Adaptation
@@ -55,7 +57,8 @@ from .identify.structures.process import Process as Process
 from .identify.structures.state_space import StateSpace as StateSpace
 from .models.innovation import InnovationModel as InnovationModel
 from .models.innovation import StochasticStateSpace as StochasticStateSpace
-from .models.innovation import load_model as load_model
+from .models.nonlinear import NonlinearModel as NonlinearModel
+from .models.storage import load_model as load_model
 from .models.transfer import Transfer as Transfer
 from .models.transfer import TransferMatrix as TransferMatrix
 from .mpc.alarms import Alarm as Alarm

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -13,7 +14,7 @@ from idcontrol.errors import ArgumentError
 from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.diagnostics.uncertainty import Uncertainty
 from idcontrol.identify.result import Fit
-from idcontrol.identify.structures.base import Method, Parametrization, Structure
+from idcontrol.identify.structures.base import Method, NonlinearStructure, Parametrization, Structure
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import transfer_at
@@ -39,11 +40,12 @@ class ByOutput(Method):
     2
     """
 
-    structures: Sequence[Structure]
+    structures: Sequence[Any]
     inputs: Sequence[Sequence[str | int]] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.structures, Sequence) or not all(isinstance(s, Structure) for s in self.structures):
+        kinds = Structure, NonlinearStructure
+        if not isinstance(self.structures, Sequence) or not all(isinstance(s, kinds) for s in self.structures):
             raise ArgumentError("ByOutput takes a list with a structure, such as Process(1), for each output.")
 
     def __repr__(self) -> str:

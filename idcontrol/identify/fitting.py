@@ -33,7 +33,7 @@ from idcontrol.identify.optimise.robust import robust_minimum
 from idcontrol.identify.optimise.search import Search
 from idcontrol.identify.optimise.uneven_noise import uneven_minimum
 from idcontrol.identify.result import Fit
-from idcontrol.identify.structures.base import Method, Structure
+from idcontrol.identify.structures.base import Method, NonlinearStructure, Structure
 from idcontrol.identify.training import TrainingSet
 
 STARTS_WHEN_SCREENING, ITERATIONS_WHEN_SCREENING = 3, 40
@@ -135,6 +135,9 @@ class Fitter:
             with one_blas_thread():
                 if isinstance(self.structure, Estimator):
                     return self.structure.fit(self.training)
+                parts = self.structure.structures if isinstance(self.structure, ByOutput) else [self.structure]
+                for nonlinear in (part for part in parts if isinstance(part, NonlinearStructure)):
+                    return nonlinear.fitted(self, criterion)
                 if isinstance(self.structure, ByOutput):
                     return self._by_output(self.structure, criterion)
                 if isinstance(criterion, IndirectCriterion):

@@ -270,12 +270,12 @@ class Fit:
 
     @cached_property
     def doubts(self) -> list[str]:
-        """What the records leave open: bad data, weak excitation, the sign of a gain, stability, convergence."""
+        """What the records leave open: bad data, weak excitation, signs, stability, nonlinearity, convergence."""
         unfinished = [f"The fit of {self.structure} did not converge. Lower the order, or raise max_iterations."]
         with one_blas_thread():
-            found = (
-                find_doubts(self.model, self.records, self._uncertainty, self._robust) if self.describes_plant else []
-            )
+            found = []
+            if self.describes_plant:
+                found = find_doubts(self.model, self.records, self._uncertainty, self._robust)
         return unfinished * (not self.converged) + found + self._residual_doubts
 
     def _required(self) -> Uncertainty:

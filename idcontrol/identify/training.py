@@ -19,6 +19,7 @@ from idcontrol.identify.repeated_inputs import repeat_correlations
 
 _SAMPLES_FOR_STARTS = 20_000
 _LONG_GAP = 10
+_HELD_OUT_STRETCHES = 4
 AT_REST = (
     "The record was assumed to start at rest, since no output moves before the first step. "
     "Confirm that with at_rest=True, or deny it with at_rest=False."
@@ -163,6 +164,11 @@ class TrainingSet:
     def long_arx(self) -> LongARX:
         """A high-order ARX model of the scaled records."""
         return LongARX(self.scaled, default_order(self.scaled))
+
+
+def held_out_rows(training: TrainingSet) -> list[Array]:
+    """A quarter of each record, in stretches spread over it, since inputs are often tested one after another."""
+    return [(np.arange(len(y)) * _HELD_OUT_STRETCHES / len(y) - 0.6) % 1 < 0.25 for y in training.y]
 
 
 def checked_operating_point(point: tuple[ArrayLike, ArrayLike] | None, record: Data) -> tuple[Array, Array] | None:

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from idcontrol import _limits
 from idcontrol._checks import Array, finite, per_signal, positive, semidefinite, signal_names, whole
-from idcontrol._files import PathLike, read_json, write_json
+from idcontrol._files import PathLike, write_json
 from idcontrol.data.record import Data, as_signals
-from idcontrol.errors import ArgumentError, DataError, FormatError, IdcontrolError
+from idcontrol.errors import ArgumentError, DataError
 from idcontrol.models import canonical, kalman, linear
 from idcontrol.models.discretise import accumulated_noise, hold
 from idcontrol.models.rational import Rational, rational_form
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import control
 
 FORMAT_VERSION = 1
-_FIELDS = ("A", "B", "C", "D", "K", "covariance", "dt", "u_op", "y_op", "input_names", "output_names")
+FIELDS = ("A", "B", "C", "D", "K", "covariance", "dt", "u_op", "y_op", "input_names", "output_names")
 _DOUBLES = 1.9  # at half the distance from z = 1 an integrator's response doubles, and a lag's stays as it is
 _LEAK = 1e-3  # of the largest response: a smaller one may be the rounding of an integrator in another pair
 
@@ -232,7 +232,7 @@ class InnovationModel:
 
     def to_dict(self) -> dict[str, Any]:
         """The constructor's arguments by name."""
-        return {name: getattr(self, name) for name in _FIELDS}
+        return {name: getattr(self, name) for name in FIELDS}
 
     def save(self, path: PathLike) -> None:
         """Write the model as JSON, from which `load_model` restores every bit."""
@@ -344,34 +344,6 @@ class StochasticStateSpace(StochasticModel):
 
     def _joint(self, Q: Array) -> Array:
         return np.block([[self.R, self.S.T], [self.S, Q]])
-
-
-def load_model(path: PathLike) -> InnovationModel:
-    """Read a model that `InnovationModel.save` or the command line wrote.
-
-    Returns
-    -------
-    InnovationModel
-
-    Examples
-    --------
-    >>> plant.true_model.save("model.json")
-    >>> idc.load_model("model.json").gain.round(3)
-    array([[2.]])
-    """
-    return model_from_dict(read_json(path, "model", FORMAT_VERSION), path)
-
-
-def model_from_dict(stored: Any, path: PathLike) -> InnovationModel:
-    """Rebuild a stored model; `path` is for the message if it is damaged."""
-    try:
-        for name in (name for name in _FIELDS if stored[name] is None):  # the constructor would take a default
-            raise ArgumentError(f"{name} is null.")
-        return InnovationModel(**{name: stored[name] for name in _FIELDS})
-    except KeyError as cause:
-        raise FormatError(f"The model in {path} lacks {cause}. Save it again.") from None
-    except (IdcontrolError, TypeError) as cause:
-        raise FormatError(f"The model in {path} is damaged: {cause} Save it again.") from None
 
 
 def control_labels(names: Iterable[str]) -> list[str]:

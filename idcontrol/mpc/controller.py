@@ -13,23 +13,23 @@ from numpy.typing import ArrayLike
 from idcontrol._checks import Array, finite, per_signal, positive
 from idcontrol._files import PathLike, plain, write_json
 from idcontrol._labels import chosen_signals, numbers_in_order
-from idcontrol._threads import one_blas_thread
 from idcontrol.data.codes import is_code
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError, warn
 from idcontrol.models.foreign import is_linear_system, model_of_system
 from idcontrol.models.innovation import InnovationModel, control_labels
 from idcontrol.mpc.alarms import Alarm
-from idcontrol.mpc.estimates import state_after, with_signals_of
+from idcontrol.mpc.building import formulation_for, stepper_for
+from idcontrol.mpc.estimates import with_signals_of
 from idcontrol.mpc.export.writer import Export, write_c
 from idcontrol.mpc.formulation import Formulation
 from idcontrol.mpc.objective import BY_INPUT, BY_OUTPUT, LIMITS, Objective
 from idcontrol.mpc.observer import Observer
 from idcontrol.mpc.plan import Plan, make_plan
-from idcontrol.mpc.planner import FAILED, INACCURATE, Planner
+from idcontrol.mpc.planner import FAILED, INACCURATE
 from idcontrol.mpc.problem import Constraints, Cost
 from idcontrol.mpc.readings import Ranges, checked_ranges, without_bad_values
-from idcontrol.mpc.scales import Scales, typical_sizes
+from idcontrol.mpc.scales import Scales
 from idcontrol.mpc.sensors import Sensor, checked_sensors
 from idcontrol.mpc.service import Service
 from idcontrol.mpc.stepper import HELD, Stepper
@@ -50,7 +50,7 @@ class MPC:
 
     Parameters
     ----------
-    model : InnovationModel, or a discrete python-control system
+    model : InnovationModel, NonlinearModel, or a discrete python-control system
         A system has no noise model and no operating point, so call `take_over` unless the plant rests at zero.
     objective : Objective
     offset_free : bool or float
@@ -109,15 +109,13 @@ class MPC:
         min_move: ArrayLike = 0.0,
     ) -> None:
         model = model_of_system(model) if is_linear_system(model) else model
-        with one_blas_thread():
-            form = Formulation(model, objective, offset_free, measured, disturbance_model, observer)
+        estimation = {"offset_free": offset_free, "disturbance_model": disturbance_model, "observer": observer}
+        form = formulation_for(model, objective, estimation | {"measured": measured})
         self._model, self._objective, self._detune, self._terms = model, objective, detune, (constraints, cost)
         self._options: dict[str, Any] = {
-            "offset_free": offset_free,
+            **estimation,
             "solver": solver,
             "measured": form.measured,
-            "disturbance_model": disturbance_model,
-            "observer": observer,
             "min_move": checked_least_moves(min_move, form.input_names, form.sized.du_max),
             "valid": checked_ranges(valid, [*model.output_names, *(model.input_names[j] for j in form.measured)]),
         }
@@ -240,7 +238,7 @@ class MPC:
 
     def reset(self) -> None:
         """Return to rest at the model's operating point."""
-        self._stepper.start(np.zeros(self.formulation.model.order), self.model.u_op)
+        self._stepper.reset()
         self.failures, self.status, self._service = 0, "ready", Service(self._stepper, self._sensors)
 
     def supervise(self, sensors: Mapping[str, Sensor] | Data | None = None) -> MPC:
@@ -272,7 +270,7 @@ class MPC:
         """
         self.model.check_record(history)
         history = without_bad_values(history, self._options["valid"])
-        self._stepper.start(state_after(self.formulation.model, history), history.u[-1])
+        self._stepper.take_over(history)
         self.status, self._service.assumes_rest, self._service.resumed = "ready", False, False
         self._service.returning.clear()
 
@@ -332,7 +330,7 @@ class MPC:
         if self.status in ("ready", HELD):
             raise ArgumentError("There is no plan yet, or the inputs are held. Call step first.")
         stepper, planner = self._stepper, self._stepper.planner
-        return make_plan(stepper.form, planner.scales, planner.decisions, stepper.parameters, stepper.targets)
+        return make_plan(stepper.form, planner.scales, planner.decisions, stepper.parameters, stepper.headed())
 
     def save(self, path: PathLike) -> None:
         """Write JSON with the running state, from which `load_controller` makes the same next move."""
@@ -348,6 +346,8 @@ class MPC:
         The C controller starts afresh, and holds each setpoint and disturbance over the horizon. The result states its
         memory and the bound on its iterations. What C cannot do is refused by name.
         """
+        if type(self._stepper) is not Stepper:
+            raise ArgumentError("C has no nonlinear model and no rare outputs. Export a plain MPC of model.at().")
         if self.objective.has_targets or self.manual or self.out_of_service:
             lacking = "inputs in manual" if self.manual else "outputs out of service" if self.out_of_service else None
             raise ArgumentError(f"C has no {lacking or 'steady-state targets, prices or ranks'}. Export without them.")
@@ -392,10 +392,7 @@ class MPC:
         return without_codes(values, last, sized.u_min, sized.u_max)
 
     def _built(self, form: Formulation, detune: float, scales: Scales | None = None) -> Stepper:
-        planner = Planner(form, scales or typical_sizes(form), detune, self._terms, self._options["solver"])
-        if not form.y[..., : form.moves].any():
-            warn(f"No input reaches an output within the horizon of {len(form.y)}. It must span the dead time.")
-        return Stepper(planner, self._options["valid"], self._options["min_move"])
+        return stepper_for(form, detune, self._terms, self._options, scales)
 
     def _reconfigure(
         self,
@@ -417,9 +414,7 @@ class MPC:
         if same and old.planner.serves(form):
             old.set_limits(form)
         else:
-            options = [self._options[name] for name in ("offset_free", "measured", "disturbance_model", "observer")]
-            with one_blas_thread():
-                form = Formulation(model, acting, *options)
+            form = formulation_for(model, acting, self._options)
             self._stepper = self._built(form, detune).following(old)
             if self._service.supervisor:
                 self._service.supervisor.set_model(form.model)

@@ -17,15 +17,19 @@ _READINGS_PER_STATE = 3  # with fewer, a fitted start explains anything
 def state_after(model: InnovationModel, history: Data) -> Array:
     """The next state. The record is taken to begin at rest, unless it shows otherwise."""
     u, y = history.u - model.u_op, history.y - model.y_op
-    if np.isnan(y).all(axis=0).any():
-        raise DataError("The history has no measurement of some output. Give a longer one.")
-    state = at_rest(model, u[0], y[np.argmax(~np.isnan(y), axis=0), np.arange(y.shape[1])])
+    state = at_rest(model, u[0], first_readings(history) - model.y_op)
     state = _fitted_start_if_better(model, history, state)
     for inputs, outputs in zip(u, y, strict=True):
         state = (
             model.A @ state + model.B @ inputs + model.K @ np.nan_to_num(outputs - model.C @ state - model.D @ inputs)
         )
     return state
+
+
+def first_readings(history: Data) -> Array:
+    if np.isnan(history.y).all(axis=0).any():
+        raise DataError("The history has no measurement of some output. Give a longer one.")
+    return history.y[np.argmax(~np.isnan(history.y), axis=0), np.arange(history.y.shape[1])]
 
 
 def carried_over(state: Array, old: InnovationModel, new: InnovationModel, u: Array, horizon: int) -> Array:

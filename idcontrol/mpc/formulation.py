@@ -42,6 +42,9 @@ class Formulation:
     from the next sample on, the inputs' targets, the limits, and the number 1.
     """
 
+    outputs_are_decisions = False
+    """If so, they follow the zones, and something else must tie them to the moves."""
+
     def __init__(
         self,
         model: InnovationModel,
@@ -69,7 +72,7 @@ class Formulation:
         self.sized, self.model = objective.sized(ny, nu), model
         augmented = DISTURBANCE_MODELS[one_of("disturbance_model", disturbance_model, list(DISTURBANCE_MODELS))]
         if offset_free is not False and offset_free is not np.False_:
-            self.model = augmented(model, self.manipulated, _offset_pole(offset_free, model, horizon, observer))
+            self.model = augmented(model, self.manipulated, offset_pole(offset_free, model, horizon, observer))
         elif disturbance_model != "output" or observer is not None:
             raise ArgumentError(
                 "offset_free=False leaves no room for a disturbance_model or an observer. Leave it out."
@@ -80,7 +83,8 @@ class Formulation:
             self.model = self.model.replace(K=observer_gain(observer, self.model, self.manipulated))
         self.zoned = np.flatnonzero((self.sized.zone > 0) & (np.diag(self.sized.Q) > 0))
         self.moves = len(objective.move_times) * nu
-        self.decisions = self.moves + horizon * len(self.zoned)
+        self.zones = slice(self.moves, self.moves + horizon * len(self.zoned))
+        self.decisions = self.zones.stop + horizon * ny * self.outputs_are_decisions
         size = max(self.decisions, horizon * ny)
         _limits.check_limit("Horizon times signals", size, _limits.DECISIONS, "Use a slower sample time.")
         ends = np.cumsum([0, self.model.order, nu, (horizon + 1) * nd, horizon * ny, nu, nu, nu, nu, ny, ny]).tolist()
@@ -105,9 +109,8 @@ class Formulation:
         """The cost of the errors and of the inputs' targets, which no detuning changes, in as few rows as it needs."""
         root_s = square_root(self.target_weight).T
         error = self.y - self.pick(self.setpoints).reshape(self.y.shape)
-        error[:, self.zoned, self.moves : self.decisions] -= np.eye(self.decisions - self.moves).reshape(
-            len(error), len(self.zoned), self.decisions - self.moves
-        )
+        count = len(error) * len(self.zoned)
+        error[:, self.zoned, self.zones] -= np.eye(count).reshape(len(error), len(self.zoned), count)
         parts = [self.sized.roots[0] @ error, root_s[root_s.any(axis=1)] @ (self.u - self.pick(self.targets))]
         rows = np.vstack([part.reshape(-1, len(self._one)) for part in parts])
         return rows if len(rows) <= self.decisions else np.linalg.qr(rows[:, : self.decisions])[0].T @ rows
@@ -124,7 +127,7 @@ class Formulation:
         # A move that nothing weighs would be arbitrary; this makes it zero.
         size = np.linalg.norm(stacked[:, : self.decisions], axis=0)
         floor = np.where(size > 0, 1e-7 * size, 1e-7 * size.max() or 1.0)
-        floor *= np.linalg.slogdet(self.sized.R)[0] <= 0
+        floor *= np.linalg.slogdet(self.sized.R)[0] <= 0 or self.outputs_are_decisions
         stacked = np.vstack([stacked, np.eye(self.decisions, len(self._one)) * floor[:, None]])
         basis, triangle = np.linalg.qr(stacked[:, : self.decisions])
         return triangle, basis.T @ stacked[:, self.decisions :]
@@ -151,6 +154,10 @@ class Formulation:
             first[:, self.disturbances].reshape(nu, horizon + 1, len(self.measured)).sum(axis=1),
             np.sum(on_setpoints * self.reference_poles ** np.arange(1, horizon + 1)[:, None], axis=1),
         )
+
+    def about(self, inputs: Array) -> Formulation:
+        """The linear one that holds near the steady state of these inputs."""
+        return self
 
     def linear_law(self, detune: float) -> tuple[Array, Array, Array, Array]:
         """A, B, C, D of the controller while no limit is active, from [y; setpoint; disturbance] to u.
@@ -201,6 +208,8 @@ class Formulation:
             y = (toeplitz @ self._deviations.reshape(-1, len(self._one))).reshape(horizon, len(model.C), -1)
             free = markov_parameters(model.A.T, model.C.T, np.eye(model.order), 0 * model.C.T, horizon + 1)[1:]
         y[:, :, self.decisions : self.decisions + model.order] += free.transpose(0, 2, 1)
+        self.reached = y[..., : self.moves].any(axis=2)
+        """Which outputs the moves act on, at each sample of the horizon."""
         return y + model.y_op[:, None] * self._one
 
     def _terminal(self, detune: float) -> Array:
@@ -230,7 +239,7 @@ class Formulation:
         raise ArgumentError("terminal_cost has no solution: the inputs cannot stabilise this model. Leave it out.")
 
 
-def _offset_pole(offset_free: bool | float, model: InnovationModel, horizon: int, observer: Observer | None) -> float:
+def offset_pole(offset_free: bool | float, model: InnovationModel, horizon: int, observer: Observer | None) -> float:
     """By default an observer sets the pace of the offset's estimate, so the pole is then a slow one."""
     if not isinstance(observer, Observer | None):
         raise ArgumentError(f"observer must be an Observer, not {observer!r}.")

@@ -31,7 +31,7 @@ class Planner:
     ) -> None:
         self.form, self.scales, self._detune, self._terms, self._solver = form, scales, detune, terms, solver
         self._built: list[tuple[Array, FastSolver | GeneralSolver]] = []
-        self.name = self._attempt(0)[1].name
+        self.name = self._prepare()
         self.decisions = np.zeros(form.decisions)
         """Those of the last plan."""
 
@@ -49,7 +49,7 @@ class Planner:
             solution = solver.solve(parameters)
             if solution is not None:
                 given = parameters, form.previous.start, limits, self.scales.inputs, form.moves, self.decisions, u
-                excess = _accept(to_decisions, solution, *given)
+                excess = accept(to_decisions, solution, *given)
                 if excess <= 1 and solver.accurate:
                     return OPTIMAL
                 if excess < (best[0] if best else np.inf):
@@ -67,6 +67,10 @@ class Planner:
         for number in range(len(_ATTEMPTS)):
             (self._built[number] if number < len(self._built) else self._attempt(number))[1].solve(parameters)
 
+    def _prepare(self) -> str:
+        """Build the first statement, and return the name of its solver."""
+        return self._attempt(0)[1].name
+
     def _attempt(self, number: int) -> tuple[Array, FastSolver | GeneralSolver]:
         regularised, whitened = _ATTEMPTS[number]
         with one_blas_thread(), np.errstate(invalid="ignore"):  # cvxpy multiplies infinite bounds by zero
@@ -77,7 +81,7 @@ class Planner:
 
 
 @kernel
-def _accept(
+def accept(
     to_decisions: Array,
     solution: Array,
     parameters: Array,

@@ -58,6 +58,7 @@ class Statement:
         triangle, offset = (part / np.sqrt(scales.cost) for part in form.least_squares(detune, floor))
         self.variable, self.parameters = cp.Variable(form.decisions), cp.Parameter(form.size)
         if whitened:
+            self.from_decisions = triangle
             self.to_decisions = np.ascontiguousarray(linalg.solve_triangular(triangle, np.eye(form.decisions)))
             total = cp.sum_squares(self.variable) + (2 * offset @ self.parameters) @ self.variable
         else:
@@ -92,7 +93,7 @@ class Statement:
             self._excess(-form.du[times], "du_max"),
         ]
         width = np.outer(np.tile(form.sized.zone[form.zoned], len(form.y)), form.pick(slice(form.size - 1, form.size)))
-        zones = np.eye(form.decisions, width.shape[1])[form.moves :]
+        zones = np.eye(form.decisions, width.shape[1])[form.zones]
         rows = np.vstack([*(excess.reshape(-1, width.shape[1]) for excess, _ in parts), zones - width, -zones - width])
         distances = np.concatenate([*(np.tile(far, len(times)) for _, far in parts), np.ones(2 * len(zones))])
         lengths = np.linalg.norm(rows[:, : form.decisions] @ self.to_decisions, axis=1)
@@ -106,7 +107,7 @@ class Statement:
         form, rows, shares, prices = self._form, [], [], list[float]()
         for i, weight in enumerate(np.sqrt(form.sized.soft_weight)):
             sides = [self._excess(form.y, name, [i]) for name in ("y_max", "y_min")]
-            reached = np.flatnonzero(form.y[:, i, : form.moves].any(axis=1))
+            reached = np.flatnonzero(form.reached[:, i])
             for block in _blocks(reached) if any(len(far) for _, far in sides) else ():
                 for excess, far in (side for side in sides if len(side[1])):
                     rows.append(weight / scales.outputs[i] / far * excess[block, 0])

@@ -9,7 +9,6 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol.errors import warn
 from idcontrol.mpc.alarms import Alarms
-from idcontrol.mpc.estimates import at_rest, steady_at
 from idcontrol.mpc.planner import FAILED
 from idcontrol.mpc.sensors import Sensor
 from idcontrol.mpc.stepper import Stepper
@@ -53,7 +52,7 @@ class Service:
         if self.returning and (seen := [i for i in self.returning if stepper.outputs.usable(y)[i]]):
             self.returning.difference_update(seen)
             if away := [i for i in seen if _away(stepper, y - stepper.expected())[i]]:
-                _settle(stepper, away, y[away])
+                stepper.settle(away, y[away])
         return y, able
 
     def after(self, stepper: Stepper, y: Array, status: str) -> None:
@@ -84,8 +83,7 @@ class Service:
         if not (away := _away(stepper, surprise / (1 if moved else _AWAY_AFTER_LOADING))).any():
             return
         if moved:
-            model, inputs, readings = stepper.form.model, stepper.inputs, stepper.expected() + surprise
-            stepper.start(at_rest(model, inputs - model.u_op, readings - model.y_op), inputs)
+            stepper.rest_at(stepper.inputs, stepper.expected() + surprise)
         elif not self.assumes_rest:
             _warn_of_a_bump(stepper, away, surprise, "where the saved controller left it")
 
@@ -95,7 +93,7 @@ class Service:
         self._silence = (self._silence + 1) * ~gate.believed
         lost = (np.abs(expected - self._last_seen) > _RUNAWAY * stepper.planner.scales.outputs) & ~gate.believed
         if lost.any():  # an unstable model would overflow
-            _settle(stepper, np.flatnonzero(lost).tolist(), self._last_seen[lost])
+            stepper.settle(np.flatnonzero(lost).tolist(), self._last_seen[lost])
             self.returning.update(np.flatnonzero(lost).tolist())
         # A controller whose predictor takes no correction is meant to run without readings.
         watched = not self.supervisor and stepper.form.model.K.any()
@@ -119,8 +117,3 @@ def _warn_of_a_bump(stepper: Stepper, away: Array, surprise: Array, place: str) 
         f"The first reading of {stepper.outputs.names[i]!r} is {surprise[i]:+.3g} from {place}, so the inputs may "
         "bump. Call take_over first."
     )
-
-
-def _settle(stepper: Stepper, outputs: list[int], values: Array) -> None:
-    form, inputs = stepper.form, stepper.inputs
-    stepper.start(steady_at(stepper.state, form.model, inputs, form.objective.horizon, outputs, values), inputs)

@@ -139,13 +139,18 @@ class FastSolver:
         self._lower = np.full(len(self._upper), -1e30)
         self._workspace: Any = None
 
-    def solve(self, parameters: Array) -> Array | None:
-        """The optimal variable, or None if there is none."""
+    def vectors(self, parameters: Array) -> tuple[Array, Array, Array]:
+        """The gradient and the bounds on the rows. The next call overwrites them."""
         if self._added:
             parameters = np.concatenate([parameters, *_values_of(self._added)])
         np.dot(self._map, parameters, out=self._vectors)
         if self._equalities:
             self._lower[: self._equalities] = self._upper[: self._equalities]
+        return self._gradient, self._upper, self._lower
+
+    def solve(self, parameters: Array) -> Array | None:
+        """The optimal variable, or None if there is none."""
+        self.vectors(parameters)
         if (
             self._workspace is not None
             and self._workspace.update(None, self._gradient, None, self._upper, self._lower) >= 0

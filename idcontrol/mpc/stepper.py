@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from idcontrol._checks import Array
 from idcontrol._jit import kernel
 from idcontrol._labels import numbers_in_order
+from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError
-from idcontrol.mpc.estimates import carried_over
+from idcontrol.mpc.estimates import at_rest, carried_over, state_after, steady_at
 from idcontrol.mpc.formulation import Formulation
 from idcontrol.mpc.objective import LIMITS
 from idcontrol.mpc.planner import Planner
@@ -83,13 +84,16 @@ class Stepper:
     def memory(self) -> dict[str, Array]:
         """All that the next step needs of the past."""
         streaks = np.append(self.outputs.streaks, self.disturbances.streaks)
-        return {name: getattr(self, name).copy() for name in _MEMORY} | {"streaks": streaks}
+        return {name: values.copy() for name, values in self._remembered().items()} | {"streaks": streaks}
 
     @memory.setter
     def memory(self, memory: dict[str, Array]) -> None:
-        for name in _MEMORY:
-            getattr(self, name)[:] = np.reshape(memory[name], getattr(self, name).shape)
+        for name, values in self._remembered().items():
+            values[:] = np.reshape(memory[name], values.shape)
         self.outputs.streaks[:], self.disturbances.streaks[:] = np.split(memory["streaks"], [len(self.reference)])
+
+    def _remembered(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in _MEMORY}
 
     @property
     def inputs(self) -> Array:
@@ -117,7 +121,7 @@ class Stepper:
     def start(self, state: Array, inputs: Array) -> None:
         """Go on from this estimate for the coming sample, after these inputs."""
         form, model, deviations = self.form, self.form.model, inputs - self.form.model.u_op
-        self.memory = {
+        self.memory = self.memory | {
             "ahead": state - model.B @ deviations,
             "applied": inputs[form.manipulated],
             "disturbance": inputs[form.measured],
@@ -125,8 +129,31 @@ class Stepper:
             "streaks": np.zeros(len(model.C) + len(form.measured)),
         }
 
+    def reset(self) -> None:
+        self.start(np.zeros(self.form.model.order), self.form.model.u_op)
+
+    def take_over(self, history: Data) -> None:
+        self.start(state_after(self.form.model, history), history.u[-1])
+
+    def rest_at(self, inputs: Array, y: Array) -> None:
+        """Go on from a steady state with these inputs and outputs."""
+        model = self.form.model
+        self.start(at_rest(model, inputs - model.u_op, y - model.y_op), inputs)
+
+    def settle(self, outputs: list[int], values: Array) -> None:
+        """Take these outputs to rest at their `values`."""
+        form, inputs = self.form, self.inputs
+        self.start(steady_at(self.state, form.model, inputs, form.objective.horizon, outputs, values), inputs)
+
+    def headed(self) -> tuple[Array, Array] | None:
+        """The steady outputs and inputs that the last step aimed at, unless they follow from its plan alone."""
+        return self.targets
+
     def following(self, old: Stepper) -> Stepper:
         """This stepper, going on with no bump from where another has got to."""
+        if type(old) is not type(self):
+            self.rest_at(old.inputs, old.expected())
+            return self
         model, before, memory = self.form.model, old.form.model, old.memory
         followed = (old.form.reference_poles > 0) & (np.diag(old.form.sized.Q) > 0)
         memory["reference"] = np.where(followed, memory["reference"], before.simulate(old.inputs[None], old.state)[0])
@@ -164,19 +191,14 @@ class Stepper:
 
     def step(self, y: Array, plans: bool = True) -> str:
         """Leave the new input in `applied`, and return the status. Unless it `plans`, only the estimate moves on."""
-        np.dot(self._advance, self._memory, out=self._advanced)
-        if self._measured_names:
-            self._screen_disturbances()
-            self._expected += self._direct @ self.disturbance
-        self.outputs.screen(y, self._expected, self._first_setpoint)
-        _correct(self._free, self._gain, self.outputs.surprise, self._limits, self._memory, self.parameters)
+        self.observe(y)
         if not plans:
             return HELD
         if self._layer is not None:
             self._aim_at_targets(self._layer)
         if self._lagged:
             _approach(self._setpoints, self.form.reference_poles, self.reference)
-        status = self.planner.solve(self.parameters, self._limits, self.applied)
+        status = self._solve()
         if self._rounds_moves:
             total = self.planner.decisions[: self.form.moves].reshape(-1, len(self.applied)).sum(axis=0)
             moves = rounded_moves(self.applied - self._previous, total, self.min_move)
@@ -184,6 +206,18 @@ class Stepper:
                 self._previous + np.clip(moves, -self._limits[2], self._limits[2]), *self._limits[:2]
             )
         return status
+
+    def observe(self, y: Array) -> None:
+        """Move the estimate on by a sample."""
+        np.dot(self._advance, self._memory, out=self._advanced)
+        if self._measured_names:
+            self._screen_disturbances()
+            self._expected += self._direct @ self.disturbance
+        self.outputs.screen(y, self._expected, self._first_setpoint)
+        _correct(self._free, self._gain, self.outputs.surprise, self._limits, self._memory, self.parameters)
+
+    def _solve(self) -> str:
+        return self.planner.solve(self.parameters, self._limits, self.applied)
 
     def _screen_disturbances(self) -> None:
         """A value that is not believed keeps the last one, and so does a missing one in a preview."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from idcontrol._files import PathLike, read_json
 from idcontrol.errors import ArgumentError, FormatError
-from idcontrol.models.innovation import model_from_dict
+from idcontrol.models.storage import model_from_dict
 from idcontrol.mpc.controller import FORMAT_VERSION, MPC
 from idcontrol.mpc.objective import objective_from_dict
 from idcontrol.mpc.observer import Observer

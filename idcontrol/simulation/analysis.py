@@ -59,7 +59,8 @@ def analyze(mpc: Any, plant: Any, *, objective: Objective | None = None) -> Loop
     y, u = np.append(wires.outputs, len(wires.outputs) + wires.measured), wires.inputs
     noises = system.Q, system.R[y][:, y], system.S[:, y]
     system = StochasticStateSpace(system.A, system.B[:, u], system.C[y], system.D[y][:, u], *noises)
-    return LoopAnalysis(mpc.formulation.linear_law(mpc.detune), system, weights)
+    local = mpc.formulation.about(wires.recorded(plant, mpc.formulation))
+    return LoopAnalysis(local.linear_law(mpc.detune), system, weights)
 
 
 class LoopAnalysis:

@@ -19,6 +19,7 @@ from idcontrol.errors import ArgumentError
 from idcontrol.models.discretise import hold
 from idcontrol.models.foreign import control_classes, is_linear_system, sampled_system, signal_labels
 from idcontrol.models.innovation import InnovationModel, StochasticModel, StochasticStateSpace
+from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.simulation.fmu import FMU
 
 Function = Callable[[Array, Array], ArrayLike]
@@ -142,6 +143,28 @@ class NonlinearDynamics(Dynamics):
         raise ArgumentError("The plant has no equilibrium near x0 for the inputs u0. Give a better x0 or another u0.")
 
 
+class FittedDynamics(Dynamics):
+    """A `NonlinearModel`, at rest in the state `x` under the inputs `u`."""
+
+    def __init__(self, model: NonlinearModel, x: Array, u: Array) -> None:
+        local, self._model = model.linear_at(x, u), model
+        self.dt, self.u_op, self.y_op, self.linear = model.dt, local.u_op, local.y_op, _with_its_noise(local)
+        self.names = model.input_names, model.output_names
+        self._first = model.joined(x, np.zeros(model.noise.order), np.tile(u, (model.equations.reach, 1)))
+
+    def start(self) -> Array:
+        return self._first.copy()
+
+    def output(self, state: Array, u: Array) -> Array:
+        x, of_noise, past = self._model.split(state)
+        return self._model.equations.run(x, np.concatenate([past, u[None]]))[0][0] + self._model.noise.C @ of_noise
+
+    def advance(self, state: Array, u: Array) -> Array:
+        x, of_noise, past = self._model.split(state)
+        rows = np.concatenate([past, u[None], u[None]])
+        return self._model.joined(self._model.equations.run(x, rows)[2][1], self._model.noise.A @ of_noise, rows[1:-1])
+
+
 class SteppedDynamics(Dynamics):
     """The user's object: ``reset()`` returns the first outputs, and ``step(u)`` those a sample later."""
 
@@ -181,11 +204,11 @@ def as_dynamics(
         return NonlinearDynamics(system, dt)
     if from_control:
         return _from_control(system, dt, u_op, y_op, x0)
+    if isinstance(system, NonlinearModel):
+        return FittedDynamics(system, *system.steady_state(u_op, y_op))
     if isinstance(system, InnovationModel):
-        spread = system.K @ system.covariance
-        parts = system.A, system.B, system.C, system.D, spread @ system.K.T, system.covariance, spread
         point = (system.u_op if u_op is None else u_op), (system.y_op if y_op is None else y_op)
-        return _linear(StochasticStateSpace(*parts), dt, *point, (system.input_names, system.output_names))
+        return _linear(_with_its_noise(system), dt, *point, (system.input_names, system.output_names))
     if isinstance(system, StochasticModel):
         return _linear(system._state_space(dt), dt, u_op, y_op, (None, None))
     if isinstance(system, str | os.PathLike) and Path(system).suffix.lower() == ".fmu":
@@ -203,6 +226,11 @@ def as_dynamics(
         "A plant is a python-control system, an InnovationModel, a TransferMatrix, a StochasticStateSpace, an ODE, "
         f"the path of an FMU, or an object with reset() and step(u); not {type(system).__name__}."
     )
+
+
+def _with_its_noise(model: InnovationModel) -> StochasticStateSpace:
+    spread = model.K @ model.covariance
+    return StochasticStateSpace(model.A, model.B, model.C, model.D, spread @ model.K.T, model.covariance, spread)
 
 
 def _linear(system: StochasticStateSpace, dt: float, u_op: Any, y_op: Any, names: tuple[Any, Any]) -> Dynamics:

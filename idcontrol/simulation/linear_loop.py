@@ -10,6 +10,7 @@ from scipy import linalg
 from idcontrol._checks import Array
 from idcontrol.models.recursion import run_system
 from idcontrol.mpc.objective import LIMITS
+from idcontrol.mpc.stepper import Stepper
 from idcontrol.simulation.analysis import closed_loop_matrix
 from idcontrol.simulation.dynamics import LinearDynamics
 from idcontrol.simulation.plant import Noise, Plant, Wiring
@@ -24,7 +25,7 @@ def stays_linear(mpc: MPC, plant: Plant, trial: Trial) -> bool:
     form, sized = mpc.formulation, mpc.formulation.sized
     limited = any(np.isfinite(getattr(sized, name)).any() for name in LIMITS)
     aimed = form.objective.has_targets or sized.S.any() or sized.zone.any() or any(mpc._terms)
-    aimed = aimed or mpc._stepper.min_move.any() or bool(mpc.sensors)
+    aimed = aimed or mpc._stepper.min_move.any() or bool(mpc.sensors) or type(mpc._stepper) is not Stepper
     eventful = trial.preview or trial.gain_changes or trial.limit_changes or trial.manual or trial.sensor_failures
     return isinstance(plant.dynamics, LinearDynamics) and not (plant.resolution.any() or limited or aimed or eventful)
 

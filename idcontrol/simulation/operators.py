@@ -54,12 +54,9 @@ class MPCOperator(Operator):
         super().__init__(mpc, plant, trial)
         self.wires = wires = wiring(plant, mpc)
         form, model = mpc.formulation, mpc.model
-        rest = np.empty((1, len(plant.recorded)))
-        rest[0, form.manipulated] = plant.u_op[plant.manipulated][wires.inputs]
-        rest[0, form.measured] = plant.u_op[plant.measured][wires.measured]
         mpc.reset()
         names = {"input_names": model.input_names, "output_names": model.output_names}
-        mpc.take_over(Data(rest, plant.y_op[None, wires.outputs], plant.dt, **names))
+        mpc.take_over(Data(wires.recorded(plant, form)[None], plant.y_op[None, wires.outputs], plant.dt, **names))
         self._to_plant, self._span = np.argsort(wires.inputs), trial.preview * (mpc.objective.horizon + 1)
         self.weights = mpc.formulation.sized.reordered(np.argsort(wires.outputs), self._to_plant)
         self.setpoints = self.setpoints[:, wires.outputs]

@@ -59,9 +59,9 @@ class Plant:
     Parameters
     ----------
     system
-        A python-control system, linear or not; an `InnovationModel`, `TransferMatrix` or `StochasticStateSpace`,
-        each with its own noise; an `ODE`; the path of an FMU for co-simulation; or an object whose ``reset()``
-        returns the first outputs and whose ``step(u)`` returns those one sample later.
+        A python-control system, linear or not; an `InnovationModel`, `NonlinearModel`, `TransferMatrix` or
+        `StochasticStateSpace`, each with its own noise; an `ODE`; the path of an FMU for co-simulation; or an object
+        whose ``reset()`` returns the first outputs and whose ``step(u)`` returns those one sample later.
     dt : float
         The sample time, unless the system has one.
     measured, unmeasured : sequence of names or indices
@@ -219,6 +219,13 @@ class Wiring(NamedTuple):
     outputs: Array
     inputs: Array
     measured: Array
+
+    def recorded(self, plant: Plant, form: Any) -> Array:
+        """The plant's inputs at rest, in the order of the controller's model."""
+        rest = np.empty(len(plant.recorded))
+        rest[form.manipulated] = plant.u_op[plant.manipulated][self.inputs]
+        rest[form.measured] = plant.u_op[plant.measured][self.measured]
+        return rest
 
 
 def wiring(plant: Plant, mpc: Any) -> Wiring:

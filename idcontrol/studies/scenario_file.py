@@ -20,7 +20,8 @@ from idcontrol._files import PathLike, check_version, plain, read_json, read_tex
 from idcontrol._fingerprint import fingerprint
 from idcontrol.errors import ArgumentError, FormatError, IdcontrolError, LimitError, suggest
 from idcontrol.identify.criteria.definitions import matched
-from idcontrol.models.innovation import StochasticStateSpace, load_model, model_from_dict
+from idcontrol.models.innovation import StochasticStateSpace
+from idcontrol.models.storage import load_model, model_from_dict
 from idcontrol.models.transfer import Transfer, TransferMatrix
 from idcontrol.mpc.objective import Objective
 from idcontrol.runtime.adaptive import Adaptation

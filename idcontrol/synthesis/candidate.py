@@ -8,11 +8,12 @@ from typing import Any
 
 from idcontrol._checks import positive
 from idcontrol.errors import ArgumentError
+from idcontrol.identify.by_output import ByOutput
 from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.direct.foreign import as_method, function_name
 from idcontrol.identify.function_criterion import as_criterion
 from idcontrol.identify.recursive.adaptation import Adaptation
-from idcontrol.identify.structures.base import Method, Structure
+from idcontrol.identify.structures.base import Method, NonlinearStructure, Structure
 from idcontrol.models.foreign import is_linear_system
 from idcontrol.simulation.controllers import Controller
 
@@ -71,7 +72,7 @@ class Candidate:
             if any(item is not None for item in (self.criterion, self.adaptive, self.offset_free)):
                 raise ArgumentError(f"Candidate {self.name!r}: a controller has no criterion, adaptive or offset_free.")
             return
-        if self._criterion is not None and not isinstance(self._method, Structure):
+        if self._criterion is not None and not isinstance(self._method, Structure | NonlinearStructure | ByOutput):
             raise ArgumentError(f"Candidate {self.name!r}: {self._method} cannot be fitted under {self.criterion!r}.")
         if (method := self._method) and self.adaptive is not None:
             self.adaptive.estimator(method)

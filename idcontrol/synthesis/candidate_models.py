@@ -19,6 +19,7 @@ from idcontrol.identify.selection.fitted import Fitted
 from idcontrol.identify.selection.search import Estimate
 from idcontrol.identify.structures.base import Method, Structure
 from idcontrol.models.innovation import InnovationModel
+from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.mpc.objective import Objective
 from idcontrol.synthesis.candidate import Candidate
 from idcontrol.synthesis.closed_loop import ClosedLoop
@@ -29,13 +30,15 @@ _MOST_FOR_CLOSED_LOOP = 20  # parameters: each costs a controller in every itera
 
 @dataclass(frozen=True, eq=False)
 class CandidateModel:
-    """`fit` is on the signals that vary, and comes from `source`. `detune` is the candidate's own."""
+    """`fit` is on the signals that vary, and comes from `source`, if any. `detune` is the candidate's own."""
 
     name: str
     model: InnovationModel
     fit: Fit
-    source: Estimate | Fitter
+    source: Estimate | Fitter | None
     detune: float = 1.0
+    local: Sequence[InnovationModel] = ()
+    """Of a nonlinear model, at each level of the plausible plants."""
 
     @property
     def one_step(self) -> bool:
@@ -51,7 +54,7 @@ def usual_candidates(inference: Inference) -> list[CandidateModel]:
         best,
         *(Estimate(item.training, [part.converged() for part in item.parts]) for item in likely[: _USUAL - 1]),
     ]
-    return [_embedded(inference, f"{item.name}, one-step", item.fit, item) for item in found]
+    return [embedded(inference, f"{item.name}, one-step", item.fit, item) for item in found]
 
 
 def given_candidates(
@@ -74,7 +77,7 @@ def given_candidates(
             if isinstance(result, str):
                 failures[candidate.name] = result
             else:
-                found.append(_embedded(inference, candidate.name, result.fit, result.fitter, candidate.detune))
+                found.append(embedded(inference, candidate.name, result.fit, result.fitter, candidate.detune))
         first = results[0]
         if (
             whole
@@ -85,7 +88,7 @@ def given_candidates(
             with suppress(IdcontrolError, np.linalg.LinAlgError):
                 fitter = first.fitter.continued(first.fitter.max_iterations)
                 found.append(
-                    _embedded(inference, f"{item}, closed-loop", closed_loop._minimise_on(fitter, inference), fitter)
+                    embedded(inference, f"{item}, closed-loop", closed_loop._minimise_on(fitter, inference), fitter)
                 )
     return sorted(found, key=lambda item: item.fit.bic), failures
 
@@ -108,9 +111,14 @@ def as_candidates(given: Iterable[Candidate | Method], objective: Objective) -> 
     return groups
 
 
-def _embedded(
-    inference: Inference, name: str, fit: Fit, source: Estimate | Fitter, detune: float = 1.0
+def embedded(
+    inference: Inference, name: str, fit: Fit, source: Estimate | Fitter | None, detune: float = 1.0
 ) -> CandidateModel:
+    if isinstance(fit.model, NonlinearModel):
+        signals, levels = inference.signals, inference.levels
+        points = [item.u_op for item in levels.local] if levels else [fit.model.u_op]
+        local = [signals.embedded(fit.model.linear_at(*fit.model.steady_state(u))) for u in points]
+        return CandidateModel(name, inference.widened(fit.model), fit, None, detune, local)
     return CandidateModel(name, inference.signals.embedded(fit.model, inference.held), fit, source, detune)
 
 

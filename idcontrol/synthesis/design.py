@@ -59,6 +59,7 @@ def design(
     at_rest: bool | None = None,
     keep_all: bool = False,
     jobs: int = 1,
+    nonlinear: bool | None = None,
 ) -> Design:
     """Choose a model and a tuning by closed-loop cost, from a record alone.
 
@@ -94,6 +95,9 @@ def design(
         Set nothing aside.
     jobs : int
         Worker processes, which share the outputs between them; -1 for one on each core.
+    nonlinear : bool, optional
+        By default the controller gets a nonlinear model if held-out rows and the predicted loop both favour one. True
+        takes one whenever held-out rows do, and False never; the tuning and the forecast then still span the levels.
 
     Returns
     -------
@@ -113,10 +117,12 @@ def design(
     factors = sorted({positive("detunes", factor) for factor in detunes})
     if not factors or positive("max_sensitivity", max_sensitivity) <= 1:
         raise ArgumentError("detunes needs at least one factor, and max_sensitivity must be above 1.")
+    if nonlinear not in (None, True, False):
+        raise ArgumentError(f"nonlinear must be True, False or None, not {nonlinear!r}.")
     if candidates is not None:
         as_candidates(candidates := list(candidates), Objective())
     measured = [measured] if isinstance(measured, str | int) else list(measured)
-    reading = Reading(measured, operating_point, at_rest, keep_all, whole("seed", seed), check_jobs(jobs))
+    reading = Reading(measured, operating_point, at_rest, keep_all, whole("seed", seed), check_jobs(jobs), nonlinear)
     with one_blas_thread():
         inference = _informative(data, reading, _input_limits(data, measured, settings), phase(progress, 0.0, 0.7))
         signals = inference.signals
@@ -132,7 +138,9 @@ def design(
             setpoints = Trial(setpoints, max(2 * objective.horizon, 50) if hold_setpoints else 1)
         # The default limit yields to the peak that the user's own move weight asks for, or to the least there is.
         yields_at = [] if not isinstance(max_sensitivity, _Default) else [1.0] if "move_weight" in settings else factors
-        request = Request(objective, setpoints, candidates, factors, float(max_sensitivity), yields_at, seed, jobs)
+        request = Request(
+            objective, setpoints, candidates, factors, float(max_sensitivity), yields_at, seed, jobs, nonlinear
+        )
         outcome = synthesise(inference, request, phase(progress, 0.7, 1.0))
         stated = "output_weight" in settings and objective is asked
         result = explain(outcome, [] if stated else uncontrolled(inference, objective))

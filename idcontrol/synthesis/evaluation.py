@@ -31,7 +31,10 @@ class Scores(NamedTuple):
 
 
 class Law(NamedTuple):
-    """on_inputs(z) u = feedback(z) y + on_setpoint r + feedforward(z) d, for the moved inputs. All four are stable."""
+    """on_inputs(z) u = feedback(z) y + on_setpoint r + feedforward(z) d, for the moved inputs. All four are stable.
+
+    A nonlinear controller's have a first axis, for the level of each plausible plant.
+    """
 
     on_inputs: Array
     feedback: Array
@@ -88,6 +91,7 @@ class Evaluator:
         self.moved, self.weights, self.z = moved, weights, _RADIUS * np.exp(1j * omega)
         responses, difference = signals.widened(plants.responses(self.z)), np.abs(1 - 1 / self.z)
         self.plants = responses[..., moved]
+        self.levels = inference.levels.of_plants if inference.levels else np.zeros(len(plants), dtype=int)
         self.unstable_poles = np.array([np.sum(np.abs(poles) > _RADIUS) for poles in plants.poles])
         self.root_r = weights.roots[1][:, [signals.manipulated.index(j) for j in moved]]
         self.widths = np.diff(np.concatenate([[0.0], (omega[1:] + omega[:-1]) / 2, [np.pi]])) / np.pi
@@ -138,6 +142,8 @@ class Evaluator:
     def close(self, controller: Law, chosen: slice | Array) -> Loop:
         """The loops of a controller with some of the plants."""
         plants, upsets = self.plants[chosen], self.upsets[chosen]
+        if controller.feedback.ndim == plants.ndim:
+            controller = Law(*(part[self.levels[chosen] % len(part)] for part in controller))
         inverse, determinant = _inverse(controller.on_inputs - _product(controller.feedback, plants))
         # By Nyquist's criterion, a stable loop's determinant makes half a turn for each unstable pole of the plant.
         half_turns = np.angle(determinant[:, 1:] / determinant[:, :-1]).sum(axis=1) / np.pi

@@ -10,8 +10,9 @@ import pandas as pd
 from idcontrol._files import plain
 from idcontrol.identify.diagnostics.step_summary import relative_gains
 from idcontrol.identify.posterior.result import pair_table
+from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.mpc.sensors import recorded_sensors
-from idcontrol.synthesis import record_checks, remarks
+from idcontrol.synthesis import nonlinear, record_checks, remarks
 from idcontrol.synthesis.defaults import independent_outputs, scaled_gains
 from idcontrol.synthesis.next_experiment import experiment_after
 from idcontrol.synthesis.outcome import Outcome
@@ -24,6 +25,8 @@ def explain(outcome: Outcome, notes: list[str]) -> Design:
     inference, chosen, weights = outcome.inference, outcome.chosen, outcome.weights
     setting, signals, run = chosen.setting, inference.signals, outcome.runs[chosen]
     model, names = setting.candidate.model, signals.named.input_names
+    whole = model if isinstance(model, NonlinearModel) else None
+    model, varies = whole.at() if whole else model, list(nonlinear.sentences(inference, bool(whole)))
     baseline = outcome.baseline.row(outcome.limit) | {"predicted_cost": outcome.runs[outcome.baseline].cost}
     details = _details(outcome)
     pairs = pair_table(inference, model if setting.candidate.fit.describes_plant else inference.model)
@@ -38,6 +41,7 @@ def explain(outcome: Outcome, notes: list[str]) -> Design:
     return Design(
         name=setting.candidate.name,
         model=model,
+        nonlinear_model=whole,
         objective=setting.objective(outcome.objective),
         detune=chosen.detune,
         observer=setting.observer,
@@ -50,12 +54,12 @@ def explain(outcome: Outcome, notes: list[str]) -> Design:
         table=_table(outcome),
         tunings=pd.DataFrame([tuning.row(outcome.limit) for tuning in outcome.search.tunings.values()]),
         reasons=[*remarks.reasons(outcome, baseline), *advice * (not doubts)],
-        doubts=[*doubts, *advice * bool(doubts), *remarks.limits_beside_the_record(outcome)],
+        doubts=[*varies * (not whole), *doubts, *advice * bool(doubts), *remarks.limits_beside_the_record(outcome)],
         next_experiment=proposal,
         details=details,
         pairs=pairs,
         held=[names[j] for j in inference.held],
-        notes=[*inference.notes, *notes, *remarks.notes(outcome, pairs, details["simulation"])],
+        notes=[*varies * bool(whole), *inference.notes, *notes, *remarks.notes(outcome, pairs, details["simulation"])],
         faults=inference.faults,
         sensors=recorded_sensors(records := inference.training.records, records[0].output_names, analysers),
     )
@@ -108,6 +112,7 @@ def _details(outcome: Outcome) -> dict[str, Any]:
             "relative_gains": relative_gains(gains),
             "condition_number": np.linalg.cond(gains) if gains.size else np.nan,
         },
+        "nonlinear": inference.levels and nonlinear.details(inference.levels, len(low)),
         "stand_ins": inference.origins,
         "simulation": record_checks.simulation(inference, candidate),
         "held_out": record_checks.held_out(inference, candidate, max(min(horizon, round(outcome.response_time)), 1)),

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from idcontrol._parallel import Progress
+from idcontrol.errors import FitError
 from idcontrol.identify.posterior.inference import Inference
 from idcontrol.identify.structures.base import Method
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.objective import Objective, SizedObjective
 from idcontrol.simulation.trial import Trial
+from idcontrol.synthesis import nonlinear
 from idcontrol.synthesis.candidate import Candidate
 from idcontrol.synthesis.candidate_models import given_candidates, usual_candidates
 from idcontrol.synthesis.closed_loop import ClosedLoop
@@ -23,10 +26,11 @@ from idcontrol.synthesis.input_penalty import input_penalties
 from idcontrol.synthesis.next_experiment import InsufficientData, experiment_after
 from idcontrol.synthesis.risk import Risk, instability, mean_cost
 from idcontrol.synthesis.search import Search, Setting, Tuning, observers
-from idcontrol.synthesis.verification import BestFitPlant, Verified, starting_point, verify
+from idcontrol.synthesis.verification import BestFitPlant, Verified, starting_point, verify, verify_across_levels
 
 _BEYOND_THE_ASKED_PEAK = 1.1
 _RUNS_AGREE = 1.01  # a ratio of costs between runs on the same noise that means nothing
+_WORTH_NONLINEAR = 1.02  # the ratio of risks for which a nonlinear controller is preferred to a linear one
 _HOPELESS = 0.4  # the share of the plants on which the best loop may be unstable
 
 
@@ -41,6 +45,7 @@ class Request(NamedTuple):
     yields_at: Sequence[float]
     seed: int
     jobs: int
+    nonlinear: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,23 +84,34 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
     """Search the models and tunings, and run the trial with the best one and with the baseline."""
     signals, objective = inference.signals, request.objective
     trial = request.trial or trial_for(inference, objective)
+    if levels := inference.levels:
+        trial = request.trial or nonlinear.across_the_range(inference, levels, objective, trial)
+        inference = replace(inference, training=levels.estimate.training, plants=levels.plants)
     weights = objective.sized(signals.named.y.shape[1], len(signals.manipulated))
     setpoints = trial.schedule(len(weights.Q))
     rest = starting_point(inference, setpoints[0]) if request.trial else (tested_centre(inference)[0], setpoints[0])
+    if levels:  # no level is the usual one, so the trial begins at its first setpoints
+        rest = inference.widened(levels.model).u_op, setpoints[0]
     plant, steps = BestFitPlant(inference, rest), np.diff(setpoints, axis=0, prepend=rest[1][None])
     trial.events(plant)  # refuses loads on signals that the record lacks
 
     evaluator = Evaluator(inference, inference.moved, weights, steps, trial.loads)
     search, candidates = Search(evaluator, objective, signals.measured, request.factors), usual_candidates(inference)
+    candidates += nonlinear.local_candidates(inference, levels, objective.horizon) if levels else []
+    offered = levels and request.candidates is None and request.nonlinear is not False
+    of_levels = [nonlinear.nonlinear_candidate(inference, levels)] if levels and offered else []
     filters = observers(objective.horizon, any(load.signal in signals.named.output_names for load in trial.loads))
-    asked_peak = search.asked_peak(Setting(candidates[0], filters[0]), request.yields_at)
+    asked_peak = search.asked_peak(Setting([*of_levels, *candidates][0], filters[0]), request.yields_at)
     search.risk = Risk(max(request.limit, _BEYOND_THE_ASKED_PEAK * asked_peak), binding=not request.yields_at)
     if request.candidates is not None:
         search.tunings.clear()
         criterion = ClosedLoop(objective, trial, measured=signals.measured, max_sensitivity=request.limit)
         candidates, search.failures = given_candidates(inference, request.candidates, criterion, request.jobs)
-    chosen = search.run(candidates, filters, input_penalties(inference, objective, rest[0]), progress)
-    if (share := instability(chosen.scores)) > _HOPELESS:
+    penalties = input_penalties(inference, objective, rest[0])
+    finalists = [search.run(candidates, filters, penalties, progress)]
+    with suppress(FitError):  # the table names the reason
+        finalists += [search.run(of_levels, filters, penalties, None)] if of_levels else []
+    if (share := min(instability(tuning.scores) for tuning in finalists)) > _HOPELESS:
         reason = f"Every candidate is unstable on at least {share:.0%} of the plants that fit it."
         reason += " Richer candidates may do better." * (request.candidates is not None)
         raise InsufficientData(reason, experiment_after(inference, (weights.u_min, weights.u_max), objective.horizon))
@@ -104,6 +120,9 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
         setting, scores = tuning.setting, search.completed(tuning).scores
         model, own = setting.candidate.model, setting.objective(objective)
         mpc = MPC(model, own, detune=tuning.detune, measured=signals.measured, observer=setting.observer)
+        if levels:
+            controlled = np.where(np.diag(weights.Q) > 0, rest[1], np.nan)
+            return verify_across_levels(inference, mpc, weights, trial, (rest[0], controlled), request.seed)
         noise_cost = evaluator.noise_cost(search.law(setting, tuning.detune))
         return verify(inference, mpc, scores, noise_cost, weights, trial, plant, request.seed)
 
@@ -112,9 +131,18 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
         return search.risk_of(tuning) * runs[tuning].cost / linear if np.isfinite(linear) else np.inf
 
     one_step_first = sorted(candidates, key=lambda item: not item.one_step)
-    baseline = next(filter(None, (search.tuning(Setting(item, filters[0]), 1.0) for item in one_step_first)), chosen)
-    runs = {tuning: verified(tuning) for tuning in dict.fromkeys([chosen, baseline])}
+    baseline = next(
+        filter(None, (search.tuning(Setting(item, filters[0]), 1.0) for item in one_step_first)), finalists[0]
+    )
+    runs = {tuning: verified(tuning) for tuning in dict.fromkeys([*finalists, baseline])}
+    chosen = finalists[-1]
+    if request.nonlinear is None and risk_in_the_trial(finalists[0]) < _WORTH_NONLINEAR * risk_in_the_trial(chosen):
+        chosen = finalists[0]
     # The linear analysis knows neither the limits nor the order of the trial's events, so the runs have the last word.
-    if 1.0 in request.factors and _RUNS_AGREE * risk_in_the_trial(baseline) < risk_in_the_trial(chosen):
+    if (
+        1.0 in request.factors
+        and not (request.nonlinear and of_levels)
+        and _RUNS_AGREE * risk_in_the_trial(baseline) < risk_in_the_trial(chosen)
+    ):
         chosen = baseline
     return Outcome(inference, search, trial, request.limit, chosen, baseline, runs)

@@ -16,12 +16,13 @@ from idcontrol.identify.optimise.exploration import ONE_STEP
 from idcontrol.identify.posterior.inference import Inference
 from idcontrol.identify.selection.fitted import innovations_at
 from idcontrol.identify.structures.base import Structure
+from idcontrol.identify.training import held_out_rows
 from idcontrol.models.linear import markov_parameters, spectral_radius, unit_columns
+from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.models.recursion import Entries, run_predictor
 from idcontrol.models.tapped import TappedSystem, tap_signals, without_delay_states
 from idcontrol.synthesis.candidate_models import CandidateModel
 
-_STRETCHES = 4
 _MOST_POINTS = 1500  # of a record, kept for the report
 _ROWS_FOR_THE_START = 4000
 
@@ -29,6 +30,9 @@ _ROWS_FOR_THE_START = 4000
 def simulation(inference: Inference, chosen: CandidateModel) -> dict[str, Any] | None:
     """From rest, or from the first state that fits best. None for a plant that would run away."""
     training, model = inference.training, chosen.fit.model
+    if isinstance(model, NonlinearModel):
+        record = max(training.records, key=len)
+        return _shown(inference, model.predict(record, None, "estimate"), np.ones(len(record), dtype=bool))
     system, _ = without_delay_states(model.A, model.B, model.C, model.D, model.K)
     if spectral_radius(system.A) > 1 + 3 / training.longest:
         return None
@@ -57,15 +61,14 @@ def _free_response(A: Array, C: Array, errors: Array) -> Array:
 
 
 def held_out(inference: Inference, chosen: CandidateModel, steps: int) -> dict[str, Any] | None:
-    """Predictions so many samples ahead by the same structures, fitted without a quarter of each record.
-
-    Those rows lie in stretches spread over it, since inputs are often tested one after another.
-    """
+    """Predictions so many samples ahead by the same structures, fitted without a quarter of each record."""
     training = inference.training
+    if chosen.source is None:
+        return None
     fitters = [chosen.source] if isinstance(chosen.source, Fitter) else [fitted.fitter for fitted in chosen.source.fits]
     if not (all(isinstance(fitter.structure, Structure) for fitter in fitters) and chosen.fit.describes_plant):
         return None
-    rows = [(np.arange(len(y)) * _STRETCHES / len(y) - 0.6) % 1 < 0.25 for y in training.y]
+    rows = held_out_rows(training)
     longest, errors = int(np.argmax([len(y) for y in training.y])), []
     with suppress(IdcontrolError, np.linalg.LinAlgError):
         for fitter in fitters:

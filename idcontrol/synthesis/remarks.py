@@ -87,12 +87,19 @@ def doubts(outcome: Outcome) -> Iterator[str]:
         yield "The loop is not stable on every plant that fits the record, so it may be unstable on the real one."
     elif peak(scores) > min(outcome.search.risk.fragile_beyond, 2 * outcome.limit):
         yield f"No controller keeps the peak sensitivity under {outcome.limit:g} at a fair cost. This one is fragile."
-    elif np.quantile(scores.costs, 0.95) > _WIDE * np.median(scores.costs):
+    elif _is_wide(outcome):
         yield "The record leaves the plant so uncertain that the loop may behave far worse than predicted."
     elif outcome.chosen.setting.leaves_offset:
         yield "The record leaves the plant too uncertain for a loop without an offset, which could cost far less."
     if not (candidate := outcome.chosen.setting.candidate).fit.converged:
         yield f"The fit of {candidate.name} did not converge."
+
+
+def _is_wide(outcome: Outcome) -> bool:
+    """Whether the cost is uncertain. Across the levels of a nonlinear plant, the linear costs differ in any case."""
+    run, costs = outcome.runs[outcome.chosen], outcome.chosen.scores.costs
+    high, usual = (run.interval[1], run.cost) if outcome.inference.levels else np.quantile(costs, [0.95, 0.5])
+    return bool(high > _WIDE * usual)
 
 
 def poor_predictions(outcome: Outcome, held_out: dict[str, Any] | None) -> Iterator[str]:

@@ -12,7 +12,9 @@ import pandas as pd
 from idcontrol._files import PathLike, read_json, write_json
 from idcontrol.data.faults import Fault
 from idcontrol.errors import FormatError, IdcontrolError
-from idcontrol.models.innovation import InnovationModel, model_from_dict
+from idcontrol.models.innovation import InnovationModel
+from idcontrol.models.nonlinear import NonlinearModel
+from idcontrol.models.storage import model_from_dict
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.objective import Objective, objective_from_dict
 from idcontrol.mpc.observer import Observer
@@ -32,7 +34,9 @@ class Design:
     name : str
         Of the chosen candidate.
     model : InnovationModel
-        As it was fitted. No tuning changes it.
+        As it was fitted. No tuning changes it. For a nonlinear controller it is that at the usual operating point.
+    nonlinear_model : NonlinearModel or None
+        What `controller` uses in its place, if the design has chosen one.
     objective : Objective
         The controller's. The tuning may have added a `target_weight` or a `terminal_cost`, which the costs leave out.
     detune : float
@@ -101,6 +105,7 @@ class Design:
     faults: list[list[Fault]] = field(default_factory=list)
     observer: Observer | None = None
     sensors: dict[str, Sensor] = field(default_factory=dict)
+    nonlinear_model: NonlinearModel | None = None
 
     def __repr__(self) -> str:
         return "\n".join([*self.reasons, *self.notes, *self.doubts])
@@ -120,7 +125,7 @@ class Design:
             "measured": self.measured,
             "observer": None if own_offsets else self.observer,
         }
-        mpc = MPC(self.model, self.objective, **chosen | options)
+        mpc = MPC(self.nonlinear_model or self.model, self.objective, **chosen | options)
         return mpc.supervise(self.sensors) if supervised and self.sensors else mpc
 
     def save(self, path: PathLike) -> None:
@@ -130,6 +135,7 @@ class Design:
         content["observer"] = self.observer and vars(self.observer)
         content["sensors"] = {name: vars(sensor) for name, sensor in self.sensors.items()}
         content["model"] = self.model.to_dict()
+        content["nonlinear_model"] = self.nonlinear_model and self.nonlinear_model.to_dict()
         content["objective"] = self.objective.to_dict()
         content["candidates"], content["tunings"] = (
             content.pop("table").to_dict("records"),
@@ -160,8 +166,9 @@ def load_design(path: PathLike) -> Design:
         added = dict.fromkeys(("reference_time", "u_price", "y_price", "y_rank")) | {"targets": False}
         stored |= {"pairs": [], "held": [], "notes": [], "faults": []}
     if stored["format_version"] < 3:  # its model holds the tuning of the observer
-        stored |= {"observer": None, "sensors": {}}
+        stored |= {"observer": None, "sensors": {}, "nonlinear_model": None}
     try:
+        stored["nonlinear_model"] = stored["nonlinear_model"] and model_from_dict(stored["nonlinear_model"], path)
         stored["observer"] = stored["observer"] and Observer(**stored["observer"])
         stored["sensors"] = {name: Sensor(**settings) for name, settings in stored["sensors"].items()}
         stored["faults"] = [

@@ -14,8 +14,10 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol._parallel import Progress
-from idcontrol.errors import FitError, IdcontrolError
+from idcontrol.errors import ArgumentError, FitError, IdcontrolError
+from idcontrol.models.innovation import InnovationModel
 from idcontrol.mpc.formulation import Formulation, Gains
+from idcontrol.mpc.nonlinear.formulation import linear_only
 from idcontrol.mpc.objective import Objective
 from idcontrol.mpc.observer import Observer, observer_gain
 from idcontrol.synthesis.candidate_models import CandidateModel
@@ -105,7 +107,7 @@ class Search:
         self.failures: dict[str, str] = {}
         self._forms: dict[tuple[Any, ...], Formulation] = {}
         self._gains: dict[tuple[Any, ...], Gains] = {}
-        self._predictor: tuple[Any, Array] = None, np.empty(0)
+        self._predictors: tuple[Any, dict[InnovationModel, Array]] = None, {}
 
     def risk_of(self, tuning: Tuning, count: int | None = None) -> float:
         """On the first so many plants, or on all that it has met."""
@@ -183,24 +185,34 @@ class Search:
 
     def law(self, setting: Setting, detune: float) -> Law:
         """Regulators are shared between observers, and the last predictor between regulators."""
-        regulator, estimator = (setting.candidate, setting.terminal_cost, setting.penalty), setting[:2]
+        candidate = setting.candidate
+        if not candidate.local:
+            return self._linear_law(setting, detune, candidate.model)
+        if lacking := linear_only(setting.objective(self.objective)):
+            raise ArgumentError(f"A nonlinear model takes no {lacking}.")
+        return Law(
+            *map(np.array, zip(*(self._linear_law(setting, detune, item) for item in candidate.local), strict=True))
+        )
+
+    def _linear_law(self, setting: Setting, detune: float, model: InnovationModel) -> Law:
+        regulator, estimator = (model, setting.terminal_cost, setting.penalty), setting[:2]
         with np.errstate(all="ignore"):
             if regulator not in self._forms:
                 objective = setting.objective(self.objective)
-                self._forms[regulator] = Formulation(
-                    setting.candidate.model, objective, True, self.measured, observer=Observer()
-                )
+                self._forms[regulator] = Formulation(model, objective, True, self.measured, observer=Observer())
             form, z = self._forms[regulator], self.evaluator.z
             if (regulator, detune) not in self._gains:
                 self._gains[regulator, detune] = form.gains(detune)
-            if self._predictor[0] != estimator:
+            if self._predictors[0] != estimator:
+                self._predictors = estimator, {}
+            if model not in (predictors := self._predictors[1]):
                 gain = observer_gain(setting.observer, form.augmented, form.manipulated)
-                self._predictor = estimator, predictor_response(form.augmented, gain, z)
-            return law(form, self._gains[regulator, detune], self._predictor[1], self.evaluator.moved, z)
+                predictors[model] = predictor_response(form.augmented, gain, z)
+            return law(form, self._gains[regulator, detune], predictors[model], self.evaluator.moved, z)
 
     def _with_terminal_cost(self, setting: Setting) -> list[Setting]:
         """Without one a plan may cancel a slow unstable zero, since the inputs run away only after the horizon."""
-        possible = not self.objective.terminal_cost and self.objective.zone is None
+        possible = not self.objective.terminal_cost and self.objective.zone is None and not setting.candidate.local
         affordable = setting.candidate.model.order <= _MOST_FOR_TERMINAL_COST
         return [setting._replace(terminal_cost=not setting.terminal_cost)] * (possible and affordable)
 

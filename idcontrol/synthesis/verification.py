@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,8 +11,10 @@ from scipy import special
 from idcontrol._checks import Array
 from idcontrol.identify.posterior.inference import Inference
 from idcontrol.models.linear import square_root
+from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.objective import SizedObjective
+from idcontrol.simulation.dynamics import FittedDynamics
 from idcontrol.simulation.linear_loop import stays_linear
 from idcontrol.simulation.loop import run_trial
 from idcontrol.simulation.plant import Noise, Plant
@@ -23,6 +25,8 @@ from idcontrol.synthesis.evaluation import Scores
 # Runs of the trial show how the noise moves its cost. There are fewer of a long one, above all if each step is a QP.
 _FEWEST_RUNS, _MOST_RUNS = 2, 8
 _SAMPLES_WITH_LIMITS, _WORK_WITHOUT = 1500, 3e8  # the work is samples times squared states
+_SAMPLES_ACROSS_LEVELS = 3500
+_FORM_ERROR = 0.06  # the relative error of the cost that no sample shows, since all have the same maps and schedules
 _FIRST_ROWS = 2
 _NOISE_ERROR = 0.2  # the relative error of the cost that the fitted noise model brings about, at 1000 samples
 _LEVELS = (np.arange(40) + 0.5) / 40
@@ -39,9 +43,19 @@ class Verified(NamedTuple):
 class BestFitPlant(Plant):
     """The most likely model at rest at `rest`, with fresh noise. Measured disturbances replay the longest record."""
 
-    def __init__(self, inference: Inference, rest: tuple[Array, Array]) -> None:
-        model, signals = inference.model, inference.signals
-        quiet = model.replace(u_op=rest[0], y_op=rest[1], covariance=0, input_names=None, output_names=None)
+    def __init__(
+        self, inference: Inference, rest: tuple[Array, Array], nonlinear: NonlinearModel | None = None
+    ) -> None:
+        """A `nonlinear` model takes that one's place. It rests where the moved inputs give the outputs of `rest`."""
+        model, signals = nonlinear or inference.model, inference.signals
+        self._range = nonlinear.tested[:, : len(model.u_op)] if nonlinear else (-np.inf, np.inf)
+        if nonlinear:
+            stay = {model.input_names[j]: rest[0][j] for j in range(len(rest[0])) if j not in inference.moved}
+            wanted = {name: y for name, y in zip(model.output_names, rest[1], strict=True) if not np.isnan(y)}
+            state = nonlinear.steady_state(stay, wanted)
+            quiet: Any = FittedDynamics(nonlinear.replace(input_names=None, output_names=None), *state)
+        else:
+            quiet = model.replace(u_op=rest[0], y_op=rest[1], covariance=0, input_names=None, output_names=None)
         super().__init__(quiet, measured=signals.measured)
         self.input_names, self.output_names, self._model = model.input_names, model.output_names, model
         u = max(inference.training.u, key=len) * np.isin(signals.inputs, signals.measured)
@@ -52,7 +66,13 @@ class BestFitPlant(Plant):
     def draw_noise(self, samples: int, rng: np.random.Generator) -> Noise:
         rows = (rng.integers(len(self._inputs)) + np.arange(samples)) % len(self._inputs)
         e = rng.standard_normal((samples, len(self.y_op))) @ square_root(self._model.covariance).T
-        return Noise(self._inputs[rows] - self._inputs[rows[0]], 0 * e, e @ self._model.K.T, e)
+        moves = self._inputs[rows] - self._inputs[rows[0]]
+        moves = (
+            np.where(moves != 0, np.clip(self.u_op + moves, *self._range) - self.u_op, 0.0)
+            if np.isfinite(self._range).all()
+            else moves
+        )
+        return Noise(moves, 0 * e, e @ self._model.K.T, e)
 
 
 def starting_point(inference: Inference, first_setpoints: Array) -> tuple[Array, Array]:
@@ -108,6 +128,23 @@ def verify(
     scatter = np.hypot(scatter, _NOISE_ERROR * (1000 / inference.training.samples) ** 0.5 * min(noise_cost / mean, 1.0))
     by_noise = np.exp(scatter * special.stdtrit(max(runs - 1, 3), _LEVELS))
     return _summarised(np.outer(by_plant, by_noise / by_noise.mean()), loops[0])
+
+
+def verify_across_levels(
+    inference: Inference, mpc: MPC, weights: SizedObjective, trial: Trial, rest: tuple[Array, Array], seed: int
+) -> Verified:
+    """For a nonlinear plant: each run is on another sample of it, the first on the best fit."""
+    levels, samples = inference.levels, len(trial.schedule(len(weights.Q)))
+    assert levels is not None
+    models = [levels.model, *levels.samples][: int(np.clip(_SAMPLES_ACROSS_LEVELS // samples, 3, _MOST_RUNS))]
+    plants = (BestFitPlant(inference, rest, inference.widened(model)) for model in models)
+    loops = [run_trial(mpc, plant, trial, [seed, run]) for run, plant in enumerate(plants)]
+    simulated = np.array([replace(loop, weights=weights).cost for loop in loops]) + 1e-300
+    if not np.isfinite(simulated).all():
+        return Verified(np.inf, (float(simulated.min()), np.inf), loops[0])
+    scatter = np.hypot(np.std(np.log(simulated), ddof=1) * np.sqrt(1 + 1 / len(loops)), _FORM_ERROR)
+    factors = np.exp(scatter * special.stdtrit(max(len(loops) - 1, 3), _LEVELS))
+    return _summarised(simulated.mean() * factors / factors.mean(), loops[0])
 
 
 def _summarised(costs: Array, loop: LoopResult | None) -> Verified:

@@ -81,7 +81,7 @@ class PredictionProblem(Problem):
         if noise_sizes is not None:
             self.masks = [mask / sizes for mask, sizes in zip(self.masks, noise_sizes, strict=True)]
         self.floor = np.diag(_ROUNDING * self.terms * training.y_scale**2)
-        self.output_weight = _output_weight(criterion, training)
+        self.output_weight = output_weight(criterion, training)
         parametrization = setup.parametrization
         self.models_variance = (
             isinstance(parametrization, StochasticParametrization)
@@ -314,7 +314,8 @@ def sample_weights(criterion: Criterion, samples: int) -> Array:
     return np.minimum(np.arange(1.0, samples + 1), criterion.repeats)
 
 
-def _output_weight(criterion: Criterion, training: TrainingSet) -> Array:
+def output_weight(criterion: Criterion, training: TrainingSet) -> Array:
+    """The criterion's as a matrix; by default each output counts relative to its own variance."""
     by_variance = (np.exp(np.log(training.y_scale).mean()) / training.y_scale) ** 2
     if criterion.output_weight is None:
         return np.diag(by_variance)

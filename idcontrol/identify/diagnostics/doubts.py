@@ -8,6 +8,7 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.data.record import Data
+from idcontrol.identify.diagnostics.nonlinearity import find_variations
 from idcontrol.identify.diagnostics.uncertainty import Uncertainty, plant_response
 from idcontrol.identify.diagnostics.validation import excitation_order, fit_percent
 from idcontrol.identify.structures.grey_box import GreyBox
@@ -16,6 +17,7 @@ from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import invariant_zeros, transfer_at
 
 _LONGER = "Test for longer, or with larger and slower moves."
+_NONLINEAR = "A linear model holds near one level only. Try select(nonlinear=True), or design."
 _STRETCHES, _NOISY = 12, 10.0  # a twelfth of the rows with ten times the variance weighs as much as all the rest
 _SHORTEST_STRETCH = 20  # rows, whose variance is then known well within that factor
 _WILD = 1e4  # times the usual variance: that is a bad value, which has its own doubt
@@ -28,11 +30,12 @@ _MOST_STATES = 200  # beyond this, finding the zeros takes longer than the fit
 def find_doubts(
     model: InnovationModel, records: list[Data], uncertainty: Uncertainty | None, robust: bool
 ) -> list[str]:
-    """Sentences on bad data, stability, weak excitation, the signs of the gains and unstable zeros."""
+    """Sentences on bad data, stability, nonlinearity, weak excitation, the signs of the gains and unstable zeros."""
     with np.errstate(all="ignore"):
         found = [*_bad_data(records, robust), *_predictor(model, records, uncertainty)]
         if len(model.u_op):
             found += [*_simulation(model, records), *_excitation(model, records), *_settling(model, records)]
+            found += [f"{item.describe()} {_NONLINEAR}" for item in find_variations(model, records)]
         if len(model.u_op) and uncertainty is not None:
             found += [*_bounds(uncertainty), *_gains(model, records, uncertainty), *_zeros(model, uncertainty)]
     return found

@@ -17,6 +17,7 @@ from idcontrol.identify.structures.base import Method
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.foreign import is_linear_system, model_of_system
 from idcontrol.models.innovation import InnovationModel
+from idcontrol.models.nonlinear import NonlinearModel
 
 _AFTER_A_GAP = 10  # samples, after which even a predictor of high order has caught up
 
@@ -105,6 +106,13 @@ def _on_signals(model: InnovationModel, record: Data) -> InnovationModel:
         [offered.index(name) for name in wanted] if set(wanted) <= set(offered) else list(range(len(offered)))
         for wanted, offered in ((record.input_names, model.input_names), (record.output_names, model.output_names))
     )
+    if isinstance(model, NonlinearModel):
+        if (u, y) != (list(range(len(model.u_op))), list(range(len(model.C)))):
+            raise ArgumentError(f"{model} does not have the signals of {record} in their order. Fit it to those.")
+        model.replace(input_names=None, output_names=None).check_record(
+            record.replace(input_names=None, output_names=None)
+        )
+        return model.replace(input_names=record.input_names, output_names=record.output_names)
     matrices = {"B": model.B[:, u], "C": model.C[y], "D": model.D[y][:, u], "K": model.K[:, y]}
     signals = {"covariance": model.covariance[y][:, y], "u_op": model.u_op[u], "y_op": model.y_op[y]}
     model = model.replace(**matrices, **signals, input_names=None, output_names=None)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
 from scipy.linalg import lapack
 
 from idcontrol._checks import Array
-from idcontrol.identify.optimise.unknowns import Point, Problem
+from idcontrol.identify.optimise.cost import Cost, Value
 
 _MOST_FOR_EXACT_HESSIAN = 25  # unknowns, since it costs a gradient for each
 _STEPS_BEFORE_EXACT_HESSIAN = 8  # at least: most searches have ended by then
@@ -23,7 +23,7 @@ class Box(NamedTuple):
     upper: Array
 
 
-def exact_hessian(problem: Problem, point: Point, free: Array, gradient: Array, approximate: Array) -> Array:
+def exact_hessian(problem: Cost[Any], point: Value, free: Array, gradient: Array, approximate: Array) -> Array:
     """All second derivatives, by differencing the analytic gradient over a small part of a standard error."""
     exact = approximate.copy()
     for column, index in enumerate(free):
@@ -45,12 +45,12 @@ class MissingCurvature:
     problem is still not finished after some steps, it is replaced by the exact term.
     """
 
-    def __init__(self, problem: Problem, free: Array) -> None:
+    def __init__(self, problem: Cost[Any], free: Array) -> None:
         self.problem, self.free, self.steps = problem, free, 0
         self.term = np.zeros((len(free), len(free)))
-        self.before: tuple[Point, Array, Array] | None = None
+        self.before: tuple[Value, Array, Array] | None = None
 
-    def estimate(self, point: Point, gradient: Array, curvature: Array, finishing: bool) -> Array | None:
+    def estimate(self, point: Value, gradient: Array, curvature: Array, finishing: bool) -> Array | None:
         before, self.before = self.before, (point, gradient[self.free], curvature)
         self.steps += 1
         due = self.steps % max(len(self.free), _STEPS_BEFORE_EXACT_HESSIAN) == 0
@@ -77,8 +77,8 @@ class LocalModel:
 
     def __init__(
         self,
-        problem: Problem,
-        point: Point,
+        problem: Cost[Any],
+        point: Value,
         within: Box,
         free: Array,
         scale: Array,

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic
 
 import numpy as np
 
 from idcontrol._checks import Array
+from idcontrol.identify.optimise.cost import At, Cost
 from idcontrol.identify.optimise.local_model import Box, LocalModel, MissingCurvature
 from idcontrol.identify.optimise.progress import report_iteration
 from idcontrol.identify.optimise.unknowns import Point, Problem
@@ -69,24 +71,38 @@ def minimise(
     to_beat: float = np.inf,
     within: Box | None = None,
 ) -> Solution:
-    """Descend from `point`, and give up if the cost `to_beat` is out of reach. Parameters in `held` stay."""
+    """The `descend` of a structure's problem."""
+    end = descend(problem, point, max_iterations, tolerance, held, to_beat, within)
+    return Solution(problem, end.point, end.hessian, end.linearized_at, end.free, end.iterations, end.converged)
+
+
+def descend(
+    problem: Cost[At],
+    point: At,
+    max_iterations: int,
+    tolerance: float = PRECISE,
+    held: Array | None = None,
+    to_beat: float = np.inf,
+    within: Box | None = None,
+) -> Descent[At]:
+    """From `point`, and no further once the cost `to_beat` is out of reach. The first unknowns stay where `held`."""
     movable = (problem.lower < problem.upper) & ~problem.held
     if held is not None:
         movable[: len(held)] &= ~held
-    descent = _Descent(problem, point, np.flatnonzero(movable), tolerance, within or Box(problem.lower, problem.upper))
-    iterations, converged = 0, None
-    while converged is None and iterations < max_iterations:
+    descent = Descent(problem, point, np.flatnonzero(movable), tolerance, within or Box(problem.lower, problem.upper))
+    converged = None
+    while converged is None and descent.iterations < max_iterations:
         report_iteration()
-        iterations, converged = iterations + 1, descent.iterate(to_beat)
-    return Solution(
-        problem, descent.point, descent.hessian, descent.linearized_at, descent.free, iterations, bool(converged)
-    )
+        descent.iterations, converged = descent.iterations + 1, descent.iterate(to_beat)
+    descent.converged = bool(converged)
+    return descent
 
 
-class _Descent:
+class Descent(Generic[At]):
     """The state of one minimisation, by Levenberg and Marquardt's method."""
 
-    def __init__(self, problem: Problem, point: Point, free: Array, tolerance: float, within: Box) -> None:
+    def __init__(self, problem: Cost[At], point: At, free: Array, tolerance: float, within: Box) -> None:
+        self.iterations, self.converged = 0, False
         self.problem, self.point, self.free, self.tolerance, self.within = problem, point, free, tolerance, within
         self.hessian, self.scale, self.damping = np.empty((0, 0)), np.zeros(len(free)), 0.0
         self.linearized_at = point.unknowns

@@ -5,7 +5,7 @@ The unknowns are the structure's parameters, then the levels, then each record's
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,10 +15,11 @@ from idcontrol._checks import Array
 from idcontrol.errors import IdcontrolError
 from idcontrol.identify.criteria.definitions import Prior
 from idcontrol.identify.optimise import stability
+from idcontrol.identify.optimise.cost import Cost, Value
 from idcontrol.identify.structures.base import AffineParametrization, Parametrization
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.recursion import Entries
-from idcontrol.models.tapped import AffineForm, Tap, TappedSystem, tap_signals
+from idcontrol.models.tapped import Tap, TappedSystem, tap_signals
 
 NOTICEABLE = 1e-3
 """In units of log-likelihood: a penalty below this has not moved the estimate."""
@@ -28,13 +29,9 @@ _SLACK = 0.1  # of the way from the largest radius to the unit circle, since ste
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
-    """The cost at some values of the unknowns, with what the derivatives there need."""
+class Point(Value):
+    """With what the derivatives there need."""
 
-    unknowns: Array
-    cost: float
-    unit: float
-    """The change in cost that corresponds to one unit of log-likelihood."""
     system: TappedSystem
     details: Any
     penalty: float = 0.0
@@ -141,26 +138,18 @@ class Setup:
         return self.directions @ (np.array([len(y) for y in self.y]) @ np.array(levels) / self.samples)
 
 
-class Problem(ABC):
+class Problem(Cost[Point]):
     """A cost over the unknowns of a `Setup`, as the optimiser sees it."""
 
     def __init__(self, setup: Setup, prior: Prior | None) -> None:
         self.setup = setup
         rest = np.full(setup.size - setup.count, np.inf)
         rest[setup.first_state - setup.count :][np.tile(setup.random_states, len(setup.y))] = 0.0
-        self.lower, self.upper = np.append(setup.limits[0], -rest), np.append(setup.limits[1], rest)
-        self.positive = np.append(setup.parametrization.positive, np.zeros(len(rest), dtype=bool))
         parametrization = setup.parametrization
-        self.stable_form: AffineForm | None = (
-            parametrization.form if isinstance(parametrization, AffineParametrization) else None
-        )
-        """The form whose predictor must stay stable. A Kalman filter needs no such care."""
-        self.resolution = 1e-12 if isinstance(parametrization, AffineParametrization) else 1e-9
-        """The relative curvature below which a direction is rounding, in exact or in differenced derivatives."""
-        self.held = np.zeros(setup.size, dtype=bool)
-        """Unknowns that this cost is not to determine."""
-        self.overlap = 1.0
-        """How many times an error repeats in the cost, which scales the penalty on slow poles."""
+        positive = np.append(parametrization.positive, np.zeros(len(rest), dtype=bool))
+        super().__init__(np.append(setup.limits[0], -rest), np.append(setup.limits[1], rest), positive)
+        if isinstance(parametrization, AffineParametrization):
+            self.stable_form, self.resolution = parametrization.form, 1e-12
         self.unit_is_proportional = False
         self.largest_radius = stability.LARGEST_RADIUS
         self.proximal: ProximalPenalty | None = None
@@ -234,9 +223,8 @@ class Problem(ABC):
         return self._plus_prior(covariance)
 
     def stability_limits(self, point: Point) -> tuple[Array, Array]:
-        """Rows and room such that rows @ step <= room keeps the slow predictor poles inside, to first order."""
         if self.stable_form is None:
-            return np.empty((0, len(point.unknowns))), np.empty(0)
+            return super().stability_limits(point)
         radii, rows = stability.slow_poles(self.stable_form, point.system, len(point.unknowns))
         return rows, np.maximum(self.largest_radius - radii, 0.0)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,11 @@ from idcontrol._parallel import Progress, phase
 from idcontrol.data.faults import Fault
 from idcontrol.data.record import Data, as_records
 from idcontrol.errors import ArgumentError
+from idcontrol.identify.cleaning.records import describe_faults
+from idcontrol.identify.diagnostics.nonlinearity import Variation, find_variations
+from idcontrol.identify.nonlinear.selection import nonlinear_estimate, usual_criterion
 from idcontrol.identify.posterior import sampling
+from idcontrol.identify.posterior.levels import Levels
 from idcontrol.identify.posterior.plants import PlausiblePlants, Sample
 from idcontrol.identify.posterior.signals import Reading, Signals, advanced, cleaned_signals, usable_signals
 from idcontrol.identify.posterior.verdicts import CLEAR, judge_pairs
@@ -23,9 +27,12 @@ from idcontrol.identify.selection.delays import ABSENT, first_lags
 from idcontrol.identify.selection.search import Estimate, Grouping, Part, estimates, search
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.innovation import InnovationModel
-from idcontrol.models.tapped import Block, TappedSystem, side_by_side
+from idcontrol.models.nonlinear import NonlinearModel
+from idcontrol.models.tapped import Block, side_by_side
 
-_MAIN = 0.3  # of an output's strongest response: weaker pairs do not set its response time
+_BETTER_HELD_OUT = 0.8  # of the linear model's squared errors on rows left out of both fits
+_PLAIN = 0.25  # of the response: so large a variation is stated even if no model holds it
+_SETTLING = 6  # response times
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +53,10 @@ class Inference:
     under_feedback: bool
     faults: list[list[Fault]]
     notes: list[str]
+    variations: Sequence[Variation] = ()
+    """What the test for nonlinearity has found, unless `levels` explains it or held-out rows deny it."""
+    levels: Levels | None = None
+    """If the plant is nonlinear. All else is still about the best linear models."""
 
     @cached_property
     def acting(self) -> list[int]:
@@ -67,6 +78,11 @@ class Inference:
     def model(self) -> InnovationModel:
         """The most likely model, on all the records' signals."""
         return self.signals.embedded(self.estimates[0].fit.model)
+
+    def widened(self, model: NonlinearModel) -> NonlinearModel:
+        """On all the records' signals. Held inputs do nothing."""
+        held = [self.signals.inputs.index(j) for j in self.held if j in self.signals.inputs]
+        return model.holding(held).on_signals_of(self.model, self.signals.inputs, self.signals.outputs)
 
 
 def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | None = None) -> Inference:
@@ -94,7 +110,9 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
         Estimate(training, [row[int(np.argmax(w))].converged() for row, w in zip(grouping, own, strict=True)])
         for grouping, own in zip(groupings, weights, strict=True)
     ]
-    possible = [k for k, item in enumerate(leaders) if loop.stabilises(_system(item))] or list(range(len(leaders)))
+    possible = [k for k, item in enumerate(leaders) if loop.stabilises(side_by_side(item.blocks, training.ny))] or list(
+        range(len(leaders))
+    )
     odds = model_weights([leaders[k].fits for k in possible])
     best, rng = leaders[possible[int(np.argmax(odds))]], np.random.default_rng(reading.seed)
     drawn = [
@@ -107,38 +125,39 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     # Where most of the plants fail the check, it is the estimate of the controller that is wrong.
     samples = stable if len(stable) > len(samples) / 2 else samples
     order = np.random.default_rng(reading.seed).permutation(len(samples))
-    plants = PlausiblePlants(training, [_blocks(best), *(samples[k] for k in order)], best.fit.model.covariance)
+    plants = PlausiblePlants(training, [best.blocks, *(samples[k] for k in order)], best.fit.model.covariance)
     origins = [dict(Counter(name for row in drawn for name, b in row if i in b.outputs)) for i in range(training.ny)]
-    verdicts = judge_pairs(plants, (delays != ABSENT).any(axis=0), int(_response_times(best).max()))
+    verdicts = judge_pairs(plants, (delays != ABSENT).any(axis=0), int(best.response_times.max()))
     others = [item for item in found if item.name != best.name]
     closed = loop.closed or plants.growth > 0
-    return Inference(
+    linear = Inference(
         signals, training, [best, *others], plants, origins, verdicts, closed, cleaned.faults, notes + unused
     )
+    return _with_nonlinearity(linear, groupings[0], reading)
 
 
-def _blocks(estimate: Estimate) -> Sample:
-    return [Block(p.fitted.system, p.inputs, p.outputs) for p in estimate.parts]
-
-
-def _system(estimate: Estimate) -> TappedSystem:
-    return side_by_side(_blocks(estimate), estimate.training.ny)
-
-
-def _step_responses(estimate: Estimate) -> Array:
-    """To inputs of the recorded size, for as long as the record shows them."""
-    plants = PlausiblePlants(estimate.training, [_blocks(estimate)], np.eye(estimate.training.ny))
-    return plants.typical_steps * estimate.training.u_scale
-
-
-def _response_times(estimate: Estimate) -> Array:
-    """For each output, the samples in which its main responses reach 63 %, or a ramp reaches the output's size."""
-    responses, times = _step_responses(estimate), []
-    for steps, size in zip(responses.transpose(1, 2, 0), estimate.training.y_scale, strict=True):
-        peaks = np.minimum(np.abs(steps).max(axis=1), 3 * size)
-        main = np.abs(steps[peaks >= _MAIN * peaks.max()])
-        times.append(np.argmax(main >= 0.63 * peaks[peaks >= _MAIN * peaks.max(), None], axis=1).max())
-    return np.maximum(times, 1)
+def _with_nonlinearity(linear: Inference, by_output: Grouping, reading: Reading) -> Inference:
+    """A nonlinear model counts if the test asks for one, and it predicts held-out rows better than a linear one."""
+    best, training, signals = linear.estimates[0], linear.training, linear.signals
+    variations = find_variations(best.fit.model, training.records)
+    suspects = training.records[0].output_names if variations or reading.nonlinear else ()
+    if not (suspects and linear.acting):
+        return linear
+    as_given = [record.part(signals.inputs, signals.outputs) for record in signals.records]
+    found = nonlinear_estimate(as_given, training, linear.faults, by_output, suspects, reading.jobs)
+    time = int(best.response_times.max())
+    if found and (np.divide(*found.held_out(min(time, training.longest // 20) + 1)) < _BETTER_HELD_OUT).any():
+        criterion = usual_criterion(best)
+        levels = Levels(
+            found.under(criterion), criterion, found, min(_SETTLING * time + 20, training.longest), reading.seed
+        )
+        if levels.variations():
+            old, new = (
+                describe_faults(faults, training.records[0].input_names) for faults in (linear.faults, found.faults)
+            )
+            notes = [*new, *(note for note in linear.notes if note not in old)]
+            return replace(linear, levels=levels, faults=found.faults, notes=notes)
+    return replace(linear, variations=[item for item in variations if item.signal is None or item.share > _PLAIN])
 
 
 def _drawn(
@@ -160,7 +179,7 @@ def _drawn_blocks(parts: list[Part], counts: list[int], rng: np.random.Generator
 
 def _with_what_models_miss(best: Estimate, samples: list[list[Block]], rng: np.random.Generator) -> list[Sample]:
     """The plants with gains that vary as along the record, and with responses that the best model leaves out."""
-    training, times, responses = best.training, _response_times(best), np.abs(_step_responses(best))
+    training, times, responses = best.training, best.response_times, np.abs(best.step_responses)
     factors = np.exp(sampling.gain_spreads(best.parts, training.nu) * sampling.normals(rng, training.nu))
     hidden: list[list[Block]] = []
     for part in (part for part in best.parts if len(part.inputs) < training.nu):

@@ -33,6 +33,7 @@ class Reading:
     keep_all: bool = False
     seed: int = 0
     jobs: int = 1
+    nonlinear: bool | None = None
 
     def usable(self, records: Sequence[Data]) -> list[Data]:
         """The records without the codes for failed readings."""

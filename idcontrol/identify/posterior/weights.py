@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from idcontrol._checks import Array
-from idcontrol.identify.diagnostics.feedback import answers_between_steps, running_controller, under_feedback
+from idcontrol.identify.diagnostics.feedback import running_controller
 from idcontrol.identify.selection.fitted import Fitted, scores
 from idcontrol.identify.selection.search import Estimate
 from idcontrol.models.linear import driven_states, spectral_radius
@@ -29,9 +29,7 @@ class RunningLoop:
 
     def __init__(self, best: Estimate) -> None:
         self._training = training = best.training
-        u, errors = np.vstack(training.u)[:5000], np.nan_to_num(best.innovations[:5000])
-        self.closed = any(under_feedback(moves, e) for moves in u.T for e in errors.T)
-        self.closed = self.closed or any(answers_between_steps(moves, np.vstack(training.y)[:5000]) for moves in u.T)
+        self.closed = best.under_feedback
         self._law = running_controller(training.scaled) if self.closed else None
 
     def stabilises(self, system: TappedSystem) -> bool:

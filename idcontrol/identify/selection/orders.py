@@ -15,7 +15,7 @@ from idcontrol._checks import Array, one_of
 from idcontrol._parallel import Progress, in_parallel, phase
 from idcontrol._threads import one_blas_thread
 from idcontrol.data.faults import Fault
-from idcontrol.data.record import Data
+from idcontrol.data.record import Data, as_records
 from idcontrol.errors import ArgumentError, FitError, IdcontrolError, warn
 from idcontrol.identify.cleaning.hypotheses import FEWEST_SAMPLES
 from idcontrol.identify.cleaning.noise_floor import with_noise_floor
@@ -24,6 +24,8 @@ from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.direct.foreign import as_method
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
 from idcontrol.identify.function_criterion import as_criterion
+from idcontrol.identify.nonlinear.estimation import check_criterion
+from idcontrol.identify.nonlinear.selection import nonlinear_estimate, usual_criterion
 from idcontrol.identify.result import Fit, information_criteria, skipped_rows
 from idcontrol.identify.selection.delays import ABSENT, first_lags
 from idcontrol.identify.selection.fitted import Fitted, scores
@@ -31,6 +33,7 @@ from idcontrol.identify.selection.search import estimates, search
 from idcontrol.identify.structures.base import Method
 from idcontrol.identify.structures.polynomial import ARMA
 from idcontrol.identify.training import TrainingSet
+from idcontrol.models.nonlinear import NonlinearModel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,6 +89,7 @@ def select(
     at_rest: bool | None = None,
     keep_all: bool = False,
     jobs: int = 1,
+    nonlinear: bool = False,
 ) -> Selection:
     """Fit several structures, such as one family at many orders and delays, and choose among them.
 
@@ -108,6 +112,8 @@ def select(
         Set nothing aside.
     jobs : int
         Worker processes; -1 for one on each core.
+    nonlinear : bool
+        Let the default search go on to static maps and schedules, as of `HammersteinWiener` and `Scheduled`.
 
     Returns
     -------
@@ -122,6 +128,12 @@ def select(
     one_of("by", by, ("bic", "aic", "held_out"))
     criterion = None if criterion is None else as_criterion(criterion)
     structures = None if structures is None else [as_method(item) for item in structures]
+    if nonlinear:
+        check_criterion(criterion)
+        if structures is not None:
+            raise ArgumentError(
+                "nonlinear=True widens the default search. Leave it out, and list nonlinear structures."
+            )
     with one_blas_thread():
         found = clean(data, operating_point, at_rest, keep_all, jobs)
         noisier, note = with_noise_floor(found) or ([], "")
@@ -136,14 +148,16 @@ def select(
                 if training is found.training
                 else clean(training.records, operating_point, training.at_rest, True, jobs)
             )
-            tried = _searched(seen, criterion, jobs, progress)
+            as_given = as_records(data) if training is everything else training.records
+            tried = _searched(seen, criterion, jobs, progress, as_given if nonlinear else None)
         else:
             usual = [ARMA(order, nc) for order in (1, 2, 3, 4) for nc in (0, order)]
             tried = _screened(training, list(usual if structures is None else structures), criterion, jobs, progress)
         table = _table(tried, by, everything.records)
         winner = tried[table.index[0]]
         best = winner.finish() if training is everything else Fitter(everything, winner.structure).under(criterion)
-    if noisier:
+    found = replace(found, faults=winner.faults) if winner.faults and training is everything else found
+    if noisier and not isinstance(best.model, NonlinearModel):
         best = _as_recorded_if_as_good(best, found.training, note)
     for doubt in [*found.findings, *best.assumptions, *best.doubts]:
         warn(doubt)
@@ -157,13 +171,17 @@ class _Tried(NamedTuple):
     outcome: Fit | str
     scores: tuple[float, float]
     finish: Callable[[], Fit]
+    faults: list[list[Fault]] | None = None
+    """If this model has judged them anew."""
 
 
-def _searched(cleaned: Cleaned, criterion: Criterion | None, jobs: int, progress: Progress | None) -> list[_Tried]:
+def _searched(
+    cleaned: Cleaned, criterion: Criterion | None, jobs: int, progress: Progress | None, as_given: list[Data] | None
+) -> list[_Tried]:
+    """With the records `as_given`, a nonlinear model is sought too."""
     training, tried = cleaned.training, []
-    found = estimates(
-        training, search(training, cleaned.responses, first_lags(cleaned), jobs, phase(progress, 0.0, 0.95))
-    )
+    groupings = search(training, cleaned.responses, first_lags(cleaned), jobs, phase(progress, 0.0, 0.95))
+    found = estimates(training, groupings)
     # These scores are from the same rows, and the first one's level is that of its own fit.
     for item, bic in zip(found, found[0].fit.bic + scores([item.fits for item in found]), strict=True):
         finish, ranks = partial(item.under, criterion, _ITERATIONS), (bic + item.fit.aic - item.fit.bic, bic)
@@ -172,6 +190,12 @@ def _searched(cleaned: Cleaned, criterion: Criterion | None, jobs: int, progress
             tried.append(_Tried(fit.structure, fit, ranks if criterion is None else (fit.aic, fit.bic), finish))
         except IdcontrolError as cause:
             tried.append(_Tried(item.fit.structure, str(cause), ranks, finish))
+    names = training.records[0].output_names
+    if as_given and (rival := nonlinear_estimate(as_given, training, cleaned.faults, groupings[0], names, jobs)):
+        own = criterion or usual_criterion(found[0])
+        best, least = rival.under(own).fit(own), min(item.scores[1] for item in tried)
+        bic = least - rival.advantage
+        tried.append(_Tried(best.structure, best, (bic + best.aic - best.bic, bic), lambda: best, rival.faults))
     if progress:
         progress(100, 100)
     return tried
@@ -207,7 +231,7 @@ def _table(tried: list[_Tried], by: str, records: list[Data]) -> pd.DataFrame:
     if not any(isinstance(item.outcome, Fit) for item in tried):
         raise FitError(f"No structure could be fitted. {tried[0].outcome if tried else 'Give at least one.'}")
     rows = []
-    for structure, fit, (aic, bic), _ in tried:
+    for structure, fit, (aic, bic), *_ in tried:
         row: dict[str, Any] = {"structure": repr(structure), "failure": fit if isinstance(fit, str) else None}
         if isinstance(fit, Fit):
             row |= {"parameters": fit.free_parameters, "aic": aic, "bic": bic, "converged": fit.converged}

@@ -19,7 +19,9 @@ from idcontrol._parallel import Progress, in_parallel, phase
 from idcontrol.errors import FitError, IdcontrolError
 from idcontrol.identify.by_output import ByOutput, of_one_output, stacked_fit
 from idcontrol.identify.criteria.definitions import Criterion
+from idcontrol.identify.diagnostics.feedback import answers_between_steps, under_feedback
 from idcontrol.identify.impulse.response import ImpulseResponse
+from idcontrol.identify.posterior.plants import PlausiblePlants
 from idcontrol.identify.result import Fit
 from idcontrol.identify.selection.delays import ABSENT, joint_first_lags
 from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, scores
@@ -27,8 +29,10 @@ from idcontrol.identify.selection.process_families import process_fits
 from idcontrol.identify.selection.state_space import state_space_fits
 from idcontrol.identify.structures.polynomial import ARMA
 from idcontrol.identify.training import TrainingSet
+from idcontrol.models.tapped import Block
 
 _SHORT_DEAD_TIME = 10  # samples
+_MAIN = 0.3  # of an output's strongest response: weaker pairs do not set its response time
 
 
 class Part(NamedTuple):
@@ -68,6 +72,36 @@ class Estimate:
     def fit(self) -> Fit:
         return self._assembled([fitted.fit for fitted in self.fits])
 
+    @cached_property
+    def under_feedback(self) -> bool:
+        """Whether the inputs answer the outputs."""
+        u, y, errors = (
+            part[:5000] for part in (np.vstack(self.training.u), np.vstack(self.training.y), self.innovations)
+        )
+        return any(under_feedback(moves, e) for moves in u.T for e in np.nan_to_num(errors).T) or any(
+            answers_between_steps(moves, y) for moves in u.T
+        )
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [Block(part.fitted.system, part.inputs, part.outputs) for part in self.parts]
+
+    @cached_property
+    def step_responses(self) -> Array:
+        """To inputs of the recorded size, for as long as the record shows them."""
+        plants = PlausiblePlants(self.training, [self.blocks], np.eye(self.training.ny))
+        return plants.typical_steps * self.training.u_scale
+
+    @cached_property
+    def response_times(self) -> Array:
+        """For each output, the samples in which its main responses reach 63 %, or a ramp reaches the output's size."""
+        times = []
+        for steps, size in zip(self.step_responses.transpose(1, 2, 0), self.training.y_scale, strict=True):
+            peaks = np.minimum(np.abs(steps).max(axis=1), 3 * size)
+            main = np.abs(steps[peaks >= _MAIN * peaks.max()])
+            times.append(np.argmax(main >= 0.63 * peaks[peaks >= _MAIN * peaks.max(), None], axis=1).max())
+        return np.maximum(times, 1)
+
     def under(self, criterion: Criterion | None, iterations: int, loose: bool = False) -> Fit:
         """The same structures under a criterion, from their one-step minima."""
         own = criterion if len(self.parts) == 1 else of_one_output(criterion)
@@ -80,7 +114,7 @@ class Estimate:
             return fits[0]
         covariance = mean_products(self.innovations)
         sizes = np.sqrt(covariance.diagonal()) + 1e-150
-        structure = ByOutput([fit.structure for fit in fits], [list(part.inputs) for part in self.parts])  # type: ignore[misc]
+        structure = ByOutput([fit.structure for fit in fits], [list(part.inputs) for part in self.parts])
         return stacked_fit(structure, fits, self.training, covariance / sizes / sizes[:, None])
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,6 +68,15 @@ class Structure(Method):
     def by_output(self, training: TrainingSet) -> list[OutputPart]:
         """One part for each output if they share no parameter and no noise; otherwise none."""
         return []
+
+
+@dataclass(frozen=True, repr=False)
+class NonlinearStructure(Method):
+    """A structure about a linear one, which brings its own search."""
+
+    @abstractmethod
+    def fitted(self, fitter: Any, criterion: Any) -> Any:
+        """The `Fit` of a `Fitter` whose structure is this one, or has it for one of its outputs."""
 
 
 class OutputPart(NamedTuple):

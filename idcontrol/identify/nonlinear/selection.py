@@ -1,0 +1,180 @@
+"""The best nonlinear model of all outputs, on records whose faults have been judged against it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from idcontrol._checks import Array
+from idcontrol._parallel import in_parallel
+from idcontrol.data.faults import Fault
+from idcontrol.data.record import Data
+from idcontrol.identify.by_output import ByOutput, of_one_output
+from idcontrol.identify.cleaning.hypotheses import without_faults
+from idcontrol.identify.cleaning.records import clean
+from idcontrol.identify.criteria.definitions import Criterion, MultiStep
+from idcontrol.identify.nonlinear.estimation import SCREENING, NonlinearFit, Part, Solved, as_fit, assembled
+from idcontrol.identify.nonlinear.search import linear_parts, search_output
+from idcontrol.identify.nonlinear.structures import structure_of
+from idcontrol.identify.selection.fitted import Fitted
+from idcontrol.identify.selection.search import Estimate, Grouping
+from idcontrol.identify.training import TrainingSet, held_out_rows
+
+_MISFITS = ("upset", "rough", "censored")  # faults that may be no more than what a linear model cannot follow
+_ROWS_FOR_THE_SEARCH, _ITERATIONS = 6000, 100
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearEstimate:
+    """A part for each output, beside the best `linear` one of the same make. `training` lacks the `faults`."""
+
+    training: TrainingSet
+    parts: Sequence[Part]
+    linear: Sequence[Solved]
+    faults: list[list[Fault]]
+
+    @cached_property
+    def advantage(self) -> float:
+        """In BIC, over the linear parts."""
+        return sum(plain.score - part.solved.score for part, plain in zip(self.parts, self.linear, strict=True))
+
+    def under(self, criterion: Criterion | None) -> NonlinearEstimate:
+        own = of_one_output(criterion)
+        return replace(self, parts=[part._replace(solved=part.solved.under(own, _ITERATIONS)) for part in self.parts])
+
+    def fit(self, criterion: Criterion | None) -> NonlinearFit:
+        """At the present minima, which are those of this criterion."""
+        structures, inputs = [structure_of(part.solved) for part in self.parts], [list(p.inputs) for p in self.parts]
+        single = len(self.parts) == 1 and len(inputs[0]) == self.training.nu
+        return as_fit(structures[0] if single else ByOutput(structures, inputs), criterion, self.training, self.parts)
+
+    def held_out(self, steps: int) -> tuple[Array, Array]:
+        """For each output, the sums of the squared errors over so many steps on rows that were left out of the fit:
+        of the nonlinear model, and of the linear one.
+        """
+        left_out = np.concatenate(held_out_rows(self.training))[:, None]
+
+        def squares(found: Solved) -> float:
+            return float(np.sum(found.under(None, SCREENING, ~left_out).errors_under(MultiStep(steps))[left_out] ** 2))
+
+        return np.array([squares(part.solved) for part in self.parts]), np.array(list(map(squares, self.linear)))
+
+
+def nonlinear_estimate(
+    as_given: Sequence[Data],
+    cleaned: TrainingSet,
+    faults: list[list[Fault]],
+    by_output: Grouping,
+    suspects: Collection[str],
+    jobs: int,
+) -> NonlinearEstimate | None:
+    """Maps and schedules are sought for the outputs named in `suspects`. None if no output gains by any.
+
+    The records `as_given` have become `cleaned` by a linear model's judgement of their `faults`.
+    """
+    named = cleaned.records[0]
+    certain = [[fault for fault in found if fault.kind not in _MISFITS] for found in faults]
+    records = [
+        new.replace(y=without_faults(old, own).y)
+        for old, new, own in zip(as_given, cleaned.records, certain, strict=True)
+    ]
+    training = _without_suspects(records, cleaned.at_rest)
+    tasks = [
+        (training.part(row[0].inputs, [i]), [part.fitted for part in row], named.output_names[i] in suspects)
+        for i, row in enumerate(by_output)
+    ]
+    found = [item for item in in_parallel(_search, tasks, jobs) if item]
+    if len(found) < training.ny or all(best is plain for best, plain in found):
+        return None
+    parts = [Part(best, row[0].inputs, [i]) for i, ((best, _), row) in enumerate(zip(found, by_output, strict=True))]
+    estimate = NonlinearEstimate(training, parts, [plain for _, plain in found], faults)
+    doubtful = [[f for f in own if f.signal in named.output_names and f.kind in ("spike", *_MISFITS)] for own in faults]
+    if any(doubtful):
+        sure = [[fault for fault in own if fault not in doubts] for own, doubts in zip(faults, doubtful, strict=True)]
+        records = [
+            new.replace(y=without_faults(old, own).y) for old, new, own in zip(as_given, records, sure, strict=True)
+        ]
+        estimate = _cleaned_again(replace(estimate, faults=sure), records, jobs)
+    return _on(estimate, estimate.training)
+
+
+def usual_criterion(linear: Estimate) -> Criterion | None:
+    """Errors over a response time, since no such model is exact and the one-step errors hardly see its levels.
+
+    Under feedback those would be biased, and the one-step errors remain.
+    """
+    return (
+        None
+        if linear.under_feedback
+        else MultiStep(int(min(linear.response_times.max(), linear.training.longest // 10)) + 1)
+    )
+
+
+def _search(training: TrainingSet, found: Sequence[Fitted], suspect: bool) -> tuple[Solved, Solved] | None:
+    """On the first rows of a long record."""
+    first = training
+    if training.samples > _ROWS_FOR_THE_SEARCH:
+        length = max(_ROWS_FOR_THE_SEARCH // len(training.records), 2000)
+        first = training.on([_widest(record, length) for record in training.records])
+    pair = search_output(first, linear_parts(first, found), suspect)
+    if pair is None or first is training:
+        return pair
+    best, plain = (item.on(training) for item in pair)
+    return (plain if pair[0] is pair[1] else best.refined(), plain) if best and plain else None
+
+
+def _widest(record: Data, length: int) -> Data:
+    """The stretch that holds most of the output's range, or every row if none holds nearly all of it."""
+    starts = range(0, max(len(record) - length, 0) + 1, length // 2)
+    spans = [
+        np.nan_to_num(np.fmax.reduce(part) - np.fmin.reduce(part))
+        for part in (record.y[k : k + length, 0] for k in starts)
+    ]
+    best, whole = int(np.argmax(spans)), np.nanmax(record.y) - np.nanmin(record.y)
+    return record[starts[best] : starts[best] + length] if spans[best] > 0.8 * whole else record
+
+
+def _cleaned_again(estimate: NonlinearEstimate, records: list[Data], jobs: int) -> NonlinearEstimate:
+    """The usual cleaning, on the records less what the nonlinear model adds to its own linearisation."""
+    model = assembled(estimate.training, estimate.parts)
+    simulated = np.hstack([np.vstack([y for y, _ in p.solved.problem.runs(p.solved.values)]) for p in estimate.parts])
+    added = [
+        own - model.at().simulate(record.u - record.u[0] + model.u_op)
+        for record, own in zip(records, np.split(simulated, np.cumsum(list(map(len, records)))[:-1]), strict=True)
+    ]
+    found = clean(
+        [r.replace(y=r.y - extra) for r, extra in zip(records, added, strict=True)],
+        None,
+        estimate.training.at_rest,
+        jobs=jobs,
+    )
+    faults, restored = [], []
+    for record, new, extra, sure, own in zip(
+        records, found.training.records, added, estimate.faults, found.faults, strict=True
+    ):
+        names = record.output_names
+        own = [fault for fault in own if fault.signal in names]
+        read = [replace(f, value=record.y[f.rows[0], names.index(f.signal)]) if f.kind == "spike" else f for f in own]
+        faults.append(sure + read)
+        restored.append(record.replace(y=new.y + extra))
+    return replace(estimate, training=_without_suspects(restored, estimate.training.at_rest), faults=faults)
+
+
+def _without_suspects(records: list[Data], at_rest: bool) -> TrainingSet:
+    for record in records:
+        record.faults = []  # they have been judged
+    return TrainingSet(records, None, at_rest)
+
+
+def _on(estimate: NonlinearEstimate, training: TrainingSet) -> NonlinearEstimate | None:
+    parts, linear = [], []
+    for part, plain in zip(estimate.parts, estimate.linear, strict=True):
+        own = training.part(part.inputs, part.outputs)
+        if not ((best := part.solved.on(own)) and (rival := plain.on(own))):
+            return None
+        parts.append(part._replace(solved=best))
+        linear.append(rival)
+    return replace(estimate, parts=parts, linear=linear)
