@@ -149,6 +149,7 @@ def inspect(**arguments: Any) -> None:
     "the objective that the record suggests. By default one-step maximum likelihood.",
 )
 @click.option("--regularise/--no-regularise", default=True, help="The latter gives the criterion's plain minimiser.")
+@click.option("--nonlinear", is_flag=True, help="Let the search go on to static maps and schedules.")
 @click.option(
     "--train",
     type=click.FloatRange(0, 1, min_open=True),
@@ -185,6 +186,11 @@ def fit(**arguments: Any) -> None:
 )
 @click.option(
     "--speed", type=float, default=1.0, help="Above 1 for a faster loop than the default, below for a calmer."
+)
+@click.option(
+    "--nonlinear/--linear",
+    default=None,
+    help="Ask for a nonlinear controller, or forbid one; by default as the record shows.",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, help="Of the plausible plants and their noise.")
 def design(**arguments: Any) -> None:

@@ -89,7 +89,13 @@ def inspect(out: Path, **reading: Any) -> None:
 
 
 def fit(
-    structure: str | None, criterion: str | None, regularise: bool, train: float, out: Path, **arguments: Any
+    structure: str | None,
+    criterion: str | None,
+    regularise: bool,
+    train: float,
+    out: Path,
+    nonlinear: bool = False,
+    **arguments: Any,
 ) -> None:
     from idcontrol.cli.calls import parse_criterion, parse_method
     from idcontrol.report.fit_page import FitStudy, fit_page
@@ -98,13 +104,17 @@ def fit(
     rule = parse_criterion(criterion) if criterion and not suggested else None
     if method is None and (suggested or isinstance(rule, idc.ClosedLoop) or not regularise):
         raise ArgumentError("A closed-loop fit and --no-regularise are for one model. Name it with --structure.")
+    if nonlinear and method:
+        raise ArgumentError(
+            "--nonlinear widens the search. For one model, give --structure 'Scheduled(...)' or the like."
+        )
     records, options = _read(arguments)
     if suggested:
         rule = idc.ClosedLoop(idc.suggest_objective(records, **options))
     options |= {"regularise": regularise} if method else {}
     if method is None:
         with progress("Structures") as advance:
-            selection = idc.select(records, None, rule, progress=advance, **options)
+            selection = idc.select(records, None, rule, progress=advance, nonlinear=nonlinear, **options)
         study = FitStudy(selection.best, selection=selection.table, as_read=records, faults=selection.faults)
     else:
         study = _fit_without_faults(records, method, rule, options)
@@ -132,12 +142,13 @@ def design(
     stated = {
         name: value[0] if isinstance(value, list) and len(value) == 1 else value for name, value in stated.items()
     }
+    nonlinear = rest.pop("nonlinear")
     moved = [column for column in rest["inputs"] or [] if column not in (measured or [])]
     records, options = _read(rest | {"inputs": moved + (measured or [])})
     # A field of a MATLAB file may hold several signals, so they are counted as read.
     counting = rest | {"inputs": measured, "operating_point": None}
     fed = records[0].input_names[-len(_read(counting)[0][0].input_names) :] if measured else ()
-    options |= {"measured": fed, "seed": seed, "speed": speed, "hold_setpoints": True}
+    options |= {"measured": fed, "seed": seed, "speed": speed, "hold_setpoints": True, "nonlinear": nonlinear}
     try:
         with progress("Design", percent=True) as advance:
             result = idc.design(records, stated, setpoints or None, progress=advance, **options)
@@ -152,7 +163,7 @@ def design(
         )
         say(f"Report: {saved['report.html']}", f"Test signal: {saved['next_experiment.csv']}")
         raise
-    files: dict[str, Any] = {"model.json": result.model.save, "results.json": result.save}
+    files: dict[str, Any] = {"model.json": (result.nonlinear_model or result.model).save, "results.json": result.save}
     files |= {"next_experiment.csv": result.next_experiment.to_csv} if result.next_experiment else {}
     saved = publish(out, files | {"report.html": lambda path: design_page(result, records).write(path)})
     show(tables.pairs(result), 30)

@@ -278,6 +278,10 @@ class Fit:
                 found = find_doubts(self.model, self.records, self._uncertainty, self._robust)
         return unfinished * (not self.converged) + found + self._residual_doubts
 
+    @property
+    def _has_bands(self) -> bool:
+        return self._uncertainty is not None and bool(np.isfinite(self.parameter_covariance).all())
+
     def _required(self) -> Uncertainty:
         if not self.describes_plant:
             raise ArgumentError(

@@ -26,7 +26,8 @@ FORMAT_VERSION = 2
 BEYOND_THE_TEST = 0.1
 """Of a signal's tested range: a smaller excursion is not worth a remark."""
 
-_LEVELS = 64
+_LEVELS, _EDGE = 64, 0.07  # the edge is the share of an input's range in which a test seldom lets the plant settle
+_SETTLING = 500  # samples
 _ROWS_FOR_THE_START, _ITERATIONS_FOR_THE_START = 2000, 8
 
 Levels = ArrayLike | Mapping[str, float] | None
@@ -89,7 +90,11 @@ class NonlinearModel(InnovationModel):
         wanted = ~np.isnan(outputs) & (spans[1] > 0)
         freedom, weight = spans[0] / 4 * np.isnan(inputs) * wanted.any(), wanted / np.where(wanted, spans[1], 1.0)
         start = np.where(np.isnan(inputs), self.u_op, inputs)
-        return self.equations.equilibrium(self.x_op, start, np.nan_to_num(outputs), freedom, weight)
+        x = self.x_op
+        if self._settles:  # Newton's method alone may end at an equilibrium that the plant would leave
+            settled = self.equations.run(x, np.tile(start, (self.equations.reach + _SETTLING, 1)))[2][-1]
+            x = settled if np.isfinite(settled).all() else x
+        return self.equations.equilibrium(x, start, np.nan_to_num(outputs), freedom, weight)
 
     @cached_property
     def across_the_range(self) -> list[InnovationModel]:
@@ -97,7 +102,7 @@ class NonlinearModel(InnovationModel):
         from scipy.stats import qmc
 
         nu, (low, high) = len(self.u_op), self.tested
-        spread = qmc.Halton(nu, scramble=False).random(_LEVELS)[1:]
+        spread = _EDGE + (1 - 2 * _EDGE) * qmc.Halton(nu, scramble=False).random(_LEVELS)[1:]
         found = [self.linear_at(*self.steady_state(u)) for u in low[:nu] + spread * (high - low)[:nu]]
         ramps = np.isinf(self.gain).any(axis=1)
         tested = [
@@ -217,6 +222,10 @@ class NonlinearModel(InnovationModel):
     def save(self, path: PathLike) -> None:
         """Write the model as JSON, from which `load_model` restores every bit. Given maps are stored as tables."""
         write_json(path, "model", FORMAT_VERSION, self.to_dict())
+
+    @cached_property
+    def _settles(self) -> bool:
+        return bool(np.isfinite(self.gain).all())
 
     @cached_property
     def _registers(self) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from idcontrol._checks import Array
 from idcontrol.data.durations import duration
 from idcontrol.data.record import Data
 from idcontrol.report import figures, tables
+from idcontrol.report.level_figures import levels_section
 from idcontrol.report.page import Page
 from idcontrol.report.record_page import record_section
 from idcontrol.synthesis.next_experiment import InsufficientData
@@ -23,6 +24,8 @@ def design_page(design: Design, records: Sequence[Data] = (), saved_as: str = "r
     page = Page(f"Controller for {', '.join(model.output_names)}")
     page.findings(design.reasons[:1], design.doubts)
     _responses(page, design)
+    if details.get("nonlinear"):
+        levels_section(page, details["nonlinear"], model.dt, unit)
     if details.get("interaction") and np.size(details["interaction"]["relative_gains"]) > 1:
         condition = tables.number(details["interaction"]["condition_number"], ".3g")
         page.section(
@@ -167,7 +170,7 @@ import idcontrol as idc
 
 mpc = idc.load_design({saved_as!r}).controller()
 # On a running plant, first call mpc.take_over(recent), where recent is a Data of the last samples.
-model, x = mpc.model, np.zeros(mpc.model.order)
+model, x = mpc.model{".at()" * bool(design.nonlinear_model)}, np.zeros(mpc.model.order)
 for k in range({min(len(setpoints), 200)}):
     y = model.y_op + model.C @ x  # replace: read the sensors
     u = mpc.step(y, setpoint={target}{f", disturbance={resting}" if resting else ""})

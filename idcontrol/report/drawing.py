@@ -81,10 +81,10 @@ def frame_calm_traces(panel: Any, traces: list[Array]) -> None:
 
 
 def channels(
-    outputs: Sequence[str], inputs: Sequence[str], x_label: str
+    outputs: Sequence[str], inputs: Sequence[str], x_label: str, shared_x: bool | str = True
 ) -> tuple[Figure, Iterator[tuple[Any, int, int]]]:
     shape = min(len(outputs), MOST_SIGNALS), min(len(inputs), MOST_SIGNALS)
-    figure, axes = grid(*shape, height=2.8 if shape[0] == 1 else 2.0 if shape[0] <= _ROOMY else 1.25, sharex=True)
+    figure, axes = grid(*shape, height=2.8 if shape[0] == 1 else 2.0 if shape[0] <= _ROOMY else 1.25, sharex=shared_x)
     crowded = shape[1] > _ROOMY
     figure.set_figwidth(max(9.5, 1.0 + 1.65 * shape[1]))
     for i, j in np.ndindex(shape):

@@ -266,7 +266,7 @@ def fit_step_responses(fit: Fit) -> Figure:
     moving = np.abs(response - response[-1]) > 0.01 * np.abs(response).max(axis=0)
     steps = longest if np.abs(model.poles).max(initial=0) < 1.0001 else min(longest, 40)
     steps = min(steps, int(1.3 * np.flatnonzero(moving.any(axis=(1, 2))).max(initial=0)) + 5)
-    band = ("95 % band", *fit.step_band(steps)[1:]) if np.isfinite(fit.parameter_covariance).all() else None
+    band = ("95 % band", *fit.step_band(steps)[1:]) if fit._has_bands else None
     return step_responses(
         {"model": response[:steps]},
         model.dt,
@@ -284,7 +284,7 @@ def frequency_responses(fit: Fit, estimate: FrequencyEstimate | None = None) -> 
     figure, panels = channels(
         model.output_names, model.input_names or ["the noise"], f"rad per {fit.records[0].time_unit or 'time unit'}"
     )
-    banded = model.input_names and np.isfinite(fit.parameter_covariance).all()
+    banded = model.input_names and fit._has_bands
     band = fit.frequency_band(frequencies).magnitude if banded else None
     spectrum = np.diagonal(model.noise_spectrum(frequencies), axis1=1, axis2=2)[..., None]
     sizes = np.abs(model.frequency_response(frequencies) if model.input_names else spectrum) + 1e-300

@@ -19,8 +19,11 @@ from idcontrol.identify.diagnostics.nonparametric import (
     hankel_singular_values,
     relative_hankel_values,
 )
+from idcontrol.identify.diagnostics.operating_range import across_levels
 from idcontrol.identify.result import Fit
+from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.report import figures, tables
+from idcontrol.report.level_figures import levels_section
 from idcontrol.report.page import Page
 from idcontrol.report.record_page import notes_of, record_section
 
@@ -102,6 +105,8 @@ def fit_page(study: FitStudy) -> Page:
         page.section(
             "Step responses", "To a unit step in each input.", figures.fit_step_responses(fit), tables.gains(fit)
         )
+    if isinstance(model, NonlinearModel):
+        levels_section(page, across_levels(model, min(len(record), 2000)), model.dt, record.time_unit)
     _frequency_section(page, fit)
     explanation = "Errors that are not white point to the noise model; those that follow an input, to the plant model."
     page.section("Residuals", explanation, tables.residual_tests(fit), figures.residuals(fit))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from idcontrol._files import plain
+from idcontrol.identify.diagnostics.operating_range import across_levels
 from idcontrol.identify.diagnostics.step_summary import relative_gains
 from idcontrol.identify.posterior.result import pair_table
 from idcontrol.models.nonlinear import NonlinearModel
@@ -112,7 +113,7 @@ def _details(outcome: Outcome) -> dict[str, Any]:
             "relative_gains": relative_gains(gains),
             "condition_number": np.linalg.cond(gains) if gains.size else np.nan,
         },
-        "nonlinear": inference.levels and nonlinear.details(inference.levels, len(low)),
+        "nonlinear": inference.levels and across_levels(inference.levels.model, inference.levels.steps),
         "stand_ins": inference.origins,
         "simulation": record_checks.simulation(inference, candidate),
         "held_out": record_checks.held_out(inference, candidate, max(min(horizon, round(outcome.response_time)), 1)),

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from idcontrol._checks import Array
 from idcontrol.data.durations import duration
 from idcontrol.identify.posterior.inference import Inference
 from idcontrol.identify.posterior.levels import Levels
@@ -18,7 +16,6 @@ from idcontrol.synthesis.candidate_models import CandidateModel, embedded
 from idcontrol.synthesis.defaults import controlled_outputs
 
 _INNER = (0.5, 0.8, 0.2, 0.5)  # of the tested range of the inputs: the levels that the usual trial goes through
-_CURVE_POINTS = 41
 
 
 def nonlinear_candidate(inference: Inference, levels: Levels) -> CandidateModel:
@@ -91,17 +88,3 @@ def sentences(inference: Inference, uses_nonlinear: bool) -> Iterator[str]:
         if uses_nonlinear
         else "The controller is linear. It was tuned, and its cost predicted, across those levels."
     )
-
-
-def details(levels: Levels, steps: int) -> dict[str, Any]:
-    """For the report: the steady outputs as each input alone goes over its range, and the responses at each level."""
-    model, curves = levels.model, []
-    for j, name in enumerate(model.input_names):
-        inputs = np.linspace(model.tested[0, j], model.tested[1, j], _CURVE_POINTS)
-        rests = [model.equations.linearised(*model.steady_state({name: value}))[1] for value in inputs]
-        curves.append({"u": inputs, "y": np.where(np.isfinite(model.gain[:, j]), rests, np.nan)})
-    local: list[dict[str, Array]] = [
-        {"u": item.u_op, "y": item.y_op, "steps": item.step_response(steps)}
-        for item in sorted(levels.local, key=lambda item: item.y_op[0])
-    ]
-    return {"inputs": model.input_names, "outputs": model.output_names, "curves": curves, "levels": local}

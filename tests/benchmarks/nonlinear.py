@@ -144,9 +144,7 @@ def main():
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
         for row in rows if options.each else ():
             print(f"    {row['cost'] / ideal:.2f}. {row['remark']}", flush=True)
-    print(
-        f"All {len(ratios)}: median {np.median(ratios):.3f}, 90 % {np.quantile(ratios, 0.9):.3f}, worst {max(ratios):.3f}"
-    )
+    print(f"Of all {len(ratios)}, the median, the 90th percentile and the worst:", np.quantile(ratios, [0.5, 0.9, 1]))
 
 
 if __name__ == "__main__":

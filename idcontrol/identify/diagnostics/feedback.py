@@ -9,6 +9,7 @@ from scipy import special
 
 from idcontrol._checks import Array
 from idcontrol.identify.direct.long_arx import LongARX, default_order, lagged, least_squares
+from idcontrol.models.filtering import apply_filter
 
 _LAGS = 6
 _RESTING = 0.3  # of the rows: a controller that answers the noise never leaves its input still so often
@@ -72,3 +73,13 @@ def running_controller(records: Sequence[tuple[Array, Array]]) -> tuple[Array, A
     on_y, on_u = (part.reshape(arx.order * nu, -1) for part in np.split(arx.coefficients, [ny], axis=2))
     C = np.eye(nu, arx.order * nu)
     return np.eye(arx.order * nu, k=nu) + on_u @ C, on_y + on_u @ arx.D, C, arx.D
+
+
+def share_of_feedback(u: Array, innovations: Array) -> float:
+    """The largest share of an input's variance that the innovations so far explain, through a few lags."""
+    e = np.nan_to_num(innovations)
+    columns = np.hstack(
+        [np.ones((len(e), 1)), *(apply_filter([1.0], [1.0, -pole], e, axis=0) for pole in (0, 0.6, 0.9, 0.98))]
+    )
+    left = u - columns @ np.linalg.lstsq(columns, u, rcond=None)[0]
+    return float(1 - np.min(left.var(axis=0) / u.var(axis=0)))

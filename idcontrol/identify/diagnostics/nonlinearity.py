@@ -144,13 +144,13 @@ def _of_output(records: Sequence[Data], responses: list[Array], output: int, ord
         both, of_gain, of_pace = (
             _orthonormal(part, False) for part in (columns, *np.hsplit(columns, [gains.shape[1]]))
         )
-        scores = both.T @ left
+        if not len(scores := both.T @ left):
+            return 0.0, False
         by_row = both * (left - both @ scores)[:, None]
         # White's covariance, so that a few large errors prove nothing, with a floor from the average error.
         noise = by_row.T @ by_row + np.mean(by_row**2) * len(left) * np.eye(len(scores)) / 2
-        if not len(scores) or not scores @ np.linalg.solve(
-            noise + 1e-300 * np.eye(len(scores)), scores
-        ) > special.chdtri(len(scores), _CHANCE):
+        statistic = scores @ np.linalg.solve(noise + 1e-300 * np.eye(len(scores)), scores)
+        if not statistic > special.chdtri(len(scores), _CHANCE):
             return 0.0, False
         share = np.sqrt(max(scores @ scores - np.trace(noise), 0.0) / response)
         return float(share), bool(np.sum((of_gain.T @ left) ** 2) > _AS_GOOD * np.sum((of_pace.T @ left) ** 2))

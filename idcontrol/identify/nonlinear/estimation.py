@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,7 +16,7 @@ from idcontrol.identify.criteria.definitions import Criterion, OneStep
 from idcontrol.identify.diagnostics.uncertainty import Uncertainty, balanced_normals
 from idcontrol.identify.indirect import IndirectCriterion
 from idcontrol.identify.nonlinear import noise
-from idcontrol.identify.nonlinear.form import Feature, Form
+from idcontrol.identify.nonlinear.form import MAP, Feature, Form
 from idcontrol.identify.nonlinear.linear_part import LinearPart
 from idcontrol.identify.nonlinear.problem import NOISE, STATES, NonlinearProblem, Values
 from idcontrol.identify.optimise.least_squares import Residuals, covariance_root
@@ -30,6 +29,7 @@ from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.nonlinear import NonlinearModel
 
 SCREENING = 25  # iterations
+_STRETCHES = 16
 _LEAST_GAIN = 0.02  # of the innovations' variance: a smaller gain may pass BIC, but does nothing for a loop
 _TOLERANCE, _SCREENING_TOLERANCE = 0.05, 0.3  # in units of log-likelihood
 
@@ -57,40 +57,46 @@ class Solved:
 
     @cached_property
     def score(self) -> float:
-        """BIC with that number of parameters, and with the prior's part of the cost."""
-        return 2 * self.descent.point.cost + self.freedom * np.log(self.problem.counts.mean())
+        """BIC, in which cross-validation takes the place of the part that is AIC.
+
+        What a real plant leaves unexplained comes in long stretches, which a flexible model can follow by chance.
+        """
+        descent, counts = self.descent, self.problem.counts
+        optimism = counts.sum() * np.log(self.problem.optimism(descent.hessian, descent.free, _STRETCHES))
+        return 2 * descent.point.cost + optimism + self.freedom * max(np.log(counts.mean()) - 2, 0.0)
 
     def beats(self, other: Solved) -> bool:
         larger = self.freedom > other.freedom
         return self.score < other.score - _LEAST_GAIN * self.problem.counts.sum() * larger
 
-    def changed(self, form: Form, linear: LinearPart | None = None) -> Solved | None:
-        """The minimum of another form, or about another linear part, that is reached from this one."""
+    def changed(self, form: Form, linear: LinearPart | None = None, hopeful: bool = False) -> Solved | None:
+        """The minimum of the same errors in another form, or about another linear part, that is reached from this one.
+
+        Unless it is `hopeful`, the search ends once it cannot beat this minimum.
+        """
         old = self.problem
-        problem = NonlinearProblem(old.training, linear or old.linear, form, old.skip, old.drifts)
-        kept = {n: v for n, v in self.values.items() if linear is None or (isinstance(n, Feature) and v.ndim == 1)}
+        problem = NonlinearProblem(old.training, linear or old.linear, form, old.skip, old.drifts).weighing(
+            old.weighting
+        )
+        kept = {
+            n: v
+            for n, v in self.values.items()
+            if linear is None or n == NOISE or (isinstance(n, Feature) and n.kind == MAP)
+        }
         # A larger model must fit better, and any other may fit worse by what half of this one's parameters cost.
         larger = linear is None and len(problem.centre) > len(old.centre)
-        return solved(
-            problem, kept, self.descent.point.cost + (not larger) * self.freedom * np.log(old.counts.mean()) / 4
-        )
+        to_beat = self.descent.point.cost + (not larger) * self.freedom * np.log(old.counts.mean()) / 4
+        return solved(problem, kept, np.inf if hopeful else to_beat)
 
-    def on(self, training: TrainingSet) -> Solved | None:
+    def on(self, training: TrainingSet, criterion: Criterion | None) -> Solved | None:
         """The same form on other values of the same signals, or on more rows."""
         old = self.problem
         problem = NonlinearProblem(training, old.linear, old.form, old.skip, old.drifts)
         same_start = all(np.array_equal(a.u, b.u) for a, b in zip(training.records, old.training.records, strict=True))
-        return solved(problem, {name: v for name, v in self.values.items() if same_start or name != STATES})
+        first = problem.at(problem.started_from({n: v for n, v in self.values.items() if same_start or n != STATES}))
+        return None if first is None else _minimum(problem, first.unknowns, criterion, SCREENING)
 
-    def errors_under(self, criterion: Criterion) -> Array:
-        """Of all rows, also those that the fit has left out."""
-        problem, unknowns = copy.copy(self.problem), self.descent.point.unknowns
-        problem.held = problem.held.copy()
-        problem.count_only(~np.isnan(np.vstack(problem.y)))
-        problem.weigh_by(criterion, unknowns)
-        return problem.errors(unknowns)
-
-    def refined(self) -> Solved:
+    def refined(self, criterion: Criterion | None) -> Solved:
         """With more knots while the record supports them."""
         best, improved = self, True
         while improved:
@@ -98,22 +104,20 @@ class Solved:
             for place in range(len(best.problem.form.finer())):
                 finer = best.problem.form.finer()[place : place + 1]
                 if finer and (rival := best.changed(finer[0])) and rival.beats(best):
-                    best, improved = rival, True
+                    best, improved = rival.under(criterion, SCREENING), True
         return best
 
     def under(self, criterion: Criterion | None, iterations: int, counted: Array | None = None) -> Solved:
-        """The minimum of a criterion from here, perhaps on fewer rows."""
-        problem, unknowns = copy.copy(self.problem), self.descent.point.unknowns
-        problem.held = problem.held.copy()
-        if counted is not None:
-            problem.count_only(problem.counted & counted)
-        if criterion is not None and (
-            not isinstance(criterion, OneStep) or criterion.prefilter or not criterion.likelihood
-        ):
-            problem.weigh_by(criterion, unknowns)
-        point = problem.at(unknowns)
-        assert point is not None
-        return Solved(problem, descend(problem, point, iterations, _TOLERANCE))
+        """The minimum of a criterion from here, with a new noise model, and perhaps on fewer rows."""
+        problem = self.problem.weighing(None)
+        problem.count_only(problem.counted & (True if counted is None else counted))
+        return _minimum(problem, self.descent.point.unknowns, criterion, iterations)
+
+    def errors_under(self, criterion: Criterion) -> Array:
+        """Of all rows, also those that the fit has left out."""
+        problem, unknowns = self.problem.weighing(None), self.descent.point.unknowns
+        problem.count_only(~np.isnan(np.vstack(problem.y)))
+        return problem.weighing(problem.weighting_for(criterion, unknowns)).errors(unknowns)
 
     def draws(self, count: int, rng: np.random.Generator) -> list[Values]:
         """From the posterior, in opposite pairs. A draw that fits far worse than the Gaussian predicts is shortened."""
@@ -140,6 +144,18 @@ def solved(problem: NonlinearProblem, start: Values | None = None, to_beat: floa
     first = min(points, key=lambda point: point.cost, default=None)
     descent = first and descend(problem, first, SCREENING, _SCREENING_TOLERANCE, to_beat=to_beat)
     return Solved(problem, descent) if descent and np.isfinite(descent.hessian).all() else None
+
+
+def _minimum(problem: NonlinearProblem, unknowns: Array, criterion: Criterion | None, iterations: int) -> Solved:
+    """The noise model is fitted one step ahead whatever the criterion, since other errors say little about it."""
+    fresh = [problem.split(unknowns) | {NOISE: np.tile(row, (problem.training.ny, 1))} for row in noise.STARTS]
+    points = filter(None, map(problem.at, [unknowns, *map(problem.started_from, fresh)]))
+    point = min(points, key=lambda item: item.cost)
+    if criterion is not None and not (isinstance(criterion, OneStep) and criterion.likelihood):
+        unknowns = descend(problem, point, SCREENING, _SCREENING_TOLERANCE, held=~problem.of_noise).point.unknowns
+        problem = problem.weighing(problem.weighting_for(criterion, unknowns))
+        point = problem.at(unknowns) or point
+    return Solved(problem, descend(problem, point, iterations, _TOLERANCE))
 
 
 def check_criterion(criterion: Criterion | None) -> None:
@@ -225,7 +241,9 @@ def as_fit(
     if criterion is None or criterion.likelihood:
         loss = float(training.observed @ np.log(2 * np.pi * np.e * model.covariance.diagonal())) / 2
     else:
-        loss = sum(float(np.sum(part.solved.descent.point.errors**2)) for part in parts) / 2
+        steps = criterion.counted_steps(1 if len(parts) > 1 else training.ny)
+        squares = sum(float(np.sum(part.solved.descent.point.errors**2)) for part in parts)
+        loss = squares / 2 * (1.0 if steps is None else float(steps.sum(axis=0).mean()))
     return NonlinearFit(
         model=model,
         structure=structure,

@@ -17,7 +17,7 @@ from idcontrol.models.static_map import StaticMap
 
 MAP, SCHEDULE = "map", "schedule"
 LEARNT, RATIO = "spline", "per "
-KNOTS = {MAP: (3, 5, 9, 17, 33), SCHEDULE: (2, 3, 5, 9)}
+KNOTS = {MAP: (3, 5, 9, 17, 33), SCHEDULE: (2, 3, 5)}
 """The numbers that are tried in turn. Each set of knots holds the one before it."""
 
 _FUNCTIONS: dict[str, Callable[[Array], Array]] = {"log": np.log, "sqrt": np.sqrt, "square": np.square, "exp": np.exp}

@@ -42,9 +42,8 @@ def innovations(reflections: Array, noise: Array) -> Array:
 
 
 def horizon_filter(reflections: Array, weights: Array, prefilter: Prefilter | None, samples: int) -> Array:
-    """Gains by frequency that turn innovations into errors whose squares add up to those of all the weighted steps."""
-    size, response = fft.next_fast_len(samples + len(weights), real=True), np.zeros(len(weights))
-    response[0] = 1.0
+    """Gains by frequency that turn innovations into errors with the weighted mean square of all the steps."""
+    size, response = 2 * fft.next_fast_len((samples + len(weights) + 1) // 2, real=True), np.eye(1, len(weights))[0]
     h, power, partial = apply_filter(*polynomials(reflections), response), 0.0, 0j
     z = np.exp(-2j * np.pi * np.arange(size // 2 + 1) / size)
     for step, weight in enumerate(weights):
@@ -52,4 +51,4 @@ def horizon_filter(reflections: Array, weights: Array, prefilter: Prefilter | No
         power = power + weight * np.abs(partial) ** 2
     if prefilter is not None:
         power = power * np.abs(fft.rfft(prefilter.forwards(np.eye(1, size)))[0]) ** 2
-    return np.sqrt(power)
+    return np.sqrt(power / (weights.sum() or 1.0))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from idcontrol.identify.nonlinear.linear_part import LinearPart
 from idcontrol.identify.optimise.least_squares import LeastSquares
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.equations import Channel, Equations, Schedule
+from idcontrol.models.linear import square_root
 from idcontrol.models.static_map import StaticMap
 from idcontrol.models.tapped import Tap
 
@@ -28,7 +30,21 @@ Values = Mapping[Hashable, Array]
 _WANDER = {MAP: 4.0, SCHEDULE: 1.5}
 _PINNED, _LOOSE = 0.1, 3.0  # for what only repeats another unknown, and for offsets and states; in their own sizes
 _FURTHEST = {MAP: 12.0, SCHEDULE: 6.0}
+_FEWEST_INDEPENDENT = 0.1
 _ROUNDING = 1e-18  # of an output's variance
+
+
+class Weighting(NamedTuple):
+    """How a criterion makes its errors of those of a simulation, for each output."""
+
+    reflections: Array
+    simulated: bool
+    filters: list[Array]
+    """For each record, gains by frequency on the innovations or on the simulation's errors."""
+    independent: Array
+    """The share of the errors that count as independent: those of many steps hold no more than the innovations."""
+    pooled: Array | None
+    """The root of the weight that adds up the outputs, unless each counts by its own variance."""
 
 
 class _Group(NamedTuple):
@@ -40,7 +56,7 @@ class _Group(NamedTuple):
 
 
 class NonlinearProblem(LeastSquares):
-    """y = simulation + noise. The cost is that of the one-step errors, until `weigh_by` names another criterion."""
+    """y = simulation + noise. The cost is that of the one-step errors, unless it has a `weighting`."""
 
     def __init__(self, training: TrainingSet, linear: LinearPart, form: Form, skip: int, drifts: bool = False) -> None:
         """The first `skip` rows of each record do not count. With `drifts`, the noise integrates."""
@@ -62,7 +78,7 @@ class NonlinearProblem(LeastSquares):
         positive = np.pad(linear.parametrization.positive[linear.free], (0, len(start) - len(linear.free)))
         priors = (np.empty((0, g.start.size)) if g.prior is None else g.prior for g in groups.values())
         super().__init__((lower, upper), positive, sizes, linalg.block_diag(*priors), start)
-        self._criterion: Criterion | None = None
+        self.weighting: Weighting | None = None
         self.count_only(self.counted)
 
     def count_only(self, counted: Array) -> None:
@@ -70,29 +86,38 @@ class NonlinearProblem(LeastSquares):
         self.counted, self.counts = counted, counted.sum(axis=0).astype(float)
         self.floor = _ROUNDING * self.counts * self.training.y_scale**2
 
-    def weigh_by(self, criterion: Criterion, unknowns: Array) -> None:
-        """The noise model stays as it is in `unknowns`, since such errors say little about it."""
-        variances, reflections = np.sum(self.errors(unknowns) ** 2, axis=0) + self.floor, self.split(unknowns)[NOISE]
-        self._criterion, self._steps, self._pooled = criterion, criterion.counted_steps(self.training.ny), None
-        self.held[self._places[NOISE][0]] = True
-        self._filters = [
+    def weighing(self, weighting: Weighting | None) -> NonlinearProblem:
+        """A copy with these errors, in which the noise model is held; or with the one-step errors."""
+        other = copy.copy(self)
+        other.weighting, other.held = weighting, self.of_noise & (weighting is not None)
+        other.count_only(self.counted)
+        if weighting is not None:
+            other.counts = other.counts * weighting.independent
+            if weighting.pooled is not None:
+                other.counts = other.counts.sum(keepdims=True)
+                other.floor = (other.floor @ weighting.pooled**2).sum(keepdims=True)
+        return other
+
+    def weighting_for(self, criterion: Criterion, unknowns: Array) -> Weighting:
+        """With the noise model of these unknowns."""
+        ny, reflections = self.training.ny, self.split(unknowns)[NOISE]
+        steps, prefilter = criterion.counted_steps(ny), criterion.error_filter()
+        weights = np.ones((1, ny)) if steps is None else steps
+        filters = [
             np.column_stack(
-                [
-                    noise.horizon_filter(
-                        own, np.ones(1) if self._steps is None else self._steps[:, i], criterion.error_filter(), len(y)
-                    )
-                    for i, own in enumerate(reflections)
-                ]
+                [noise.horizon_filter(*own, prefilter, len(y)) for own in zip(reflections, weights.T, strict=True)]
             )
             for y in self.y
         ]
-        # Errors that repeat the innovations hold no more information than those do, which sets the prior's weight.
-        self.counts = self.counts * np.clip(
-            variances / (np.sum(self.errors(unknowns) ** 2, axis=0) + self.floor), 0.02, 1
-        )
-        if not criterion.likelihood and self.training.ny > 1:
-            self._pooled = linalg.sqrtm(output_weight(criterion, self.training)).real
-            self.counts, self.floor = self.counts.sum(keepdims=True), (self.floor @ self._pooled**2).sum(keepdims=True)
+        weighting = Weighting(reflections, steps is None, filters, np.ones(ny), None)
+        short, long = (np.sum(self.weighing(item).errors(unknowns) ** 2, axis=0) + 1e-300 for item in (None, weighting))
+        pooled = None if criterion.likelihood or ny == 1 else square_root(output_weight(criterion, self.training))
+        return weighting._replace(independent=np.clip(short / long, _FEWEST_INDEPENDENT, 1.0), pooled=pooled)
+
+    @property
+    def of_noise(self) -> Array:
+        """Which of the unknowns are those of the noise model."""
+        return np.isin(np.arange(len(self.centre)), range(len(self.centre))[self._places[NOISE][0]])
 
     def split(self, unknowns: Array) -> dict[Hashable, Array]:
         return {name: unknowns[place].reshape(shape) for name, (place, shape) in self._places.items()}
@@ -141,20 +166,21 @@ class NonlinearProblem(LeastSquares):
             yield y + level, states
 
     def errors(self, unknowns: Array) -> Array:
-        values, found = self.split(unknowns), []
+        values, weighting, found = self.split(unknowns), self.weighting, []
         for number, (y, (simulated, _)) in enumerate(zip(self.y, self.runs(values), strict=True)):
             if not np.isfinite(simulated[-1]).all():
                 return np.array([np.inf])
-            if self._criterion is not None and self._steps is None:
-                e = np.nan_to_num(y - simulated)
+            left = y - simulated
+            if weighting is not None and weighting.simulated:
+                e = np.nan_to_num(left)
             else:
-                e = np.column_stack([*map(noise.innovations, values[NOISE], np.ascontiguousarray((y - simulated).T))])
-            if self._criterion is not None and (gains := self._filters[number]).std(axis=0).any():
-                size = 2 * len(gains) - 2
+                e = np.column_stack([*map(noise.innovations, values[NOISE], np.ascontiguousarray(left.T))])
+            if weighting is not None:
+                size = 2 * len(gains := weighting.filters[number]) - 2
                 e = fft.irfft(fft.rfft(e, size, axis=0) * gains, size, axis=0)[: len(y)]
             found.append(e)
         errors = np.vstack(found) * self.counted
-        return errors if self._criterion is None or self._pooled is None else (errors @ self._pooled).reshape(-1, 1)
+        return errors if weighting is None or weighting.pooled is None else (errors @ weighting.pooled).reshape(-1, 1)
 
     def names(self) -> list[str]:
         """Of the unknowns that belong to the model, which come first."""

@@ -4,29 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 from idcontrol.errors import FitError, IdcontrolError
-from idcontrol.identify.nonlinear.estimation import Solved, solved
+from idcontrol.identify.criteria.definitions import Criterion
+from idcontrol.identify.nonlinear.estimation import SCREENING, Solved, solved
 from idcontrol.identify.nonlinear.form import MAP, SCHEDULE, Feature, Form
 from idcontrol.identify.nonlinear.linear_part import LinearPart
 from idcontrol.identify.nonlinear.problem import NonlinearProblem
 from idcontrol.identify.selection.fitted import Fitted, quick_fit
+from idcontrol.identify.structures.base import Structure
 from idcontrol.identify.structures.process import Process
 from idcontrol.identify.structures.state_space import StateSpace
 from idcontrol.identify.training import TrainingSet
 
-_FAR_BEHIND = 0.1  # of the innovations' variance: a linear part that loses by more is not tried again
+_FAR_BEHIND = 0.1  # of the squared errors: a linear part that loses by more is not tried again
+_MOST_ROUNDS = 4
 _MOST_PARAMETERS = 12  # of the linear part for each input, since a schedule has as many at each knot
 
 
 def linear_parts(training: TrainingSet, found: Sequence[Fitted]) -> list[LinearPart]:
-    """Simple process models, and the best of each kind that the linear search has `found`.
+    """The best model that the linear search has `found`, and simple ones.
 
     That search spends states on what no linear model can follow, so its own best is seldom the right one.
     """
     fits, parts = list(found[:1]), []
-    fits += [item for item in found if isinstance(item.fit.structure, StateSpace) and item.fit.structure.order <= 3][:1]
-    for structure in (Process(1, "integrator"), Process(2, "integrator"), Process(2, "integrator", zero=True)):
+    simple: list[Structure] = [Process(1, "integrator"), Process(2, "integrator"), Process(2, "integrator", zero=True)]
+    if isinstance(best := fits[0].fit.structure, StateSpace):
+        simple += [replace(best, order=order) for order in (2, 3) if order < best.order]
+    for structure in simple if training.nu else ():
         with suppress(IdcontrolError):
             fits.append(quick_fit(training, structure))
     for fitted in dict.fromkeys(fits):
@@ -35,43 +41,67 @@ def linear_parts(training: TrainingSet, found: Sequence[Fitted]) -> list[LinearP
     return [part for k, part in enumerate(parts) if not k or len(part.free) <= _MOST_PARAMETERS * training.nu]
 
 
-def search_output(training: TrainingSet, linears: Sequence[LinearPart], suspect: bool) -> tuple[Solved, Solved] | None:
-    """The best model, and the best linear one under the same noise model, which is all there is for no `suspect`.
+def search_output(
+    training: TrainingSet, linears: Sequence[LinearPart], suspect: bool, criterion: Criterion | None
+) -> tuple[Solved, Solved] | None:
+    """The best model and the best linear one, which are the same for no `suspect`. None if the plant is unstable.
 
-    None if the plant is unstable.
+    The rivals of a model are fitted to the same errors as it is. Only the winner then gets a noise model of its own.
     """
     skip = max((item.skip for item in linears), default=0)
     plain = [found for item in linears if (found := solved(NonlinearProblem(training, item, Form(), skip)))]
     if not plain:
         return None
-    best = linear = min(plain, key=lambda found: found.score)
+    first = min(plain, key=lambda found: found.score).under(criterion, SCREENING)
+    plain = [
+        first,
+        *(
+            found
+            for item in linears
+            if item is not first.problem.linear and (found := first.changed(Form(), item, True))
+        ),
+    ]
+    linear = _best_of(first, plain[1:], criterion)
     if not (suspect and training.nu):
-        return best, linear
+        return linear, linear
     features = [Feature(kind, signal) for kind in (MAP, SCHEDULE) for signal in range(training.nu + 1)]
-    simplest = min(plain, key=lambda found: len(found.problem.linear.free))
-    for start in dict.fromkeys([simplest, linear]):
-        best = _best_of(best, _with_one_more(start, features))
-    while best is not linear:
-        before = best = best.refined()
+    # One feature alone may gain nothing, as a valve's curve does beside an overflow, so the best is taken in any case.
+    starts = dict.fromkeys(
+        min(plain, key=lambda found: (max(len(found.problem.linear.free), most * training.nu), found.score))
+        for most in (0, _MOST_PARAMETERS // 2, _MOST_PARAMETERS)
+    )
+    if not (firsts := [found for start in starts for found in _with_one_more(start, features) if found]):
+        return linear, linear
+    best = min(firsts, key=lambda found: found.score).under(criterion, SCREENING)
+    for _ in range(_MOST_ROUNDS):
+        before = best = best.refined(criterion)
         form, core = best.problem.form, best.problem.linear
-        rivals = [found for item in linears if item is not core and (found := best.changed(form, item))]
-        best, far = _best_of(best, rivals), best.score + _FAR_BEHIND * best.problem.counts.sum()
-        linears = [core, *(found.problem.linear for found in rivals if found.score < far)]
-        best = _best_of(best, _with_one_more(best, features))
+        rivals = [
+            found for item in linears if item is not core and _suits(item, form) and (found := best.changed(form, item))
+        ]
+        far = min(found.score for found in (best, *rivals)) + _FAR_BEHIND * best.problem.counts.sum()
+        linears = [found.problem.linear for found in (best, *rivals) if found.score < far]
+        best = _best_of(best, rivals, criterion)
+        best = _best_of(best, _with_one_more(best, features), criterion)
         form = best.problem.form
-        best = _best_of(best, (best.changed(form.without(item)) for item in form.knots if len(form.knots) > 1))
+        best = _best_of(best, (best.changed(form.without(f)) for f in form.knots if len(form.knots) > 1), criterion)
         if best is before:
             break
-    return best, linear
+    rival = best.changed(Form(), linear.problem.linear, hopeful=True)
+    return best if rival is None or best.beats(rival) else linear, linear
 
 
 def _with_one_more(found: Solved, features: Sequence[Feature]) -> Iterator[Solved | None]:
     form, core = found.problem.form, found.problem.linear
-    schedulable = 0 < core.varying.sum() <= _MOST_PARAMETERS * core.training.nu
     for feature in features:
-        if feature not in form.knots and (feature.kind == MAP or schedulable):
+        if feature not in form.knots and _suits(core, form.adding(feature)):
             yield found.changed(form.adding(feature))
 
 
-def _best_of(best: Solved, rivals: Iterable[Solved | None]) -> Solved:
-    return min((item for item in rivals if item and item.beats(best)), key=lambda item: item.score, default=best)
+def _suits(core: LinearPart, form: Form) -> bool:
+    return all(kind == MAP for kind, _ in form.knots) or 0 < core.varying.sum() <= _MOST_PARAMETERS * core.training.nu
+
+
+def _best_of(best: Solved, rivals: Iterable[Solved | None], criterion: Criterion | None) -> Solved:
+    winner = min((item for item in rivals if item and item.beats(best)), key=lambda item: item.score, default=None)
+    return best if winner is None else winner.under(criterion, SCREENING)

@@ -16,6 +16,7 @@ from idcontrol.identify.by_output import ByOutput, of_one_output
 from idcontrol.identify.cleaning.hypotheses import without_faults
 from idcontrol.identify.cleaning.records import clean
 from idcontrol.identify.criteria.definitions import Criterion, MultiStep
+from idcontrol.identify.diagnostics.feedback import share_of_feedback
 from idcontrol.identify.nonlinear.estimation import SCREENING, NonlinearFit, Part, Solved, as_fit, assembled
 from idcontrol.identify.nonlinear.search import linear_parts, search_output
 from idcontrol.identify.nonlinear.structures import structure_of
@@ -24,6 +25,8 @@ from idcontrol.identify.selection.search import Estimate, Grouping
 from idcontrol.identify.training import TrainingSet, held_out_rows
 
 _MISFITS = ("upset", "rough", "censored")  # faults that may be no more than what a linear model cannot follow
+_SLIGHT_BIAS = 0.1  # of the response
+_MOST_ENERGY = 0.86  # as a lag has spent after one time constant
 _ROWS_FOR_THE_SEARCH, _ITERATIONS = 6000, 100
 
 
@@ -35,21 +38,22 @@ class NonlinearEstimate:
     parts: Sequence[Part]
     linear: Sequence[Solved]
     faults: list[list[Fault]]
+    criterion: Criterion | None
 
     @cached_property
+    def fit(self) -> NonlinearFit:
+        return self._fit_of(self.parts)
+
+    @property
     def advantage(self) -> float:
         """In BIC, over the linear parts."""
-        return sum(plain.score - part.solved.score for part, plain in zip(self.parts, self.linear, strict=True))
+        plain = [part._replace(solved=found) for part, found in zip(self.parts, self.linear, strict=True)]
+        return self._fit_of(plain).bic - self.fit.bic
 
-    def under(self, criterion: Criterion | None) -> NonlinearEstimate:
-        own = of_one_output(criterion)
-        return replace(self, parts=[part._replace(solved=part.solved.under(own, _ITERATIONS)) for part in self.parts])
-
-    def fit(self, criterion: Criterion | None) -> NonlinearFit:
-        """At the present minima, which are those of this criterion."""
-        structures, inputs = [structure_of(part.solved) for part in self.parts], [list(p.inputs) for p in self.parts]
-        single = len(self.parts) == 1 and len(inputs[0]) == self.training.nu
-        return as_fit(structures[0] if single else ByOutput(structures, inputs), criterion, self.training, self.parts)
+    def _fit_of(self, parts: Sequence[Part]) -> NonlinearFit:
+        structures, inputs = [structure_of(part.solved) for part in parts], [list(part.inputs) for part in parts]
+        single = len(parts) == 1 and len(inputs[0]) == self.training.nu
+        return as_fit(structures[0] if single else ByOutput(structures, inputs), self.criterion, self.training, parts)
 
     def held_out(self, steps: int) -> tuple[Array, Array]:
         """For each output, the sums of the squared errors over so many steps on rows that were left out of the fit:
@@ -58,7 +62,14 @@ class NonlinearEstimate:
         left_out = np.concatenate(held_out_rows(self.training))[:, None]
 
         def squares(found: Solved) -> float:
-            return float(np.sum(found.under(None, SCREENING, ~left_out).errors_under(MultiStep(steps))[left_out] ** 2))
+            return float(
+                np.sum(
+                    found.under(of_one_output(self.criterion), SCREENING, ~left_out).errors_under(MultiStep(steps))[
+                        left_out
+                    ]
+                    ** 2
+                )
+            )
 
         return np.array([squares(part.solved) for part in self.parts]), np.array(list(map(squares, self.linear)))
 
@@ -68,10 +79,11 @@ def nonlinear_estimate(
     cleaned: TrainingSet,
     faults: list[list[Fault]],
     by_output: Grouping,
-    suspects: Collection[str],
+    suspect: Collection[str],
+    criterion: Criterion | None,
     jobs: int,
 ) -> NonlinearEstimate | None:
-    """Maps and schedules are sought for the outputs named in `suspects`. None if no output gains by any.
+    """Maps and schedules are sought for the outputs named in `suspect`. None if no output gains by any.
 
     The records `as_given` have become `cleaned` by a linear model's judgement of their `faults`.
     """
@@ -83,14 +95,19 @@ def nonlinear_estimate(
     ]
     training = _without_suspects(records, cleaned.at_rest)
     tasks = [
-        (training.part(row[0].inputs, [i]), [part.fitted for part in row], named.output_names[i] in suspects)
+        (
+            training.part(row[0].inputs, [i]),
+            [part.fitted for part in row],
+            named.output_names[i] in suspect,
+            of_one_output(criterion),
+        )
         for i, row in enumerate(by_output)
     ]
     found = [item for item in in_parallel(_search, tasks, jobs) if item]
     if len(found) < training.ny or all(best is plain for best, plain in found):
         return None
     parts = [Part(best, row[0].inputs, [i]) for i, ((best, _), row) in enumerate(zip(found, by_output, strict=True))]
-    estimate = NonlinearEstimate(training, parts, [plain for _, plain in found], faults)
+    estimate = NonlinearEstimate(training, parts, [plain for _, plain in found], faults, criterion)
     doubtful = [[f for f in own if f.signal in named.output_names and f.kind in ("spike", *_MISFITS)] for own in faults]
     if any(doubtful):
         sure = [[fault for fault in own if fault not in doubts] for own, doubts in zip(faults, doubtful, strict=True)]
@@ -104,26 +121,33 @@ def nonlinear_estimate(
 def usual_criterion(linear: Estimate) -> Criterion | None:
     """Errors over a response time, since no such model is exact and the one-step errors hardly see its levels.
 
-    Under feedback those would be biased, and the one-step errors remain.
+    Those would be biased where the noise drives the inputs through a controller. The one-step errors then remain.
     """
-    return (
-        None
-        if linear.under_feedback
-        else MultiStep(int(min(linear.response_times.max(), linear.training.longest // 10)) + 1)
-    )
+    training = linear.training
+    if linear.under_feedback:
+        # The bias is at most the noise's share in the inputs times its share in the outputs, both in amplitude.
+        in_outputs = min(1 - linear.fit.fit_percent(None, None).by_output.min() / 100, 1.0)
+        if np.sqrt(share_of_feedback(np.vstack(training.u), linear.innovations)) * in_outputs > _SLIGHT_BIAS:
+            return None
+    # A resonance rises at once and rings for long, which the energy of its impulse response shows.
+    energy = np.cumsum(np.sum((np.diff(linear.step_responses, axis=0) / training.y_scale[:, None]) ** 2, axis=(1, 2)))
+    ringing = np.argmax(energy >= _MOST_ENERGY * energy[-1]) * np.isfinite(linear.fit.model.gain).all()
+    return MultiStep(int(min(max(linear.response_times.max(), ringing), training.longest // 10)) + 1)
 
 
-def _search(training: TrainingSet, found: Sequence[Fitted], suspect: bool) -> tuple[Solved, Solved] | None:
+def _search(
+    training: TrainingSet, found: Sequence[Fitted], suspect: bool, criterion: Criterion | None
+) -> tuple[Solved, Solved] | None:
     """On the first rows of a long record."""
     first = training
     if training.samples > _ROWS_FOR_THE_SEARCH:
         length = max(_ROWS_FOR_THE_SEARCH // len(training.records), 2000)
         first = training.on([_widest(record, length) for record in training.records])
-    pair = search_output(first, linear_parts(first, found), suspect)
+    pair = search_output(first, linear_parts(first, found), suspect, criterion)
     if pair is None or first is training:
         return pair
-    best, plain = (item.on(training) for item in pair)
-    return (plain if pair[0] is pair[1] else best.refined(), plain) if best and plain else None
+    best, plain = (item.on(training, criterion) for item in pair)
+    return (plain if pair[0] is pair[1] else best.refined(criterion), plain) if best and plain else None
 
 
 def _widest(record: Data, length: int) -> Data:
@@ -170,11 +194,11 @@ def _without_suspects(records: list[Data], at_rest: bool) -> TrainingSet:
 
 
 def _on(estimate: NonlinearEstimate, training: TrainingSet) -> NonlinearEstimate | None:
-    parts, linear = [], []
+    parts, linear, criterion = [], [], of_one_output(estimate.criterion)
     for part, plain in zip(estimate.parts, estimate.linear, strict=True):
         own = training.part(part.inputs, part.outputs)
-        if not ((best := part.solved.on(own)) and (rival := plain.on(own))):
+        if not ((best := part.solved.on(own, criterion)) and (rival := plain.on(own, criterion))):
             return None
-        parts.append(part._replace(solved=best))
+        parts.append(part._replace(solved=best.under(criterion, _ITERATIONS)))
         linear.append(rival)
     return replace(estimate, parts=parts, linear=linear)

@@ -11,7 +11,7 @@ from idcontrol.errors import ArgumentError, FitError
 from idcontrol.identify.by_output import ByOutput, of_one_output
 from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.fitting import Fitter
-from idcontrol.identify.nonlinear.estimation import Part, Solved, as_fit, check_criterion, solved
+from idcontrol.identify.nonlinear.estimation import SCREENING, Part, Solved, as_fit, check_criterion, solved
 from idcontrol.identify.nonlinear.form import LEARNT, MAP, SCHEDULE, Feature, Form, given_map
 from idcontrol.identify.nonlinear.linear_part import LinearPart
 from idcontrol.identify.nonlinear.problem import NonlinearProblem
@@ -52,7 +52,9 @@ class _Around(NonlinearStructure):
             criterion = of_one_output(criterion)
         parts = [
             Part(
-                _one_step(own, training.part(inputs, outputs)).under(criterion, fitter.max_iterations), inputs, outputs
+                _screened(own, training.part(inputs, outputs), criterion).under(criterion, fitter.max_iterations),
+                inputs,
+                outputs,
             )
             for own, inputs, outputs in groups
         ]
@@ -163,7 +165,7 @@ def _by_signal(stated: Any, names: Sequence[str]) -> Mapping[Any, Any]:
     return dict.fromkeys(names, stated)
 
 
-def _one_step(structure: Any, training: TrainingSet) -> Solved:
+def _screened(structure: Any, training: TrainingSet, criterion: Criterion | None) -> Solved:
     stated, form = structure, Form()
     while isinstance(structure, _Around):
         form, structure = structure.added_to(form, training), structure.structure
@@ -177,4 +179,4 @@ def _one_step(structure: Any, training: TrainingSet) -> Solved:
         raise ArgumentError(f"{structure} has no free parameter in its state equation to schedule. Give it a pole.")
     if (found := solved(NonlinearProblem(training, linear, form, linear.skip, structure.integrated))) is None:
         raise FitError(f"{stated} runs away on these records. Try a lower order.")
-    return found.refined()
+    return found.under(criterion, SCREENING).refined(criterion)

@@ -55,8 +55,23 @@ class LeastSquares(Cost[Residuals]):
                 if self.lower[i] <= moved[i] <= self.upper[i] and (near := self._finite_errors(moved)) is not None:
                     rows[i] = ((near - point.errors) * (weights / step)).ravel()
                     break
-        gradient = rows @ (point.errors * weights).ravel() + self.precision @ (point.unknowns - self.centre)
+        self._linearized = rows, (point.errors * weights).ravel()
+        gradient = rows @ self._linearized[1] + self.precision @ (point.unknowns - self.centre)
         return gradient, rows @ rows.T + self.precision
+
+    def optimism(self, curvature: Array, free: Array, stretches: int) -> float:
+        """How many times larger the squared errors are where each stretch in turn is left out of the fit.
+
+        One Gauss-Newton step from the last linearisation gives each such fit. The first stretch stays, since it alone
+        tells the initial state.
+        """
+        (rows, errors), size = self._linearized, np.sqrt(curvature.diagonal()[free]) + 1e-100
+        rows, whole, total = rows[free] / size[:, None], curvature[np.ix_(free, free)] / size / size[:, None], 0.0
+        for k, part in enumerate(np.array_split(np.arange(len(errors)), stretches)):
+            own, e = rows[:, part], errors[part]
+            left = e + np.linalg.solve(whole - own @ own.T + 1e-10 * np.eye(len(free)), own @ e) @ own if k else e
+            total += left @ left
+        return max(float(total / (errors @ errors + 1e-300)), 1.0)
 
     def _squares(self, errors: Array) -> Array:
         return np.einsum("ka,ka->a", errors, errors) + self.floor

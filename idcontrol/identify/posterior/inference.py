@@ -32,7 +32,7 @@ from idcontrol.models.tapped import Block, side_by_side
 
 _BETTER_HELD_OUT = 0.8  # of the linear model's squared errors on rows left out of both fits
 _PLAIN = 0.25  # of the response: so large a variation is stated even if no model holds it
-_SETTLING = 6  # response times
+_SETTLING = 25  # response times
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,13 +144,12 @@ def _with_nonlinearity(linear: Inference, by_output: Grouping, reading: Reading)
     if not (suspects and linear.acting):
         return linear
     as_given = [record.part(signals.inputs, signals.outputs) for record in signals.records]
-    found = nonlinear_estimate(as_given, training, linear.faults, by_output, suspects, reading.jobs)
+    found = nonlinear_estimate(
+        as_given, training, linear.faults, by_output, suspects, usual_criterion(best), reading.jobs
+    )
     time = int(best.response_times.max())
     if found and (np.divide(*found.held_out(min(time, training.longest // 20) + 1)) < _BETTER_HELD_OUT).any():
-        criterion = usual_criterion(best)
-        levels = Levels(
-            found.under(criterion), criterion, found, min(_SETTLING * time + 20, training.longest), reading.seed
-        )
+        levels = Levels(found, min(_SETTLING * time + 20, training.longest), reading.seed)
         if levels.variations():
             old, new = (
                 describe_faults(faults, training.records[0].input_names) for faults in (linear.faults, found.faults)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from idcontrol._checks import Array
-from idcontrol.identify.criteria.definitions import Criterion
+from idcontrol.identify.diagnostics.operating_range import distinct_levels
 from idcontrol.identify.diagnostics.step_summary import StepSummary, summarise_step
 from idcontrol.identify.nonlinear.estimation import NonlinearFit, assembled
 from idcontrol.identify.nonlinear.selection import NonlinearEstimate
@@ -18,25 +18,21 @@ from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.models.tapped import Block, without_delay_states
 
-_LEVELS = 6
 _MAIN = 0.2  # of an output's strongest response: the variation of a weaker pair is not worth stating
 _WORTH_STATING = 1.25  # the ratio of the largest to the least value
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """`estimate` is at the minimum of `criterion`. `steps` is how many samples a step response takes."""
+    """`steps` is how many samples a step response takes."""
 
     estimate: NonlinearEstimate
-    criterion: Criterion | None
-    posterior: NonlinearEstimate
-    """The same at the one-step minimum, whose curvature gives the spread."""
     steps: int
     seed: int
 
-    @cached_property
+    @property
     def fit(self) -> NonlinearFit:
-        return self.estimate.fit(self.criterion)
+        return self.estimate.fit
 
     @property
     def model(self) -> NonlinearModel:
@@ -46,22 +42,13 @@ class Levels:
     @cached_property
     def samples(self) -> list[NonlinearModel]:
         """Equally likely plants."""
-        parts, rng = self.posterior.parts, np.random.default_rng(self.seed)
+        parts, rng = self.estimate.parts, np.random.default_rng(self.seed)
         draws = zip(*(part.solved.draws(DRAWS, rng) for part in parts), strict=True)
-        return [assembled(self.posterior.training, parts, values) for values in draws]
+        return [assembled(self.estimate.training, parts, values) for values in draws]
 
     @cached_property
     def local(self) -> list[InnovationModel]:
-        """At a few levels whose responses differ most. The first is the most typical."""
-        responses = self._responses[:, np.unique(np.geomspace(1, self.steps, 8).astype(int)) - 1].reshape(
-            len(self._all), -1
-        )
-        sizes = np.linalg.norm(responses, axis=1) + 1e-300
-        distances = np.linalg.norm(responses[:, None] - responses, axis=2) / np.sqrt(np.outer(sizes, sizes))
-        chosen = [int(np.median(distances, axis=1).argmin())]
-        while len(chosen) < min(_LEVELS, len(sizes)):
-            chosen.append(int(distances[chosen].min(axis=0).argmax()))
-        return [self._all[k] for k in chosen]
+        return distinct_levels(self.model, self.steps)
 
     @cached_property
     def of_plants(self) -> Array:
@@ -101,13 +88,9 @@ class Levels:
         return found
 
     @cached_property
-    def _all(self) -> list[InnovationModel]:
-        return self.model.across_the_range
-
-    @cached_property
     def _responses(self) -> Array:
         """To steps of the recorded size, in units of the outputs' spread."""
         training = self.estimate.training
         with np.errstate(all="ignore"):
-            responses = np.array([model.step_response(self.steps) for model in self._all])
+            responses = np.array([model.step_response(self.steps) for model in self.model.across_the_range])
         return np.clip(np.nan_to_num(responses * training.u_scale / training.y_scale[:, None]), -1e6, 1e6)

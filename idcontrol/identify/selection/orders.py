@@ -190,10 +190,9 @@ def _searched(
             tried.append(_Tried(fit.structure, fit, ranks if criterion is None else (fit.aic, fit.bic), finish))
         except IdcontrolError as cause:
             tried.append(_Tried(item.fit.structure, str(cause), ranks, finish))
-    names = training.records[0].output_names
-    if as_given and (rival := nonlinear_estimate(as_given, training, cleaned.faults, groupings[0], names, jobs)):
-        own = criterion or usual_criterion(found[0])
-        best, least = rival.under(own).fit(own), min(item.scores[1] for item in tried)
+    names, own = training.records[0].output_names, criterion or (usual_criterion(found[0]) if as_given else None)
+    if as_given and (rival := nonlinear_estimate(as_given, training, cleaned.faults, groupings[0], names, own, jobs)):
+        best, least = rival.fit, min(item.scores[1] for item in tried)
         bic = least - rival.advantage
         tried.append(_Tried(best.structure, best, (bic + best.aic - best.bic, bic), lambda: best, rival.faults))
     if progress:
