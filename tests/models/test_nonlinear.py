@@ -52,7 +52,7 @@ def test_the_recursion_is_the_stated_one(seed):
     for k in range(2, 22):
         now = np.r_[x, [v[k - lag, channel] for channel, lag in equations.taps], 1]
         z, x = np.split(equations.matrix @ now, [2])
-        assert found[k - 2] == pytest.approx([curve.at(value) for curve, value in zip(equations.maps, z, strict=True)])
+        assert found[k - 2] == pytest.approx([float(g.at(value)) for g, value in zip(equations.maps, z, strict=True)])
         for signal, low, high, changes in equations.schedules:
             x = x + spline(low, high, changes)(np.clip(np.r_[u[k], z][signal], low, high)) @ now
 

@@ -17,7 +17,7 @@ from idcontrol.identify.diagnostics.uncertainty import Uncertainty, balanced_nor
 from idcontrol.identify.indirect import IndirectCriterion
 from idcontrol.identify.nonlinear import noise
 from idcontrol.identify.nonlinear.form import MAP, Feature, Form
-from idcontrol.identify.nonlinear.linear_part import LinearPart
+from idcontrol.identify.nonlinear.linear_part import GROWING, LinearPart
 from idcontrol.identify.nonlinear.problem import NOISE, STATES, NonlinearProblem, Values
 from idcontrol.identify.optimise.least_squares import Residuals, covariance_root
 from idcontrol.identify.optimise.optimiser import Descent, descend
@@ -26,10 +26,12 @@ from idcontrol.identify.structures.base import Method
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.equations import side_by_side
 from idcontrol.models.innovation import InnovationModel
+from idcontrol.models.linear import spectral_radius
 from idcontrol.models.nonlinear import NonlinearModel
 
 SCREENING = 25  # iterations
 _STRETCHES = 16
+_LEVELS, _SETTLING = 9, 300  # of each input, and the samples for which each is held
 _LEAST_GAIN = 0.02  # of the innovations' variance: a smaller gain may pass BIC, but does nothing for a loop
 _TOLERANCE, _SCREENING_TOLERANCE = 0.05, 0.3  # in units of log-likelihood
 
@@ -64,6 +66,18 @@ class Solved:
         descent, counts = self.descent, self.problem.counts
         optimism = counts.sum() * np.log(self.problem.optimism(descent.hessian, descent.free, _STRETCHES))
         return 2 * descent.point.cost + optimism + self.freedom * max(np.log(counts.mean()) - 2, 0.0)
+
+    @cached_property
+    def settles(self) -> bool:
+        """Whether no level is unstable. A schedule can fit a lively record although the plant could rest nowhere."""
+        training, equations = self.problem.training, self.problem.equations(self.values)
+        u = np.vstack([record.u for record in training.records])
+        for level in u[np.argsort(u, axis=0)[np.linspace(0, len(u) - 1, _LEVELS).astype(int)].ravel()]:
+            x = equations.run(self.values[STATES][0], np.tile(level, (equations.reach + _SETTLING, 1)))[2][-1]
+            A = equations.linearised(x, level)[0].A
+            if not (np.isfinite(A).all() and spectral_radius(A) < 1 + GROWING / training.longest):
+                return False
+        return True
 
     def beats(self, other: Solved) -> bool:
         larger = self.freedom > other.freedom
@@ -103,8 +117,9 @@ class Solved:
             improved = False
             for place in range(len(best.problem.form.finer())):
                 finer = best.problem.form.finer()[place : place + 1]
-                if finer and (rival := best.changed(finer[0])) and rival.beats(best):
-                    best, improved = rival.under(criterion, SCREENING), True
+                rival = finer and best.changed(finer[0])
+                if rival and rival.beats(best) and (rival := rival.under(criterion, SCREENING)).settles:
+                    best, improved = rival, True
         return best
 
     def under(self, criterion: Criterion | None, iterations: int, counted: Array | None = None) -> Solved:

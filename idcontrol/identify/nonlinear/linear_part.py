@@ -15,7 +15,7 @@ from idcontrol.models.recursion import Entries, run_predictor, system_matrix
 from idcontrol.models.tapped import Tap, tap_signals
 
 _REMEMBERED = 256  # systems: a difference in one unknown leaves those of all other knots as they were
-_GROWING = 3  # time constants in a record, beyond which a simulation runs away
+GROWING = 3  # time constants in a record, beyond which a simulation runs away
 
 
 class PlantMatrix(NamedTuple):
@@ -44,7 +44,7 @@ class LinearPart:
         self.skip, self.limits, system = minimum.problem.setup.skip, minimum.problem.setup.limits, minimum.point.system
         self._driven, self._known = driven_states(system.A, system.B), dict[bytes, PlantMatrix]()
         self.order = int(self._driven.sum())
-        if (radius := spectral_radius(system.A[self._driven][:, self._driven])) > 1 + _GROWING / self.training.longest:
+        if (radius := spectral_radius(system.A[self._driven][:, self._driven])) > 1 + GROWING / self.training.longest:
             raise FitError(
                 f"The linear fit of {self.structure} is unstable, with a pole at |z| = {radius:.3f}. A nonlinear model "
                 "is fitted by simulation, so its plant must settle or integrate. Try a lower order, or a Process."

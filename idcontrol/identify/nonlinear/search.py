@@ -20,7 +20,8 @@ from idcontrol.identify.training import TrainingSet
 
 _FAR_BEHIND = 0.1  # of the squared errors: a linear part that loses by more is not tried again
 _MOST_ROUNDS = 4
-_MOST_PARAMETERS = 12  # of the linear part for each input, since a schedule has as many at each knot
+_MOST_PARAMETERS = 12  # of a simple linear part, for each input
+_MOST_SCHEDULED = 6  # of those: a schedule has as many at each knot, and more would follow the record's chance
 
 
 def linear_parts(training: TrainingSet, found: Sequence[Fitted]) -> list[LinearPart]:
@@ -70,9 +71,8 @@ def search_output(
         min(plain, key=lambda found: (max(len(found.problem.linear.free), most * training.nu), found.score))
         for most in (0, _MOST_PARAMETERS // 2, _MOST_PARAMETERS)
     )
-    if not (firsts := [found for start in starts for found in _with_one_more(start, features) if found]):
+    if not (best := _settled((found for start in starts for found in _with_one_more(start, features)), criterion)):
         return linear, linear
-    best = min(firsts, key=lambda found: found.score).under(criterion, SCREENING)
     for _ in range(_MOST_ROUNDS):
         before = best = best.refined(criterion)
         form, core = best.problem.form, best.problem.linear
@@ -99,9 +99,14 @@ def _with_one_more(found: Solved, features: Sequence[Feature]) -> Iterator[Solve
 
 
 def _suits(core: LinearPart, form: Form) -> bool:
-    return all(kind == MAP for kind, _ in form.knots) or 0 < core.varying.sum() <= _MOST_PARAMETERS * core.training.nu
+    return all(kind == MAP for kind, _ in form.knots) or 0 < core.varying.sum() <= _MOST_SCHEDULED * core.training.nu
 
 
 def _best_of(best: Solved, rivals: Iterable[Solved | None], criterion: Criterion | None) -> Solved:
-    winner = min((item for item in rivals if item and item.beats(best)), key=lambda item: item.score, default=None)
-    return best if winner is None else winner.under(criterion, SCREENING)
+    return _settled((item for item in rivals if item and item.beats(best)), criterion) or best
+
+
+def _settled(models: Iterable[Solved | None], criterion: Criterion | None) -> Solved | None:
+    """The best by its score of those that settle at every level, with a noise model of its own."""
+    finished = (item.under(criterion, SCREENING) for item in sorted(filter(None, models), key=lambda item: item.score))
+    return next((item for item in finished if item.settles), None)

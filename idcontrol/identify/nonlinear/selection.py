@@ -27,7 +27,7 @@ from idcontrol.identify.training import TrainingSet, held_out_rows
 _MISFITS = ("upset", "rough", "censored")  # faults that may be no more than what a linear model cannot follow
 _SLIGHT_BIAS = 0.1  # of the response
 _MOST_ENERGY = 0.86  # as a lag has spent after one time constant
-_ROWS_FOR_THE_SEARCH, _ITERATIONS = 6000, 100
+_ROWS_FOR_THE_SEARCH, _ITERATIONS = 3000, 100
 
 
 @dataclass(frozen=True, eq=False)

@@ -86,8 +86,8 @@ class HammersteinWiener(_Around):
     --------
     >>> bent = data.replace(y=np.tanh(data.y / 2))
     >>> model = idc.fit(bent, idc.HammersteinWiener(idc.Process(1), inputs=False)).model
-    >>> model.at(y=0).gain.round(1), model.at(y=0.6).gain.round(1)
-    (array([[1.]]), array([[0.6]]))
+    >>> model.at(y=0).gain.round(1), model.at(y=0.55).gain.round(1)
+    (array([[1.]]), array([[0.7]]))
     """
 
     inputs: Any = True

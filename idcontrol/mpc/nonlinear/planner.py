@@ -100,8 +100,12 @@ class NonlinearPlanner(Planner):
             (hessian, rows, *_), (gradient, upper, lower) = self._compiled.program, self._compiled.vectors(parameters)
             basis, origin = self._fixed.copy(), self._by_outputs @ offsets
             basis[:, : self.form.moves] += self._by_outputs @ (slopes * self._sizes[: self.form.moves])
-            shift, reduced = rows @ origin, basis.T @ hessian
-            program = reduced @ basis, reduced @ origin + gradient @ basis, rows @ basis, upper - shift, lower - shift
+            shift, reduced, rows = rows @ origin, basis.T @ hessian, rows @ basis
+            # DAQP ignores a short row, and the substitution can make one of any limit.
+            lengths = np.linalg.norm(rows, axis=1)
+            lengths[(lengths == 0) | (lengths > 1)] = 1.0
+            limits = rows / lengths[:, None], (upper - shift) / lengths, (lower - shift) / lengths
+            program = reduced @ basis, reduced @ origin + gradient @ basis, *limits
             solution, _, status, _ = daqp.solve(*program, self._sense.copy(), primal_tol=1e-9)
             if status == 1:
                 return solution[: len(self._sizes)] * self._sizes, True
