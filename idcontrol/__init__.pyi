@@ -35,6 +35,7 @@ from .identify.direct.state_space import HankelARX as HankelARX
 from .identify.direct.state_space import Subspace as Subspace
 from .identify.evaluation import criterion_value as criterion_value
 from .identify.fitting import fit as fit
+from .identify.knowledge.statements import Known as Known
 from .identify.nonlinear.structures import HammersteinWiener as HammersteinWiener
 from .identify.nonlinear.structures import Scheduled as Scheduled
 from .identify.posterior.result import Posterior as Posterior
@@ -97,8 +98,10 @@ from .studies.study import compare as compare
 from .synthesis.candidate import Candidate as Candidate
 from .synthesis.closed_loop import ClosedLoop as ClosedLoop
 from .synthesis.design import design as design
+from .synthesis.design import design_experiment as design_experiment
 from .synthesis.design import suggest_objective as suggest_objective
-from .synthesis.next_experiment import InsufficientData as InsufficientData
+from .synthesis.experiment.proposal import InsufficientData as InsufficientData
+from .synthesis.experiment.proposal import NextExperiment as NextExperiment
 from .synthesis.result import Design as Design
 from .synthesis.result import load_design as load_design
 

@@ -18,7 +18,7 @@ from idcontrol.identify.structures.base import Method, NonlinearStructure, Param
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import transfer_at
-from idcontrol.models.tapped import Block, TappedSystem, side_by_side
+from idcontrol.models.tapped import Block, TappedSystem, connected, side_by_side
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,7 +32,8 @@ class ByOutput(Method):
     structures : sequence
         One for each output.
     inputs : sequence of sequences of names or indices, optional
-        Those that act on each output; by default all.
+        Those that act on each output; by default all. A name may also be that of another output, such as a temperature
+        from which a rarely measured quality is inferred.
 
     Examples
     --------
@@ -57,7 +58,13 @@ class ByOutput(Method):
         inputs = [names] * training.ny if self.inputs is None else self.inputs
         if not len(self.structures) == len(inputs) == training.ny:
             raise ArgumentError(f"ByOutput needs a structure and a list of inputs for each of {training.ny} outputs.")
-        return [(part, signal_indices("inputs", own, names)) for part, own in zip(self.structures, inputs, strict=True)]
+        names += training.records[0].output_names
+        sources = [signal_indices("inputs", own, names) for own in inputs]
+        if any(
+            j >= training.nu and max(sources[j - training.nu], default=0) >= training.nu for own in sources for j in own
+        ):
+            raise ArgumentError("An output that is the source of another must itself depend on inputs alone.")
+        return list(zip(self.structures, sources, strict=True))
 
 
 def of_one_output(criterion: Criterion | None) -> Criterion | None:
@@ -71,7 +78,10 @@ def stacked_fit(
     """One fit from those of all outputs. Their innovations have this `correlation`, or are taken as independent."""
     sources, named = [inputs for _, inputs in structure.parts(training)], training.records[0]
     blocks = [Block(fit._system.observable_part(), sources[i], [i]) for i, fit in enumerate(fits) if fit._system]
-    system = side_by_side(blocks, training.ny)
+    system, fed = (
+        connected(side_by_side(blocks, training.ny), training.nu),
+        max(map(max, filter(None, sources)), default=0) >= training.nu,
+    )
     A, B, C, D = system.with_delay_states(training.nu)
     deviations = np.sqrt([fit.model.covariance[0, 0] for fit in fits])
     model = InnovationModel(
@@ -87,7 +97,7 @@ def stacked_fit(
 
     def find_uncertainty() -> Uncertainty:
         parts = [fit._required() for fit in fits]
-        stacked = _Stacked([part.parametrization for part in parts], sources)
+        stacked = _Stacked([part.parametrization for part in parts], sources, training.nu)
         # The likelihood may add a variance to a part's parameters. Those go last, after all that have a name.
         unnamed = np.hstack(
             [np.arange(len(p.parameters)) >= len(f.parameters) for p, f in zip(parts, fits, strict=True)]
@@ -113,16 +123,16 @@ def stacked_fit(
         _find_uncertainty=find_uncertainty,
         _residual_doubts=list(dict.fromkeys(doubt for fit in fits for doubt in fit._residual_doubts)),
         _system=system,
-        _parts=list(zip(fits, sources, strict=True)),
+        _parts=() if fed else list(zip(fits, sources, strict=True)),
     )
 
 
 class _Stacked(Parametrization):
     """The parameters of all outputs, for propagating their uncertainty."""
 
-    def __init__(self, parts: Sequence[Parametrization], sources: Sequence[Sequence[int]]) -> None:
+    def __init__(self, parts: Sequence[Parametrization], sources: Sequence[Sequence[int]], nu: int) -> None:
         super().__init__(parts[0].structure, tuple(name for part in parts for name in part.names))
-        self._parts, self._sources, self._order = parts, sources, np.arange(len(self.names))
+        self._parts, self._sources, self._nu, self._order = parts, sources, nu, np.arange(len(self.names))
 
     def reorder(self, order: Array) -> Array:
         self._order = order
@@ -136,7 +146,7 @@ class _Stacked(Parametrization):
         ends = np.cumsum([len(part.names) for part in self._parts])
         values = np.split(parameters[np.argsort(self._order)], ends[:-1])
         blocks = [Block(part.system(values[i]), self._sources[i], [i]) for i, part in enumerate(self._parts)]
-        return side_by_side(blocks, len(blocks))
+        return connected(side_by_side(blocks, len(blocks)), self._nu)
 
     def level_directions(self, parameters: Array) -> Array:
         raise NotImplementedError("No search runs on all outputs together.")
@@ -149,7 +159,7 @@ def _operating_point(
     u_ops, gains = np.tile(training.u_centre, (len(models), 1)), np.zeros((len(models), training.nu))
     ramps = np.zeros(len(models), dtype=bool)
     for i, (model, inputs) in enumerate(zip(models, map(list, sources), strict=True)):
-        if inputs:
+        if inputs and max(inputs) < training.nu:
             u_ops[i, inputs], gain = model.u_op, model.gain[0]
             ramps[i] = np.isinf(gain).any()
             slow = np.array([1 + 1 / training.longest])
@@ -158,4 +168,8 @@ def _operating_point(
     size = np.linalg.norm(scaled[ramps], axis=1)
     shift = np.linalg.pinv(scaled[ramps] / size[:, None], 1e-2) @ (misses[ramps] / size)
     u_op = training.u_centre + training.u_scale * shift
-    return u_op, np.array([model.y_op[0] for model in models]) + ~ramps * np.sum(gains * (u_op - u_ops), axis=1)
+    y_op = np.array([model.y_op[0] for model in models]) + ~ramps * np.sum(gains * (u_op - u_ops), axis=1)
+    for i, (model, inputs) in enumerate(zip(models, map(list, sources), strict=True)):
+        if inputs and max(inputs) >= training.nu:
+            y_op[i] += np.nan_to_num(model.gain[0], posinf=0, neginf=0) @ (np.append(u_op, y_op)[inputs] - model.u_op)
+    return u_op, y_op

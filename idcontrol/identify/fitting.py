@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from idcontrol._checks import Array, finite, whole
 from idcontrol._threads import one_blas_thread
 from idcontrol.data.record import Data
+from idcontrol.data.several_tests import joined
 from idcontrol.errors import ArgumentError, DataError, FitError, warn
 from idcontrol.identify.by_output import ByOutput, of_one_output, stacked_fit
 from idcontrol.identify.criteria.definitions import Criterion
@@ -25,6 +27,8 @@ from idcontrol.identify.direct.estimator import Estimator
 from idcontrol.identify.direct.foreign import as_method
 from idcontrol.identify.function_criterion import as_criterion
 from idcontrol.identify.indirect import IndirectCriterion
+from idcontrol.identify.knowledge.evidence import contradictions, obeying
+from idcontrol.identify.knowledge.statements import Statements, knowledge_of
 from idcontrol.identify.operating_point import realized
 from idcontrol.identify.optimise.exploration import ONE_STEP, Starts
 from idcontrol.identify.optimise.optimiser import LOOSE, Solution, minimise
@@ -51,13 +55,15 @@ def fit(
     regularise: bool = True,
     start: Fit | Mapping[str, float] | None = None,
     progress: Callable[[int], None] | None = None,
+    known: Statements = None,
 ) -> Fit:
     """Fit a model. No starting values and no scaling are needed.
 
     Parameters
     ----------
     data : Data, or a list of them
-        Each experiment gets its own initial state, and its own level unless one of them holds an input constant.
+        Each experiment gets its own initial state, and its own level unless one of them holds an input constant. They
+        may differ in their sample times and their named signals.
     structure
         A structure such as `ARMAX`, or an estimator, which takes no criterion: one such as `Subspace`, or any
         function from a record to a model.
@@ -79,6 +85,8 @@ def fit(
         Values of some or all parameters to start from, in place of the structure's own starts.
     progress : callable, optional
         Called with the number of iterations so far, over all starts and stages. Their total is not known in advance.
+    known : list of Known, or the path of a file of them, optional
+        The model obeys these statements. A doubt says where the record contradicts one.
 
     Returns
     -------
@@ -95,16 +103,32 @@ def fit(
         raise ArgumentError("start takes an earlier Fit or a mapping of parameters, for a structure such as ARMAX.")
     values = values and dict(zip(values, finite("start", list(values.values())).tolist(), strict=True))
     if isinstance(structure, Estimator):
+        if known:
+            raise ArgumentError(f"{structure} is a direct estimator, which cannot obey known=. Use a structure.")
         if at_rest:
             raise ArgumentError(f"{structure} has no initial state to fix. Use at_rest= with a structure.")
         at_rest = False
-    training = TrainingSet(data, operating_point, at_rest)
+    records = joined(data)
+    training = TrainingSet(records, operating_point, at_rest, knowledge_of(known, records[0]))
     fitter = Fitter(training, structure, max_iterations, start=values, regularise=regularise)
     with reporting_iterations(progress):
         result = fitter.under(criterion, uneven_noise=criterion is None and regularise)
+        result = with_contradictions(result, fitter, structure) if training.known else result
     for doubt in [*result.assumptions, *result.doubts] if check else ():
         warn(doubt)
     return result
+
+
+def with_contradictions(result: Fit, fitter: Fitter, structure: Method) -> Fit:
+    """With a doubt where the same structure explains the records far better if it ignores what is known."""
+    training = fitter.training
+    try:
+        free = Fitter(training.knowing({}), structure, loose=True).under(None)
+    except FitError:
+        return result
+    bound = fitter.loose_fit() if isinstance(structure, Structure) else result
+    evidence = training.observed * np.log(bound.model.covariance.diagonal() / free.model.covariance.diagonal())
+    return replace(result, _residual_doubts=[*result._residual_doubts, *contradictions(free, training.known, evidence)])
 
 
 class Fitter:
@@ -123,6 +147,8 @@ class Fitter:
         starts: Starts | None = None,
     ) -> None:
         self.training, self.structure, self.max_starts = training, as_method(structure), max_starts
+        if training.known and isinstance(self.structure, Structure):
+            self.structure = self.structure._knowing(training)
         self.start, self.loose, self.skip, self.regularise = start, loose, skip, regularise
         self.max_iterations, self.starts = whole("max_iterations", max_iterations, 1), starts
 
@@ -130,7 +156,10 @@ class Fitter:
         """The fit under one criterion. `uneven_noise` lets noisy stretches count less in the default one."""
         if isinstance(self.structure, Estimator) and criterion is not None:
             raise ArgumentError(f"{self.structure} is a direct estimator and minimises no criterion. Leave it out.")
-        criterion = None if criterion is None else as_criterion(criterion)
+        fit = self._under(None if criterion is None else as_criterion(criterion), uneven_noise)
+        return obeying(fit, self.training.known) if self.training.known else fit
+
+    def _under(self, criterion: Criterion | None, uneven_noise: bool) -> Fit:
         try:
             with one_blas_thread():
                 if isinstance(self.structure, Estimator):

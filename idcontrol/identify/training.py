@@ -15,11 +15,13 @@ from idcontrol.data.record import Data, as_records
 from idcontrol.data.rest import starts_at_rest
 from idcontrol.errors import ArgumentError, DataError
 from idcontrol.identify.direct.long_arx import LongARX, default_order
+from idcontrol.identify.knowledge.statements import Knowledge, Pair, by_position
 from idcontrol.identify.repeated_inputs import repeat_correlations
 
 _SAMPLES_FOR_STARTS = 20_000
 _LONG_GAP = 10
 _HELD_OUT_STRETCHES = 4
+_RARE, _FREQUENT = 8, 0.8  # the least rows between rare readings, and the least share of rows with frequent ones
 AT_REST = (
     "The record was assumed to start at rest, since no output moves before the first step. "
     "Confirm that with at_rest=True, or deny it with at_rest=False."
@@ -39,8 +41,9 @@ class TrainingSet:
         data: Data | Sequence[Data],
         operating_point: tuple[ArrayLike, ArrayLike] | None = None,
         at_rest: bool | None = False,
+        known: Knowledge | None = None,
     ) -> None:
-        self.records = as_records(data)
+        self.records, self.known = as_records(data), known or {}
         first = self.records[0]
         self.dt, self.nu, self.ny = first.dt, first.u.shape[1], first.y.shape[1]
         self.operating_point = point = checked_operating_point(operating_point, first)
@@ -78,14 +81,28 @@ class TrainingSet:
 
     def on(self, records: Sequence[Data]) -> TrainingSet:
         """Other records of the same signals, under the same assumptions."""
-        other = TrainingSet(records, self.operating_point, self.at_rest)
+        other = TrainingSet(records, self.operating_point, self.at_rest, self.known)
         other.assumptions = self.assumptions
         return other
 
     def part(self, inputs: Sequence[int], outputs: Sequence[int]) -> TrainingSet:
-        """The same for some of the signals."""
-        point = self.operating_point and (self.u_centre[list(inputs)], self.y_centre[list(outputs)])
-        return TrainingSet([record.part(inputs, outputs) for record in self.records], point, self.at_rest)
+        """The same for some of the signals. An input beyond the last is an output, with its gaps interpolated."""
+        point = self.operating_point and (
+            np.append(self.u_centre, self.y_centre)[list(inputs)],
+            self.y_centre[list(outputs)],
+        )
+        return TrainingSet([_part(record, inputs, outputs) for record in self.records], point, self.at_rest, self.known)
+
+    def knowing(self, known: Knowledge) -> TrainingSet:
+        """The same, with these statements binding every fit to it."""
+        other = copy.copy(self)
+        other.known, other.shared = known, {}
+        return other if known or self.known else self
+
+    @property
+    def pairs(self) -> dict[tuple[int, int], Pair]:
+        """What is known of these signals, by the positions of the output and the input."""
+        return by_position(self.known, self.records[0].output_names, self.records[0].input_names)
 
     def of_output(self, output: int) -> TrainingSet:
         """All inputs and one output, with its values as they stand in `self.y`."""
@@ -127,8 +144,7 @@ class TrainingSet:
         pieces = [(u[rows], y[rows]) for u, y in pairs for rows in _between_long_gaps(y) if not self.at_rest]
         pairs = pieces if sum(len(y) for _, y in pieces) > self.observed.min() / 2 else pairs
         for column in (column for _, y in pairs for column in y.T):
-            time, seen = np.arange(len(column)), ~np.isnan(column)
-            column[:] = np.interp(time, time[seen], column[seen]) if seen.any() else 0.0
+            _interpolate(column)
         return pairs
 
     @cached_property
@@ -154,6 +170,18 @@ class TrainingSet:
         rows, before = max(len(y) // 4, _LONG_GAP), max(int(np.argmax(u.any(axis=1))), 1)
         level = np.zeros(self.ny) if self.level_known else y[:before].mean(axis=0)
         return np.pad(u, ((rows, 0), (0, 0))), np.vstack([np.tile(level, (rows, 1)), y])
+
+    @property
+    def frequent(self) -> list[int]:
+        """The outputs that are measured in most rows."""
+        return list(np.flatnonzero(self.observed > _FREQUENT * self.samples).tolist())
+
+    @cached_property
+    def intervals(self) -> Array:
+        """The usual rows between the readings of each output that is rare beside a frequent one, and else 1."""
+        rows = ([np.flatnonzero(~np.isnan(y[:, i])) for y in self.y] for i in range(self.ny))
+        usual = np.array([np.median(np.concatenate([[1], *map(np.diff, own)])) for own in rows])
+        return np.where((usual >= _RARE) & bool(self.frequent), usual, 1.0)
 
     @cached_property
     def input_repeats(self) -> Array:
@@ -181,6 +209,20 @@ def checked_operating_point(point: tuple[ArrayLike, ArrayLike] | None, record: D
         per_signal("u_op", finite("u_op", point[0]), record.u.shape[1], "input"),
         per_signal("y_op", finite("y_op", point[1]), record.y.shape[1], "output"),
     )
+
+
+def _part(record: Data, sources: Sequence[int], outputs: Sequence[int]) -> Data:
+    if max(sources, default=-1) < record.u.shape[1]:
+        return record.part(sources, outputs)
+    u, names = np.hstack([record.u, record.y])[:, list(sources)], record.input_names + record.output_names
+    for column in u.T:
+        _interpolate(column)
+    return record.part([], outputs).replace(u=u, input_names=[names[j] for j in sources])
+
+
+def _interpolate(column: Array) -> None:
+    time, seen = np.arange(len(column)), ~np.isnan(column)
+    column[:] = np.interp(time, time[seen], column[seen]) if seen.any() else 0.0
 
 
 def _between_long_gaps(y: Array) -> list[slice]:

@@ -12,6 +12,7 @@ from scipy import linalg
 
 from idcontrol import _limits
 from idcontrol._checks import Array
+from idcontrol.errors import ArgumentError
 from idcontrol.models.kalman import stationary_filter
 from idcontrol.models.linear import (
     delay_states,
@@ -181,6 +182,36 @@ def side_by_side(blocks: Sequence[Block], ny: int) -> TappedSystem:
     gather = np.eye(ny)[:, [i for block in blocks for i in block.outputs]]
     A, B, C, D, K = (linalg.block_diag(*(getattr(block.system, name) for block in blocks)) for name in "ABCDK")
     return TappedSystem(A, B @ spread, gather @ C, gather @ D @ spread, tuple(taps), K @ gather.T)
+
+
+def connected(system: TappedSystem, nu: int) -> TappedSystem:
+    """The system with its own measured outputs fed to the taps whose source is `nu` plus an output's place.
+
+    Such an output must itself depend on none of those taps, and must not act within its own sample.
+    """
+    own = np.array([source < nu for source, _ in system.taps], dtype=bool)
+    if own.all():
+        return system
+    fed = TappedSystem(
+        system.A,
+        system.B[:, ~own],
+        system.C,
+        system.D[:, ~own],
+        tuple((j - nu, lag) for j, lag in system.taps if j >= nu),
+    )
+    A, by_output, C, direct = fed.with_delay_states(len(system.C))
+    if direct.any():
+        raise ArgumentError("An output that is the source of another must act with a delay of at least one sample.")
+    below, D = ((0, len(A) - len(system.A)), (0, 0)), system.D[:, own]
+    B, K = np.pad(system.B[:, own], below) + by_output @ D, np.pad(system.K, below) + by_output
+    return TappedSystem(A + by_output @ C, B, C, D, tuple(tap for tap in system.taps if tap[0] < nu), K)
+
+
+def closed(blocks: Sequence[Block], nu: int, ny: int) -> list[Block]:
+    """The same plant as blocks of the inputs alone, which takes a single one if any has an output as a source."""
+    if all(j < nu for block in blocks for j in block.inputs):
+        return list(blocks)
+    return [Block(connected(side_by_side(blocks, ny), nu), range(nu), range(ny))]
 
 
 @dataclass(frozen=True, eq=False)

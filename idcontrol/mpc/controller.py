@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from idcontrol._checks import Array, finite, per_signal, positive
+from idcontrol._checks import Array, finite, per_signal, positive, signal_indices
 from idcontrol._files import PathLike, plain, write_json
 from idcontrol._labels import chosen_signals, numbers_in_order
 from idcontrol.data.codes import is_code
@@ -297,6 +297,7 @@ class MPC:
         disturbance: ArrayLike | None = None,
         *,
         applied: ArrayLike | None = None,
+        age: ArrayLike | Mapping[str, int] | None = None,
     ) -> Array:
         """Take the measurement of this sample and return the input to apply until the next.
 
@@ -310,11 +311,16 @@ class MPC:
             The measured disturbances; rows preview them from this sample on. NaN keeps the last value.
         applied : array_like, optional
             The input that really acted since the last step, if it was not the one returned.
+        age : array_like or mapping, optional
+            By output, how many samples ago a late result was sampled. It needs an `Observer` with `intervals`.
         """
         stepper, measurement = self._stepper, self.measurement(y)
         stepper.take(setpoint, disturbance)
         reported = None if applied is None else self.applied_inputs(applied)
+        ages = self._ages(age) if stepper.rare or age is not None else None
         measurement, plans = self._service.before(stepper, measurement, reported)
+        if stepper.rare and ages is not None:
+            measurement = stepper.rare.current(measurement, stepper.expected(), ages)
         self.status = stepper.step(measurement, plans)
         self._service.after(stepper, measurement, self.status)
         if self.status == FAILED:
@@ -346,7 +352,7 @@ class MPC:
         The C controller starts afresh, and holds each setpoint and disturbance over the horizon. The result states its
         memory and the bound on its iterations. What C cannot do is refused by name.
         """
-        if type(self._stepper) is not Stepper:
+        if type(self._stepper) is not Stepper or self._stepper.rare:
             raise ArgumentError("C has no nonlinear model and no rare outputs. Export a plain MPC of model.at().")
         if self.objective.has_targets or self.manual or self.out_of_service:
             lacking = "inputs in manual" if self.manual else "outputs out of service" if self.out_of_service else None
@@ -390,6 +396,18 @@ class MPC:
             len(self.model.C), len(last)
         )
         return without_codes(values, last, sized.u_min, sized.u_max)
+
+    def _ages(self, age: ArrayLike | Mapping[str, int] | None) -> Array:
+        names, ages = self.model.output_names, np.zeros(len(self.model.C))
+        if self._stepper.rare is None:
+            raise ArgumentError("age= needs a controller that expects rare readings. Give it Observer(intervals=...).")
+        if isinstance(age, Mapping):
+            ages[signal_indices("age", list(age), names)] = finite("age", list(age.values()))
+        elif age is not None:
+            ages = per_signal("age", finite("age", age), len(names), "output")
+        if (ages < 0).any():
+            raise ArgumentError("age counts the samples since a result was sampled, and cannot be negative.")
+        return np.rint(ages).astype(int)
 
     def _built(self, form: Formulation, detune: float, scales: Scales | None = None) -> Stepper:
         return stepper_for(form, detune, self._terms, self._options, scales)

@@ -15,7 +15,7 @@ from idcontrol.errors import ArgumentError
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import markov_parameters, square_root
 from idcontrol.mpc.objective import LIMITS, Objective
-from idcontrol.mpc.observer import Observer, observer_gain
+from idcontrol.mpc.observer import Observer, observer_gain, reading_intervals
 from idcontrol.mpc.offset_free import DISTURBANCE_MODELS, default_pole
 
 _POLE_UNDER_AN_OBSERVER = 0.99
@@ -79,6 +79,7 @@ class Formulation:
             )
         self.augmented = self.model
         """With integrating noise, but before any observer has changed its gain."""
+        self.intervals = reading_intervals(observer, ny)
         if observer is not None:
             self.model = self.model.replace(K=observer_gain(observer, self.model, self.manipulated))
         self.zoned = np.flatnonzero((self.sized.zone > 0) & (np.diag(self.sized.Q) > 0))

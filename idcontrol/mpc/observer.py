@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
-from idcontrol._checks import Array, positive
+from idcontrol._checks import Array, finite, per_signal, positive
 from idcontrol._settings import Settings
 from idcontrol.errors import ArgumentError
 from idcontrol.models.innovation import InnovationModel
@@ -33,6 +34,9 @@ class Observer(Settings):
     sensor_noise : float
         Further white noise on the sensors, in units of the innovations' variance. It makes the filter calmer, which
         lowers a peak sensitivity that stems from following disturbances.
+    intervals : sequence of float, optional
+        For each output, the usual samples between its readings. The model's gain is taken to be that for one reading,
+        as a fit to such a record gives it. A value that a rare output only repeats is then not used again.
 
     Examples
     --------
@@ -45,6 +49,7 @@ class Observer(Settings):
     load_time: float | None = None
     drift_time: float | None = None
     sensor_noise: float = 0.0
+    intervals: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         for name in ("load_time", "drift_time"):
@@ -52,13 +57,27 @@ class Observer(Settings):
                 raise ArgumentError(f"{name} is in samples, and must lie between 1 and {_LONGEST:g}, not {time}.")
         if self.sensor_noise != 0:
             positive("sensor_noise", self.sensor_noise)
+        if self.intervals is not None:
+            if not ((gaps := finite("intervals", self.intervals).ravel()) >= 1).all() or (gaps > _LONGEST).any():
+                raise ArgumentError(f"intervals are in samples, and must lie between 1 and {_LONGEST:g}.")
+            object.__setattr__(self, "intervals", tuple(gaps.tolist()))
+
+
+def reading_intervals(observer: Observer | None, outputs: int) -> Array:
+    return per_signal("intervals", observer.intervals if observer and observer.intervals else 1.0, outputs, "output")
 
 
 def observer_gain(observer: Observer, model: InnovationModel, manipulated: list[int]) -> Array:
-    """K for a model whose noise integrates in every output. Loads act behind the dead times."""
-    system, dynamic = without_delay_states(model.A, model.B, model.C, model.D, model.K)
+    """K for a model whose noise integrates in every output. Loads act behind the dead times.
+
+    A rare output stands as one that is read in every sample, and tells as much in the same time.
+    """
+    intervals = reading_intervals(observer, len(model.C))
+    system, dynamic = without_delay_states(model.A, model.B, model.C, model.D, model.K / intervals)
     # An output without noise is one that the model leaves out, and any variance will do for it.
-    covariance = model.covariance + np.diag(model.covariance.diagonal() == 0)
+    covariance = model.covariance + np.diag(
+        model.covariance.diagonal() * (intervals - 1) + (model.covariance.diagonal() == 0)
+    )
     sizes = np.sqrt(covariance.diagonal())
     states = state_sizes(system.A.T, (system.C / sizes[:, None]).T)[:, None]
     A, C, K = states * system.A / states.T, system.C / sizes[:, None] / states.T, states * system.K * sizes

@@ -18,6 +18,7 @@ from idcontrol.mpc.estimates import at_rest, carried_over, state_after, steady_a
 from idcontrol.mpc.formulation import Formulation
 from idcontrol.mpc.objective import LIMITS
 from idcontrol.mpc.planner import Planner
+from idcontrol.mpc.rare_readings import RareReadings
 from idcontrol.mpc.readings import Gate, Ranges
 from idcontrol.mpc.scales import reach_of_inputs
 from idcontrol.mpc.targets import TargetLayer
@@ -68,6 +69,7 @@ class Stepper:
         self.unbalanced: list[str] = []
         """The outputs that the targets cannot stop from drifting."""
         self.min_move, self._rounds_moves = min_move, bool(min_move.any())
+        self.rare = RareReadings(model, form.intervals, len(form.y)) if form.intervals.max() > 1 else None
         self.set_limits(form)
 
     def set_limits(self, form: Formulation) -> None:
@@ -93,7 +95,7 @@ class Stepper:
         self.outputs.streaks[:], self.disturbances.streaks[:] = np.split(memory["streaks"], [len(self.reference)])
 
     def _remembered(self) -> dict[str, Array]:
-        return {name: getattr(self, name) for name in _MEMORY}
+        return {name: getattr(self, name) for name in _MEMORY} | (self.rare.remembered if self.rare else {})
 
     @property
     def inputs(self) -> Array:
@@ -128,6 +130,8 @@ class Stepper:
             "reference": model.y_op + model.C @ state + model.D @ deviations,
             "streaks": np.zeros(len(model.C) + len(form.measured)),
         }
+        if self.rare:
+            self.rare.start(self.reference)
 
     def reset(self) -> None:
         self.start(np.zeros(self.form.model.order), self.form.model.u_op)
@@ -160,6 +164,8 @@ class Stepper:
         if not all(np.array_equal(getattr(model, name), getattr(before, name)) for name in _PLANT):
             state = carried_over(old.state, before, model, old.inputs, len(self.form.y))
             memory["ahead"] = state - model.B @ (old.inputs - model.u_op)
+        if self.rare and old.rare:
+            memory["past"] = memory["past"][np.minimum(np.arange(len(self.rare.past)), len(old.rare.past) - 1)]
         self.memory = memory
         return self
 
@@ -214,7 +220,10 @@ class Stepper:
             self._screen_disturbances()
             self._expected += self._direct @ self.disturbance
         self.outputs.screen(y, self._expected, self._first_setpoint)
-        _correct(self._free, self._gain, self.outputs.surprise, self._limits, self._memory, self.parameters)
+        surprise = (
+            self.rare.weighted(self.outputs.surprise, self.outputs.believed) if self.rare else self.outputs.surprise
+        )
+        _correct(self._free, self._gain, surprise, self._limits, self._memory, self.parameters)
 
     def _solve(self) -> str:
         return self.planner.solve(self.parameters, self._limits, self.applied)

@@ -14,7 +14,7 @@ from idcontrol.report import figures, tables
 from idcontrol.report.level_figures import levels_section
 from idcontrol.report.page import Page
 from idcontrol.report.record_page import record_section
-from idcontrol.synthesis.next_experiment import InsufficientData
+from idcontrol.synthesis.experiment.proposal import InsufficientData
 from idcontrol.synthesis.result import Design
 
 

@@ -58,7 +58,7 @@ def model_controller(found: Identified, candidate: Candidate, scenario: Scenario
     if design := found.design:
         own = replace(design.objective, **{name: getattr(objective, name) for name in LIMITS})
         options |= {"detune": design.detune * candidate.detune}
-        return replace(design, objective=own).controller(**options)
+        return replace(design, objective=own, next_experiment=None).controller(**options)
     if candidate.adaptive:
         return AdaptiveMPC(found.fit, objective, candidate.adaptive, **options)
     return MPC(found.fit.model, objective, **options)

@@ -9,10 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from idcontrol._parallel import in_parallel
+from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError, IdcontrolError
 from idcontrol.identify.criteria.definitions import OneStep, matched
 from idcontrol.identify.direct.foreign import as_method
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
+from idcontrol.identify.knowledge.statements import Knowledge
 from idcontrol.identify.posterior.inference import Inference
 from idcontrol.identify.result import Fit
 from idcontrol.identify.selection.fitted import Fitted
@@ -109,6 +111,13 @@ def as_candidates(given: Iterable[Candidate | Method], objective: Objective) -> 
     if not found or len({item.name for item in found}) < len(found) or any(c.adaptive or c.controller for c in found):
         raise ArgumentError("candidates must be at least one, with distinct names, none adaptive and no controller.")
     return groups
+
+
+def stated_by_all(groups: Sequence[Sequence[Candidate]], record: Data) -> Knowledge:
+    """What the fixed values and bounds of every candidate say of a pair. The plausible plants must then obey it too."""
+    methods, names = [group[0]._method for group in groups], (record.output_names, record.input_names)
+    first, *rest = (item._statements(*names) if isinstance(item, Structure) else {} for item in methods)
+    return {place: pair for place, pair in first.items() if all(other.get(place) == pair for other in rest)}
 
 
 def embedded(

@@ -16,6 +16,7 @@ from idcontrol.errors import ArgumentError, DataError, FitError, IdcontrolError,
 from idcontrol.identify.criteria.definitions import Criterion, MultiStep, Simulation
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
 from idcontrol.identify.indirect import IndirectCriterion, served_fit
+from idcontrol.identify.optimise.constraints import Infeasible
 from idcontrol.identify.optimise.optimiser import LOOSE, Solution, minimise
 from idcontrol.identify.optimise.unknowns import Point
 from idcontrol.identify.posterior.inference import Inference, infer
@@ -144,7 +145,7 @@ def _posterior(training: TrainingSet, measured: list[int]) -> Inference:
     """Kept with the records, so that all fits to them share their plausible plants."""
     key = ClosedLoop, *measured
     if key not in training.shared:
-        reading = Reading(measured, training.operating_point, training.at_rest)
+        reading = Reading(measured, training.operating_point, training.at_rest, known=training.known)
         training.shared[key] = infer([record.replace() for record in training.records], reading)
     return training.shared[key]
 
@@ -168,7 +169,9 @@ def _starts(fitter: Fitter, inference: Inference, horizon: int) -> Iterator[Solu
         records = [records[0].replace(u=u, y=y)]
     for factor in (1, 2, 4, 16):
         with suppress(IdcontrolError, np.linalg.LinAlgError):
-            gentler = TrainingSet([record.replace(u=record.u / factor) for record in records], at_rest=False)
+            gentler = TrainingSet(
+                [record.replace(u=record.u / factor) for record in records], None, False, training.known
+            )
             settings = ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING
             yield Fitter(gentler, fitter.structure, *settings, loose=True).stages(criterion)[-1]
 
@@ -188,7 +191,10 @@ def _searched(loops: Loops, starts: Iterator[Solution], iterations: int) -> tupl
             sharp.append((problem, point))
             continue
         least = min((solution.point.cost for solution in found), default=np.inf)
-        found.append(minimise(problem, point, iterations, LOOSE, to_beat=least))
+        try:
+            found.append(minimise(problem, point, iterations, LOOSE, to_beat=least))
+        except Infeasible:
+            continue
         agrees = abs(np.log(found[-1].point.cost / least + 1e-300)) < _SAME_COST
         if len(tried) >= _FEWEST_STARTS and (agrees or not any(hidden)):
             break

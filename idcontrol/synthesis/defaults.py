@@ -118,6 +118,16 @@ def without_dependent_outputs(inference: Inference, objective: Objective) -> Obj
     return replace(objective, output_weight=(weights if full else np.diag(weights)).tolist())
 
 
+def with_all_outputs(inference: Inference, objective: Objective) -> Objective:
+    """The suggested objective as it would be after a better test, if there are inputs enough for all the outputs."""
+    signals = inference.signals
+    if len(signals.outputs) > len(signals.manipulated):
+        return objective
+    weights = np.zeros(signals.named.y.shape[1])
+    weights[signals.outputs] = output_spans(inference) ** -2
+    return replace(objective, output_weight=_rounded(weights))
+
+
 def controlled_outputs(inference: Inference, output_weight: Array) -> list[int]:
     """The modelled outputs that have a weight."""
     return [k for k, i in enumerate(inference.signals.outputs) if output_weight[i, i] > 0]
@@ -164,15 +174,20 @@ def uncontrolled(inference: Inference, objective: Objective) -> list[str]:
     ] * bool(names)
 
 
+def settles(inference: Inference) -> bool:
+    """Whether the plant neither integrates nor runs away."""
+    plants = inference.plants
+    return not (plants.growth or any(item.ramps for row in plants.summaries for item in row))
+
+
 def tested_centre(inference: Inference) -> tuple[Array, Array]:
     """The middle of the recorded inputs and outputs. A plant that does not settle rests only at its mean inputs."""
-    signals, plants, records = inference.signals, inference.plants, inference.training.records
+    signals, records = inference.signals, inference.training.records
     u, y = (np.vstack([getattr(record, name) for record in records]) for name in "uy")
     if inference.training.at_rest:
         u = np.vstack([inference.training.u_centre, u])
-    settles = not (plants.growth or any(item.ramps for row in plants.summaries for item in row))
     inputs, outputs = inference.model.u_op.copy(), inference.model.y_op.copy()
-    inputs[signals.inputs] = (u.min(axis=0) + u.max(axis=0)) / 2 if settles else u.mean(axis=0)
+    inputs[signals.inputs] = (u.min(axis=0) + u.max(axis=0)) / 2 if settles(inference) else u.mean(axis=0)
     outputs[signals.outputs] = (np.nanmin(y, axis=0) + np.nanmax(y, axis=0)) / 2
     return inputs, outputs
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,24 +14,38 @@ from idcontrol._checks import one_of, positive, signal_indices, whole
 from idcontrol._parallel import Progress, check_jobs, phase
 from idcontrol._threads import one_blas_thread
 from idcontrol.data.record import Data, as_records
+from idcontrol.data.several_tests import joined
 from idcontrol.errors import ArgumentError, DataError, warn
 from idcontrol.identify.cleaning.hypotheses import without_faults
+from idcontrol.identify.knowledge.statements import Statements, knowledge_of
+from idcontrol.identify.posterior.edits import pair_edit
 from idcontrol.identify.posterior.inference import Inference, infer
 from idcontrol.identify.posterior.signals import OnlyFeedback, Reading
 from idcontrol.identify.structures.base import Method
-from idcontrol.mpc.objective import Objective
+from idcontrol.mpc.objective import LIMITS, Objective
 from idcontrol.simulation.trial import Trial
 from idcontrol.synthesis.candidate import Candidate
-from idcontrol.synthesis.candidate_models import as_candidates
+from idcontrol.synthesis.candidate_models import as_candidates, embedded, stated_by_all
 from idcontrol.synthesis.defaults import (
     objective_for,
     uncontrolled,
+    with_all_outputs,
     without_dependent_outputs,
 )
+from idcontrol.synthesis.experiment.planning import planned_within
+from idcontrol.synthesis.experiment.proposal import (
+    InsufficientData,
+    Limits,
+    NextExperiment,
+    added_to_a_loop,
+    plain_test,
+    propose,
+)
 from idcontrol.synthesis.explanation import explain
-from idcontrol.synthesis.next_experiment import InsufficientData, Limits, experiment_after, propose
 from idcontrol.synthesis.outcome import Request, synthesise
 from idcontrol.synthesis.result import Design
+
+Limit = ArrayLike | Mapping[str, float] | None
 
 
 class _Default(float):
@@ -38,6 +53,7 @@ class _Default(float):
 
 
 _DETUNES = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0, 1000.0)
+_SHORTEST_TEST, _LONGEST_TEST = 20, 100_000
 _USUAL_LIMIT = _Default(3.0)
 _MUCH_SET_ASIDE = 0.9  # the share of the rows that must remain for the cleaning to be no likely cause of a refusal
 
@@ -60,6 +76,7 @@ def design(
     keep_all: bool = False,
     jobs: int = 1,
     nonlinear: bool | None = None,
+    known: Statements = None,
 ) -> Design:
     """Choose a model and a tuning by closed-loop cost, from a record alone.
 
@@ -98,6 +115,8 @@ def design(
     nonlinear : bool, optional
         By default the controller gets a nonlinear model if held-out rows and the predicted loop both favour one. True
         takes one whenever held-out rows do, and False never; the tuning and the forecast then still span the levels.
+    known : list of Known, or the path of a file of them, optional
+        Every model and every plausible plant obeys these statements. A doubt says where the record contradicts one.
 
     Returns
     -------
@@ -119,36 +138,101 @@ def design(
         raise ArgumentError("detunes needs at least one factor, and max_sensitivity must be above 1.")
     if nonlinear not in (None, True, False):
         raise ArgumentError(f"nonlinear must be True, False or None, not {nonlinear!r}.")
+    data = joined(data)
+    knowledge = knowledge_of(known, data[0])
     if candidates is not None:
-        as_candidates(candidates := list(candidates), Objective())
+        knowledge = {**stated_by_all(as_candidates(candidates := list(candidates), Objective()), data[0]), **knowledge}
     measured = [measured] if isinstance(measured, str | int) else list(measured)
-    reading = Reading(measured, operating_point, at_rest, keep_all, whole("seed", seed), check_jobs(jobs), nonlinear)
+    seed, jobs = whole("seed", seed), check_jobs(jobs)
+    reading = Reading(measured, operating_point, at_rest, keep_all, seed, jobs, nonlinear, knowledge)
     with one_blas_thread():
         inference = _informative(data, reading, _input_limits(data, measured, settings), phase(progress, 0.0, 0.7))
-        signals = inference.signals
-        if not isinstance(objective, Objective):
-            objective = replace(objective_for(inference, speed), **settings)
-        asked = objective.for_signals(
-            signals.named.output_names, [signals.named.input_names[j] for j in signals.manipulated]
-        )
+        asked = _objective(inference, objective, settings, speed)
         # Weights that the user has stated, with the trial to judge them by, are left as they are.
         priced = "output_weight" in settings and setpoints is not None
         objective = asked if priced else without_dependent_outputs(inference, asked)
+        stated = "output_weight" in settings and objective is asked
+        asked = asked if "output_weight" in settings else with_all_outputs(inference, asked)
         if setpoints is not None and not isinstance(setpoints, Trial):
             setpoints = Trial(setpoints, max(2 * objective.horizon, 50) if hold_setpoints else 1)
         # The default limit yields to the peak that the user's own move weight asks for, or to the least there is.
         yields_at = [] if not isinstance(max_sensitivity, _Default) else [1.0] if "move_weight" in settings else factors
-        request = Request(
-            objective, setpoints, candidates, factors, float(max_sensitivity), yields_at, seed, jobs, nonlinear
-        )
-        outcome = synthesise(inference, request, phase(progress, 0.7, 1.0))
-        stated = "output_weight" in settings and objective is asked
-        result = explain(outcome, [] if stated else uncontrolled(inference, objective))
+        limit = float(max_sensitivity)
+        request = Request(objective, asked, setpoints, candidates, factors, limit, yields_at, seed, jobs, nonlinear)
+        result = _tuned(inference, request, [] if stated else uncontrolled(inference, objective), progress)
     if progress:
         progress(100, 100)
     for doubt in [*result.notes, *result.doubts]:
         warn(doubt)
     return result
+
+
+def design_experiment(
+    data: Data | Sequence[Data],
+    objective: Objective | Mapping[str, Any] | None = None,
+    setpoints: ArrayLike | Trial | None = None,
+    *,
+    samples: int | None = None,
+    u_min: Limit = None,
+    u_max: Limit = None,
+    du_max: Limit = None,
+    y_min: Limit = None,
+    y_max: Limit = None,
+    measured: Iterable[str | int] = (),
+    known: Statements = None,
+    seed: int = 0,
+    operating_point: tuple[ArrayLike, ArrayLike] | None = None,
+    at_rest: bool | None = None,
+    keep_all: bool = False,
+    jobs: int = 1,
+) -> NextExperiment:
+    """Plan the test that, with the records so far, most lowers the expected cost of the loop.
+
+    Parameters
+    ----------
+    data, objective, setpoints, measured, known, seed, operating_point, at_rest, keep_all, jobs
+        As for `design`.
+    samples : int, optional
+        The length of the test; by default twice that of the records, from 400 to 10,000.
+    u_min, u_max, du_max, y_min, y_max : array_like or mapping, optional
+        The limits during the test, stated as for an `Objective`. The inputs stay by default in their recorded range and
+        the objective's limits. The output limits are kept by the predictions, so leave room for noise and drift.
+
+    Returns
+    -------
+    NextExperiment
+
+    Raises
+    ------
+    InsufficientData
+        If the records give no model to plan with. It carries a PRBS to begin with.
+
+    Examples
+    --------
+    >>> test = idc.design_experiment(data[:100], objective, samples=300, u_min=-1, u_max=1, y_min=-1.2, y_max=1.2)
+    >>> test.u.shape, bool(np.abs(plant.true_model.simulate(test.u)).max() < 1.25)
+    ((300, 1), True)
+    """
+    settings, data = _checked_settings(objective, 1.0), joined(data)
+    given = dict(zip(LIMITS, (u_min, u_max, du_max, y_min, y_max), strict=True))
+    limits = {name: settings[name] for name in LIMITS if name in settings}
+    limits |= {name: value for name, value in given.items() if value is not None}
+    samples = samples if samples is None else whole("samples", samples, _SHORTEST_TEST, _LONGEST_TEST)
+    measured = [measured] if isinstance(measured, str | int) else list(measured)
+    options = operating_point, at_rest, keep_all, whole("seed", seed), check_jobs(jobs)
+    reading = Reading(measured, *options, known=knowledge_of(known, data[0]))
+    with one_blas_thread():
+        inference = _informative(data, reading, _input_limits(data, measured, limits), None)
+        asked = _objective(inference, objective, settings, 1.0)
+        asked = asked if "output_weight" in settings else with_all_outputs(inference, asked)
+        trial = setpoints if setpoints is None or isinstance(setpoints, Trial) else Trial(setpoints)
+        stated = _objective(inference, Objective(**limits), {}, 1.0).sized(
+            len(inference.model.C), len(inference.signals.manipulated)
+        )
+        test = planned_within(inference, asked, trial, stated, (u_min is not None, u_max is not None), samples, seed)
+    for note in [*inference.notes, *inference.contradictions]:
+        warn(note)
+    return test
 
 
 def suggest_objective(
@@ -176,11 +260,46 @@ def suggest_objective(
     True
     """
     with one_blas_thread():
-        inference = _informative(data, Reading(measured, operating_point, at_rest, keep_all, jobs=jobs), None, None)
+        reading = Reading(measured, operating_point, at_rest, keep_all, jobs=jobs)
+        inference = _informative(joined(data), reading, None, None)
         objective = objective_for(inference, speed)
     for note in uncontrolled(inference, objective):
         warn(note)
     return objective
+
+
+def _objective(
+    inference: Inference, given: Objective | Mapping[str, Any] | None, settings: Mapping[str, Any], speed: float
+) -> Objective:
+    """The given one, or the suggested one with the given `settings`, in the order of the records' signals."""
+    signals = inference.signals
+    found = given if isinstance(given, Objective) else replace(objective_for(inference, speed), **settings)
+    return found.for_signals(signals.named.output_names, [signals.named.input_names[j] for j in signals.manipulated])
+
+
+def _tuned(inference: Inference, request: Request, notes: list[str], progress: Progress | None = None) -> Design:
+    outcome = synthesise(inference, request, phase(progress, 0.7, 1.0))
+    models = list(dict.fromkeys(setting.candidate for setting, _ in outcome.search.tunings))
+    return explain(outcome, notes, partial(_with_pair, inference, request._replace(ready=models), notes))
+
+
+def _with_pair(
+    inference: Inference, request: Request, notes: list[str], output: str | int, source: str | int, response: Any
+) -> Design:
+    """What `Design.with_pair` does."""
+    edit, note = pair_edit(inference, output, source, response)
+    with one_blas_thread():
+        inference = edit.of_inference(inference)
+        if not inference.moved:
+            raise ArgumentError("Without this pair no input has a clear effect, so there is nothing to control with.")
+        fits = ((item, replace(item.fit, model=edit.of_model(item.fit.model))) for item in request.ready)
+        ready = [embedded(inference, item.name, fit, None, item.detune) for item, fit in fits]
+        objective = without_dependent_outputs(inference, request.objective)
+        lost = [] if objective is request.objective else uncontrolled(inference, objective)
+        result = _tuned(inference, request._replace(objective=objective, ready=ready), [*notes, note, *lost])
+    for doubt in [*lost, *result.doubts]:
+        warn(doubt)
+    return result
 
 
 def _informative(
@@ -193,13 +312,14 @@ def _informative(
     except DataError as cause:
         measured = signal_indices("measured", reading.measured, records[0].input_names)
         sound = [record if reading.keep_all else without_faults(record, record.faults) for record in records]
-        proposal = propose(sound, measured, limits, closed_loop=isinstance(cause, OnlyFeedback))
-        raise InsufficientData(str(cause), proposal) from None
+        test = propose(sound, measured, limits)
+        raise InsufficientData(str(cause), added_to_a_loop(test) if isinstance(cause, OnlyFeedback) else test) from None
     if not inference.moved:
         signals = inference.signals
         names = ", ".join(repr(signals.named.input_names[j]) for j in signals.inputs if j not in signals.measured)
         reason = f"The effect of {names} is absent or uncertain. {_why_unclear(inference)}"
-        raise InsufficientData(reason, experiment_after(inference, limits))
+        test = plain_test(inference, limits)
+        raise InsufficientData(reason, added_to_a_loop(test) if inference.under_feedback else test)
     return inference
 
 

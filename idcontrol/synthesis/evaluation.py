@@ -48,6 +48,10 @@ class Loop(NamedTuple):
     stable: Array
     errors: Array
     sensitivity: Array
+    moves: Array
+    """Of the inputs, for each source."""
+    on_noise: Array
+    """From what is added to the outputs to the inputs."""
 
 
 def predictor_response(model: InnovationModel, gain: Array, z: Array) -> Array:
@@ -124,10 +128,14 @@ class Evaluator:
         """The cost and the peak sensitivity of a controller on the first so many plants, or on all."""
         with np.errstate(all="ignore"):
             loop = self.close(controller, slice(count))
-            costs = np.sum(loop.errors.real**2 + loop.errors.imag**2, axis=(1, 2, 3)) - self.sensor_cost
-            costs, peaks = np.maximum(costs, 1e-3 * self.sensor_cost), self.peaks(loop)
+            costs, peaks = self.costs(loop), self.peaks(loop)
         stable = loop.stable & np.isfinite(costs)
         return Scores(np.where(stable, costs, np.inf), np.where(stable, peaks, np.inf))
+
+    def costs(self, loop: Loop) -> Array:
+        """On each plant, if the loop is stable there."""
+        costs = np.sum(loop.errors.real**2 + loop.errors.imag**2, axis=(1, 2, 3)) - self.sensor_cost
+        return np.maximum(costs, 1e-3 * self.sensor_cost)
 
     def noise_cost(self, controller: Law) -> float:
         """The part of the cost on the best fit that its noise causes, with the sensors'."""
@@ -159,7 +167,7 @@ class Evaluator:
         errors[..., self.steps.shape[2] :] += upsets
         tracking = _product(self.weights.roots[0], errors) * self.fading[:, None]
         errors = np.concatenate([tracking, _product(self.root_r, moves)], axis=2) * np.sqrt(self.widths)[:, None, None]
-        return Loop(stable, errors, np.eye(plants.shape[2]) + _product(plants, on_noise))
+        return Loop(stable, errors, np.eye(plants.shape[2]) + _product(plants, on_noise), moves, on_noise)
 
 
 def _frequencies(dead_time: float, poles: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,14 @@ from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.mpc.sensors import recorded_sensors
 from idcontrol.synthesis import nonlinear, record_checks, remarks
 from idcontrol.synthesis.defaults import independent_outputs, scaled_gains
-from idcontrol.synthesis.next_experiment import experiment_after
 from idcontrol.synthesis.outcome import Outcome
 from idcontrol.synthesis.result import Design
 from idcontrol.synthesis.risk import instability, peak
 
 
-def explain(outcome: Outcome, notes: list[str]) -> Design:
+def explain(outcome: Outcome, notes: list[str], redo: Callable[..., Design]) -> Design:
     """The result, with these further `notes`."""
-    inference, chosen, weights = outcome.inference, outcome.chosen, outcome.weights
+    inference, chosen = outcome.inference, outcome.chosen
     setting, signals, run = chosen.setting, inference.signals, outcome.runs[chosen]
     model, names = setting.candidate.model, signals.named.input_names
     whole = model if isinstance(model, NonlinearModel) else None
@@ -34,9 +34,8 @@ def explain(outcome: Outcome, notes: list[str]) -> Design:
     doubts = [*remarks.doubts(outcome), *remarks.poor_predictions(outcome, details["held_out"])]
     outputs = range(len(signals.outputs))
     could_hold_more = len(independent_outputs(inference, outputs)) < min(len(outputs), len(signals.manipulated))
-    proposal = None
-    if doubts or inference.held or setting.leaves_offset or could_hold_more:
-        proposal = experiment_after(inference, (weights.u_min, weights.u_max), outcome.objective.horizon)
+    # Planning a test can take as long as the design, so it waits until it is needed.
+    proposal = outcome.proposal() if doubts or inference.held or could_hold_more else None
     advice = [f"For a surer design, record {proposal}."] * bool(proposal)
     analysers = [fault.signal for found in inference.faults for fault in found if fault.kind == "held"]
     return Design(
@@ -55,14 +54,21 @@ def explain(outcome: Outcome, notes: list[str]) -> Design:
         table=_table(outcome),
         tunings=pd.DataFrame([tuning.row(outcome.limit) for tuning in outcome.search.tunings.values()]),
         reasons=[*remarks.reasons(outcome, baseline), *advice * (not doubts)],
-        doubts=[*varies * (not whole), *doubts, *advice * bool(doubts), *remarks.limits_beside_the_record(outcome)],
-        next_experiment=proposal,
+        doubts=[
+            *inference.contradictions,
+            *varies * (not whole),
+            *doubts,
+            *advice * bool(doubts),
+            *remarks.limits_beside_the_record(outcome),
+        ],
+        next_experiment=proposal or outcome.proposal,
         details=details,
         pairs=pairs,
         held=[names[j] for j in inference.held],
         notes=[*varies * bool(whole), *inference.notes, *notes, *remarks.notes(outcome, pairs, details["simulation"])],
         faults=inference.faults,
         sensors=recorded_sensors(records := inference.training.records, records[0].output_names, analysers),
+        _redo=redo,
     )
 
 

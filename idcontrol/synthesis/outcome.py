@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,13 @@ from idcontrol.mpc.objective import Objective, SizedObjective
 from idcontrol.simulation.trial import Trial
 from idcontrol.synthesis import nonlinear
 from idcontrol.synthesis.candidate import Candidate
-from idcontrol.synthesis.candidate_models import given_candidates, usual_candidates
+from idcontrol.synthesis.candidate_models import CandidateModel, given_candidates, usual_candidates
 from idcontrol.synthesis.closed_loop import ClosedLoop
 from idcontrol.synthesis.defaults import controlled_outputs, plant_pace, tested_centre, trial_for
 from idcontrol.synthesis.evaluation import Evaluator
+from idcontrol.synthesis.experiment.planning import next_test
+from idcontrol.synthesis.experiment.proposal import InsufficientData, NextExperiment
 from idcontrol.synthesis.input_penalty import input_penalties
-from idcontrol.synthesis.next_experiment import InsufficientData, experiment_after
 from idcontrol.synthesis.risk import Risk, instability, mean_cost
 from idcontrol.synthesis.search import Search, Setting, Tuning, observers
 from idcontrol.synthesis.verification import BestFitPlant, Verified, starting_point, verify, verify_across_levels
@@ -38,6 +40,8 @@ class Request(NamedTuple):
     """What `design` was asked for. The `limit` on the peak yields to the least peak at the factors `yields_at`."""
 
     objective: Objective
+    asked: Objective
+    """With the weights of any outputs that the record leaves uncontrolled."""
     trial: Trial | None
     candidates: Sequence[Candidate | Method] | None
     factors: Sequence[float]
@@ -46,6 +50,8 @@ class Request(NamedTuple):
     seed: int
     jobs: int
     nonlinear: bool | None = None
+    ready: Sequence[CandidateModel] = ()
+    """Models that take the place of all fits."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +65,7 @@ class Outcome:
     chosen: Tuning
     baseline: Tuning
     runs: dict[Tuning, Verified]
+    proposal: Callable[[], NextExperiment]
 
     @property
     def objective(self) -> Objective:
@@ -83,6 +90,7 @@ class Outcome:
 def synthesise(inference: Inference, request: Request, progress: Progress | None) -> Outcome:
     """Search the models and tunings, and run the trial with the best one and with the baseline."""
     signals, objective = inference.signals, request.objective
+    proposal = partial(next_test, inference, request.asked, request.trial, request.seed)
     trial = request.trial or trial_for(inference, objective)
     if levels := inference.levels:
         trial = request.trial or nonlinear.across_the_range(inference, levels, objective, trial)
@@ -96,14 +104,19 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
     trial.events(plant)  # refuses loads on signals that the record lacks
 
     evaluator = Evaluator(inference, inference.moved, weights, steps, trial.loads)
-    search, candidates = Search(evaluator, objective, signals.measured, request.factors), usual_candidates(inference)
+    search, candidates = (
+        Search(evaluator, objective, signals.measured, request.factors),
+        list(request.ready) or usual_candidates(inference),
+    )
     candidates += nonlinear.local_candidates(inference, levels, objective.horizon) if levels else []
     offered = levels and request.candidates is None and request.nonlinear is not False
     of_levels = [nonlinear.nonlinear_candidate(inference, levels)] if levels and offered else []
-    filters = observers(objective.horizon, any(load.signal in signals.named.output_names for load in trial.loads))
+    filters = observers(
+        objective.horizon, any(load.signal in signals.named.output_names for load in trial.loads), inference
+    )
     asked_peak = search.asked_peak(Setting([*of_levels, *candidates][0], filters[0]), request.yields_at)
     search.risk = Risk(max(request.limit, _BEYOND_THE_ASKED_PEAK * asked_peak), binding=not request.yields_at)
-    if request.candidates is not None:
+    if request.candidates is not None and not request.ready:
         search.tunings.clear()
         criterion = ClosedLoop(objective, trial, measured=signals.measured, max_sensitivity=request.limit)
         candidates, search.failures = given_candidates(inference, request.candidates, criterion, request.jobs)
@@ -114,7 +127,7 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
     if (share := min(instability(tuning.scores) for tuning in finalists)) > _HOPELESS:
         reason = f"Every candidate is unstable on at least {share:.0%} of the plants that fit it."
         reason += " Richer candidates may do better." * (request.candidates is not None)
-        raise InsufficientData(reason, experiment_after(inference, (weights.u_min, weights.u_max), objective.horizon))
+        raise InsufficientData(reason, proposal())
 
     def verified(tuning: Tuning) -> Verified:
         setting, scores = tuning.setting, search.completed(tuning).scores
@@ -145,4 +158,4 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
         and _RUNS_AGREE * risk_in_the_trial(baseline) < risk_in_the_trial(chosen)
     ):
         chosen = baseline
-    return Outcome(inference, search, trial, request.limit, chosen, baseline, runs)
+    return Outcome(inference, search, trial, request.limit, chosen, baseline, runs, proposal)

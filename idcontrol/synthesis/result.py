@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -11,18 +12,36 @@ import pandas as pd
 
 from idcontrol._files import PathLike, read_json, write_json
 from idcontrol.data.faults import Fault
-from idcontrol.errors import FormatError, IdcontrolError
+from idcontrol.errors import ArgumentError, FormatError, IdcontrolError
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.models.storage import model_from_dict
+from idcontrol.models.transfer import Transfer
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.objective import Objective, objective_from_dict
 from idcontrol.mpc.observer import Observer
 from idcontrol.mpc.sensors import Sensor
-from idcontrol.synthesis.next_experiment import NextExperiment
+from idcontrol.synthesis.experiment.proposal import NextExperiment
 
 FORMAT_VERSION = 3
 _INFINITE_WHEN_NULL = ("cost", "peak_sensitivity")
+
+
+class _WhenNeeded:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: Any, owner: type | None = None) -> NextExperiment | None:
+        if instance is None:
+            raise AttributeError(self.name)  # which tells the dataclass that there is no default
+        if callable(value := vars(instance)[self.name]):
+            value = vars(instance)[self.name] = value()
+        return value
+
+    def __set__(self, instance: Any, value: NextExperiment | Callable[[], NextExperiment] | None) -> None:
+        vars(instance)[self.name] = value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,8 +78,8 @@ class Design:
         Each candidate at each tuning, and the number of `plants` that it met: few, if it could not win.
     reasons, doubts : list of str
         Why this was chosen, and what the record leaves open.
-    next_experiment : NextExperiment or None
-        A test that would settle the doubts, if there are any.
+    next_experiment : NextExperiment
+        The test that would lower the cost most, as from `design_experiment`. An older file may hold None.
     details : dict
         The trial's setpoints, one simulated loop, and the plausible plants' step responses, for plots.
     pairs : DataFrame
@@ -97,7 +116,7 @@ class Design:
     tunings: pd.DataFrame
     reasons: list[str]
     doubts: list[str]
-    next_experiment: NextExperiment | None
+    next_experiment: _WhenNeeded = _WhenNeeded()
     details: dict[str, Any]
     pairs: pd.DataFrame = field(default_factory=pd.DataFrame)
     held: list[str] = field(default_factory=list)
@@ -106,6 +125,10 @@ class Design:
     observer: Observer | None = None
     sensors: dict[str, Sensor] = field(default_factory=dict)
     nonlinear_model: NonlinearModel | None = None
+    _redo: Callable[..., Design] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"next_experiment": self.next_experiment, "_redo": None}
 
     def __repr__(self) -> str:
         return "\n".join([*self.reasons, *self.notes, *self.doubts])
@@ -128,9 +151,18 @@ class Design:
         mpc = MPC(self.nonlinear_model or self.model, self.objective, **chosen | options)
         return mpc.supervise(self.sensors) if supervised and self.sensors else mpc
 
+    def with_pair(self, output: str | int, input: str | int, response: Transfer | None) -> Design:
+        """A new design in which one pair has this `response`, or with None no effect. Nothing is fitted again.
+
+        The pair is changed in every model and every plausible plant, and the tuning is searched anew.
+        """
+        if self._redo is None:
+            raise ArgumentError("A design from a file has no plausible plants to tune on. Design again, with known=.")
+        return self._redo(output, input, response)
+
     def save(self, path: PathLike) -> None:
         """Write strict JSON, from which `load_design` restores the same controller."""
-        content = {item.name: getattr(self, item.name) for item in fields(self)}
+        content = {item.name: getattr(self, item.name) for item in _stored(self)}
         content["next_experiment"] = self.next_experiment and vars(self.next_experiment)
         content["observer"] = self.observer and vars(self.observer)
         content["sensors"] = {name: vars(sensor) for name, sensor in self.sensors.items()}
@@ -186,9 +218,13 @@ def load_design(path: PathLike) -> Design:
         stored["next_experiment"] = stored["next_experiment"] and NextExperiment(**stored["next_experiment"])
         stored["cost_interval"] = tuple(map(_infinite_if_null, stored["cost_interval"]))
         stored["baseline"] = {name: _infinite_if_null(value) for name, value in stored["baseline"].items()}
-        return Design(**{item.name: stored[item.name] for item in fields(Design)})
+        return Design(**{item.name: stored[item.name] for item in _stored(Design)})
     except (KeyError, TypeError, ValueError, AttributeError, IdcontrolError) as cause:
         raise FormatError(f"{path} is damaged ({cause!r}). Run the design again.") from None
+
+
+def _stored(design: Any) -> list[Any]:
+    return [item for item in fields(design) if not item.name.startswith("_")]
 
 
 def _pair(row: dict[str, Any]) -> dict[str, Any]:

@@ -15,6 +15,7 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol._parallel import Progress
 from idcontrol.errors import ArgumentError, FitError, IdcontrolError
+from idcontrol.identify.posterior.inference import Inference
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.mpc.formulation import Formulation, Gains
 from idcontrol.mpc.nonlinear.formulation import linear_only
@@ -83,16 +84,18 @@ class Tuning:
         }
 
 
-def observers(horizon: int, output_loads: bool) -> list[Observer]:
+def observers(horizon: int, output_loads: bool, inference: Inference) -> list[Observer]:
     """The first only sees to it that offsets go within a few horizons. The others are faster, then calmer."""
-    slow = 2.0 * horizon
+    slow, intervals = 2.0 * horizon, np.ones(len(inference.model.C))
     faster = [time for time in (round(horizon / factor, 1) for factor in (2, 5, 12, 30)) if time >= 1]
-    return [
-        Observer(slow, slow),
-        *(Observer(time, slow) for time in faster),
-        *(Observer(slow, time) for time in faster if output_loads),
-        *(Observer(slow, slow, noise) for noise in (2.0, 10.0, 100.0, 1000.0)),
+    intervals[inference.signals.outputs] = inference.training.intervals
+    settings = [
+        (slow, slow, 0.0),
+        *((time, slow, 0.0) for time in faster),
+        *((slow, time, 0.0) for time in faster if output_loads),
+        *((slow, slow, noise) for noise in (2.0, 10.0, 100.0, 1000.0)),
     ]
+    return [Observer(*item, intervals.tolist() if intervals.max() > 1 else None) for item in settings]
 
 
 class Search:

@@ -10,6 +10,7 @@ from scipy import special
 
 from idcontrol._checks import Array
 from idcontrol.identify.posterior.inference import Inference
+from idcontrol.identify.posterior.plants import by_sample
 from idcontrol.models.linear import square_root
 from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.mpc.controller import MPC
@@ -47,7 +48,8 @@ class BestFitPlant(Plant):
         self, inference: Inference, rest: tuple[Array, Array], nonlinear: NonlinearModel | None = None
     ) -> None:
         """A `nonlinear` model takes that one's place. It rests where the moved inputs give the outputs of `rest`."""
-        model, signals = nonlinear or inference.model, inference.signals
+        signals, fitted = inference.signals, inference.likeliest
+        model = nonlinear or signals.embedded(fitted.replace(K=by_sample(fitted.K, inference.training)))
         self._range = nonlinear.tested[:, : len(model.u_op)] if nonlinear else (-np.inf, np.inf)
         if nonlinear:
             stay = {model.input_names[j]: rest[0][j] for j in range(len(rest[0])) if j not in inference.moved}

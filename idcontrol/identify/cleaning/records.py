@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from idcontrol.identify.cleaning.disturbed_rows import set_aside
 from idcontrol.identify.cleaning.hypotheses import FEWEST_SAMPLES, confirmed, impulse_response, without_faults
 from idcontrol.identify.impulse.response import ImpulseResponse
 from idcontrol.identify.impulse.same_row import settle_same_row_responses
+from idcontrol.identify.knowledge.statements import Knowledge
 from idcontrol.identify.training import TrainingSet
 
 _TREATMENT = {
@@ -49,6 +50,10 @@ class Cleaned:
     def responses(self) -> list[ImpulseResponse]:
         """Of each output."""
         return [output.model for output in self.outputs]
+
+    def knowing(self, known: Knowledge) -> Cleaned:
+        """With these statements binding every fit to `training`."""
+        return replace(self, training=self.training.knowing(known))
 
     @property
     def findings(self) -> list[str]:

@@ -10,10 +10,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from idcontrol._checks import Array
+from idcontrol.identify.knowledge.truncation import KnownRanges
 from idcontrol.identify.operating_point import equilibrium
 from idcontrol.identify.optimise.optimiser import Solution
 from idcontrol.identify.structures.base import Parametrization
-from idcontrol.models.linear import square_root
+from idcontrol.models.linear import square_root, unit_columns
 from idcontrol.models.tapped import TappedSystem
 
 _UNKNOWN = 100  # times a parameter's value: a standard error this large only says that the cost is flat
@@ -74,6 +75,7 @@ def plausible_systems(
     along = vectors.T @ (axes * spreads) @ axes.T @ balanced_normals(rng, len(free), (count + 1) // 2)
     # A parameter that the record says nothing about, such as a lag far below a sample, is drawn out of all proportion.
     known = np.linalg.norm(root[free], axis=1) < _UNKNOWN * np.abs(point.unknowns[free])
+    ranges = KnownRanges.of(solution, root)
     for draw in np.stack([along.T, -along.T], axis=1).reshape(-1, len(free))[:count]:
         system = point.system
         for moved, ridge in product(
@@ -83,8 +85,10 @@ def plausible_systems(
             unknowns[free] += moved * (vectors @ step / size)
             # A noise level near zero is drawn below it half the time, and only its size matters.
             unknowns[problem.positive] = np.abs(unknowns[problem.positive])
-            near = problem.at(np.clip(unknowns, problem.lower, problem.upper))
-            allowance = values @ step**2 + 2 * point.unit
+            allowance, kept = values @ step**2 + 2 * point.unit, np.clip(unknowns, problem.lower, problem.upper)
+            if ranges:
+                allowance, kept = allowance + ranges.allowance, ranges.holding(unknowns)
+            near = None if kept is None else problem.at(kept)
             if near is not None and near.cost - point.cost < allowance and admissible(near.system):
                 system = near.system
                 break
@@ -118,6 +122,14 @@ def _sandwich_root(solution: Solution) -> Array:
     middle[flat], middle[:, flat] = 0.0, 0.0
     middle[flat, flat] = values[flat] * solution.point.unit
     root[free] = vectors / values @ square_root(middle) / size[:, None]
+    if (stated := problem.constraints) and (fixed := stated.low == stated.high).any():
+        # The Gaussian is conditioned on the values that are known.
+        scale = size / np.sqrt(solution.point.unit)
+        effects = stated.slopes(solution.point.unknowns, free, scale, problem.upper)[fixed] @ (
+            scale[:, None] * root[free]
+        )
+        effects = unit_columns(effects.T).T
+        root -= root @ np.linalg.pinv(effects, 1e-4) @ effects
     return root
 
 

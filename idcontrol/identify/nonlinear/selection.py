@@ -17,6 +17,7 @@ from idcontrol.identify.cleaning.hypotheses import without_faults
 from idcontrol.identify.cleaning.records import clean
 from idcontrol.identify.criteria.definitions import Criterion, MultiStep
 from idcontrol.identify.diagnostics.feedback import share_of_feedback
+from idcontrol.identify.knowledge.evidence import model_obeys
 from idcontrol.identify.nonlinear.estimation import SCREENING, NonlinearFit, Part, Solved, as_fit, assembled
 from idcontrol.identify.nonlinear.search import linear_parts, search_output
 from idcontrol.identify.nonlinear.structures import structure_of
@@ -83,11 +84,15 @@ def nonlinear_estimate(
     criterion: Criterion | None,
     jobs: int,
 ) -> NonlinearEstimate | None:
-    """Maps and schedules are sought for the outputs named in `suspect`. None if no output gains by any.
+    """Maps and schedules are sought for the outputs named in `suspect`. None if no output gains by any, or
+    if the model would break what is known at some level.
 
     The records `as_given` have become `cleaned` by a linear model's judgement of their `faults`.
     """
-    named = cleaned.records[0]
+    named, by_output = (
+        cleaned.records[0],
+        [[p for p in row if max(p.inputs, default=0) < cleaned.nu] for row in by_output],
+    )
     certain = [[fault for fault in found if fault.kind not in _MISFITS] for found in faults]
     records = [
         new.replace(y=without_faults(old, own).y)
@@ -115,7 +120,8 @@ def nonlinear_estimate(
             new.replace(y=without_faults(old, own).y) for old, new, own in zip(as_given, records, sure, strict=True)
         ]
         estimate = _cleaned_again(replace(estimate, faults=sure), records, jobs)
-    return _on(estimate, estimate.training)
+    final = _on(estimate, estimate.training)
+    return final if final and (not cleaned.known or model_obeys(final.fit.model, cleaned.known)) else None
 
 
 def usual_criterion(linear: Estimate) -> Criterion | None:

@@ -50,6 +50,8 @@ class _Around(NonlinearStructure):
         if isinstance(whole_structure, ByOutput):
             groups = [(own, inputs, [i]) for i, (own, inputs) in enumerate(whole_structure.parts(training))]
             criterion = of_one_output(criterion)
+            if any(j >= training.nu for _, inputs, _ in groups for j in inputs):
+                raise ArgumentError("In a nonlinear model no output is the source of another. Give inputs alone.")
         parts = [
             Part(
                 _screened(own, training.part(inputs, outputs), criterion).under(criterion, fitter.max_iterations),

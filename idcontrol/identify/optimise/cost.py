@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from idcontrol._checks import Array
+from idcontrol.identify.optimise.constraints import Constraints
 from idcontrol.models.tapped import AffineForm
 
 
@@ -34,6 +35,7 @@ class Cost(ABC, Generic[At]):
         """Unknowns that this cost is not to determine."""
         self.stable_form: AffineForm | None = None
         """The form whose predictor must stay stable. A Kalman filter needs no such care."""
+        self.constraints: Constraints | None = None
         self.resolution = 1e-9
         """The relative curvature below which a direction is rounding. It is less for exact derivatives."""
         self.overlap = 1.0

@@ -13,6 +13,7 @@ from idcontrol.data.rest import FEW_MOVES
 from idcontrol.errors import FitError
 from idcontrol.identify.criteria.definitions import OneStep
 from idcontrol.identify.criteria.prediction_error import PredictionProblem
+from idcontrol.identify.optimise.constraints import Infeasible
 from idcontrol.identify.optimise.misfit import excess_deviance
 from idcontrol.identify.optimise.optimiser import LOOSE, Solution, minimise
 from idcontrol.identify.optimise.unknowns import Point, Problem, Setup
@@ -65,7 +66,7 @@ class Exploration:
     def explore(self, skip: int | None) -> list[Solution]:
         """The distinct minima when this many first rows are left out, the best first."""
         found: list[Solution] = []
-        setup = None
+        setup, failure = None, ""
         for parametrization, start in self._starts():
             if not np.isfinite(start).all():
                 continue
@@ -78,11 +79,16 @@ class Exploration:
             points = (problem.at(setup.unknowns(start * shrink)) for shrink in (1.0, 0.9, 0.5, 0.0))
             if (point := next(filter(None, points), None)) is None:
                 continue
-            found.append(self.descend(problem, point, found))
+            try:
+                found.append(self.descend(problem, point, found))
+            except Infeasible as cause:
+                failure = f"{self.structure}: {cause}"
+                continue
             if self.start is not None or len(found) >= self.max_starts or self._enough(found):
                 break
         if not found:
-            raise FitError(f"No start of {self.structure} has a stable predictor. Check its fixed values and bounds.")
+            unstable = f"No start of {self.structure} has a stable predictor. Check its fixed values and bounds."
+            raise FitError(failure or unstable)
         found.sort(key=lambda solution: solution.point.cost)
         gaps = np.diff([solution.point.cost for solution in found], prepend=-np.inf)
         return [solution for solution, gap in zip(found, gaps, strict=True) if gap > _SAME_MINIMUM]

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import daqp
 import numpy as np
 from scipy.linalg import lapack
 
 from idcontrol._checks import Array
+from idcontrol.identify.optimise.constraints import Rows, Tangent, limited_step
 from idcontrol.identify.optimise.cost import Cost, Value
 
 _MOST_FOR_EXACT_HESSIAN = 25  # unknowns, since it costs a gradient for each
 _STEPS_BEFORE_EXACT_HESSIAN = 8  # at least: most searches have ended by then
 _FALL, _RISE = 0.8, 9.0  # of a positive parameter in one step, so that it changes by a factor of 5 or 10 at most
+_SHARES = 0.5 ** np.arange(10)
 
 
 class Box(NamedTuple):
@@ -102,11 +103,13 @@ class LocalModel:
         size, positive = now * self.scale, problem.positive[free]
         self.least[positive] = np.maximum(self.least, -_FALL * size)[positive]
         self.most[positive] = np.minimum(self.most, _RISE * size)[positive]
-        self.rows, self.room = np.empty((0, len(free))), np.empty(0)
+        self.tangent = problem.constraints and Tangent(problem.constraints, point.unknowns, free, self.scale, within)
+        self.rows = self.tangent.rows if self.tangent else Rows(np.empty((0, len(free))), np.empty(0), np.empty(0))
 
     def respect_stability(self) -> None:
         rows, room = self.problem.stability_limits(self.point)
-        self.rows, self.room = rows[:, self.free] / self.scale, room
+        added = rows[:, self.free] / self.scale, np.full(len(room), -np.inf), room
+        self.rows = Rows(*map(np.concatenate, zip(self.rows, added, strict=True)))
 
     def step(self, damping: float) -> tuple[Array, float]:
         """The best step under this damping, and the decrease that it promises."""
@@ -117,8 +120,9 @@ class LocalModel:
             damped = self.curvature + ridge * np.eye(len(self.free))
             _, step, failed = lapack.dposv(damped, -self.gradient)
             ridge *= 100
-        if (step < self.least).any() or (step > self.most).any() or (self.rows @ step > self.room).any():
-            step = self._limited(damped, step)
+        if (step < self.least).any() or (step > self.most).any() or not self.rows.allow(step):
+            limited = limited_step(damped, self.gradient, self.least, self.most, self.rows)
+            step = np.clip(step, self.least, self.most) if limited is None else limited
         return step, -float(step @ (self.gradient + self.curvature @ step / 2)) * self.point.unit
 
     def gentle_damping(self, step: Array) -> float:
@@ -127,20 +131,21 @@ class LocalModel:
             0.3 * float(step @ self.curvature @ step) / (float(step @ step) + 1e-300), 10 * self.problem.resolution
         )
 
-    def moved(self, step: Array) -> Array:
+    def after(self, step: Array) -> Any:
+        """The point that a step leads to, put back onto any constraints. None where the model does not exist."""
         unknowns = self.point.unknowns.copy()
         unknowns[self.free] += step / self.scale
-        return np.clip(unknowns, *self.within)
+        unknowns = np.clip(unknowns, *self.within)
+        kept = self.tangent.restored(unknowns, self.curvature) if self.tangent else unknowns
+        return None if kept is None else self.problem.at(kept)
 
-    def _limited(self, damped: Array, unlimited: Array) -> Array:
-        length = np.linalg.norm(self.rows, axis=1) + 1e-300
-        upper = np.minimum(np.append(self.most, self.room / length), 1e30)
-        lower = np.maximum(np.append(self.least, np.full(len(length), -np.inf)), -1e30)
-        rows = np.ascontiguousarray(self.rows / length[:, None])
-        for ridge in (0.0, 1e-8, 1e-4):
-            step, _, status, _ = daqp.solve(
-                damped + ridge * np.eye(len(damped)), self.gradient, rows, upper, lower, eps_prox=0, primal_tol=1e-9
-            )
-            if status > 0:
-                return np.clip(step, self.least, self.most)
-        return np.clip(unlimited, self.least, self.most)
+    def nearer_the_constraints(self) -> Any:
+        """A point that keeps them if Broyden's method finds one, and else one on the way there."""
+        assert self.tangent is not None
+        tangent, unknowns, stated = self.tangent, self.point.unknowns, self.tangent.constraints
+        if (kept := tangent.restored(unknowns, self.curvature)) is not None and (point := self.problem.at(kept)):
+            return point
+        step = tangent.step_into(stated.low, stated.high, unknowns, tangent.values, self.curvature)
+        points = (self.problem.at(tangent.moved(unknowns, share * step)) for share in _SHARES if step is not None)
+        miss = tangent.miss(tangent.values)
+        return next((p for p in points if p and tangent.miss(stated.values(p.unknowns)) < miss), None)

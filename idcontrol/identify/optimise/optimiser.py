@@ -9,6 +9,7 @@ from typing import Generic
 import numpy as np
 
 from idcontrol._checks import Array
+from idcontrol.identify.optimise.constraints import Infeasible
 from idcontrol.identify.optimise.cost import At, Cost
 from idcontrol.identify.optimise.local_model import Box, LocalModel, MissingCurvature
 from idcontrol.identify.optimise.progress import report_iteration
@@ -23,6 +24,7 @@ _PATIENCE = 10  # times its recent gain is the most that a search is expected to
 _CREEPING_GAIN = 0.01  # for each unknown, in the recent iterations: at this pace nothing of use is found
 _ROUNDING = 1e-12  # in units of log-likelihood
 _ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.6  # shares of a step's promised gain, as usual for a trust region
+_STEPS_TO_THE_CONSTRAINTS = 30
 _MOST_DAMPING = 1e8  # times the curvature: a step is then lost in rounding
 
 
@@ -91,6 +93,8 @@ def descend(
         movable[: len(held)] &= ~held
     descent = Descent(problem, point, np.flatnonzero(movable), tolerance, within or Box(problem.lower, problem.upper))
     converged = None
+    if problem.constraints:
+        descent.reach_the_constraints()
     while converged is None and descent.iterations < max_iterations:
         report_iteration()
         descent.iterations, converged = descent.iterations + 1, descent.iterate(to_beat)
@@ -113,6 +117,17 @@ class Descent(Generic[At]):
         self.enough = tolerance * max(1.0, len(free) / _FEW) ** 2
         self.stagnant = problem.overlap * min(_PATIENCE * self.enough, _CREEPING_GAIN * max(len(free), _RECENT))
 
+    def reach_the_constraints(self) -> None:
+        """Move the start to where it keeps them, by the way that costs least. Every later point keeps them too."""
+        for _ in range(_STEPS_TO_THE_CONSTRAINTS):
+            model, self.missing = self._local_model(), MissingCurvature(self.problem, self.free)
+            if model is None or model.tangent is None or model.tangent.kept:
+                return
+            if (nearer := model.nearer_the_constraints()) is None:
+                break
+            self.point = nearer
+        raise Infeasible("No model of this structure was found that obeys what is known. Try a richer structure.")
+
     def iterate(self, to_beat: float) -> bool | None:
         """Take a step and return None; or at the end, return whether that is a minimum."""
         point, model = self.point, self._local_model()
@@ -123,7 +138,7 @@ class Descent(Generic[At]):
         recent_gain = self.costs[-1 - _RECENT] - point.cost if len(self.costs) > _RECENT else np.inf
         if promise < self.enough * point.unit or recent_gain < self.stagnant * point.unit:
             wanted = self.tolerance < LOOSE and promise > _ROUNDING * point.unit
-            if wanted and (last := self.problem.at(model.moved(step))) is not None and last.cost <= point.cost:
+            if wanted and (last := model.after(step)) is not None and last.cost <= point.cost:
                 self.point = last
             return True
         if point.cost - to_beat > _PATIENCE * recent_gain + point.unit:
@@ -151,7 +166,7 @@ class Descent(Generic[At]):
         point = self.point
         while True:
             step, expected = model.step(self.damping) if self.damping else (step, promise)
-            trial = self.problem.at(model.moved(step))
+            trial = model.after(step)
             if trial is None and not self.near_instability and self.problem.stable_form is not None:
                 self.near_instability = True
                 model.respect_stability()

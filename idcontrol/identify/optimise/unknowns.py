@@ -150,6 +150,7 @@ class Problem(Cost[Point]):
         super().__init__(np.append(setup.limits[0], -rest), np.append(setup.limits[1], rest), positive)
         if isinstance(parametrization, AffineParametrization):
             self.stable_form, self.resolution = parametrization.form, 1e-12
+        self.constraints = parametrization.constraints(setup.training.pairs, setup.training.dt)
         self.unit_is_proportional = False
         self.largest_radius = stability.LARGEST_RADIUS
         self.proximal: ProximalPenalty | None = None

@@ -16,6 +16,8 @@ from idcontrol.data.record import Data, as_records
 from idcontrol.errors import ArgumentError
 from idcontrol.identify.cleaning.records import describe_faults
 from idcontrol.identify.diagnostics.nonlinearity import Variation, find_variations
+from idcontrol.identify.knowledge.measures import broken_by
+from idcontrol.identify.knowledge.statements import Knowledge
 from idcontrol.identify.nonlinear.selection import nonlinear_estimate, usual_criterion
 from idcontrol.identify.posterior import sampling
 from idcontrol.identify.posterior.levels import Levels
@@ -23,12 +25,12 @@ from idcontrol.identify.posterior.plants import PlausiblePlants, Sample
 from idcontrol.identify.posterior.signals import Reading, Signals, advanced, cleaned_signals, usable_signals
 from idcontrol.identify.posterior.verdicts import CLEAR, judge_pairs
 from idcontrol.identify.posterior.weights import RunningLoop, model_weights
-from idcontrol.identify.selection.delays import ABSENT, first_lags
-from idcontrol.identify.selection.search import Estimate, Grouping, Part, estimates, search
+from idcontrol.identify.selection.delays import ABSENT, as_known, first_lags
+from idcontrol.identify.selection.search import Estimate, Grouping, Part, contradicted, estimates, search
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.nonlinear import NonlinearModel
-from idcontrol.models.tapped import Block, side_by_side
+from idcontrol.models.tapped import Block, closed, side_by_side
 
 _BETTER_HELD_OUT = 0.8  # of the linear model's squared errors on rows left out of both fits
 _PLAIN = 0.25  # of the response: so large a variation is stated even if no model holds it
@@ -53,6 +55,11 @@ class Inference:
     under_feedback: bool
     faults: list[list[Fault]]
     notes: list[str]
+    likeliest: InnovationModel
+    """On the signals of `training`."""
+    known: Knowledge
+    contradictions: Sequence[str] = ()
+    """Where the records speak against what is known."""
     variations: Sequence[Variation] = ()
     """What the test for nonlinearity has found, unless `levels` explains it or held-out rows deny it."""
     levels: Levels | None = None
@@ -77,7 +84,12 @@ class Inference:
     @cached_property
     def model(self) -> InnovationModel:
         """The most likely model, on all the records' signals."""
-        return self.signals.embedded(self.estimates[0].fit.model)
+        return self.signals.embedded(self.likeliest)
+
+    def plant(self, number: int) -> InnovationModel:
+        """One of the plausible plants, about the same operating point."""
+        matrices = self.plants.system(number).realize(self.training.nu)
+        return self.signals.embedded(self.likeliest.replace(**dict(zip("ABCDK", matrices, strict=True))))
 
     def widened(self, model: NonlinearModel) -> NonlinearModel:
         """On all the records' signals. Held inputs do nothing."""
@@ -93,7 +105,8 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
         raise ArgumentError("The record has no manipulated input, so there is nothing to control with.")
     signals, unused = usable_signals(records, measured, reading)
     cleaned, notes = cleaned_signals(signals, reading, phase(progress, 0.0, 0.3))
-    delays, names = first_lags(cleaned), np.array(cleaned.training.records[0].input_names)
+    recorded, names = first_lags(cleaned), np.array(cleaned.training.records[0].input_names)
+    delays = as_known(recorded, cleaned.training)
     late = (delays == 0).any(axis=0) & ~np.isin(signals.inputs, measured)
     if late.any():
         notes.append(
@@ -101,7 +114,8 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
             "assumed that each row was logged after its move, or that the path is faster than a sample, so that the "
             "controller sees the answer a sample later."
         )
-    training, delays = advanced(cleaned.training, late), delays + late * (delays != ABSENT)
+    training, recorded = advanced(cleaned.training, late), recorded + late * (recorded != ABSENT)
+    delays = as_known(recorded, training)
     groupings = search(training, cleaned.responses, delays, reading.jobs, phase(progress, 0.3, 0.9))
     found = estimates(training, groupings)
     loop = RunningLoop(found[0])
@@ -129,10 +143,9 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     origins = [dict(Counter(name for row in drawn for name, b in row if i in b.outputs)) for i in range(training.ny)]
     verdicts = judge_pairs(plants, (delays != ABSENT).any(axis=0), int(best.response_times.max()))
     others = [item for item in found if item.name != best.name]
-    closed = loop.closed or plants.growth > 0
-    linear = Inference(
-        signals, training, [best, *others], plants, origins, verdicts, closed, cleaned.faults, notes + unused
-    )
+    objections = contradicted(training, groupings[0], cleaned.responses, recorded, reading.jobs)
+    evidence = plants, origins, verdicts, loop.closed or plants.growth > 0, cleaned.faults, notes + unused
+    linear = Inference(signals, training, [best, *others], *evidence, best.fit.model, training.known, objections)
     return _with_nonlinearity(linear, groupings[0], reading)
 
 
@@ -143,13 +156,15 @@ def _with_nonlinearity(linear: Inference, by_output: Grouping, reading: Reading)
     suspects = training.records[0].output_names if variations or reading.nonlinear else ()
     if not (suspects and linear.acting):
         return linear
+    if training.intervals.max() > 1:  # a nonlinear model infers no output from another
+        return replace(linear, variations=variations)
     as_given = [record.part(signals.inputs, signals.outputs) for record in signals.records]
     found = nonlinear_estimate(
         as_given, training, linear.faults, by_output, suspects, usual_criterion(best), reading.jobs
     )
     time = int(best.response_times.max())
     if found and (np.divide(*found.held_out(min(time, training.longest // 20) + 1)) < _BETTER_HELD_OUT).any():
-        levels = Levels(found, min(_SETTLING * time + 20, training.longest), reading.seed)
+        levels = Levels(found, min(_SETTLING * time + 20, training.longest), reading.seed, training.known)
         if levels.variations():
             old, new = (
                 describe_faults(faults, training.records[0].input_names) for faults in (linear.faults, found.faults)
@@ -179,13 +194,23 @@ def _drawn_blocks(parts: list[Part], counts: list[int], rng: np.random.Generator
 def _with_what_models_miss(best: Estimate, samples: list[list[Block]], rng: np.random.Generator) -> list[Sample]:
     """The plants with gains that vary as along the record, and with responses that the best model leaves out."""
     training, times, responses = best.training, best.response_times, np.abs(best.step_responses)
-    factors = np.exp(sampling.gain_spreads(best.parts, training.nu) * sampling.normals(rng, training.nu))
-    hidden: list[list[Block]] = []
-    for part in (part for part in best.parts if len(part.inputs) < training.nu):
+    sized = np.isin(np.arange(training.nu), [j for (_, j), pair in training.pairs.items() if pair.gain.size])
+    factors = np.exp(sampling.gain_spreads(best.parts, training.nu) * ~sized * sampling.normals(rng, training.nu))
+    factors, hidden = np.pad(factors, ((0, 0), (0, training.ny)), constant_values=1.0), list[list[Block]]()
+    # A model from another output has the effects of all inputs through that one.
+    for part in (part for part in best.parts if set(part.inputs) < set(range(training.nu))):
         (i,) = part.outputs
         size = responses[: 3 * times[i] + 10, i].max() or training.y_scale[i]
         hidden += sampling.hidden_responses(training, part, size, times[i] if part.inputs else 7.0, rng)
-    return [
+    found = (
         [sampling.with_gains(block, factors[k]) for block in sample] + [row[k] for row in hidden]
         for k, sample in enumerate(samples)
+    )
+    whole = [closed(sample, training.nu, training.ny) for sample in found]
+    # Each block obeys what is known of it, but a pair may pass through several.
+    return [
+        best.blocks
+        if training.pairs and any(broken_by(side_by_side(item, training.ny), training.pairs, training.dt))
+        else item
+        for item in whole
     ]

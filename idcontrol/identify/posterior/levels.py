@@ -10,6 +10,8 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol.identify.diagnostics.operating_range import distinct_levels
 from idcontrol.identify.diagnostics.step_summary import StepSummary, summarise_step
+from idcontrol.identify.knowledge.evidence import model_obeys
+from idcontrol.identify.knowledge.statements import Knowledge
 from idcontrol.identify.nonlinear.estimation import NonlinearFit, assembled
 from idcontrol.identify.nonlinear.selection import NonlinearEstimate
 from idcontrol.identify.posterior.plants import PlausiblePlants
@@ -29,6 +31,7 @@ class Levels:
     estimate: NonlinearEstimate
     steps: int
     seed: int
+    known: Knowledge
 
     @property
     def fit(self) -> NonlinearFit:
@@ -44,7 +47,8 @@ class Levels:
         """Equally likely plants."""
         parts, rng = self.estimate.parts, np.random.default_rng(self.seed)
         draws = zip(*(part.solved.draws(DRAWS, rng) for part in parts), strict=True)
-        return [assembled(self.estimate.training, parts, values) for values in draws]
+        found = (assembled(self.estimate.training, parts, values) for values in draws)
+        return [model if model_obeys(model, self.known) else self.model for model in found]
 
     @cached_property
     def local(self) -> list[InnovationModel]:

@@ -59,7 +59,8 @@ class PlausiblePlants:
         """From unit white noise to the outputs of the best fit, shaped (points, outputs, outputs)."""
         best = self.system(0)
         noisy = driven_states(best.A, best.K)
-        shaped = transfer_at(best.A[noisy][:, noisy], best.K[noisy], best.C[:, noisy], np.eye(len(best.C)), z)
+        K = by_sample(best.K, self.training)
+        shaped = transfer_at(best.A[noisy][:, noisy], K[noisy], best.C[:, noisy], np.eye(len(best.C)), z)
         return shaped @ square_root(self.covariance)
 
     @cached_property
@@ -107,6 +108,11 @@ class PlausiblePlants:
                 total[number][:, np.array(outputs)[:, None], list(inputs)] += values
         assert total is not None
         return total
+
+
+def by_sample(K: Array, training: TrainingSet) -> Array:
+    """A fitted gain as that of noise in every sample. A rare output's drift was fitted from one reading to the next."""
+    return K / np.sqrt(training.intervals)
 
 
 def centre_and_spread(values: Array) -> tuple[Array, Array]:

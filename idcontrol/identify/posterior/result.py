@@ -15,8 +15,11 @@ from idcontrol._parallel import check_jobs
 from idcontrol._threads import one_blas_thread
 from idcontrol.data.faults import Fault
 from idcontrol.data.record import Data
+from idcontrol.data.several_tests import joined
 from idcontrol.errors import warn
 from idcontrol.identify.diagnostics.step_summary import StepSummary, summarise_step
+from idcontrol.identify.knowledge.measures import Response
+from idcontrol.identify.knowledge.statements import Statements, knowledge_of
 from idcontrol.identify.posterior.inference import Inference, infer
 from idcontrol.identify.posterior.signals import Reading
 from idcontrol.identify.posterior.verdicts import ABSENT, UNCERTAIN
@@ -43,7 +46,7 @@ class Posterior:
     under_feedback : bool
         Whether a controller was running during the record.
     notes : list of str
-        What was set aside or assumed.
+        What was set aside or assumed, and where the record contradicts what is known.
     faults : list of lists of Fault
 
     Examples
@@ -67,12 +70,7 @@ class Posterior:
     @cached_property
     def plants(self) -> list[InnovationModel]:
         """Equally likely samples, about the operating point of `model`. `design` judges its loops on them."""
-        inference, found = self._inference, []
-        best, plants = inference.estimates[0].fit.model, inference.plants
-        for number in range(1, len(plants)):
-            matrices = plants.system(number).realize(inference.training.nu)
-            found.append(inference.signals.embedded(best.replace(**dict(zip("ABCDK", matrices, strict=True)))))
-        return found
+        return [self._inference.plant(number) for number in range(1, len(self._inference.plants))]
 
     def step_band(self, steps: int) -> Band:
         """The step response of `model`, with the range of the plants but the outermost on each side."""
@@ -89,6 +87,7 @@ def posterior(
     at_rest: bool | None = None,
     keep_all: bool = False,
     jobs: int = 1,
+    known: Statements = None,
 ) -> Posterior:
     """Clean a record, search all families of models, and draw plants from those that it supports.
 
@@ -103,17 +102,16 @@ def posterior(
     >>> idc.posterior(data).pairs["verdict"].item()
     'clear'
     """
+    records, settings = joined(data), (operating_point, at_rest, keep_all, whole("seed", seed), check_jobs(jobs))
     with one_blas_thread():
-        found = infer(
-            data, Reading(measured, operating_point, at_rest, keep_all, whole("seed", seed), check_jobs(jobs))
-        )
-    for note in found.notes:
+        found = infer(records, Reading(measured, *settings, known=knowledge_of(known, records[0])))
+    for note in (notes := [*found.notes, *found.contradictions]):
         warn(note)
     weights: list[dict[str, float]] = [{} for _ in found.model.output_names]
     for i, counts in zip(found.signals.outputs, found.origins, strict=True):
         weights[i] = {name: count / sum(counts.values()) for name, count in counts.items()}
     return Posterior(
-        found.model, pair_table(found, found.model), weights, found.under_feedback, found.notes, found.faults, found
+        found.model, pair_table(found, found.model), weights, found.under_feedback, notes, found.faults, found
     )
 
 
@@ -128,7 +126,9 @@ def pair_table(inference: Inference, model: InnovationModel) -> pd.DataFrame:
         responses = system.step_response(len(model.u_op), len(plants.typical_steps))
     for i, j in np.ndindex(verdicts.shape):
         step = summarise_step(responses[:, i, j], float(onsets[i, j]))
-        if verdicts[i, j] == ABSENT:  # what little there is has no shape worth stating
+        if (pair := inference.known.get((model.output_names[i], model.input_names[j]))) and not pair.absent:
+            step = Response(system, i, j, model.dt).summary(pair, step)
+        elif verdicts[i, j] == ABSENT:  # what little there is has no shape worth stating
             step = StepSummary(responses[-1, i, j], np.nan, np.nan)
         rows.append(
             {

@@ -62,7 +62,7 @@ def gain_spreads(parts: Sequence[Part], nu: int) -> Array:
     This is the random-effects estimate of DerSimonian and Laird, less two of its standard errors.
     """
     information, moments = np.full((_STRETCHES, nu), 1e-100), np.zeros((_STRETCHES, nu))
-    for part in parts:
+    for part in (part for part in parts if max(part.inputs, default=0) < nu):
         errors = np.nan_to_num(part.fitted.innovations)
         weights = 1 / (np.mean(errors**2, axis=0) + 1e-300)
         for j, effect in zip(part.inputs, _effects(part.fitted), strict=True):
@@ -92,7 +92,7 @@ def hidden_responses(
     # Unless the record starts at rest, an input may have been at another level before it.
     start = [] if training.at_rest else [effect_of([np.ones(len(u)) for u in training.u])]
     known = np.column_stack([np.ones(len(errors)), *start, *_effects(part.fitted)])
-    for j in (j for j in range(training.nu) if j not in part.inputs):
+    for j in (j for j in range(training.nu) if j not in part.inputs and (*part.outputs, j) not in training.pairs):
         effect = effect_of([u[:, j] - u[0, j] for u in training.u])
         effect -= known @ np.linalg.lstsq(known, effect, rcond=None)[0]
         main = size / training.u_scale[j]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,11 +12,12 @@ from scipy import linalg
 from idcontrol._checks import Array
 from idcontrol._parallel import Progress
 from idcontrol.data.record import Data
-from idcontrol.errors import DataError
+from idcontrol.errors import ArgumentError, DataError
 from idcontrol.identify.cleaning.hypotheses import without_faults
 from idcontrol.identify.cleaning.noise_floor import with_noise_floor
 from idcontrol.identify.cleaning.records import Cleaned, clean
 from idcontrol.identify.diagnostics.feedback import only_answers
+from idcontrol.identify.knowledge.statements import Knowledge, by_position, pair_name
 from idcontrol.identify.training import TrainingSet, checked_operating_point
 from idcontrol.models.innovation import InnovationModel
 
@@ -34,6 +35,7 @@ class Reading:
     seed: int = 0
     jobs: int = 1
     nonlinear: bool | None = None
+    known: Knowledge = field(default_factory=dict)
 
     def usable(self, records: Sequence[Data]) -> list[Data]:
         """The records without the codes for failed readings."""
@@ -116,6 +118,12 @@ def usable_signals(records: list[Data], measured: list[int], reading: Reading) -
     if not outputs or set(inputs) <= set(measured):
         remedy = " If an input stepped in the very first row, give the values before that in operating_point=."
         raise DataError(" ".join(notes) + remedy * ("is constant" in reasons_u))
+    for (i, j), pair in by_position(reading.known, first.output_names, first.input_names).items():
+        if (why := reasons_u[j] or reasons_y[i]) and pair.acts:
+            raise ArgumentError(
+                f"What is known of {pair_name(first.output_names[i], first.input_names[j])} cannot be used, since one of "
+                f"those signals {why} and has no place in a model. Add a test that moves it, or drop the statement."
+            )
     needed, observed = _FEWEST_SAMPLES + 10 * len(inputs), np.sum(~np.isnan(y[:, outputs]), axis=0).min()
     if observed < needed:
         raise DataError(f"It is too short: {observed} samples, where {needed} are the least.")
@@ -137,7 +145,7 @@ def cleaned_signals(signals: Signals, reading: Reading, progress: Progress | Non
     if floor := with_noise_floor(found, reading.seed):
         found = replace(clean(floor[0], point, reading.at_rest, True, reading.jobs), faults=found.faults)
         notes.append(f"{floor[1]} A real sensor may need a calmer loop.")
-    return found, [*found.findings, *found.training.assumptions, *notes]
+    return found.knowing(reading.known), [*found.findings, *found.training.assumptions, *notes]
 
 
 def advanced(training: TrainingSet, late: Array) -> TrainingSet:

@@ -27,4 +27,7 @@ def judge_pairs(plants: PlausiblePlants, evident: Array, response_time: int) -> 
     ]
     sure = (size > CERTAIN * spread) & (size > size.max(axis=0) / 4) & (size > _NEGLIGIBLE * main[..., None])
     small = (size + 2 * spread).max(axis=0) <= SMALL * main[-1][:, None]
-    return np.where(sure.any(axis=0) & evident, CLEAR, np.where(small, ABSENT, UNCERTAIN)).astype(object)
+    verdicts = np.where(sure.any(axis=0) & evident, CLEAR, np.where(small, ABSENT, UNCERTAIN)).astype(object)
+    for place, pair in plants.training.pairs.items():
+        verdicts[place] = CLEAR if pair.acts else ABSENT if pair.absent else verdicts[place]
+    return verdicts

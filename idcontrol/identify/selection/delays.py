@@ -42,6 +42,15 @@ def first_lags(cleaned: Cleaned) -> Array:
     return np.array(rows, dtype=int)
 
 
+def as_known(lags: Array, training: TrainingSet) -> Array:
+    """The first lags within what is known. A pair of which anything is stated is modelled, unless it is absent."""
+    lags = lags.copy()
+    for place, pair in training.pairs.items():
+        found = 1 if lags[place] == ABSENT else lags[place]
+        lags[place] = ABSENT if pair.absent else np.clip(found, *pair.first_lags(training.dt))
+    return lags
+
+
 def joint_first_lags(training: TrainingSet, earliest: Array) -> Array:
     """For each input, in any output. Under feedback an input carries news of the other outputs, and so seems to act
     sooner than it does on a model of one. This regression has all their pasts, and looks beyond the `earliest` lags."""

@@ -15,21 +15,23 @@ from idcontrol._checks import Array, one_of
 from idcontrol._parallel import Progress, in_parallel, phase
 from idcontrol._threads import one_blas_thread
 from idcontrol.data.faults import Fault
-from idcontrol.data.record import Data, as_records
+from idcontrol.data.record import Data
+from idcontrol.data.several_tests import joined
 from idcontrol.errors import ArgumentError, FitError, IdcontrolError, warn
 from idcontrol.identify.cleaning.hypotheses import FEWEST_SAMPLES
 from idcontrol.identify.cleaning.noise_floor import with_noise_floor
 from idcontrol.identify.cleaning.records import Cleaned, clean
 from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.direct.foreign import as_method
-from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
+from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter, with_contradictions
 from idcontrol.identify.function_criterion import as_criterion
+from idcontrol.identify.knowledge.statements import Statements, knowledge_of
 from idcontrol.identify.nonlinear.estimation import check_criterion
 from idcontrol.identify.nonlinear.selection import nonlinear_estimate, usual_criterion
 from idcontrol.identify.result import Fit, information_criteria, skipped_rows
-from idcontrol.identify.selection.delays import ABSENT, first_lags
+from idcontrol.identify.selection.delays import ABSENT, as_known, first_lags
 from idcontrol.identify.selection.fitted import Fitted, scores
-from idcontrol.identify.selection.search import estimates, search
+from idcontrol.identify.selection.search import contradicted, estimates, search
 from idcontrol.identify.structures.base import Method
 from idcontrol.identify.structures.polynomial import ARMA
 from idcontrol.identify.training import TrainingSet
@@ -90,6 +92,7 @@ def select(
     keep_all: bool = False,
     jobs: int = 1,
     nonlinear: bool = False,
+    known: Statements = None,
 ) -> Selection:
     """Fit several structures, such as one family at many orders and delays, and choose among them.
 
@@ -101,7 +104,7 @@ def select(
     structures : optional
         By default the search that `design` runs: process, Box-Jenkins and state-space models of each output, and
         state-space models of all outputs together, at orders that grow while the record supports them.
-    criterion, operating_point, at_rest : optional
+    criterion, operating_point, at_rest, known : optional
         As for `fit`.
     by : {"bic", "aic", "held_out"}
         "held_out" fits the first 70 % of each record and takes the best fit percentage on the rest, at the
@@ -134,8 +137,10 @@ def select(
             raise ArgumentError(
                 "nonlinear=True widens the default search. Leave it out, and list nonlinear structures."
             )
+    data = joined(data)
+    knowledge, objections = knowledge_of(known, data[0]), list[str]()
     with one_blas_thread():
-        found = clean(data, operating_point, at_rest, keep_all, jobs)
+        found = clean(data, operating_point, at_rest, keep_all, jobs).knowing(knowledge)
         noisier, note = with_noise_floor(found) or ([], "")
         everything = training = found.training.on(noisier) if noisier else found.training
         if by == "held_out":
@@ -146,16 +151,19 @@ def select(
             seen = (
                 found
                 if training is found.training
-                else clean(training.records, operating_point, training.at_rest, True, jobs)
+                else clean(training.records, operating_point, training.at_rest, True, jobs).knowing(knowledge)
             )
-            as_given = as_records(data) if training is everything else training.records
-            tried = _searched(seen, criterion, jobs, progress, as_given if nonlinear else None)
+            as_given = data if training is everything else training.records
+            tried, objections = _searched(seen, criterion, jobs, progress, as_given if nonlinear else None)
         else:
             usual = [ARMA(order, nc) for order in (1, 2, 3, 4) for nc in (0, order)]
             tried = _screened(training, list(usual if structures is None else structures), criterion, jobs, progress)
         table = _table(tried, by, everything.records)
         winner = tried[table.index[0]]
         best = winner.finish() if training is everything else Fitter(everything, winner.structure).under(criterion)
+        if knowledge and structures is not None:
+            best = with_contradictions(best, Fitter(everything, winner.structure), winner.structure)
+    best = replace(best, _residual_doubts=[*best._residual_doubts, *objections]) if objections else best
     found = replace(found, faults=winner.faults) if winner.faults and training is everything else found
     if noisier and not isinstance(best.model, NonlinearModel):
         best = _as_recorded_if_as_good(best, found.training, note)
@@ -177,10 +185,10 @@ class _Tried(NamedTuple):
 
 def _searched(
     cleaned: Cleaned, criterion: Criterion | None, jobs: int, progress: Progress | None, as_given: list[Data] | None
-) -> list[_Tried]:
-    """With the records `as_given`, a nonlinear model is sought too."""
-    training, tried = cleaned.training, []
-    groupings = search(training, cleaned.responses, first_lags(cleaned), jobs, phase(progress, 0.0, 0.95))
+) -> tuple[list[_Tried], list[str]]:
+    """Also where the records contradict what is known. With them `as_given`, a nonlinear model is sought too."""
+    training, tried, delays = cleaned.training, [], first_lags(cleaned)
+    groupings = search(training, cleaned.responses, as_known(delays, training), jobs, phase(progress, 0.0, 0.95))
     found = estimates(training, groupings)
     # These scores are from the same rows, and the first one's level is that of its own fit.
     for item, bic in zip(found, found[0].fit.bic + scores([item.fits for item in found]), strict=True):
@@ -197,7 +205,7 @@ def _searched(
         tried.append(_Tried(best.structure, best, (bic + best.aic - best.bic, bic), lambda: best, rival.faults))
     if progress:
         progress(100, 100)
-    return tried
+    return tried, contradicted(training, groupings[0], cleaned.responses, delays, jobs)
 
 
 def _screened(

@@ -10,6 +10,7 @@ import numpy as np
 
 from idcontrol.errors import IdcontrolError
 from idcontrol.identify.impulse.response import ImpulseResponse
+from idcontrol.identify.knowledge.statements import Pair
 from idcontrol.identify.selection.fitted import Fitted, quick_fit, relative_bic
 from idcontrol.identify.selection.process_pairs import (
     LAGS_IN_A_RECORD,
@@ -130,7 +131,8 @@ class _Search:
         established = any(e.ramps or e.shape.integrator or e.slowest_lag > e.duration for e in best.elements)
         if established:
             self.best = self.fits[self.fits.index(best)] = best._replace(elements=ramping)
-        trial = [element.integrating() if element.penalty else element for element in ramping]
+        free = [self.training.pairs.get((0, j), Pair()).may_integrate for j in range(self.training.nu)]
+        trial = [e.integrating() if e.penalty and may else e for e, may in zip(ramping, free, strict=True)]
         for noise_lag in dict.fromkeys([best.noise_lag, slow_drift]):
             if trial != best.elements or noise_lag != best.noise_lag:
                 self.attempt(trial, noise_lag)

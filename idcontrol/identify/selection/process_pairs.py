@@ -12,6 +12,7 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol.errors import IdcontrolError
 from idcontrol.identify.impulse.response import CONVINCING, ImpulseResponse
+from idcontrol.identify.knowledge.statements import Pair
 from idcontrol.identify.selection.coarse_record import coarsened, coarsening
 from idcontrol.identify.selection.fitted import quick_fit
 from idcontrol.identify.structures.process import Process
@@ -138,8 +139,9 @@ def _stepwise(pair: TrainingSet, impulse: ImpulseResponse, source: int, first_la
     """Each element is grown from the best so far while BIC improves."""
     dt = impulse.training.dt
     longest = (impulse.main_lags[source] + 2) * dt  # a dead time that skips the main response fits only by chance
-    integrates = bool(impulse.denominator.sum() == 0)
-    may_integrate = integrates or impulse.is_slow()
+    stated = pair.pairs.get((0, 0), Pair())
+    integrates = bool(stated.integrates or (impulse.denominator.sum() == 0 and stated.may_integrate))
+    may_integrate = integrates or (impulse.is_slow() and stated.may_integrate)
     tried: dict[Shape, Element] = {}
     parents: set[Shape] = set()
 
@@ -161,10 +163,10 @@ def _stepwise(pair: TrainingSet, impulse: ImpulseResponse, source: int, first_la
                     with suppress(IdcontrolError):
                         attempt(shape, start)
 
-    for shape in [Shape(1), *[Shape(0, integrator=1)] * may_integrate]:
+    for shape in [Shape(1)] * (not stated.integrates) + [Shape(0, integrator=1)] * may_integrate:
         attempt(shape)
     first = leader(with_integrator=True)
-    if _rings(impulse, source):
+    if _rings(impulse, source) and not stated.integrates:
         attempt(Shape(2, underdamped=1))  # a ringing response is too far from any lag to grow out of one
     grow()
     if source in impulse.settings and not integrates:

@@ -1,7 +1,8 @@
 """The one search over families and orders, which `select`, `posterior` and `design` share.
 
 Each output is modelled alone, by process, Box-Jenkins and state-space models. All outputs are also modelled together,
-since they may share modes. Every model is judged by BIC on the same rows.
+since they may share modes. An output that is seldom measured is also modelled from the others. Every model is judged by
+BIC on the same rows.
 """
 
 from __future__ import annotations
@@ -21,15 +22,18 @@ from idcontrol.identify.by_output import ByOutput, of_one_output, stacked_fit
 from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.diagnostics.feedback import answers_between_steps, under_feedback
 from idcontrol.identify.impulse.response import ImpulseResponse
+from idcontrol.identify.knowledge.evidence import contradictions
+from idcontrol.identify.knowledge.measures import broken_by
 from idcontrol.identify.posterior.plants import PlausiblePlants
 from idcontrol.identify.result import Fit
 from idcontrol.identify.selection.delays import ABSENT, joint_first_lags
-from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, scores
+from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, relative_bic, scores
 from idcontrol.identify.selection.process_families import process_fits
+from idcontrol.identify.selection.rare_outputs import inferential_fits
 from idcontrol.identify.selection.state_space import state_space_fits
 from idcontrol.identify.structures.polynomial import ARMA
 from idcontrol.identify.training import TrainingSet
-from idcontrol.models.tapped import Block
+from idcontrol.models.tapped import Block, closed
 
 _SHORT_DEAD_TIME = 10  # samples
 _MAIN = 0.3  # of an output's strongest response: weaker pairs do not set its response time
@@ -84,7 +88,8 @@ class Estimate:
 
     @property
     def blocks(self) -> list[Block]:
-        return [Block(part.fitted.system, part.inputs, part.outputs) for part in self.parts]
+        blocks = [Block(part.fitted.system, part.inputs, part.outputs) for part in self.parts]
+        return closed(blocks, self.training.nu, self.training.ny)
 
     @cached_property
     def step_responses(self) -> Array:
@@ -128,9 +133,11 @@ def search(
     training: TrainingSet, responses: Sequence[ImpulseResponse], delays: Array, jobs: int, progress: Progress | None
 ) -> list[Grouping]:
     """The fits by output, then any joint ones. `delays` holds the first lag of each pair."""
-    tasks = [(training, i, responses[i], delays[i]) for i in range(training.ny)]
+    tasks, intervals = [(training, i, responses[i], delays[i]) for i in range(training.ny)], training.intervals
     by_output = in_parallel(_fit_output, tasks, jobs, phase(progress, 0.0, 0.6))
-    if training.ny == 1 or (delays == ABSENT).all():
+    for i in np.flatnonzero(intervals > 1).tolist():
+        by_output[i] = _with_inferential_fits(training, by_output, i)
+    if training.ny == 1 or intervals.max() > 1 or (delays == ABSENT).all() or _needs_pairs_of_their_own(training):
         return [by_output]
     rival = [row[0].fitted for row in by_output]
     earliest = np.where(delays == ABSENT, np.inf, delays).min(axis=0)
@@ -165,6 +172,8 @@ def _fit_output(whole: TrainingSet, output: int, response: ImpulseResponse, dela
             found = [("Noise alone", quick_fit(training, ARMA(0, 1, integrated=True)))]
     response.release_memory()
     parts = [Part(family, fitted, sources, [output]) for family, fitted in found]
+    if parts and whole.intervals[output] > 1:  # so few readings cannot tell the modes of a black box
+        return _ranked(parts)
     rival = [_ranked(parts)[0].fitted] if parts else []
     options = [_allowing_for_a_gentle_start(delays[sources])]
     # A smooth input hides the first lags of a response, so a short dead time may be none at all.
@@ -174,6 +183,37 @@ def _fit_output(whole: TrainingSet, output: int, response: ImpulseResponse, dela
     if not parts:
         raise FitError(f"No model of {training.records[0].output_names[0]!r} can be fitted. Record for longer.")
     return _ranked(parts)
+
+
+def _with_inferential_fits(training: TrainingSet, by_output: Grouping, output: int) -> Alternatives:
+    """The fits of a rare output, with those from other outputs that obey what is known of the whole plant."""
+    found, others = list(by_output[output]), [row[0] for i, row in enumerate(by_output) if i != output]
+    stated = {place: pair for place, pair in training.pairs.items() if place[0] == output}
+    for sources, fitted in inferential_fits(training, output):
+        part = Part("Inferred from another output", fitted, sources, [output])
+        if not (stated and any(broken_by(Estimate(training, [*others, part]).blocks[0].system, stated, training.dt))):
+            found.append(part)
+    return _ranked(found)
+
+
+def _needs_pairs_of_their_own(training: TrainingSet) -> bool:
+    """A joint model can leave out no pair, and delays an input alike for all outputs."""
+    earliest = np.ones((training.ny, training.nu))
+    for place, pair in training.pairs.items():
+        earliest[place] = np.inf if pair.absent else max(pair.first_lags(training.dt)[0], 1)
+    return bool((np.isinf(earliest) | (earliest > earliest.min(axis=0))).any())
+
+
+def contradicted(
+    training: TrainingSet, by_output: Grouping, responses: Sequence[ImpulseResponse], delays: Array, jobs: int
+) -> list[str]:
+    """Where the search finds far better models if it ignores what is known. `delays` are the record's own."""
+    outputs, free = sorted({i for i, _ in training.pairs}), training.knowing({})
+    rivals, found = in_parallel(_fit_output, [(free, i, responses[i], delays[i]) for i in outputs], jobs), list[str]()
+    for i, (rival, *_) in zip(outputs, rivals, strict=True):
+        evidence = np.subtract(*relative_bic([[by_output[i][0].fitted], [rival.fitted]]))
+        found += contradictions(rival.fitted.fit, training.known, np.array([evidence]))
+    return found
 
 
 def _allowing_for_a_gentle_start(delays: Array) -> Array:

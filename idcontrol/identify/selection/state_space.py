@@ -106,6 +106,7 @@ class _Search:
     def __init__(self, training: TrainingSet, delays: Array) -> None:
         self.training, self.fits, self.tried = training, dict[Node, Fitted](), set[Node]()
         self.structure = StateSpace(1, delay=int(delays[0]) if len(set(delays)) == 1 else delays.tolist() or 1)
+        self.structure = self.structure._knowing(training)
         self.records = self.structure.aligned(training.scaled)
         self.lags, ny = default_order(self.records), training.ny
         self.width, self.direct = 2 * ny + training.nu, ny * int(np.sum(delays != 1))

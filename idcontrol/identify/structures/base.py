@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,6 +12,9 @@ import numpy as np
 from idcontrol._checks import Array, finite, floats
 from idcontrol._settings import Settings
 from idcontrol.errors import ArgumentError, suggest
+from idcontrol.identify.knowledge.measures import Pairs, constraints_of
+from idcontrol.identify.knowledge.statements import Knowledge
+from idcontrol.identify.optimise.constraints import Constraints
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.kalman import stationary_covariance
 from idcontrol.models.linear import (
@@ -65,6 +68,14 @@ class Structure(Method):
         """The structure made concrete for these signals, for a search whose start is given."""
         return next(self.starts(training))[0]
 
+    def _knowing(self, training: TrainingSet) -> Structure:
+        """With the delays and the form that hold what is known of the records' pairs. Constraints hold the rest."""
+        return self
+
+    def _statements(self, outputs: Sequence[str], inputs: Sequence[str]) -> Knowledge:
+        """What its fixed values and bounds say of the pairs."""
+        return {}
+
     def by_output(self, training: TrainingSet) -> list[OutputPart]:
         """One part for each output if they share no parameter and no noise; otherwise none."""
         return []
@@ -105,6 +116,10 @@ class Parametrization(ABC):
     @abstractmethod
     def level_directions(self, parameters: Array) -> Array:
         """Columns along which constants enter [y; x(k+1)], enough to reach any operating point."""
+
+    def constraints(self, pairs: Pairs, dt: float) -> Constraints | None:
+        """What a search must keep so that these pairs are as stated, beside the limits of the parameters."""
+        return constraints_of(self.system, len(self.names), pairs, dt)
 
     def tidy(self, parameters: Array) -> Array:
         """The permutation that puts interchangeable parameters in their conventional order."""

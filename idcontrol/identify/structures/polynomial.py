@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -47,6 +47,19 @@ class PolynomialFamily(Structure):
     def starts(self, training: TrainingSet) -> Iterator[tuple[Parametrization, Array]]:
         parametrization = self.parametrization(training)
         return ((parametrization, start) for start in polynomial_starts(parametrization.orders, training))
+
+    def _knowing(self, training: TrainingSet) -> PolynomialFamily:
+        if not hasattr(self, "nb"):
+            return self
+        given = {name: self._by_channel(name, training.ny, training.nu) for name in ("nb", "delay")}
+        nb, delay = (values.copy() for values in given.values())
+        for place, pair in training.pairs.items():
+            nb[place], delay[place] = (
+                nb[place] * (not pair.absent),
+                np.clip(delay[place], *pair.first_lags(training.dt)),
+            )
+        changed = {name: new for name, new in (("nb", nb), ("delay", delay)) if (new != given[name]).any()}
+        return replace(self, **{name: new.item() if new.size == 1 else new.tolist() for name, new in changed.items()})
 
     def _by_channel(self, name: str, ny: int, nu: int) -> Array:
         given = np.array(getattr(self, name, 0))

@@ -12,6 +12,9 @@ import numpy as np
 from idcontrol import _limits
 from idcontrol._checks import Array, one_of, positive, whole
 from idcontrol.errors import ArgumentError
+from idcontrol.identify.knowledge.measures import Pairs
+from idcontrol.identify.knowledge.statements import Knowledge, Pair, Range
+from idcontrol.identify.optimise.constraints import Constraints
 from idcontrol.identify.repeated_inputs import IDENTICAL, repeat_lags
 from idcontrol.identify.structures.base import (
     RELATIVE_STEP,
@@ -112,6 +115,42 @@ class Process(Structure):
         parametrization = ProcessParametrization(self, training)
         training.require(self, len(parametrization.names), 0)
         return parametrization
+
+    def _knowing(self, training: TrainingSet) -> Process:
+        shapes, bounds = self.shapes(training.ny, training.nu), dict(self.bounds or {})
+        integrators, lags = (
+            np.array([[getattr(s, name) for s in row] for row in shapes]) for name in ("integrator", "lags")
+        )
+        for (i, j), pair in training.pairs.items():
+            suffix, stated = "" if training.ny == training.nu == 1 else f"[{i},{j}]", {"delay": pair.dead_time}
+            if pair.integrates is not None:
+                integrators[i, j], lags[i, j] = pair.integrates, max(lags[i, j], not pair.integrates)
+            if pair.absent:  # nothing else of the element shows
+                stated = {name: Range(training.dt, training.dt) for name in shapes[i][j].names} | {"delay": Range(0, 0)}
+            for name, ends in (stated | {"gain": pair.gain}).items():
+                ends = ends.within(Range.of(bounds.get(name + suffix)))
+                if ends.low > ends.high:
+                    raise ArgumentError(f"The bounds of {name + suffix} exclude what is known. Drop one of the two.")
+                bounds |= {name + suffix: (ends.low, ends.high)} if ends else {}
+        reshaped = any(shapes[i][j].integrator != flag for (i, j), flag in np.ndenumerate(integrators))
+        form: dict[str, Any] = (
+            {"integrator": integrators.astype(bool).tolist(), "lags": lags.tolist()} if reshaped else {}
+        )
+        return replace(self, bounds=bounds or None, **form)
+
+    def _statements(self, outputs: Sequence[str], inputs: Sequence[str]) -> Knowledge:
+        stated = {name: Range.of(ends) for name, ends in (self.bounds or {}).items()}
+        stated |= {name: Range(value, value) for name, value in (self.fixed or {}).items()}
+        found = {}
+        for i, row in enumerate(self.shapes(len(outputs), len(inputs))):
+            for j, shape in enumerate(row):
+                suffix = "" if len(outputs) == len(inputs) == 1 else f"[{i},{j}]"
+                gain, lag, delay = (stated.get(name + suffix, Range()) for name in ("gain", "lag1", "delay"))
+                # Only in a single lag are its parameters the pair's time constant and dead time.
+                times = (lag, delay) if shape == Shape(1) and gain != (0, 0) else (Range(), Range())
+                if gain:
+                    found[outputs[i], inputs[j]] = Pair(gain, *times, bool(shape.integrator) or None)
+        return found
 
     def by_output(self, training: TrainingSet) -> list[OutputPart]:
         whole, parts = self.parametrization(training), []
@@ -214,6 +253,11 @@ class ProcessParametrization(StochasticParametrization):
 
     def noise_name(self, name: str, output: int) -> str:
         return name if self.single else f"{name}[{output}]"
+
+    def constraints(self, pairs: Pairs, dt: float) -> Constraints | None:
+        """The form and the bounds hold all but the time constants."""
+        times = {place: pair._replace(gain=Range()) for place, pair in pairs.items() if pair.time_constant}
+        return super().constraints(times, dt)
 
     def system(self, parameters: Array) -> TappedSystem:
         system, _ = self._sampled(parameters, differentiate=False)

@@ -20,6 +20,7 @@ from idcontrol.identify.direct.subspace import (
     require_order,
     subspace_estimates,
 )
+from idcontrol.identify.knowledge.statements import Pair
 from idcontrol.identify.structures.base import AffineParametrization, Parametrization, Structure
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models import canonical
@@ -71,6 +72,17 @@ class StateSpace(Structure):
         if np.shape(self.delay) not in ((), (nu,)):
             raise ArgumentError(f"delay has shape {np.shape(self.delay)}. Give one number, or {nu} of them.")
         return np.where(np.equal(self.delay, 1) & self.feedthrough, 0, self.delay) + np.zeros(nu, dtype=int)
+
+    def _knowing(self, training: TrainingSet) -> StateSpace:
+        """An input has one delay for all outputs, so that is the earliest that any of them allows."""
+        delays = self.delays(training.nu)
+        for j in range(training.nu):
+            pairs = [pair for i in range(training.ny) if not (pair := training.pairs.get((i, j), Pair())).absent]
+            if pairs:
+                delays[j] = np.clip(delays[j], *np.min([pair.first_lags(training.dt) for pair in pairs], axis=0))
+        if (delays == self.delays(training.nu)).all():
+            return self
+        return replace(self, delay=delays.tolist(), feedthrough=False)
 
     def aligned(self, records: Records) -> Records:
         """The records with each input shifted so that it first shows at lag 1, or at lag 0 with `feedthrough`."""

@@ -32,6 +32,8 @@ class NonlinearFormulation(Formulation):
     ) -> None:
         if isinstance(objective, Objective) and (lacking := linear_only(objective)):
             raise ArgumentError(f"A nonlinear model takes no {lacking}. Leave that out, or control with model.at().")
+        if observer is not None and observer.intervals:
+            raise ArgumentError("The filter of a nonlinear model weighs a rare reading by itself. Leave intervals out.")
         plain = offset_free is False or offset_free is np.False_
         super().__init__(model, objective, False, measured, *(disturbance_model, observer) if plain else ())
         one_of("disturbance_model", disturbance_model, list(DISTURBANCE_MODELS))

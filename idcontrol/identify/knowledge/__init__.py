@@ -1,0 +1,1 @@
+"""What the engineer knows of a plant, and how it binds a model."""

@@ -1,0 +1,110 @@
+"""What a loop is expected to cost beyond the best one, because the plant is not known, before and after a test.
+
+The plausible plants span the errors: G = mean + Σ ξ_k D_k, with ξ standard normal and its own for each output. The loop's
+excess cost is ξ' W ξ. A test adds the information M, which is linear in its spectrum, and leaves trace(W (I + M)⁻¹).
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from idcontrol._checks import Array
+from idcontrol.errors import FitError, IdcontrolError
+from idcontrol.identify.posterior.inference import Inference
+from idcontrol.mpc.formulation import Formulation
+from idcontrol.mpc.objective import Objective
+from idcontrol.synthesis.evaluation import Evaluator
+from idcontrol.synthesis.search import observers
+
+_LOOPS, _LARGE = 6, 150  # plants whose own loops are averaged, unless they have more states than this
+_BANDS = 60
+
+
+class Curvature(NamedTuple):
+    """W of each output, as a share of the loop's cost; and the controller of the likeliest plant that has one."""
+
+    weights: Array
+    controller: Formulation
+
+
+def deviations(responses: Array) -> Array:
+    """The D_k, from the plausible plants' responses with the best fit's first."""
+    return (responses[1:] - responses[1:].mean(axis=0)) / np.sqrt(len(responses) - 1)
+
+
+def curvature(inference: Inference, objective: Objective, evaluator: Evaluator) -> Curvature:
+    """An error D in the plant adds D u to the outputs, where u are the loop's own moves, and the loop must reject that.
+
+    Each plant counts with the controller that one would give it if it were known. A controller that has been detuned for
+    today's doubts avoids what is uncertain, and would ask for no test of it.
+    """
+    signals, errors, found, forms = inference.signals, deviations(evaluator.plants), [], []
+    for number in range(_LOOPS if inference.model.order <= _LARGE else 1):
+        with suppress(IdcontrolError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            observer = observers(objective.horizon, False, inference)[0]
+            form = Formulation(inference.plant(number), objective, True, signals.measured, observer=observer)
+            loop = evaluator.close(evaluator.law_of(form), np.array([number]))
+            cost, moves = evaluator.costs(loop)[0], loop.moves[0]
+            if not (loop.stable[0] and np.isfinite(cost)):
+                continue
+            tracking = np.sum(np.abs(evaluator.weights.roots[0] @ loop.sensitivity[0]) ** 2, axis=1)
+            effort, own = np.sum(np.abs(evaluator.root_r @ loop.on_noise[0]) ** 2, axis=1), []
+            for i in signals.outputs:
+                prices = (tracking[:, [i]] * evaluator.fading**2 + effort[:, [i]]) * evaluator.widths[:, None]
+                added = (errors[:, :, [i]] @ moves)[:, :, 0] * np.sqrt(prices / cost)
+                own.append((added.reshape(len(added), -1).conj() @ added.reshape(len(added), -1).T).real)
+            found.append(own), forms.append(form)
+    if not found:
+        raise FitError("This objective gives no stable loop even on a plant that is known. Try a longer horizon.")
+    return Curvature(np.mean(found, axis=0), forms[0])
+
+
+class Bands(NamedTuple):
+    """The lines of a test's Fourier transform, gathered from each `first` one. The mean is left out, since it tells nothing."""
+
+    samples: int
+    first: Array
+
+    @classmethod
+    def of(cls, samples: int) -> Bands:
+        return cls(samples, np.unique(np.geomspace(1, samples // 2, _BANDS, endpoint=False).astype(int)))
+
+    @property
+    def counts(self) -> Array:
+        return np.diff(self.first, append=self.samples // 2 + 1)
+
+    @property
+    def points(self) -> Array:
+        """Their middles on the unit circle."""
+        return np.exp(2j * np.pi * (self.first + (self.counts - 1) / 2) / self.samples)
+
+    def spectrum(self, signal: Array) -> Array:
+        """The covariance of the signal within each band, shaped (bands, inputs, inputs)."""
+        lines = np.fft.rfft(signal, axis=0) * np.sqrt(2) / self.samples
+        return np.add.reduceat(lines[:, :, None] * lines[:, None].conj(), self.first)
+
+
+class ExcessCost:
+    """`effects` are the D_k over the noise's amplitude, from the test signal; shaped (outputs, bands, k, inputs)."""
+
+    def __init__(self, weights: Array, effects: Array, bands: Bands) -> None:
+        self.weights, self.effects, self.bands = weights, effects * np.sqrt(bands.samples), bands
+        self.now = float(np.einsum("ikk->", weights))
+        self._by_sample = self.effects.transpose(0, 2, 1, 3).reshape(*weights.shape[:2], -1).conj()
+
+    def after(self, spectrum: Array, repeats: float = 1.0) -> float:
+        """Of a test with this spectrum that lasts `repeats` times as long."""
+        return float(np.sum(self._covariances(repeats * spectrum) * self.weights))
+
+    def with_slopes(self, spectrum: Array) -> tuple[float, Array]:
+        """Also the matrices C by band, such that a change of the spectrum by Δ lowers the cost by Σ trace(C Δ)."""
+        covariances = self._covariances(spectrum)
+        pulled = (covariances @ self.weights @ covariances)[:, None] @ self.effects
+        return float(np.sum(covariances * self.weights)), np.sum(self.effects.conj().swapaxes(2, 3) @ pulled, axis=0)
+
+    def _covariances(self, spectrum: Array) -> Array:
+        shaped = (self.effects @ spectrum).transpose(0, 2, 1, 3).reshape(self._by_sample.shape)
+        return np.linalg.inv(np.eye(self.weights.shape[1]) + (shaped @ self._by_sample.swapaxes(1, 2)).real)

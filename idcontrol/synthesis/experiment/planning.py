@@ -1,0 +1,195 @@
+"""The test that most lowers the expected cost of a loop, within limits on the inputs and the predicted outputs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from idcontrol._checks import Array
+from idcontrol._threads import one_blas_thread
+from idcontrol.errors import ArgumentError, IdcontrolError
+from idcontrol.identify.posterior.inference import Inference
+from idcontrol.identify.posterior.plants import PlausiblePlants
+from idcontrol.identify.posterior.weights import RunningLoop
+from idcontrol.models.linear import transfer_at
+from idcontrol.mpc.formulation import Formulation
+from idcontrol.mpc.objective import Objective, SizedObjective
+from idcontrol.simulation.trial import Trial
+from idcontrol.synthesis.defaults import settles, tested_centre, trial_for
+from idcontrol.synthesis.evaluation import Evaluator
+from idcontrol.synthesis.experiment.excess_cost import Bands, ExcessCost, curvature, deviations
+from idcontrol.synthesis.experiment.proposal import NextExperiment, added_to_a_loop, plain_test
+from idcontrol.synthesis.experiment.realisation import Limited, multisine, polished, window_points
+from idcontrol.synthesis.experiment.spectrum import best_spectrum
+
+_CREST = 1.6  # the peak of a response over its standard deviation, once the signal has been polished
+_LENGTHS = 2.0 ** np.arange(-4, 13)  # times that of the test
+_LONGEST_USUAL = 10_000  # samples
+_PLANTS_FOR_THE_LIMITS = 17
+
+
+class Room(NamedTuple):
+    """The limits of a test: on the manipulated inputs and their moves, and on all outputs."""
+
+    u_min: Array
+    u_max: Array
+    du_max: Array
+    y_min: Array
+    y_max: Array
+
+
+def next_test(inference: Inference, objective: Objective, trial: Trial | None, seed: int) -> NextExperiment:
+    """What a design proposes. Where no test can be planned, as for an objective that no model can serve, it is a PRBS."""
+    sized = objective.sized(len(inference.model.C), len(inference.signals.manipulated))
+    with one_blas_thread(), suppress(IdcontrolError):
+        return planned_within(inference, objective, trial, sized, (False, False), None, seed)
+    plain = plain_test(inference, (sized.u_min, sized.u_max))
+    return added_to_a_loop(plain) if inference.under_feedback else plain
+
+
+def planned_within(
+    inference: Inference,
+    objective: Objective,
+    trial: Trial | None,
+    limits: SizedObjective,
+    meant_for_the_test: tuple[bool, bool],
+    samples: int | None,
+    seed: int,
+) -> NextExperiment:
+    """The inputs go to a lower and an upper limit that is `meant_for_the_test`, and else not far beyond the records."""
+    plain = plain_test(inference, ends := (limits.u_min, limits.u_max))
+    usual = np.subtract(plain.centre, plain.amplitude), np.add(plain.centre, plain.amplitude)
+    low, high = (
+        np.where(meant & np.isfinite(end), end, own)
+        for meant, end, own in zip(meant_for_the_test, ends, usual, strict=True)
+    )
+    sizes = {"centre": ((low + high) / 2).tolist(), "amplitude": ((high - low) / 2).tolist()}
+    plain = replace(plain, samples=samples or min(plain.samples, _LONGEST_USUAL), **sizes)
+    return _plan(inference, objective, trial, plain, Room(low, high, limits.du_max, limits.y_min, limits.y_max), seed)
+
+
+def _plan(
+    inference: Inference, objective: Objective, trial: Trial | None, plain: NextExperiment, room: Room, seed: int
+) -> NextExperiment:
+    """In the place of the `plain` PRBS, which stays for the inputs that no model knows."""
+    signals, plants, samples = inference.signals, inference.plants, plain.samples
+    moved = [j for j in signals.manipulated if j in signals.inputs]
+    places, weights = [signals.manipulated.index(j) for j in moved], objective.sized(len(room.y_min), len(room.u_min))
+    trial = trial or trial_for(inference, objective)
+    setpoints = trial.schedule(len(weights.Q))
+    steps = np.diff(
+        setpoints, axis=0, prepend=setpoints[:1] if np.ptp(setpoints, axis=0).any() else inference.model.y_op[None]
+    )
+    costs = curvature(inference, objective, Evaluator(inference, moved, weights, steps, trial.loads))
+
+    room = Room(*(limit[places] for limit in room[:3]), *(limit[signals.outputs] for limit in room[3:]))
+    feedback, sizes = _feedback(inference, costs.controller, moved), (room.u_max - room.u_min) / 2
+    loop = _TestedLoop(inference, moved, sizes, feedback and feedback[1])
+    u_rest, y_rest = _resting_point(inference, moved, room)
+    low, high = (
+        np.r_[room.u_min - u_rest, -room.du_max, room.y_min - y_rest],
+        np.r_[room.u_max - u_rest, room.du_max, room.y_max - y_rest],
+    )
+    # In open loop the inputs are the signal itself, whose limits are bounds of the search.
+    watched = (
+        np.isfinite([low, high]).any(axis=0) & (high > low) & ((np.arange(len(low)) >= len(moved)) | bool(feedback))
+    )
+    box = (low[: len(moved)] / (sizes + 1e-300), high[: len(moved)] / (sizes + 1e-300))
+
+    bands = Bands.of(samples)
+    responses, noise = loop.responses(0, bands.points), plants.noise_responses(bands.points)
+    errors = deviations(plants.responses(bands.points)[..., loop.columns]) @ responses[:, : len(moved)]
+    effects = errors / (np.linalg.norm(noise, axis=2) * np.sqrt(inference.training.intervals))[..., None]
+    excess = ExcessCost(costs.weights, effects.transpose(2, 1, 0, 3), bands)
+    reach = np.minimum(high, -low)[watched] / _CREST
+    by_variance = np.concatenate(
+        [np.tile(np.eye(len(moved)), (len(responses), 1, 1)), responses[:, watched] / reach[:, None]], axis=1
+    )
+    start = multisine(best_spectrum(excess, by_variance), bands, np.random.default_rng(seed))
+
+    def limited(number: int) -> Limited:
+        if not watched.any():
+            return Limited(np.zeros((samples + 1, 0, len(moved))), low[watched], high[watched])
+        return Limited(loop.responses(number, window_points(samples))[:, watched], low[watched], high[watched])
+
+    signal = polished(excess, start, *box, limited(0))
+    shares = [limited(number).share_allowed(signal) for number in range(min(_PLANTS_FOR_THE_LIMITS, len(plants)))]
+    signal *= min(shares[0], sorted(shares)[1])  # all plants but the outermost keep the limits
+    spectrum, rows = bands.spectrum(signal), plain.signal - np.multiply(plain.centre, bool(feedback))
+    rows[:, places] = signal * sizes if feedback else np.clip(signal * sizes + u_rest, room.u_min, room.u_max)
+    switches = np.count_nonzero(np.diff(signal > signal.mean(axis=0), axis=0)) / len(moved)
+    return replace(
+        plain,
+        centre=((rows.max(axis=0) + rows.min(axis=0)) / 2).tolist(),
+        amplitude=(np.ptp(rows, axis=0) / 2).tolist(),
+        hold=max(round(samples / (switches + 1)), 1),
+        closed_loop=bool(feedback),
+        under_the_design=bool(feedback and feedback[0]),
+        rows=rows.tolist(),
+        excess_now=excess.now,
+        excess_by_length=[[samples * times, excess.after(spectrum, times)] for times in _LENGTHS.tolist()],
+    )
+
+
+class _TestedLoop:
+    """From the test signal, in units of `sizes`, to the inputs, their moves and the outputs."""
+
+    def __init__(
+        self, inference: Inference, moved: list[int], sizes: Array, feedback: Callable[[Array], Array] | None
+    ) -> None:
+        self._plants, self._sizes, self._feedback = inference.plants, sizes, feedback
+        self.columns = [inference.signals.inputs.index(j) for j in moved]
+
+    def responses(self, number: int, z: Array) -> Array:
+        """Of one of the plausible plants."""
+        plants, identity = self._plants, np.eye(len(self._sizes))
+        plant = PlausiblePlants(plants.training, [plants.samples[number]], plants.covariance).responses(z)[0]
+        plant = plant[..., self.columns]
+        u = np.linalg.inv(identity - self._feedback(z) @ plant) if self._feedback else identity + 0 * z[:, None, None]
+        return np.concatenate([u, u * (1 - 1 / z)[:, None, None], plant @ u], axis=1) * self._sizes
+
+
+def _feedback(
+    inference: Inference, designed: Formulation, moved: list[int]
+) -> tuple[bool, Callable[[Array], Array]] | None:
+    """Whether the loop of the test is the designed one or the recorded one, and its response. None for an open loop."""
+    signals, training = inference.signals, inference.training
+    if not inference.under_feedback and settles(inference):
+        return None
+    running = RunningLoop(inference.estimates[0])
+    if running.law is not None and running.stabilises(inference.plants.system(0)):
+        law, rows = running.law, [signals.inputs.index(j) for j in moved]
+        return False, lambda z: (transfer_at(*law, z) * training.u_scale[:, None] / training.y_scale)[:, rows]
+    (A, B, C, D), rows = designed.linear_law(1.0), [signals.manipulated.index(j) for j in moved]
+    return True, lambda z: transfer_at(A, B[:, signals.outputs], C[rows], D[rows][:, signals.outputs], z)
+
+
+def _resting_point(inference: Inference, moved: list[int], room: Room) -> tuple[Array, Array]:
+    """The inputs and the outputs about which the test moves: the middle of the inputs' range, if the outputs allow."""
+    signals, model, (u, y) = inference.signals, inference.model, tested_centre(inference)
+    middle, sizes, y = (room.u_min + room.u_max) / 2, (room.u_max - room.u_min) / 2, y[signals.outputs]
+    both = np.isfinite(room.y_min) & np.isfinite(room.y_max)
+    if settles(inference):
+        gain = model.gain[np.ix_(signals.outputs, moved)]
+        y = model.y_op[signals.outputs] + gain @ (middle - model.u_op[moved])
+        # A one-sided limit is kept at the distance of the output's own size in the record.
+        margin = inference.training.y_scale
+        aim = np.clip(y, room.y_min + margin, np.maximum(room.y_max - margin, room.y_min + margin))
+        aim[both] = (room.y_min[both] + room.y_max[both]) / 2
+        limited = np.isfinite(room.y_min) | np.isfinite(room.y_max)
+        rows = np.vstack([(gain * sizes / margin[:, None])[limited], 0.1 * np.eye(len(moved))])
+        shift = optimize.lsq_linear(rows, np.append(((aim - y) / margin)[limited], 0 * sizes), (-0.8, 0.8)).x * sizes
+        u, y = middle + shift, y + gain @ shift
+    else:
+        u = u[moved]
+        y[both] = (room.y_min[both] + room.y_max[both]) / 2
+    inside = np.r_[(room.u_min < u) & (u < room.u_max) | (sizes == 0), (room.y_min < y) & (y < room.y_max)]
+    if not inside.all():
+        names = [signals.named.input_names[j] for j in moved] + [signals.named.output_names[i] for i in signals.outputs]
+        raise ArgumentError(f"The plant cannot rest with {names[inside.argmin()]!r} within its limits. Widen them.")
+    return u, y
