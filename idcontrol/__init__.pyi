@@ -2,6 +2,7 @@
 from .baselines.data_driven import SPC as SPC
 from .baselines.data_driven import DeePC as DeePC
 from .baselines.pid import PID as PID
+from .data.frequency_response import FrequencyData as FrequencyData
 from .data.inspection import inspect as inspect
 from .data.readers.reader import read_data as read_data
 from .data.record import Data as Data

@@ -104,3 +104,16 @@ def rig(rng, name, test, samples=4000):
     return Case(plant, data, made.objective, trial), idc.Plant(
         idc.StochasticStateSpace(A, B, C, 0, 0, 0), made.dt, **noise
     )
+
+
+def measured_beam(rng, points=300, noise=0.03):
+    """A beam of three modes, and its frequency response with errors in proportion and above a floor."""
+    import control
+
+    modes = zip([1, -0.08, 0.015], 2 * np.pi * np.array([8, 50, 140]) * rng.uniform(0.8, 1.2, 3), strict=True)
+    beam = sum(gain * control.ss(control.tf(w * w, [1, 0.02 * w, w * w])) for gain, w in modes)
+    omega = 2 * np.pi * np.geomspace(1, 250, points)
+    errors = rng.standard_normal((2, points, 2)) @ [1, 1j] / np.sqrt(2)
+    response = control.frd(beam(1j * omega) * (1 + noise * errors[0]) + 1e-3 * errors[1], omega)
+    plant, objective = idc.Plant(beam, 1e-3, sensor_noise=0.003), idc.Objective(60, move_weight=1)
+    return Case(plant, None, objective, idc.Trial([0, 1, 0], 200)), idc.FrequencyData(response, 1e-3)

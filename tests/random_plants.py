@@ -224,6 +224,6 @@ def true_cost(mpc, made, runs=2, linear=None):
     if not idc.analyze(mpc, linear or made.plant).stable:
         return np.inf
     # A design may have changed its controller's weights, and is still judged by those that were asked for.
-    asked = made.objective.sized(made.data.y.shape[1], made.data.u.shape[1])
+    asked = made.objective.sized(len(made.plant.y_op), len(made.plant.manipulated))
     loops = [idc.simulate_loop(mpc, made.plant, made.trial, run) for run in range(runs)]
     return np.mean([replace(loop, weights=asked).cost for loop in loops])

@@ -84,7 +84,27 @@ _READING = _options(
         type=_NUMBERS,
         help="A known steady state, such as that before a step in the first row: the inputs, then the outputs.",
     ),
+    click.option("--known", metavar="FILE", help="A TOML file of known gains, signs, time constants and dead times."),
+    click.option("--also", multiple=True, metavar="FILE", help="Another test of the same plant. May be repeated."),
     _JOBS,
+)
+_LOOP = _options(
+    click.option("--measured", type=_NAMES, help="Those inputs that are measured disturbances."),
+    click.option("--horizon", type=int, help="In samples. This and the weights default from the record."),
+    click.option("--control-horizon", type=int, help="In samples."),
+    click.option("--output-weight", type=_NUMBERS, help="One number, or one for each output."),
+    click.option("--move-weight", type=_NUMBERS, help="One number, or one for each manipulated input."),
+    *(
+        click.option(f"--{name}", type=_NUMBERS, help=f"A {kind} limit; inf for none.")
+        for name, kind in (
+            ("u-min", "hard"),
+            ("u-max", "hard"),
+            ("du-max", "hard"),
+            ("y-min", "soft"),
+            ("y-max", "soft"),
+        )
+    ),
+    click.option("--seed", type=click.IntRange(0), default=0, help="Of the plausible plants and their noise."),
 )
 
 
@@ -164,23 +184,7 @@ def fit(**arguments: Any) -> None:
 
 @main.command(short_help="Choose a model and a tuning from a record alone.")
 @_READING
-@click.option("--measured", type=_NAMES, help="Those inputs that are measured disturbances.")
-@click.option("--horizon", type=int, help="In samples. This and the weights default from the record.")
-@click.option("--control-horizon", type=int, help="In samples.")
-@click.option("--output-weight", type=_NUMBERS, help="One number, or one for each output.")
-@click.option("--move-weight", type=_NUMBERS, help="One number, or one for each manipulated input.")
-@_options(
-    *(
-        click.option(f"--{name}", type=_NUMBERS, help=f"A {kind} limit; inf for none.")
-        for name, kind in (
-            ("u-min", "hard"),
-            ("u-max", "hard"),
-            ("du-max", "hard"),
-            ("y-min", "soft"),
-            ("y-max", "soft"),
-        )
-    )
-)
+@_LOOP
 @click.option(
     "--setpoint", "setpoints", type=_NUMBERS, multiple=True, help="A row of the trial's setpoints. May be repeated."
 )
@@ -192,10 +196,21 @@ def fit(**arguments: Any) -> None:
     default=None,
     help="Ask for a nonlinear controller, or forbid one; by default as the record shows.",
 )
-@click.option("--seed", type=click.IntRange(0), default=0, help="Of the plausible plants and their noise.")
 def design(**arguments: Any) -> None:
     """Choose a model and a tuning for the plant recorded in FILE, by closed-loop cost."""
     _run("design", **arguments)
+
+
+@main.command(short_help="Plan the next test for the loop's sake.")
+@_READING
+@_LOOP
+@click.option("--samples", type=int, help="The length of the test; by default twice that of the record.")
+def experiment(**arguments: Any) -> None:
+    """Plan the test that most lowers the cost of a loop for the plant recorded in FILE, and save it as CSV.
+
+    The limits are those during the test.
+    """
+    _run("experiment", **arguments)
 
 
 @main.command(short_help="Write a controller as C.")

@@ -16,6 +16,7 @@ import idcontrol as idc
 from idcontrol._files import read_text, write_json, write_text
 from idcontrol.cli.console import in_flags, iterations, progress, say, show
 from idcontrol.cli.output_folder import publish
+from idcontrol.data.several_tests import joined
 from idcontrol.errors import ArgumentError, IdcontrolError, suggest, warn
 from idcontrol.report import tables
 from idcontrol.studies.shipped import shipped_scenarios
@@ -133,22 +134,11 @@ def fit(
     say(f"Model: {saved['model.json']}", f"Report: {saved['report.html']}")
 
 
-def design(
-    measured: list[str] | None, setpoints: tuple[list[float], ...], seed: int, speed: float, out: Path, **rest: Any
-) -> None:
+def design(setpoints: tuple[list[float], ...], speed: float, nonlinear: bool | None, out: Path, **rest: Any) -> None:
     from idcontrol.report.design_page import design_page, design_settings, refusal_page
 
-    stated = {name: value for name in _OBJECTIVE if (value := rest.pop(name)) is not None}
-    stated = {
-        name: value[0] if isinstance(value, list) and len(value) == 1 else value for name, value in stated.items()
-    }
-    nonlinear = rest.pop("nonlinear")
-    moved = [column for column in rest["inputs"] or [] if column not in (measured or [])]
-    records, options = _read(rest | {"inputs": moved + (measured or [])})
-    # A field of a MATLAB file may hold several signals, so they are counted as read.
-    counting = rest | {"inputs": measured, "operating_point": None}
-    fed = records[0].input_names[-len(_read(counting)[0][0].input_names) :] if measured else ()
-    options |= {"measured": fed, "seed": seed, "speed": speed, "hold_setpoints": True, "nonlinear": nonlinear}
+    records, stated, options = _read_for_a_loop(rest)
+    options |= {"speed": speed, "hold_setpoints": True, "nonlinear": nonlinear}
     try:
         with progress("Design", percent=True) as advance:
             result = idc.design(records, stated, setpoints or None, progress=advance, **options)
@@ -170,6 +160,25 @@ def design(
     show(design_settings(result))
     show(tables.candidates(result), 8)
     say(*result.reasons, "", f"Design: {saved['results.json']}", f"Report: {saved['report.html']}")
+
+
+def experiment(samples: int | None, out: Path, **rest: Any) -> None:
+    from idcontrol.mpc.objective import LIMITS
+    from idcontrol.report.design_page import experiment_page
+
+    records, stated, options = _read_for_a_loop(rest)
+    options |= {name: stated.pop(name) for name in LIMITS if name in stated}
+    try:
+        test = idc.design_experiment(records, stated, samples=samples, **options)
+    except idc.InsufficientData as refusal:
+        warn(f"No test can be planned from this record. {refusal.reason}")
+        test = refusal.next_experiment
+    page = experiment_page(test)
+    saved = publish(out, {"next_experiment.csv": test.to_csv, "report.html": page.write})
+    say(f"Record {test}.")
+    if test.excess_now is not None:
+        show(tables.lengths_of_a_test(test))
+    say(f"Test signal: {saved['next_experiment.csv']}", f"Report: {saved['report.html']}")
 
 
 def export(controller: str, name: str, precision: str, out: Path) -> None:
@@ -228,7 +237,9 @@ def _fit_without_faults(records: list[Data], method: Any, rule: Any, options: di
         warn(finding)
     with iterations("Fit") as advance:
         kept = found.training.records if found else records
-        result = idc.fit(kept, method, rule, **start, regularise=options["regularise"], progress=advance)
+        result = idc.fit(
+            kept, method, rule, **start, regularise=options["regularise"], known=options["known"], progress=advance
+        )
     return FitStudy(result, as_read=records, faults=found.faults) if found else FitStudy(result)
 
 
@@ -240,7 +251,7 @@ def _with_held_out_check(study: FitStudy, train: float, options: dict[str, Any])
         if fit.model.input_names and not any((record.u != record.u[0]).any() for record in held_out):
             raise ArgumentError("No input moves after that, so a fit percentage would measure only the noise.")
         first = [record[:cut] for record, cut in zip(fit.records, cuts, strict=True)]
-        settings = {name: options[name] for name in (*_START, "regularise") if name in options}
+        settings = {name: options[name] for name in (*_START, "regularise", "known") if name in options}
         if len(fit.parameters) > _MANY and isinstance(fit.structure, idc.Process | idc.BJ | idc.ARMAX):
             settings |= {"start": fit, "max_iterations": 40}
         with iterations("Check on held-out rows") as advance:
@@ -270,15 +281,34 @@ def _matching(pattern: str) -> list[str]:
     return sorted(glob.glob(os.path.expanduser(pattern))) or [pattern]
 
 
+def _read_for_a_loop(arguments: dict[str, Any]) -> tuple[list[Data], dict[str, Any], dict[str, Any]]:
+    """The records with their measured disturbances last, the objective's stated settings, and the other options."""
+    stated = {name: value for name in _OBJECTIVE if (value := arguments.pop(name)) is not None}
+    stated = {
+        name: value[0] if isinstance(value, list) and len(value) == 1 else value for name, value in stated.items()
+    }
+    measured, seed = arguments.pop("measured"), arguments.pop("seed")
+    moved = [column for column in arguments["inputs"] or [] if column not in (measured or [])]
+    records, options = _read(arguments | {"inputs": moved + (measured or [])})
+    # A field of a MATLAB file may hold several signals, so they are counted as read.
+    counting = arguments | {"inputs": measured, "operating_point": None, "also": ()}
+    fed = records[0].input_names[-len(_read(counting)[0][0].input_names) :] if measured else ()
+    return records, stated, options | {"measured": fed, "seed": seed}
+
+
 def _read(arguments: dict[str, Any]) -> tuple[list[Data], dict[str, Any]]:
     """The records, and the options that `select` and `design` share."""
     reading = _read_options(arguments)
-    options, stretches = {name: reading.pop(name) for name in (*_START, "keep_all", "jobs")}, reading.pop("exclude")
+    options, stretches = (
+        {name: reading.pop(name) for name in (*_START, "keep_all", "jobs", "known")},
+        reading.pop("exclude"),
+    )
+    further = reading.pop("also")
     with warnings.catch_warnings():
         if not options["keep_all"]:  # they are about to be set aside, which has its own message
             warnings.filterwarnings("ignore", ".*Nothing was altered")
-        data = idc.read_data(**reading)
-    records = data if isinstance(data, list) else [data]
+        found = [idc.read_data(**reading | {"source": source}) for source in (reading["source"], *further)]
+    records = joined([record for data in found for record in (data if isinstance(data, list) else [data])])
     for stretch in stretches:
         records = _excluded(records, stretch)
     if (values := options["operating_point"]) is not None:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from idcontrol._checks import Array, finite, whole
 from idcontrol._threads import one_blas_thread
+from idcontrol.data.frequency_response import FrequencyData, is_frequency_response
 from idcontrol.data.record import Data
 from idcontrol.data.several_tests import joined
 from idcontrol.errors import ArgumentError, DataError, FitError, warn
@@ -25,6 +26,7 @@ from idcontrol.identify.diagnostics.feedback import under_feedback
 from idcontrol.identify.diagnostics.uncertainty import Uncertainty, covariance_root, level_root
 from idcontrol.identify.direct.estimator import Estimator
 from idcontrol.identify.direct.foreign import as_method
+from idcontrol.identify.frequency_fit import fit_response, periodic_test
 from idcontrol.identify.function_criterion import as_criterion
 from idcontrol.identify.indirect import IndirectCriterion
 from idcontrol.identify.knowledge.evidence import contradictions, obeying
@@ -44,7 +46,7 @@ STARTS_WHEN_SCREENING, ITERATIONS_WHEN_SCREENING = 3, 40
 
 
 def fit(
-    data: Data | Sequence[Data],
+    data: Data | Sequence[Data] | FrequencyData,
     structure: Method | Callable[..., Any],
     criterion: Criterion | Callable[..., Any] | None = None,
     *,
@@ -61,7 +63,7 @@ def fit(
 
     Parameters
     ----------
-    data : Data, or a list of them
+    data : Data, a list of them, or a frequency response: FrequencyData or ``control.frd``
         Each experiment gets its own initial state, and its own level unless one of them holds an input constant. They
         may differ in their sample times and their named signals.
     structure
@@ -108,12 +110,28 @@ def fit(
         if at_rest:
             raise ArgumentError(f"{structure} has no initial state to fix. Use at_rest= with a structure.")
         at_rest = False
-    records = joined(data)
-    training = TrainingSet(records, operating_point, at_rest, knowledge_of(known, records[0]))
-    fitter = Fitter(training, structure, max_iterations, start=values, regularise=regularise)
     with reporting_iterations(progress):
-        result = fitter.under(criterion, uneven_noise=criterion is None and regularise)
-        result = with_contradictions(result, fitter, structure) if training.known else result
+        if isinstance(data, FrequencyData) or is_frequency_response(data):
+            if not isinstance(structure, Structure) or any(
+                item is not None for item in (criterion, operating_point, at_rest)
+            ):
+                raise ArgumentError(
+                    "A frequency response is fitted by a structure such as StateSpace, OE or Process, and with no "
+                    "criterion, operating_point or at_rest."
+                )
+            measured = data if isinstance(data, FrequencyData) else FrequencyData(data)
+            training = TrainingSet(test := periodic_test(measured), known=knowledge_of(known, test))
+            with one_blas_thread():
+                starts = Fitter(training, structure, ITERATIONS_WHEN_SCREENING, start=values, loose=True)._minima
+                result = obeying(
+                    fit_response(measured, training, starts[:STARTS_WHEN_SCREENING], max_iterations), training.known
+                )
+        else:
+            records = joined(data)
+            training = TrainingSet(records, operating_point, at_rest, knowledge_of(known, records[0]))
+            fitter = Fitter(training, structure, max_iterations, start=values, regularise=regularise)
+            result = fitter.under(criterion, uneven_noise=criterion is None and regularise)
+            result = with_contradictions(result, fitter, structure) if training.known else result
     for doubt in [*result.assumptions, *result.doubts] if check else ():
         warn(doubt)
     return result

@@ -231,7 +231,7 @@ class Fit:
 
         `data` defaults to the training data. The start state is estimated, and the first `skip` samples left out.
         """
-        records = self.records if data is None else as_records(data)
+        records = self._own_records() if data is None else as_records(data)
         held_out = data is not None and not any(overlaps(new, old) for new in records for old in self.records)
         return FitPercent(fit_percent(self.model, records, steps, skip), steps, held_out)
 
@@ -248,7 +248,7 @@ class Fit:
     def residual_tests(self, data: Data | Sequence[Data] | None = None, lags: int = 20) -> ResidualTests:
         """Whether the one-step errors are white, and free of the past inputs."""
         fitted = self.free_parameters // (2 * len(self.model.C)) if data is None else 0
-        return residual_tests(self.model, self.records if data is None else as_records(data), lags, fitted)
+        return residual_tests(self.model, self._own_records() if data is None else as_records(data), lags, fitted)
 
     def step_band(self, steps: int, level: float = 0.95) -> Band:
         """The step response with its confidence band, each shaped (steps, outputs, inputs)."""
@@ -281,6 +281,9 @@ class Fit:
     @property
     def _has_bands(self) -> bool:
         return self._uncertainty is not None and bool(np.isfinite(self.parameter_covariance).all())
+
+    def _own_records(self) -> list[Data]:
+        return self.records
 
     def _required(self) -> Uncertainty:
         if not self.describes_plant:

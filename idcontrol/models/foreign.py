@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -59,12 +60,19 @@ def sampled_system(system: Any, dt: float) -> StochasticStateSpace:
 
 
 def model_of_system(system: Any, dt: float | None = None) -> InnovationModel:
-    """A linear system with no noise model: its predictor simulates, as far as that is stable."""
+    """A linear system has no noise model."""
     dt = system.dt if system.isdtime(strict=True) and system.dt is not True else dt
     if dt is None:
         raise ArgumentError("The python-control system has no sample time. Pass system.sample(dt).")
-    plain, (inputs, outputs) = sampled_system(system, dt), signal_labels(system)
-    A, B, C, D, K = plain.A, plain.B, plain.C, plain.D, 0 * plain.C.T
+    plain = sampled_system(system, dt)
+    return model_without_noise(plain.A, plain.B, plain.C, plain.D, dt, *signal_labels(system))
+
+
+def model_without_noise(
+    A: Array, B: Array, C: Array, D: Array, dt: float, inputs: Iterable[str] | None, outputs: Iterable[str] | None
+) -> InnovationModel:
+    """Its predictor simulates, as far as that is stable."""
+    K = 0 * C.T
     if spectral_radius(A) > 1 - 1e-9:
         reach = np.abs(InnovationModel(A, B, C, D, K, 0.0, 1.0).step_response(len(A) + 1)).max(axis=0) + 1e-100
         loads = B / reach.max(axis=0)

@@ -47,6 +47,8 @@ class Service:
             y, back = self.supervisor.screen(y, stepper.expected, lambda: stepper.inputs, stepper.outputs.ignored)
             self.returning.update(back)
             able = self.supervisor.can_control(stepper.cared_for)
+        if self.assumes_rest and stepper.rare:
+            stepper.rest_at_frequent(np.where(stepper.outputs.usable(y), y, np.nan))
         if self.resumed and (usable := stepper.outputs.usable(y)).any():
             self._check_resumed(stepper, np.where(usable, y, np.nan), moved)
         if self.returning and (seen := [i for i in self.returning if stepper.outputs.usable(y)[i]]):

@@ -27,6 +27,7 @@ from idcontrol.mpc.valves import rounded_moves
 HELD = "held"
 _MEMORY = ("ahead", "applied", "disturbance", "reference")
 _PLANT = ("A", "B", "C", "D", "u_op", "y_op")  # what gives a state its meaning
+_SETTLING = 3  # horizons
 _NO_LIMIT = 1e5  # users write such numbers for "no limit"
 
 
@@ -148,6 +149,14 @@ class Stepper:
         """Take these outputs to rest at their `values`."""
         form, inputs = self.form, self.inputs
         self.start(steady_at(self.state, form.model, inputs, form.objective.horizon, outputs, values), inputs)
+
+    def rest_at_frequent(self, y: Array) -> None:
+        """Go on as if the frequent outputs had long read `y`. Else a rare one's bias would get the blame."""
+        assert self.rare is not None
+        readings = np.where(self.form.intervals > 1, np.nan, y)
+        for _ in range(self.form.model.order + _SETTLING * len(self.form.y)):
+            self.observe(readings)
+        self.start(self.state, self.inputs)
 
     def headed(self) -> tuple[Array, Array] | None:
         """The steady outputs and inputs that the last step aimed at, unless they follow from its plan alone."""

@@ -6,15 +6,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from idcontrol._checks import Array
 from idcontrol.data.durations import duration
 from idcontrol.data.record import Data
 from idcontrol.report import figures, tables
+from idcontrol.report.drawing import label, stack, time_axis
 from idcontrol.report.level_figures import levels_section
 from idcontrol.report.page import Page
 from idcontrol.report.record_page import record_section
-from idcontrol.synthesis.experiment.proposal import InsufficientData
+from idcontrol.synthesis.experiment.proposal import InsufficientData, NextExperiment
 from idcontrol.synthesis.result import Design
 
 
@@ -129,6 +131,27 @@ def refusal_page(refusal: InsufficientData, records: Sequence[Data]) -> Page:
     page.section("Next experiment", f"Try {proposal}. The signal is in next_experiment.csv.")
     record_section(page, records)
     return page
+
+
+def experiment_page(test: NextExperiment) -> Page:
+    page = Page("The next test")
+    page.findings([f"Record {test}."])
+    page.section("The signal", "It is in next_experiment.csv.", signal_figure(test))
+    if test.excess_now is not None:
+        explanation = "The length of a test of this kind that brings the loop's expected cost so near to the best one."
+        page.section("How long to test", explanation, tables.lengths_of_a_test(test))
+    return page
+
+
+def signal_figure(test: NextExperiment) -> Figure:
+    figure, panels, bottom = stack(len(test.input_names), 1.7)
+    dt, time_label = time_axis(test.dt, test.samples, test.time_unit)
+    for panel, name, values in zip(panels, test.input_names, test.u.T, strict=True):
+        panel.step(dt * np.arange(test.samples), values, where="post", linewidth=1)
+        panel.set_ylabel(label(name))
+    for panel in bottom:
+        panel.set_xlabel(time_label)
+    return figure
 
 
 def design_settings(design: Design) -> tables.Table:

@@ -11,16 +11,20 @@ from matplotlib.figure import Figure
 from idcontrol.data.inspection import Inspection
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError
+from idcontrol.identify.frequency_fit import FrequencyFit
 from idcontrol.identify.result import Fit
 from idcontrol.mpc.plan import Plan
 from idcontrol.report import figures
+from idcontrol.report.design_page import signal_figure
+from idcontrol.report.frequency_page import measured_response
 from idcontrol.simulation.scores import LoopResult
 from idcontrol.studies.comparison import Comparison
+from idcontrol.synthesis.experiment.proposal import NextExperiment
 from idcontrol.synthesis.result import Design
 
 
 def plot(result: Any) -> Figure:
-    """A matplotlib figure of a record, an inspection, a fit, a comparison, a design, a loop, a plan or a track.
+    """A matplotlib figure of a record, an inspection, a fit, a comparison, a design, a test, a loop, a plan or a track.
 
     It belongs to no window: call its ``savefig``, or let a notebook show it.
 
@@ -38,6 +42,10 @@ def plot(result: Any) -> Figure:
         case Inspection():
             longest = int(np.argmax([len(record) for record in result.records]))
             return figures.record(result.records[longest], faults=result.faults[longest], most=60)
+        case FrequencyFit():
+            return measured_response(result)
+        case NextExperiment():
+            return signal_figure(result)
         case Fit():
             return (
                 figures.fit_step_responses(result) if result.model.input_names else figures.frequency_responses(result)

@@ -7,10 +7,12 @@ from pathlib import Path
 from idcontrol._files import PathLike
 from idcontrol.data.inspection import Inspection
 from idcontrol.errors import ArgumentError
+from idcontrol.identify.frequency_fit import FrequencyFit
 from idcontrol.identify.result import Fit
 from idcontrol.report.comparison_page import comparison_page
 from idcontrol.report.design_page import design_page
 from idcontrol.report.fit_page import FitStudy, fit_page
+from idcontrol.report.frequency_page import frequency_page
 from idcontrol.report.latex import write_parts
 from idcontrol.report.page import Page
 from idcontrol.report.record_page import inspection_page
@@ -53,6 +55,8 @@ def _page(result: Comparison | Design | Fit | Inspection) -> Page:
         return comparison_page(result)
     if isinstance(result, Design):
         return design_page(result)
+    if isinstance(result, FrequencyFit):
+        return frequency_page(result)
     if isinstance(result, Fit):
         return fit_page(FitStudy(result))
     if isinstance(result, Inspection):

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from idcontrol.data.inspection import Inspection
     from idcontrol.identify.result import Fit
     from idcontrol.studies.comparison import Comparison
+    from idcontrol.synthesis.experiment.proposal import NextExperiment
     from idcontrol.synthesis.result import Design
 
 
@@ -156,6 +157,22 @@ def pair_caption(pair: Any, unit: str | None) -> str:
         return f"{pair.verdict}, ramps {_slope(pair.gain, unit)}\nθ {duration(pair.dead_time, unit)}"
     return (
         f"{pair.verdict}, K {pair.gain:.3g}\nτ {duration(pair.time_constant, unit)}, θ {duration(pair.dead_time, unit)}"
+    )
+
+
+def lengths_of_a_test(test: NextExperiment) -> Table:
+    """How long a planned test must be to come within some shares of the best cost."""
+    lengths = {share: test.samples_for(share) for share in (0.1, 0.05, 0.02, 0.01, 0.002)}
+    return _table(
+        ["above the best cost", "samples", "time"],
+        (
+            [
+                f"{100 * share:g} %",
+                number(samples, ",.0f"),
+                duration(samples * test.dt, test.time_unit) if 0 < samples < np.inf else "–",
+            ]
+            for share, samples in lengths.items()
+        ),
     )
 
 

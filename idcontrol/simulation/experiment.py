@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +24,8 @@ from idcontrol.simulation.plant import Plant
 from idcontrol.simulation.trial import Trial
 
 _SAMPLES = Unstated(1000)
-_SIGNALS = ("prbs", "steps", "chirp", "multisine")
+_SIGNALS = ("prbs", "steps", "chirp", "multisine", "planned")
+_PILOT_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,9 @@ class Experiment:
     ----------
     samples : int
         By default 1000, or the length of a given signal.
-    signal : {"prbs", "steps", "chirp", "multisine"} or array_like, shape (samples, signals)
-        An array holds deviations from the operating point, and repeats if it is shorter than the test.
+    signal : {"prbs", "steps", "chirp", "multisine", "planned"} or array_like, shape (samples, signals)
+        An array holds deviations from the operating point, and repeats if it is shorter than the test. A planned test
+        begins as a PRBS, and after 40 % of it `compare` lets `design_experiment` plan the rest within the amplitude.
     amplitude : array_like
         A factor on the signal: one number, or one for each of its columns.
     hold : int
@@ -70,6 +74,8 @@ class Experiment:
         loops = (self.feedback is not None) + (self.controller is not None)
         if loops > 1:
             raise ArgumentError("feedback and controller both close the loop. Give only one.")
+        if self._planned and loops:
+            raise ArgumentError("A planned Experiment runs in open loop. Leave out feedback and controller.")
         if one_of("at", self.at, ("input", "setpoint")) == "setpoint" and not loops:
             raise ArgumentError("A signal at the setpoint needs a loop. Give controller= or feedback=.")
 
@@ -80,6 +86,10 @@ class Experiment:
         else:
             del shown["controller"], shown["at"]
         return f"Experiment({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
+
+    @property
+    def _planned(self) -> bool:
+        return isinstance(self.signal, str) and self.signal == "planned"
 
     def sized(self, plant: Plant) -> tuple[Array, Array]:
         """The amplitudes and the feedback gain for this plant."""
@@ -92,8 +102,13 @@ class Experiment:
             raise ArgumentError(f"signal has shape {np.shape(self.signal)}; it needs a column for each {kind}.")
         return per_signal("amplitude", finite("amplitude", self.amplitude), count, kind), gain
 
-    def run(self, plant: Plant, seed: Seed = 0) -> Data:
-        """The record of the manipulated and measured inputs and of the measured outputs."""
+    def run(self, plant: Plant, seed: Seed = 0, plan: Callable[..., Any] | None = None) -> Data:
+        """The record of the manipulated and measured inputs and of the measured outputs.
+
+        A planned test needs a `plan`, such as ``functools.partial(idc.design_experiment, objective=objective)``.
+        """
+        if self._planned:
+            return replace(self, signal=self._planned_signal(plant, seed, plan), amplitude=1.0).run(plant, seed)
         for_signal, for_noise = np.random.default_rng(seed).spawn(2)
         (amplitude, gain), noise = self.sized(plant), plant.draw_noise(self.samples, for_noise)
         signal, fed = self._signal(amplitude, for_signal), (plant.u_op + noise.on_inputs)[:, plant.measured]
@@ -115,6 +130,18 @@ class Experiment:
             raise DataError("The plant ran away in the experiment. Lower the amplitude, or add stabilising feedback.")
         names: dict[str, Any] = {"input_names": plant.recorded_names, "output_names": plant.output_names}
         return Data(np.hstack([u, fed]), y, plant.dt, **names, check=False)
+
+    def _planned_signal(self, plant: Plant, seed: Seed, plan: Callable[..., Any] | None) -> Array:
+        """The first rows of a PRBS test, and then the plan that they give. The same seed repeats their noise."""
+        if plan is None:
+            raise ArgumentError("A planned test needs an objective. Pass plan=, or let compare run it.")
+        whole_test, first = replace(self, signal="prbs").run(plant, seed), int(_PILOT_SHARE * self.samples)
+        rest, amplitude = plant.u_op[plant.manipulated], np.abs(self.sized(plant)[0])
+        u, limits = whole_test.u[:, : len(rest)].copy(), {"u_min": rest - amplitude, "u_max": rest + amplitude}
+        with suppress(DataError):  # a pilot that gives no model goes on as it began
+            test = plan(whole_test[:first], samples=self.samples - first, measured=plant.measured_names, **limits)
+            u[first:] = u[first:] if test.closed_loop else test.u
+        return u - rest
 
     def _signal(self, amplitude: Array, rng: np.random.Generator) -> Array:
         if not isinstance(self.signal, str):

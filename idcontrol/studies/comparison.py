@@ -232,7 +232,14 @@ def load_comparison(path: PathLike) -> Comparison:
 
 def _reference_costs(frame: pd.DataFrame, reference: str) -> Array:
     """For each row. A sweep of the plant, the objective or the trial has its own, since it changes what is possible."""
-    keys = list(zip(frame["run"], frame["sweep"].fillna(""), frame["value"].fillna(0), strict=True))
+    keys = list(
+        zip(
+            frame["run"],
+            frame["sweep"].fillna(""),
+            frame["value"].astype(object).where(frame["value"].notna(), 0),
+            strict=True,
+        )
+    )
     known = {
         key: cost
         for key, name, cost in zip(keys, frame["name"], frame["simulated_cost"], strict=True)

@@ -11,6 +11,7 @@ from idcontrol._fingerprint import fingerprint
 from idcontrol.data.record import Data
 from idcontrol.identify.direct.foreign import FunctionEstimator, Ready
 from idcontrol.identify.fitting import Fitter
+from idcontrol.identify.knowledge.statements import knowledge_of
 from idcontrol.identify.result import Fit
 from idcontrol.identify.training import TrainingSet
 from idcontrol.mpc.controller import MPC
@@ -39,6 +40,7 @@ class Identification:
     def of(self, candidate: Candidate, scenario: Scenario) -> Identified:
         method, criterion = candidate._method, candidate._criterion
         offered = _accepted(method.function, scenario) if isinstance(method, FunctionEstimator) else {}
+        offered |= {"known": candidate.known} if candidate.known else {}
         key = fingerprint([method, candidate.regularise, offered])
         if (whole := key + fingerprint(criterion)) in self._found:
             return self._found[whole]
@@ -47,7 +49,8 @@ class Identification:
             result = Identified(method._fit_of(found, self._training), found if isinstance(found, Design) else None)
         else:
             if key not in self._fitters:
-                self._fitters[key] = Fitter(self._training, method, regularise=candidate.regularise)
+                training = self._training.knowing(knowledge_of(candidate.known, self.record))
+                self._fitters[key] = Fitter(training, method, regularise=candidate.regularise)
             result = Identified(self._fitters[key].under(criterion))
         return self._found.setdefault(whole, result)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from idcontrol._files import plain
 from idcontrol._threads import one_blas_thread
+from idcontrol.data.record import Data
 from idcontrol.errors import IdcontrolError, IdcontrolWarning
 from idcontrol.models.foreign import is_linear_system
 from idcontrol.models.innovation import InnovationModel
@@ -19,10 +21,12 @@ from idcontrol.runtime.adaptive import AdaptiveMPC
 from idcontrol.simulation.analysis import analyze
 from idcontrol.simulation.loop import run_trial
 from idcontrol.simulation.scores import SCORES, LoopResult
+from idcontrol.simulation.trial import Trial
 from idcontrol.studies.controllers import Identification, made_controller, model_controller, mpc_options
 from idcontrol.studies.scenario import TRUE_MODEL, Scenario
 from idcontrol.studies.variation import varied
 from idcontrol.synthesis.candidate import Candidate
+from idcontrol.synthesis.design import design_experiment
 
 Row = dict[str, Any]
 FITS = ("fit_one_step", "fit_horizon", "fit_simulation")
@@ -43,7 +47,7 @@ class _Run:
         self.scenario, self.number = scenario, number
         self.seeds = [[seed, number, purpose] for purpose in (_EXPERIMENT, _VALIDATION, _TRIAL)]
         self.traces: dict[str, Row] = {}
-        self._validation = scenario.experiment.run(scenario.plant, self.seeds[_VALIDATION])
+        self._validation = self._record(scenario, _VALIDATION)
 
     def rows(self) -> Iterator[Row]:
         base, shared = self.scenario, self._identification(self.scenario)
@@ -64,10 +68,14 @@ class _Run:
                 rows = list(self._rows(changed, fits, true_detune, False))
             yield from (row | {"sweep": sweep, "value": shown_value(value)} for row in rows)
 
+    def _record(self, scenario: Scenario, purpose: int) -> Data:
+        plan = partial(design_experiment, objective=scenario.objective, setpoints=_recorded_part(scenario))
+        return scenario.experiment.run(scenario.plant, self.seeds[purpose], plan)
+
     def _identification(self, scenario: Scenario) -> Identification | str:
         """Or why the experiment gave no record to fit."""
         try:
-            return Identification(scenario.experiment.run(scenario.plant, self.seeds[_EXPERIMENT]))
+            return Identification(self._record(scenario, _EXPERIMENT))
         except IdcontrolError as cause:
             return str(cause)
 
@@ -118,6 +126,12 @@ class _Run:
             self.traces[name] = _trace(result, first_model, 3 * objective.horizon)
         lost = dict.fromkeys(SCORES, np.inf) if unstable else {}
         return row | lost | {"unstable": bool(unstable), "peak_sensitivity": peak}
+
+
+def _recorded_part(scenario: Scenario) -> Trial:
+    """The trial with the loads on those signals alone that a record holds."""
+    trial, names = scenario.trial, [*scenario.plant.recorded_names, *scenario.plant.output_names]
+    return Trial(trial.setpoints, trial.hold, loads=[load for load in trial.loads if load.signal in names])
 
 
 def shown_value(value: Any) -> Any:

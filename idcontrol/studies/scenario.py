@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from idcontrol import _limits
-from idcontrol._checks import finite, positive, whole
+from idcontrol._checks import finite, positive, signal_indices, whole
 from idcontrol.errors import ArgumentError
 from idcontrol.mpc.objective import Objective
 from idcontrol.simulation.experiment import Experiment
@@ -117,5 +117,9 @@ class Scenario:
         outputs, inputs = self.plant.output_names, self.plant.recorded_names[: len(self.plant.manipulated)]
         self.objective.for_signals(outputs, inputs).sized(len(outputs), len(inputs))
         self.trial.operations(self.objective, inputs, outputs)
+        for candidate in self.candidates:
+            for item in candidate.known or ():
+                signal_indices(f"The output of {item}", [item.output], outputs)
+                signal_indices(f"The input of {item}", [item.input], self.plant.recorded_names)
         self.experiment.sized(self.plant)
         self.trial.events(self.plant)

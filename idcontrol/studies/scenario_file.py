@@ -20,6 +20,7 @@ from idcontrol._files import PathLike, check_version, plain, read_json, read_tex
 from idcontrol._fingerprint import fingerprint
 from idcontrol.errors import ArgumentError, FormatError, IdcontrolError, LimitError, suggest
 from idcontrol.identify.criteria.definitions import matched
+from idcontrol.identify.knowledge.statements import from_tables
 from idcontrol.models.innovation import StochasticStateSpace
 from idcontrol.models.storage import load_model, model_from_dict
 from idcontrol.models.transfer import Transfer, TransferMatrix
@@ -189,7 +190,7 @@ def _scenario(file: _File, source: dict[str, Any]) -> Scenario:
             )
 
         nested: Table = {"structure": _method, "criterion": criterion, "adaptive": partial(_build, Adaptation)}
-        return _build(Candidate, table, key, nested | {"controller": _controller})
+        return _build(Candidate, table, key, nested | {"controller": _controller, "known": from_tables})
 
     return Scenario(
         file.name or source["name"],

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +10,9 @@ from idcontrol._checks import positive
 from idcontrol.errors import ArgumentError
 from idcontrol.identify.by_output import ByOutput
 from idcontrol.identify.criteria.definitions import Criterion
-from idcontrol.identify.direct.foreign import as_method, function_name
+from idcontrol.identify.direct.foreign import as_method, function_name, takes_knowledge
 from idcontrol.identify.function_criterion import as_criterion
+from idcontrol.identify.knowledge.statements import Known, as_statements
 from idcontrol.identify.recursive.adaptation import Adaptation
 from idcontrol.identify.structures.base import Method, NonlinearStructure, Structure
 from idcontrol.models.foreign import is_linear_system
@@ -42,6 +43,8 @@ class Candidate:
     controller : optional
         In the place of a structure, for `compare`: ``make(data, objective)``, such as `PID`, `SPC` or `DeePC`, which
         gives a `Controller` or a python-control system; or a ready one. `detune` multiplies the move weight.
+    known : list of Known, optional
+        For `compare`: what binds this candidate's fit. A function gets it as `known`.
 
     Examples
     --------
@@ -57,6 +60,7 @@ class Candidate:
     regularise: bool = field(default=True, kw_only=True)
     offset_free: bool | float | None = field(default=None, kw_only=True)
     controller: Any = field(default=None, kw_only=True)
+    known: Sequence[Known] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         positive("detune", self.detune)
@@ -64,6 +68,10 @@ class Candidate:
             raise ArgumentError(
                 "A Candidate takes a name, then a structure such as ARX(2, 2) and a criterion, or else controller=."
             )
+        if self.known is not None:
+            object.__setattr__(self, "known", as_statements(self.known))
+            if self.controller is not None or not takes_knowledge(self._method):
+                raise ArgumentError(f"Candidate {self.name!r}: known= needs a structure, or a function that takes it.")
         if self.controller is not None:
             if not (self._is_ready_controller or callable(self.controller)):
                 raise ArgumentError(
@@ -96,6 +104,7 @@ class Candidate:
             [repr(self._method) if self.controller is None else f"the controller {function_name(self.controller)}"]
             + [f"under {self._criterion}"] * (self.criterion is not None)
             + [f"with detune {self.detune:g}"] * (self.detune != 1)
+            + [f"knowing {self.known}"] * bool(self.known)
             + ["not regularised"] * (not self.regularise)
             + [f"with offset_free={self.offset_free}"] * (self.offset_free is not None)
             + [f"and {self.adaptive}"] * (self.adaptive is not None)

@@ -110,6 +110,8 @@ def as_candidates(given: Iterable[Candidate | Method], objective: Objective) -> 
     found = [candidate for group in groups for candidate in group]
     if not found or len({item.name for item in found}) < len(found) or any(c.adaptive or c.controller for c in found):
         raise ArgumentError("candidates must be at least one, with distinct names, none adaptive and no controller.")
+    if any(item.known for item in found):
+        raise ArgumentError("What is known binds all the candidates of a design. Give it as design(known=...).")
     return groups
 
 

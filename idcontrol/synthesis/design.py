@@ -244,6 +244,7 @@ def suggest_objective(
     at_rest: bool | None = None,
     keep_all: bool = False,
     jobs: int = 1,
+    known: Statements = None,
 ) -> Objective:
     """An objective without limits that suits a record. The arguments are those of `design`.
 
@@ -260,8 +261,9 @@ def suggest_objective(
     True
     """
     with one_blas_thread():
-        reading = Reading(measured, operating_point, at_rest, keep_all, jobs=jobs)
-        inference = _informative(joined(data), reading, None, None)
+        data = joined(data)
+        reading = Reading(measured, operating_point, at_rest, keep_all, jobs=jobs, known=knowledge_of(known, data[0]))
+        inference = _informative(data, reading, None, None)
         objective = objective_for(inference, speed)
     for note in uncontrolled(inference, objective):
         warn(note)

@@ -66,9 +66,14 @@ def _trimmed_variance(regressors: Array, target: Array, share: float) -> float:
     return float(np.var(errors[kept]))
 
 
-def running_controller(records: Sequence[tuple[Array, Array]]) -> tuple[Array, Array, Array, Array]:
-    """A, B, C, D from y to u of the feedback in records of unit size, by regressing the inputs on the past."""
-    arx = LongARX([(y, u) for u, y in records], min(default_order(records), 2 * _LAGS), direct=True)
+def running_controller(
+    records: Sequence[tuple[Array, Array]], robust: bool = False
+) -> tuple[Array, Array, Array, Array]:
+    """A, B, C, D from y to u of the feedback in records of unit size, by regressing the inputs on the past.
+
+    A `robust` regression passes over the steps of a test signal, and so finds the gain far more precisely.
+    """
+    arx = LongARX([(y, u) for u, y in records], min(default_order(records), 2 * _LAGS), direct=True, robust=robust)
     ny, nu = arx.nu, arx.ny
     on_y, on_u = (part.reshape(arx.order * nu, -1) for part in np.split(arx.coefficients, [ny], axis=2))
     C = np.eye(nu, arx.order * nu)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,6 +50,12 @@ class FunctionEstimator(Estimator):
 
     def estimate(self, data: Data | list[Data]) -> Any:
         return self.function(data)
+
+
+def takes_knowledge(method: Method) -> bool:
+    if isinstance(method, FunctionEstimator):
+        return "known" in inspect.signature(method.function).parameters
+    return not isinstance(method, Estimator)
 
 
 def function_name(function: Any) -> str:

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from idcontrol._checks import Array
 
+_REWEIGHTINGS = 10
 _USUAL_COEFFICIENT = 0.1  # for signals of unit size: ten lags of this size add up to a whole response
 
 
@@ -46,11 +47,17 @@ class LongARX:
     D is estimated only with `direct`, since under feedback u(k) depends on e(k).
 
     A smooth input such as a chirp leaves most combinations of its lags unexcited, and least squares gives those huge
-    coefficients that cancel. With `shrink`, a Gaussian prior for signals of unit size keeps them small.
+    coefficients that cancel. With `shrink`, a Gaussian prior for signals of unit size keeps them small. With
+    `robust`, rows with large errors count less, as under Cauchy's distribution.
     """
 
     def __init__(
-        self, records: Sequence[tuple[Array, Array]], order: int, direct: bool = False, shrink: bool = False
+        self,
+        records: Sequence[tuple[Array, Array]],
+        order: int,
+        direct: bool = False,
+        shrink: bool = False,
+        robust: bool = False,
     ) -> None:
         self.order, self.nu, self.ny = order, records[0][0].shape[1], records[0][1].shape[1]
         extra = 1 + direct * self.nu
@@ -65,6 +72,12 @@ class LongARX:
             later = np.vstack([y[order:] for _, y in records])
             variance = max(np.mean(np.sum(later**2, axis=0) - np.sum(solution.T * moments, axis=0)) / len(later), 0.0)
             solution = ridge_solve(gram + variance / _USUAL_COEFFICIENT**2 * np.eye(len(gram)), moments).T
+        if robust:
+            rows, later = np.hstack([r[:, order:] for r in regressors]), np.vstack([y[order:] for _, y in records])
+            for _ in range(_REWEIGHTINGS):
+                squares = np.sum((later - (solution @ rows).T) ** 2, axis=1)
+                weighted = rows / (squares + np.median(squares) + 1e-16)
+                solution = ridge_solve(weighted @ rows.T, weighted @ later).T
         self.residuals = [y - (solution @ rows).T for rows, (_, y) in zip(regressors, records, strict=True)]
         for residual in self.residuals:
             residual[:order] = 0.0

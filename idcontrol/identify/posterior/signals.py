@@ -121,7 +121,7 @@ def usable_signals(records: list[Data], measured: list[int], reading: Reading) -
     for (i, j), pair in by_position(reading.known, first.output_names, first.input_names).items():
         if (why := reasons_u[j] or reasons_y[i]) and pair.acts:
             raise ArgumentError(
-                f"What is known of {pair_name(first.output_names[i], first.input_names[j])} cannot be used, since one of "
+                f"What is known of {pair_name(first.output_names[i], first.input_names[j])} cannot be used: one of "
                 f"those signals {why} and has no place in a model. Add a test that moves it, or drop the statement."
             )
     needed, observed = _FEWEST_SAMPLES + 10 * len(inputs), np.sum(~np.isnan(y[:, outputs]), axis=0).min()

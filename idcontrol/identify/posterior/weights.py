@@ -30,14 +30,14 @@ class RunningLoop:
     def __init__(self, best: Estimate) -> None:
         self._training = training = best.training
         self.closed = best.under_feedback
-        self.law = running_controller(training.scaled) if self.closed else None
+        self._law = running_controller(training.scaled) if self.closed else None
 
     def stabilises(self, system: TappedSystem) -> bool:
         """Also true if there was no feedback, or the plant is too large to tell."""
         training = self._training
-        if self.law is None or len(system.A) + training.nu * system.reach > _LARGEST_LOOP:
+        if self._law is None or len(system.A) + training.nu * system.reach > _LARGEST_LOOP:
             return True
         A, B, C, _ = system.with_delay_states(training.nu)
-        driven, (a, b, c, d) = driven_states(A, B), self.law
+        driven, (a, b, c, d) = driven_states(A, B), self._law
         A, B, C = A[driven][:, driven], B[driven] * training.u_scale, C[:, driven] / training.y_scale[:, None]
         return spectral_radius(np.block([[A + B @ d @ C, B @ c], [b @ C, a]])) < 1 + _MARGIN / training.longest

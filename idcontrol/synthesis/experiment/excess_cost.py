@@ -1,6 +1,6 @@
 """What a loop is expected to cost beyond the best one, because the plant is not known, before and after a test.
 
-The plausible plants span the errors: G = mean + Σ ξ_k D_k, with ξ standard normal and its own for each output. The loop's
+The plausible plants span the errors: G = mean + Σ ξ_k D_k, with ξ standard normal and its own for each output. The
 excess cost is ξ' W ξ. A test adds the information M, which is linear in its spectrum, and leaves trace(W (I + M)⁻¹).
 """
 
@@ -38,8 +38,8 @@ def deviations(responses: Array) -> Array:
 def curvature(inference: Inference, objective: Objective, evaluator: Evaluator) -> Curvature:
     """An error D in the plant adds D u to the outputs, where u are the loop's own moves, and the loop must reject that.
 
-    Each plant counts with the controller that one would give it if it were known. A controller that has been detuned for
-    today's doubts avoids what is uncertain, and would ask for no test of it.
+    Each plant counts with the controller that one would give it if it were known. A controller that has been detuned
+    for today's doubts avoids what is uncertain, and would ask for no test of it.
     """
     signals, errors, found, forms = inference.signals, deviations(evaluator.plants), [], []
     for number in range(_LOOPS if inference.model.order <= _LARGE else 1):
@@ -63,7 +63,7 @@ def curvature(inference: Inference, objective: Objective, evaluator: Evaluator) 
 
 
 class Bands(NamedTuple):
-    """The lines of a test's Fourier transform, gathered from each `first` one. The mean is left out, since it tells nothing."""
+    """The lines of a test's Fourier transform, gathered from each `first` one. The mean tells nothing."""
 
     samples: int
     first: Array

@@ -13,9 +13,9 @@ from scipy import optimize
 from idcontrol._checks import Array
 from idcontrol._threads import one_blas_thread
 from idcontrol.errors import ArgumentError, IdcontrolError
+from idcontrol.identify.diagnostics.feedback import running_controller
 from idcontrol.identify.posterior.inference import Inference
 from idcontrol.identify.posterior.plants import PlausiblePlants
-from idcontrol.identify.posterior.weights import RunningLoop
 from idcontrol.models.linear import transfer_at
 from idcontrol.mpc.formulation import Formulation
 from idcontrol.mpc.objective import Objective, SizedObjective
@@ -44,7 +44,7 @@ class Room(NamedTuple):
 
 
 def next_test(inference: Inference, objective: Objective, trial: Trial | None, seed: int) -> NextExperiment:
-    """What a design proposes. Where no test can be planned, as for an objective that no model can serve, it is a PRBS."""
+    """What a design proposes. It is a PRBS where no test can be planned, as for limits that exclude the record."""
     sized = objective.sized(len(inference.model.C), len(inference.signals.manipulated))
     with one_blas_thread(), suppress(IdcontrolError):
         return planned_within(inference, objective, trial, sized, (False, False), None, seed)
@@ -161,9 +161,8 @@ def _feedback(
     signals, training = inference.signals, inference.training
     if not inference.under_feedback and settles(inference):
         return None
-    running = RunningLoop(inference.estimates[0])
-    if running.law is not None and running.stabilises(inference.plants.system(0)):
-        law, rows = running.law, [signals.inputs.index(j) for j in moved]
+    if inference.estimates[0].under_feedback:
+        law, rows = running_controller(training.scaled, robust=True), [signals.inputs.index(j) for j in moved]
         return False, lambda z: (transfer_at(*law, z) * training.u_scale[:, None] / training.y_scale)[:, rows]
     (A, B, C, D), rows = designed.linear_law(1.0), [signals.manipulated.index(j) for j in moved]
     return True, lambda z: transfer_at(A, B[:, signals.outputs], C[rows], D[rows][:, signals.outputs], z)

@@ -11,26 +11,31 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol.synthesis.experiment.excess_cost import ExcessCost
 
-_MOST_ROUNDS, _LEAST_GAIN = 12, 0.995
+_MOST_ROUNDS, _LEAST_GAIN = 25, 0.998
+_LEAST_PRICE = 1e-3  # of the highest, so that no input is free
 _FLOOR = 1e-5  # of the largest: every band and direction keeps some power, from which it can grow again
 
 
 def best_spectrum(excess: ExcessCost, responses: Array) -> Array:
     """`responses` lead from the test signal to signals whose variances may be 1; shaped (bands, signals, inputs).
 
-    The problem is convex in the spectrum Φ, but as one semidefinite program it takes minutes. About any Φ0 the cost is at
-    most a constant plus Σ trace(Φ⁻¹ Φ0 C Φ0), with equality at Φ0. Each round minimises that bound in cvxpy.
+    The problem is convex in the spectrum Φ, but as one semidefinite program it takes minutes. About any Φ0 the cost is
+    at most a constant plus Σ trace(Φ⁻¹ Φ0 C Φ0), with equality at Φ0. Each round minimises that bound in cvxpy.
     """
     bands, _, inputs = responses.shape
     spectrum = np.tile(np.eye(inputs, dtype=complex), (bands, 1, 1)) / np.sum(np.abs(responses) ** 2, axis=(0, 2)).max()
     cost, slopes = excess.with_slopes(spectrum)
+    prices = np.ones(responses.shape[1])
     for _ in range(_MOST_ROUNDS):
-        worth, directions = np.linalg.eigh(spectrum @ slopes @ spectrum)
-        worth = np.maximum(worth.ravel() / (worth.max() + 1e-300), _FLOOR**2)
+        # At the last round's prices of the limits, the bound is least for a spectrum along these directions.
+        charged = responses * np.sqrt(prices)[:, None]
+        basis = np.linalg.inv(root := np.linalg.cholesky(_adjoint(charged) @ charged))
+        worth, turned = np.linalg.eigh(_adjoint(root) @ spectrum @ slopes @ spectrum @ root)
+        worth, directions = np.maximum(worth.ravel() / (worth.max() + 1e-300), _FLOOR**2), _adjoint(basis) @ turned
         loads = (np.abs(responses @ directions) ** 2).transpose(1, 0, 2).reshape(-1, len(worth))
-        if (powers := _powers(worth, loads)) is None:
+        if (found := _powers(worth, loads)) is None:
             break
-        rival = directions * powers.reshape(bands, 1, inputs) @ directions.conj().swapaxes(1, 2)
+        rival, prices = directions * found[0].reshape(bands, 1, inputs) @ _adjoint(directions), found[1]
         before, (cost, slopes) = cost, excess.with_slopes(rival)
         spectrum = rival if cost < before else spectrum
         if cost > _LEAST_GAIN * before:
@@ -38,12 +43,18 @@ def best_spectrum(excess: ExcessCost, responses: Array) -> Array:
     return spectrum
 
 
-def _powers(worth: Array, loads: Array) -> Array | None:
-    """Those that minimise Σ worth / power while loads @ powers <= 1. The unknowns are scaled to be about 1."""
+def _adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(1, 2)
+
+
+def _powers(worth: Array, loads: Array) -> tuple[Array, Array] | None:
+    """Those that minimise Σ worth / power while loads @ powers <= 1, and the prices of those limits."""
     usual = np.sqrt(worth / loads.sum(axis=0))
     usual /= (loads @ usual).max()
-    shares, prices = cp.Variable(len(worth)), worth / usual
-    problem = cp.Problem(cp.Minimize(prices / prices.sum() @ cp.inv_pos(shares)), [loads * usual @ shares <= 1])
+    shares, costs = cp.Variable(len(worth)), worth / usual  # scaled so that the unknowns are about 1
+    limits = loads * usual @ shares <= 1
     with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
-        problem.solve(solver="CLARABEL")
-    return None if shares.value is None else usual * np.maximum(shares.value, 0.0)
+        cp.Problem(cp.Minimize(costs / costs.sum() @ cp.inv_pos(shares)), [limits]).solve(solver="CLARABEL")
+    if shares.value is None:
+        return None
+    return usual * np.maximum(shares.value, 0.0), limits.dual_value + _LEAST_PRICE * limits.dual_value.max()
