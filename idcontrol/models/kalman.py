@@ -12,10 +12,13 @@ import numpy as np
 from scipy import linalg
 
 from idcontrol._checks import Array
+from idcontrol._jit import kernel
 from idcontrol.errors import ArgumentError
 from idcontrol.models.linear import reachable_basis, reachable_states, spectral_radius, transfer_at
 
 Result = TypeVar("Result")
+_NOISY_SENSOR = 1e-3  # of the process noise in the output: with less, the doubling algorithm loses digits
+_DOUBLINGS = 30
 
 
 def _remembered(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -66,6 +69,14 @@ def _solve_riccati(A: Array, C: Array, noise: Array) -> tuple[Array, Array]:
         return np.empty((0, ny)), noise
     if C.shape == (1, 1) and C[0, 0] != 0 and noise[0, 1] == 0 and noise[1, 1] > 0 and noise[0, 0] >= 0:
         return _solve_scalar_riccati(A.item(), C.item(), noise[1, 1], noise[0, 0])
+    if (
+        C.shape == (1, 2)
+        and not noise[0, 1:].any()
+        and noise[0, 0] > _NOISY_SENSOR * abs(C @ noise[1:, 1:] @ C.T).item()
+    ):
+        if np.isfinite(P := _doubled(A.T.copy(), C.T @ C / noise[0, 0], noise[1:, 1:].copy())).all():
+            covariance = C @ P @ C.T + noise[:1, :1]
+            return A @ P @ C.T / covariance, covariance
     if ny > 1 and not (first := _coupled_to_first_output(A, C, noise))[:ny].all():
         return _solve_in_two_parts(A, C, noise, first)
     size = np.sqrt(np.abs(np.diag(noise)[:ny]) + np.abs(np.diag(C @ noise[ny:, ny:] @ C.T)))
@@ -112,6 +123,39 @@ def _solve_scalar_riccati(a: float, c: float, q: float, r: float) -> tuple[Array
     root = math.hypot(half, abs(c) * math.sqrt(q) * math.sqrt(r))
     p = half + root if half >= 0 else c * c * q * r / (root - half)
     return np.array([[a * p / (p + r) / c]]), np.array([[p + r]])
+
+
+@kernel
+def _doubled(A: Array, G: Array, H: Array) -> Array:
+    """The X = A' X (I + G X)⁻¹ A + H of two states by the doubling algorithm; NaN if that does not settle.
+
+    A fit of a drift behind a lag solves hundreds of these, and scipy takes a hundred times as long.
+    """
+    for _ in range(_DOUBLINGS):
+        W = _times(G, H)
+        a, b, c, d = W[0, 0] + 1, W[0, 1], W[1, 0], W[1, 1] + 1
+        size = a * d - b * c
+        W[0, 0], W[0, 1], W[1, 0], W[1, 1] = d / size, -b / size, -c / size, a / size
+        moved, settled = _times(W, A), True
+        more_G, more_H = _times(_times(A, _times(W, G)), A.T.copy()), _times(A.T.copy(), _times(H, moved))
+        A = _times(A, moved)
+        for i in range(2):
+            for j in range(2):
+                G[i, j], H[i, j] = G[i, j] + more_G[i, j], H[i, j] + more_H[i, j]
+                settled = settled and abs(A[i, j]) < 1e-12
+        if settled:
+            return H
+    H[0, 0] = np.nan
+    return H
+
+
+@kernel
+def _times(left: Array, right: Array) -> Array:
+    product = np.empty((2, 2))
+    for i in range(2):
+        for j in range(2):
+            product[i, j] = left[i, 0] * right[0, j] + left[i, 1] * right[1, j]
+    return product
 
 
 def independent_noises(A: Array, C: Array, K: Array, covariance: Array) -> tuple[Array, Array]:

@@ -11,12 +11,13 @@ import pandas as pd
 from idcontrol.data.durations import duration
 from idcontrol.identify.posterior.verdicts import ABSENT, CLEAR
 from idcontrol.synthesis.outcome import Outcome
-from idcontrol.synthesis.risk import instability, peak
+from idcontrol.synthesis.risk import instability, mean_cost, peak
 
 _POOR_FIT = 20.0  # percent: the errors are then nearly as large as those of a constant
 _POOR_SIMULATION = 50.0  # percent
 _BEYOND_THE_TEST = 0.1  # of the tested range: a smaller excursion is not worth a remark
 _WIDE = 1.5  # the ratio of the cost that one plant in twenty exceeds to the median
+_DEAR = 1.3  # the ratio of the predicted cost to that of a loop with a known plant
 _FOLLOWED = 0.9  # of a step in a setpoint: a loop that settles at less leaves an offset
 _OVERSAMPLED = 200  # samples of dead time, each of which is a state of the controller
 
@@ -91,6 +92,11 @@ def doubts(outcome: Outcome) -> Iterator[str]:
         yield "The record leaves the plant so uncertain that the loop may behave far worse than predicted."
     elif outcome.chosen.setting.leaves_offset:
         yield "The record leaves the plant too uncertain for a loop without an offset, which could cost far less."
+    elif (times := mean_cost(scores) / outcome.baseline.scores.costs[0]) > _DEAR:
+        yield (
+            f"To be safe on all the plants that fit the record, the loop costs {times:.1f} times what the best fit's own "
+            "loop would cost if that fit were exact."
+        )
     if not (candidate := outcome.chosen.setting.candidate).fit.converged:
         yield f"The fit of {candidate.name} did not converge."
 

@@ -108,13 +108,17 @@ class Search:
         self.risk = Risk(np.inf)
         self.tunings: dict[tuple[Setting, float], Tuning] = {}
         self.failures: dict[str, str] = {}
+        self._risks: dict[tuple[Tuning, Risk, int], float] = {}
         self._forms: dict[tuple[Any, ...], Formulation] = {}
         self._gains: dict[tuple[Any, ...], Gains] = {}
         self._predictors: tuple[Any, dict[InnovationModel, Array]] = None, {}
 
     def risk_of(self, tuning: Tuning, count: int | None = None) -> float:
         """On the first so many plants, or on all that it has met."""
-        return self.risk.of(Scores(*(values[:count] for values in tuning.scores)), tuning.setting.leaves_offset)
+        if (key := (tuning, self.risk, count or len(tuning.scores.costs))) not in self._risks:
+            scores = Scores(*(values[:count] for values in tuning.scores))
+            self._risks[key] = self.risk.of(scores, tuning.setting.leaves_offset)
+        return self._risks[key]
 
     def asked_peak(self, setting: Setting, factors: Sequence[float]) -> float:
         """The least peak sensitivity that the objective brings about at any of these factors on its move weight.

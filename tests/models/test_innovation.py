@@ -4,6 +4,7 @@ import control
 import numpy as np
 import pytest
 from plants import naive_predictions, random_model, record_of
+from scipy import linalg
 
 import idcontrol as idc
 
@@ -121,3 +122,16 @@ def test_a_damaged_or_newer_file_is_refused(spoil, words, tmp_path):
 def test_mistakes_are_named(action, words):
     with pytest.raises(idc.IdcontrolError, match=words):
         action()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_filter_of_two_states_is_scipys(seed):
+    rng = np.random.default_rng(seed)
+    A, C = (
+        np.array([[rng.uniform(0, 0.999), 0], [rng.uniform(0.01, 1), 1]]),
+        np.array([[0.0, 10 ** rng.uniform(-3, 3)]]),
+    )
+    root, R = rng.standard_normal((2, 2)), C[0, 1] ** 2 * 10 ** rng.uniform(-1, 6)
+    P = linalg.solve_discrete_are(A.T, C.T, root @ root.T, R)
+    model = idc.StochasticStateSpace(A, np.ones((2, 1)), C, 0, root @ root.T, R).to_model(1.0)
+    assert pytest.approx(A @ P @ C.T / (C @ P @ C.T + R), rel=1e-6) == model.K

@@ -25,6 +25,10 @@ def test_c_gives_pythons_moves_within_the_limits(seed, precision, allowed, round
     assert worst < allowed and excess < rounding
 
 
+def test_the_price_of_a_soft_limit_does_not_blunt_the_other_limits_in_single_precision(tmp_path):
+    assert differences([2026, 15], tmp_path, "single")[0] < 1e-4
+
+
 @pytest.mark.parametrize("precision", ["double", "single"])
 @pytest.mark.parametrize("seed", [None, 0, 1])
 def test_the_self_test_passes_under_the_sanitizers_and_notices_a_change(seed, precision, tmp_path):

@@ -11,7 +11,7 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol.synthesis.experiment.excess_cost import ExcessCost
 
-_MOST_ROUNDS, _LEAST_GAIN = 25, 0.998
+_BLURS = 0.5 * 0.8 ** np.arange(20)
 _LEAST_PRICE = 1e-3  # of the highest, so that no input is free
 _FLOOR = 1e-5  # of the largest: every band and direction keeps some power, from which it can grow again
 
@@ -24,9 +24,11 @@ def best_spectrum(excess: ExcessCost, responses: Array) -> Array:
     """
     bands, _, inputs = responses.shape
     spectrum = np.tile(np.eye(inputs, dtype=complex), (bands, 1, 1)) / np.sum(np.abs(responses) ** 2, axis=(0, 2)).max()
-    cost, slopes = excess.with_slopes(spectrum)
     prices = np.ones(responses.shape[1])
-    for _ in range(_MOST_ROUNDS):
+    for blur in _BLURS:
+        # A direction that has lost all its power cannot regain any, so the early rounds spread some over all of them.
+        even = np.trace(spectrum, axis1=1, axis2=2)[:, None, None] * np.eye(inputs) / inputs
+        slopes = excess.with_slopes(spectrum := (1 - blur) * spectrum + blur * even)[1]
         # At the last round's prices of the limits, the bound is least for a spectrum along these directions.
         charged = responses * np.sqrt(prices)[:, None]
         basis = np.linalg.inv(root := np.linalg.cholesky(_adjoint(charged) @ charged))
@@ -35,11 +37,7 @@ def best_spectrum(excess: ExcessCost, responses: Array) -> Array:
         loads = (np.abs(responses @ directions) ** 2).transpose(1, 0, 2).reshape(-1, len(worth))
         if (found := _powers(worth, loads)) is None:
             break
-        rival, prices = directions * found[0].reshape(bands, 1, inputs) @ _adjoint(directions), found[1]
-        before, (cost, slopes) = cost, excess.with_slopes(rival)
-        spectrum = rival if cost < before else spectrum
-        if cost > _LEAST_GAIN * before:
-            break
+        spectrum, prices = directions * found[0].reshape(bands, 1, inputs) @ _adjoint(directions), found[1]
     return spectrum
 
 
