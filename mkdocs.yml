@@ -34,6 +34,8 @@ nav:
       - identification.md
       - mpc.md
       - design.md
+      - knowledge.md
+      - nonlinear.md
       - service.md
       - scenarios.md
       - findings.md

@@ -69,14 +69,11 @@ def _solve_riccati(A: Array, C: Array, noise: Array) -> tuple[Array, Array]:
         return np.empty((0, ny)), noise
     if C.shape == (1, 1) and C[0, 0] != 0 and noise[0, 1] == 0 and noise[1, 1] > 0 and noise[0, 0] >= 0:
         return _solve_scalar_riccati(A.item(), C.item(), noise[1, 1], noise[0, 0])
-    if (
-        C.shape == (1, 2)
-        and not noise[0, 1:].any()
-        and noise[0, 0] > _NOISY_SENSOR * abs(C @ noise[1:, 1:] @ C.T).item()
-    ):
-        if np.isfinite(P := _doubled(A.T.copy(), C.T @ C / noise[0, 0], noise[1:, 1:].copy())).all():
-            covariance = C @ P @ C.T + noise[:1, :1]
-            return A @ P @ C.T / covariance, covariance
+    small = C.shape == (1, 2) and not noise[0, 1:].any()
+    small = small and noise[0, 0] > _NOISY_SENSOR * abs(C @ noise[1:, 1:] @ C.T).item()
+    if small and np.isfinite(P := _doubled(A.T.copy(), C.T @ C / noise[0, 0], noise[1:, 1:].copy())).all():
+        covariance = C @ P @ C.T + noise[:1, :1]
+        return A @ P @ C.T / covariance, covariance
     if ny > 1 and not (first := _coupled_to_first_output(A, C, noise))[:ny].all():
         return _solve_in_two_parts(A, C, noise, first)
     size = np.sqrt(np.abs(np.diag(noise)[:ny]) + np.abs(np.diag(C @ noise[ny:, ny:] @ C.T)))

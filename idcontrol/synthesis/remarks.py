@@ -94,8 +94,8 @@ def doubts(outcome: Outcome) -> Iterator[str]:
         yield "The record leaves the plant too uncertain for a loop without an offset, which could cost far less."
     elif (times := mean_cost(scores) / outcome.baseline.scores.costs[0]) > _DEAR:
         yield (
-            f"To be safe on all the plants that fit the record, the loop costs {times:.1f} times what the best fit's own "
-            "loop would cost if that fit were exact."
+            f"To be safe on all the plants that fit the record, the loop costs {times:.1f} times what the best "
+            "fit's own loop would cost if that fit were exact."
         )
     if not (candidate := outcome.chosen.setting.candidate).fit.converged:
         yield f"The fit of {candidate.name} did not converge."
