@@ -99,8 +99,8 @@ from .studies.study import compare as compare
 from .synthesis.candidate import Candidate as Candidate
 from .synthesis.closed_loop import ClosedLoop as ClosedLoop
 from .synthesis.design import design as design
-from .synthesis.design import design_experiment as design_experiment
 from .synthesis.design import suggest_objective as suggest_objective
+from .synthesis.experiment.design import design_experiment as design_experiment
 from .synthesis.experiment.proposal import InsufficientData as InsufficientData
 from .synthesis.experiment.proposal import NextExperiment as NextExperiment
 from .synthesis.result import Design as Design

@@ -183,6 +183,8 @@ def as_records(data: Data | Sequence[Data]) -> list[Data]:
     records = list(data) if isinstance(data, list | tuple) else [data]
     checked = [record for record in records if isinstance(record, Data)]
     if not checked or len(checked) != len(records):
+        if any("Frequency" in type(record).__name__ for record in records):
+            raise DataError("Only fit takes a frequency response, and only one: a control.frd or a FrequencyData.")
         raise DataError("data must be a Data or a list of them. Wrap arrays as Data(u, y, dt).")
     first = checked[0]
     for number, record in enumerate(checked[1:], start=1):

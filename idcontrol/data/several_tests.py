@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from idcontrol.data.durations import SECONDS
 from idcontrol.data.record import Data, as_records
 from idcontrol.errors import warn
 
@@ -17,9 +18,16 @@ def joined(data: Data | Sequence[Data]) -> list[Data]:
     """The records at the slowest sample time and on all their signals, which are matched by name. Each change warns."""
     if not isinstance(data, list | tuple) or len(data) < 2 or not all(isinstance(item, Data) for item in data):
         return as_records(data)
-    records, slowest = list(data), max(record.dt for record in data)
-    if len({record.time_unit for record in records} - {None}) > 1 or not _can_be_matched(records):
+    if not _can_be_matched(data):
         return as_records(data)  # which refuses any difference
+    unit = data[0].time_unit
+    records = [
+        r.replace(dt=r.dt * SECONDS[r.time_unit] / SECONDS[unit], time_unit=unit)
+        if unit and r.time_unit not in (None, unit)
+        else r
+        for r in data
+    ]
+    slowest = max(record.dt for record in records)
     for number, record in enumerate(records):
         if not np.isclose(record.dt, slowest, rtol=1e-3, atol=0):
             warn(f"Record {number} was resampled from dt={record.dt:g} to {slowest:g}, that of the slowest record.")

@@ -112,20 +112,9 @@ def fit(
         at_rest = False
     with reporting_iterations(progress):
         if isinstance(data, FrequencyData) or is_frequency_response(data):
-            if not isinstance(structure, Structure) or any(
-                item is not None for item in (criterion, operating_point, at_rest)
-            ):
-                raise ArgumentError(
-                    "A frequency response is fitted by a structure such as StateSpace, OE or Process, and with no "
-                    "criterion, operating_point or at_rest."
-                )
-            measured = data if isinstance(data, FrequencyData) else FrequencyData(data)
-            training = TrainingSet(test := periodic_test(measured), known=knowledge_of(known, test))
-            with one_blas_thread():
-                starts = Fitter(training, structure, ITERATIONS_WHEN_SCREENING, start=values, loose=True)._minima
-                result = obeying(
-                    fit_response(measured, training, starts[:STARTS_WHEN_SCREENING], max_iterations), training.known
-                )
+            if criterion is not None or operating_point is not None or at_rest:
+                raise ArgumentError("A frequency response takes no criterion, operating_point or at_rest.")
+            result = _of_a_response(data, structure, values, max_iterations, known)
         else:
             records = joined(data)
             training = TrainingSet(records, operating_point, at_rest, knowledge_of(known, records[0]))
@@ -135,6 +124,26 @@ def fit(
     for doubt in [*result.assumptions, *result.doubts] if check else ():
         warn(doubt)
     return result
+
+
+def _of_a_response(
+    given: Any, structure: Method, start: Mapping[str, float] | None, iterations: int, known: Statements
+) -> Fit:
+    if not isinstance(structure, Structure):
+        raise ArgumentError(f"A frequency response is fitted by a structure such as StateSpace or OE, not {structure}.")
+    data = given if isinstance(given, FrequencyData) else FrequencyData(given)
+    training = TrainingSet(test := periodic_test(data), known=knowledge_of(known, test))
+
+    def fitted(training: TrainingSet) -> Fit:
+        with one_blas_thread():
+            starts = Fitter(training, structure, ITERATIONS_WHEN_SCREENING, start=start, loose=True)._minima
+            return fit_response(data, training, starts[:STARTS_WHEN_SCREENING], iterations)
+
+    if not training.known:
+        return fitted(training)
+    bound, free = obeying(fitted(training), training.known), fitted(training.knowing({}))
+    doubts = list(contradictions(free, training.known, np.full(training.ny, 2 * (bound.loss - free.loss))))
+    return replace(bound, _residual_doubts=doubts or bound._residual_doubts)
 
 
 def with_contradictions(result: Fit, fitter: Fitter, structure: Method) -> Fit:

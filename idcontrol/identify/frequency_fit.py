@@ -18,7 +18,7 @@ from idcontrol.errors import ArgumentError, FitError
 from idcontrol.identify.diagnostics.uncertainty import Uncertainty
 from idcontrol.identify.optimise.constraints import Infeasible
 from idcontrol.identify.optimise.least_squares import LeastSquares, Residuals, covariance_root
-from idcontrol.identify.optimise.optimiser import LOOSE, Descent, Solution, descend
+from idcontrol.identify.optimise.optimiser import LOOSE, PRECISE, Descent, Solution, descend
 from idcontrol.identify.result import Fit
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.foreign import model_without_noise
@@ -100,7 +100,7 @@ def _minimum(problem: _Problem, iterations: int) -> Descent[Residuals] | None:
         problem.held[:] = False
         problem.held[:] = problem.linearize(point)[1].diagonal() == 0  # the noise model's
         try:
-            found = descend(problem, point, iterations, *[LOOSE] * bool(remaining))
+            found = descend(problem, point, iterations, LOOSE if remaining else PRECISE)
         except Infeasible:
             return None
         parameters = found.point.unknowns
@@ -113,7 +113,6 @@ class FrequencyFit(Fit):
 
     _: KW_ONLY
     response: FrequencyData
-    _misfit: list[str]
 
     @property
     def aic(self) -> float:
@@ -126,7 +125,7 @@ class FrequencyFit(Fit):
     @cached_property
     def doubts(self) -> list[str]:
         unfinished = f"The fit of {self.structure} did not converge. Lower the order, or raise max_iterations."
-        return [unfinished] * (not self.converged) + self._misfit
+        return [unfinished] * (not self.converged) + self._residual_doubts
 
     def _own_records(self) -> list[Data]:
         raise ArgumentError("A fit to a frequency response has no records of its own. Pass one.")
@@ -159,7 +158,7 @@ def fit_response(data: FrequencyData, training: TrainingSet, starts: Sequence[So
         response=data,
         _find_uncertainty=lambda: uncertainty,
         _system=system,
-        _misfit=_misfit(data, problem.misses(values), problem.spread),
+        _residual_doubts=_misfit(data, problem.misses(values), problem.spread),
     )
 
 

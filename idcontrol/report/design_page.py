@@ -135,7 +135,7 @@ def refusal_page(refusal: InsufficientData, records: Sequence[Data]) -> Page:
 
 def experiment_page(test: NextExperiment) -> Page:
     page = Page("The next test")
-    page.findings([f"Record {test}."])
+    page.findings([f"Record {test}."], test.doubts)
     page.section("The signal", "It is in next_experiment.csv.", signal_figure(test))
     if test.excess_now is not None:
         explanation = "The length of a test of this kind that brings the loop's expected cost so near to the best one."

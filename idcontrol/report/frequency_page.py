@@ -16,7 +16,7 @@ _POINTS = 600
 def measured_response(fit: FrequencyFit, phase: bool = False) -> Figure:
     """The magnitudes, or the phases in degrees, of the model over the measured points."""
     data, shown = fit.response, fit.response.frequencies > 0
-    grid = np.union1d(np.geomspace(*data.frequencies[shown][[0, -1]], _POINTS), data.frequencies[shown])
+    grid = np.union1d(np.geomspace(data.frequencies[shown][0], data.frequencies[-1], _POINTS), data.frequencies[shown])
     model, measured = fit.model.frequency_response(grid), data.values[shown]
     if phase:  # each point is put on the turn of the model's phase
         line, at_points = np.unwrap(np.angle(model), axis=0), np.searchsorted(grid, data.frequencies[shown])

@@ -26,7 +26,7 @@ from idcontrol.studies.controllers import Identification, made_controller, model
 from idcontrol.studies.scenario import TRUE_MODEL, Scenario
 from idcontrol.studies.variation import varied
 from idcontrol.synthesis.candidate import Candidate
-from idcontrol.synthesis.design import design_experiment
+from idcontrol.synthesis.experiment.design import design_experiment
 
 Row = dict[str, Any]
 FITS = ("fit_one_step", "fit_horizon", "fit_simulation")

@@ -61,7 +61,7 @@ def explain(outcome: Outcome, notes: list[str], redo: Callable[..., Design]) -> 
             *advice * bool(doubts),
             *remarks.limits_beside_the_record(outcome),
         ],
-        next_experiment=proposal or outcome.proposal,
+        next_experiment=proposal or outcome.proposal,  # type: ignore[arg-type]
         details=details,
         pairs=pairs,
         held=[names[j] for j in inference.held],

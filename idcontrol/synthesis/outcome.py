@@ -127,12 +127,11 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
     if (share := min(instability(tuning.scores) for tuning in finalists)) > _HOPELESS:
         reason = f"Every candidate is unstable on at least {share:.0%} of the plants that fit it."
         reason += " Richer candidates may do better." * (request.candidates is not None)
-        raise InsufficientData(reason, proposal())
+        raise InsufficientData(" ".join([reason, *inference.contradictions]), proposal())
 
     def verified(tuning: Tuning) -> Verified:
         setting, scores = tuning.setting, search.completed(tuning).scores
-        model, own = setting.candidate.model, setting.objective(objective)
-        mpc = MPC(model, own, detune=tuning.detune, measured=signals.measured, observer=setting.observer)
+        mpc = _controller(tuning, objective, signals.measured)
         if levels:
             controlled = np.where(np.diag(weights.Q) > 0, rest[1], np.nan)
             return verify_across_levels(inference, mpc, weights, trial, (rest[0], controlled), request.seed)
@@ -158,4 +157,11 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
         and _RUNS_AGREE * risk_in_the_trial(baseline) < risk_in_the_trial(chosen)
     ):
         chosen = baseline
+    proposal = partial(proposal, partial(_controller, chosen, objective, signals.measured))
     return Outcome(inference, search, trial, request.limit, chosen, baseline, runs, proposal)
+
+
+def _controller(tuning: Tuning, objective: Objective, measured: list[int]) -> MPC:
+    setting = tuning.setting
+    own = setting.objective(objective)
+    return MPC(setting.candidate.model, own, detune=tuning.detune, measured=measured, observer=setting.observer)

@@ -30,17 +30,17 @@ _INFINITE_WHEN_NULL = ("cost", "peak_sensitivity")
 class _WhenNeeded:
     """A field that may be given as a function, which is called when the field is first read."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
+    def __init__(self, name: str) -> None:
         self.name = name
 
-    def __get__(self, instance: Any, owner: type | None = None) -> NextExperiment | None:
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
         if instance is None:
-            raise AttributeError(self.name)  # which tells the dataclass that there is no default
+            return self
         if callable(value := vars(instance)[self.name]):
             value = vars(instance)[self.name] = value()
         return value
 
-    def __set__(self, instance: Any, value: NextExperiment | Callable[[], NextExperiment] | None) -> None:
+    def __set__(self, instance: Any, value: Any) -> None:
         vars(instance)[self.name] = value
 
 
@@ -116,7 +116,7 @@ class Design:
     tunings: pd.DataFrame
     reasons: list[str]
     doubts: list[str]
-    next_experiment: _WhenNeeded = _WhenNeeded()
+    next_experiment: NextExperiment | None
     details: dict[str, Any]
     pairs: pd.DataFrame = field(default_factory=pd.DataFrame)
     held: list[str] = field(default_factory=list)
@@ -176,6 +176,9 @@ class Design:
         content["faults"] = [[vars(fault) for fault in found] for found in self.faults]
         content["pairs"] = self.pairs.assign(ramps=np.isinf(self.pairs.get("time_constant", []))).to_dict("records")
         write_json(path, "design", FORMAT_VERSION, content)
+
+
+Design.next_experiment = _WhenNeeded("next_experiment")  # type: ignore[assignment]
 
 
 def load_design(path: PathLike) -> Design:

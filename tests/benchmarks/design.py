@@ -26,7 +26,7 @@ SIMPLE = [idc.ARX(2, 2, integrated=True), idc.ARMAX(1, 1, 1, integrated=True), i
 STUDIES = ["wide", "rigs", *FAMILIES, "simple", *BAD_DATA]
 RIG_TESTS = list(product(RIGS, TESTS))
 COLUMNS = """study|plants|refused|design median|design 90 %|design within 5 %|design unstable|plain median|plain 90 %\
-|plain within 5 %|plain unstable|doubted|good but doubted|bad and not doubted|in the interval|in the band|seconds"""
+|plain within 5 %|plain unstable|doubted|good but doubted|bad and not doubted|called nonlinear|in the interval|in the band|seconds"""
 
 
 def drawn(study, seed):
@@ -63,6 +63,7 @@ def one_plant(study, seed, default_trial=False, plain=True):
     except idc.InsufficientData as refusal:
         return row | {"remark": refusal.reason}
     row |= {"seconds": time.perf_counter() - start, "refused": False, "doubted": bool(best.doubts)}
+    row["nonlinear"] = any("varies with" in text or "is nonlinear" in text for text in [*best.notes, *best.doubts])
     row["design"] = true_cost(best.controller(), made, linear=linear) / ideal
     # The interval is that of one run of the trial.
     run = idc.simulate_loop(best.controller(), made.plant, made.trial, seed)
@@ -85,6 +86,7 @@ def summary(study, rows):
         sum(row["doubted"] and row["design"] <= 1.05 for row in designed),
     ]
     cells += [sum(not row["doubted"] and row["design"] > 1.5 for row in designed)]
+    cells += [sum(row["nonlinear"] for row in designed)]
     cells += [f"{np.mean([row[name] for row in designed]):.0%}" for name in ("covered", "band")]
     return "| " + " | ".join(map(str, [*cells, f"{np.median([row['seconds'] for row in designed]):.1f}"])) + " |"
 

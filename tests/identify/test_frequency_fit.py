@@ -58,7 +58,9 @@ def test_points_that_are_known_to_be_bad_count_less(told):
 
 def test_it_obeys_what_is_known():
     fit = idc.fit(noisy(2 / (8j * OMEGA + 1), 0.05), idc.StateSpace(1), known=[idc.Known(0, 0, gain=2)])
-    assert fit.model.gain.item() == pytest.approx(2, rel=1e-7)
+    assert fit.model.gain.item() == pytest.approx(2, rel=1e-7) and not fit.doubts
+    with pytest.warns(idc.IdcontrolWarning, match="contradicts"):
+        idc.fit(noisy(2 / (8j * OMEGA + 1), 0.05), idc.StateSpace(1), known=[idc.Known(0, 0, gain=2.2)])
 
 
 @pytest.mark.parametrize(
@@ -68,7 +70,7 @@ def test_it_obeys_what_is_known():
         (lambda frd: idc.FrequencyData(frd, coherence=np.full(80, 1.5)), "between 0 and 1"),
         (lambda frd: idc.FrequencyData(frd, variance=[1, 2]), "has shape"),
         (lambda frd: idc.fit(frd, idc.Subspace(2)), "fitted by a structure"),
-        (lambda frd: idc.fit(frd, idc.OE(1, 1), idc.MultiStep(5)), "no criterion"),
+        (lambda frd: idc.fit(frd, idc.OE(1, 1), idc.MultiStep(5)), "takes no criterion"),
         (lambda frd: idc.fit(frd, idc.OE(1, 1)).fit_percent(), "no records"),
     ],
 )

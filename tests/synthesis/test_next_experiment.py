@@ -94,6 +94,31 @@ def test_an_unstable_plant_is_tested_in_its_loop_within_the_limits():
     assert 0.6 < max(np.abs(loop.u).max(), np.abs(loop.y).max() / 0.4) < 1.15
 
 
+@pytest.mark.slow
+def test_a_level_is_tested_under_its_designed_controller_within_the_limits():
+    system = idc.TransferMatrix([[idc.Transfer(0.05, [3, 1, 0]), idc.Transfer(-0.08, [1, 0])]])
+    plant = idc.Plant(system, 1.0, sensor_noise=0.05, u_op=[50, 40], y_op=60)
+    data, known = idc.Experiment(200, hold=6).run(plant), [idc.Known(0, j, integrates=True) for j in (0, 1)]
+    limits = {"u_min": [48, 38], "u_max": [52, 42], "y_min": 59, "y_max": 61}
+    test, best = (
+        idc.design_experiment(data, OBJECTIVE, known=known, samples=200, **limits),
+        idc.design(data, OBJECTIVE, known=known),
+    )
+    mpc = best.controller(supervised=False)
+    mpc.reset = lambda: mpc.take_over(idc.Data([[50, 40]], [60]))
+    loop = idc.Experiment(signal=test.u, controller=mpc).run(plant.with_noise(0))
+    assert test.under_the_design and 1.5 < np.abs(loop.u - plant.u_op).max() < 2.15 and np.abs(loop.y - 60).max() < 1.05
+
+
+def test_limits_that_cannot_be_meant_are_named():
+    data = idc.Experiment(100, hold=6).run(PLANT)
+    with pytest.raises(idc.ArgumentError, match="no input any room"):
+        idc.design_experiment(data, OBJECTIVE, u_min=0.5, u_max=0.5)
+    assert (
+        "exclude the whole record" in idc.design_experiment(data, OBJECTIVE, samples=50, u_min=48, u_max=52).doubts[0]
+    )
+
+
 def test_compare_ranks_a_planned_test_and_takes_what_is_known(tmp_path):
     (tmp_path / "study.toml").write_text(
         """format_version = 1

@@ -138,7 +138,9 @@ def _gains(model: InnovationModel, records: list[Data], uncertainty: Uncertainty
         lambda near: plant_response(uncertainty.parametrization.system(near), nu, z)[0]
     )
     error = np.fmin(np.linalg.norm(spread, axis=2) / np.abs(gain), np.inf)
-    for name, relative in zip(model.input_names, error.min(axis=0), strict=True):
+    for name, relative, effects in zip(model.input_names, error.min(axis=0), spread.swapaxes(0, 1), strict=True):
+        if not effects.any():  # all its gains were fixed
+            continue
         if relative > _UNKNOWN_SIGN:
             yield f"The sign of the gain from {name!r} is uncertain: the excitation is too weak. {_LONGER}"
         elif relative > _NOISY_GAIN:

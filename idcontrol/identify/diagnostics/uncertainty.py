@@ -85,9 +85,8 @@ def plausible_systems(
             unknowns[free] += moved * (vectors @ step / size)
             # A noise level near zero is drawn below it half the time, and only its size matters.
             unknowns[problem.positive] = np.abs(unknowns[problem.positive])
-            allowance, kept = values @ step**2 + 2 * point.unit, np.clip(unknowns, problem.lower, problem.upper)
-            if ranges:
-                allowance, kept = allowance + ranges.allowance, ranges.holding(unknowns)
+            kept = ranges.holding(unknowns) if ranges else np.clip(unknowns, problem.lower, problem.upper)
+            allowance = values @ step**2 + 2 * point.unit + (ranges.allowance if ranges else 0.0)
             near = None if kept is None else problem.at(kept)
             if near is not None and near.cost - point.cost < allowance and admissible(near.system):
                 system = near.system

@@ -35,7 +35,15 @@ def obeying(fit: Fit, known: Knowledge) -> Fit:
             pair_name(model.output_names[i], model.input_names[j]),
             [Response(system, i, j, model.dt) for system in systems],
         )
-        for stated, found in (item for response in responses for item in response.broken(pair, exactly_absent=False)):
+        size = max(
+            (
+                np.nanstd(r.y[:, i]) / r.u[:, j].std()
+                for r in fit.records
+                if np.ptp(r.u[:, j]) and np.isfinite(r.y[:, i]).any()
+            ),
+            default=0.0,
+        )
+        for stated, found in (item for response in responses for item in response.broken(pair, False, size)):
             raise FitError(
                 f"{fit.structure} cannot hold what is known of {name}: {stated}. It has {found}. "
                 "Use a Process, ByOutput or select, in which each pair has a form of its own."

@@ -26,25 +26,38 @@ _TIME_CONSTANTS, _MOST_STEPS = 6, 20_000
 _EARLY, _LATE = 1 / 3, 1.0  # of a time constant: a single lag has then reached 28 % and 63 %
 
 
+def near_one(system: TappedSystem, nu: int) -> Array:
+    """G at the three points that give gains and slopes, shaped (points, outputs, inputs)."""
+    z, driven = (
+        1 + 1j * np.array([_OFF_ONE, _OFF_AN_INTEGRATOR, 2 * _OFF_AN_INTEGRATOR]),
+        driven_states(system.A, system.B),
+    )
+    sources, lags = np.array(system.taps, dtype=int).reshape(-1, 2).T
+    delays = np.exp(-np.outer(np.log(z), lags))[..., None] * np.equal.outer(sources, np.arange(nu))
+    rests = z[:, None, None] * np.eye(driven.sum()) - system.A[driven][:, driven]
+    return system.C[:, driven] @ np.linalg.solve(rests, system.B[driven] @ delays) + system.D @ delays
+
+
 class Response:
-    """One pair of a system."""
+    """One pair of a system. Several pairs can share that one's values `near` z = 1."""
 
-    def __init__(self, system: TappedSystem, output: int, source: int, dt: float) -> None:
-        columns = [k for k, (j, _) in enumerate(system.taps) if j == source]
-        A, B, C = system.A, system.B[:, columns], system.C[[output]]
-        kept, taps = driven_states(A, B) & driven_states(A.T, C.T), tuple((0, system.taps[k][1]) for k in columns)
-        self.system = TappedSystem(A[kept][:, kept], B[kept], C[:, kept], system.D[[output]][:, columns], taps)
-        self.dt, self._lags = dt, np.array([lag for _, lag in taps], dtype=float)
+    def __init__(self, system: TappedSystem, output: int, source: int, dt: float, near: Array | None = None) -> None:
+        self._whole, self._place, self.dt = system, (output, source), dt
+        self._near = (near_one(system, source + 1) if near is None else near)[:, output, source].tolist()
 
-    def at(self, z: complex) -> complex:
-        system, delays = self.system, np.exp(-self._lags * np.log(z))
-        state = np.linalg.solve(z * np.eye(len(system.A)) - system.A, system.B @ delays)
-        return complex(system.C[0] @ state + system.D[0] @ delays)
+    @cached_property
+    def system(self) -> TappedSystem:
+        """With the states of this pair alone."""
+        whole, (output, source) = self._whole, self._place
+        columns = [k for k, (j, _) in enumerate(whole.taps) if j == source]
+        A, B, C = whole.A, whole.B[:, columns], whole.C[[output]]
+        kept, taps = driven_states(A, B) & driven_states(A.T, C.T), tuple((0, whole.taps[k][1]) for k in columns)
+        return TappedSystem(A[kept][:, kept], B[kept], C[:, kept], whole.D[[output]][:, columns], taps)
 
     @cached_property
     def leak_and_slope(self) -> tuple[float, float]:
         """1 - p and r, if G is about r / (z - p) near z = 1. Richardson's extrapolation removes the next order."""
-        near, far = (self.at(1 + 1j * _OFF_AN_INTEGRATOR * times) for times in (1, 2))
+        _, near, far = self._near
         if not (near and far):
             return np.inf, 0.0
         inverse_slope = (4 * (1 / near).imag - (1 / far).imag / 2) / (3 * _OFF_AN_INTEGRATOR) or 1e-300
@@ -61,8 +74,8 @@ class Response:
         if not pair.gain.size:
             poles = eigenvalues(self.system.A)
             if (growth := poles.real[poles.imag == 0].max(initial=0.0)) > 1 + _ROUNDING:
-                return self.at(growth + _BEYOND_A_POLE + 0j).real
-        return self.at(1 + 1j * _OFF_ONE).real
+                return float(self.system.response(1, np.array([growth + _BEYOND_A_POLE])).real.item())
+        return float(self._near[0].real)
 
     def times(self, pair: Pair) -> tuple[float, float]:
         """The time constant and the dead time by Smith's two points, which is exact for a single lag.
@@ -71,7 +84,7 @@ class Response:
         """
         steps = min(self.system.reach + 20 + int(_TIME_CONSTANTS * pair.time_constant.size / self.dt), _MOST_STEPS)
         with np.errstate(all="ignore"):
-            left = 1 - self.system.step_response(1, steps)[:, 0, 0] / (self.at(1 + 1j * _OFF_ONE).real or np.nan)
+            left = 1 - self.system.step_response(1, steps)[:, 0, 0] / (self._near[0].real or np.nan)
             early, late = (self.dt * _time_until(left, share) for share in (_EARLY, _LATE))
         dead_time = float(np.clip(max(late - (late - early) / (_LATE - _EARLY), 0.0), *pair.dead_time))
         return late - dead_time, dead_time
@@ -89,27 +102,29 @@ class Response:
         steps = np.abs(self.system.step_response(1, self.system.reach + len(self.system.A) + 2)[:, 0, 0])
         return float(np.argmax(steps > 1e-12 * steps.max())) if steps.any() else np.inf
 
-    def broken(self, pair: Pair, exactly_absent: bool = True) -> Iterator[tuple[str, str]]:
-        """For each statement that does not hold, what was stated and what this response has."""
-        if pair.absent and (self.first_lag() < np.inf if exactly_absent else abs(self.gain(pair)) > self._rounding):
+    def broken(self, pair: Pair, exactly_absent: bool = True, size: float = 0.0) -> Iterator[tuple[str, str]]:
+        """For each statement that does not hold, what was stated and what this response has.
+
+        `size` is a usual gain, beside which one may be zero to rounding.
+        """
+        rounding = _ROUNDING * max(size, float(np.abs(self.system.step_response(1, self.system.reach + 20)).max()))
+        if pair.absent and (self.first_lag() < np.inf if exactly_absent else abs(self.gain(pair)) > rounding):
             yield "no effect", f"a gain of {self.gain(Pair(Range(1, 1))):.4g}"
         if pair.absent:
             return
         if self.first_lag() < np.inf and pair.integrates not in (None, self.integrates):
             yield ("a ramp", "a response that settles") if pair.integrates else ("a response that settles", "a ramp")
-        elif pair.gain and _outside(gain := self.gain(pair), pair.gain, self._rounding):
+        elif pair.gain and _outside(gain := self.gain(pair), pair.gain, rounding):
             yield f"a gain of {pair.gain}", f"one of {gain:.4g}"
         if pair.time_constant and _outside(time := self.times(pair)[0], pair.time_constant, 0.0):
             yield f"a time constant of {pair.time_constant}", f"one of {time:.4g}"
         if pair.dead_time and (lag := self.first_lag()) < np.inf:
             earliest, latest = pair.first_lags(self.dt)
             if not earliest <= lag <= latest:
-                yield f"a dead time of {pair.dead_time}", f"a first answer after {lag * self.dt:.4g}"
-
-    @property
-    def _rounding(self) -> float:
-        """A gain that is zero beside the pair's transient."""
-        return _ROUNDING * float(np.abs(self.system.step_response(1, self.system.reach + 20)).max())
+                yield (
+                    f"a dead time of {pair.dead_time}",
+                    f"one of {max(lag - 1, 0) * self.dt:.4g} to {lag * self.dt:.4g}",
+                )
 
 
 def broken_by(system: TappedSystem, pairs: Pairs, dt: float) -> Iterator[tuple[str, str]]:
@@ -133,8 +148,9 @@ def _ranges(pair: Pair) -> Iterator[Range]:
 def _values(system_at: Callable[[Array], TappedSystem], pairs: Pairs, dt: float, parameters: Array) -> Array:
     """The quantities that `_ranges` bounds."""
     system, values = system_at(parameters), []
+    near = near_one(system, 1 + max(j for _, j in pairs))
     for (i, j), pair in pairs.items():
-        response = Response(system, i, j, dt)
+        response = Response(system, i, j, dt, near)
         values += [response.leak_and_slope[0]] if pair.integrates else []
         values += [response.gain(pair)] if pair.gain else []
         values += [response.times(pair)[0]] if pair.time_constant else []

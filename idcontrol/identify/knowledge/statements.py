@@ -195,7 +195,7 @@ def pair_name(output: str, source: str) -> str:
 
 def _read(path: PathLike) -> list[Known]:
     try:
-        content = tomllib.loads(read_text(path, "file of what is known"))
+        content = tomllib.loads(read_text(path, "known="))
     except (tomllib.TOMLDecodeError, RecursionError) as cause:
         raise FormatError(f"{path} is not valid TOML: {cause}.") from None
     check_version(path, content.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
@@ -206,7 +206,7 @@ def _read(path: PathLike) -> list[Known]:
 
 def _combined(first: Pair, second: Pair, what: str) -> Pair:
     ranges = [getattr(first, name).within(getattr(second, name)) for name in QUANTITIES]
-    both = Pair(*ranges, second.integrates if first.integrates is None else first.integrates)
+    both = Pair._make([*ranges, second.integrates if first.integrates is None else first.integrates])
     only_zero = both.absent and not (first.absent or second.absent)
     if any(low > high for low, high in ranges) or only_zero or {first.integrates, second.integrates} >= {True, False}:
         raise ArgumentError(f"{what} is impossible, since its parts exclude each other. Correct one of them.")

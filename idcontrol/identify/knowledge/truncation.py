@@ -44,7 +44,7 @@ class KnownRanges:
         """`root` is that of the covariance of all unknowns. None if nothing is known."""
         setup = solution.problem.setup
         stated = constraints_of(setup.parametrization.system, setup.count, setup.training.pairs, setup.training.dt)
-        return stated and cls(solution, root, stated)
+        return cls(solution, root, stated) if stated else None
 
     def holding(self, unknowns: Array) -> Array | None:
         """What a draw of the unknowns becomes; None if it cannot be brought within the ranges."""

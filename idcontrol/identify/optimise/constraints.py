@@ -131,9 +131,11 @@ class Tangent:
         # The solver's tolerance is absolute, so the problem is scaled to the size of the miss.
         size = np.max(np.abs(values - np.clip(values, low, high))[used] / self.lengths[used], initial=1e-300)
         with np.errstate(over="ignore"):
-            box = ((limit - unknowns)[self.free] * self.scale / size for limit in self.limits)
+            least, most = ((limit - unknowns)[self.free] * self.scale / size for limit in self.limits)
             rows = Rows(slopes[used], (low - values)[used] / size, (high - values)[used] / size)
-            step = limited_step(curvature + _RIDGE * np.eye(len(curvature)), np.zeros(len(self.free)), *box, rows)
+            step = limited_step(
+                curvature + _RIDGE * np.eye(len(curvature)), np.zeros(len(self.free)), least, most, rows
+            )
         return None if step is None else size * step
 
     def moved(self, unknowns: Array, step: Array) -> Array:

@@ -103,7 +103,8 @@ class LocalModel:
         size, positive = now * self.scale, problem.positive[free]
         self.least[positive] = np.maximum(self.least, -_FALL * size)[positive]
         self.most[positive] = np.minimum(self.most, _RISE * size)[positive]
-        self.tangent = problem.constraints and Tangent(problem.constraints, point.unknowns, free, self.scale, within)
+        stated = problem.constraints
+        self.tangent = Tangent(stated, point.unknowns, free, self.scale, within) if stated else None
         self.rows = self.tangent.rows if self.tangent else Rows(np.empty((0, len(free))), np.empty(0), np.empty(0))
 
     def respect_stability(self) -> None:

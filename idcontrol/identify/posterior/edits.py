@@ -35,11 +35,12 @@ def pair_edit(inference: Inference, output: str | int, source: str | int, respon
     if inference.levels or i not in signals.outputs or j not in signals.inputs:
         why = "the plant is nonlinear" if inference.levels else "one of those signals does not vary in the record"
         raise ArgumentError(f"A design cannot change {name} alone, since {why}.")
-    system = response and TransferMatrix(response).sampled(named.dt)
+    system = TransferMatrix(response).sampled(named.dt) if response else None
     if system and spectral_radius(system.A) > 1 + 1e-9:
-        raise ArgumentError(f"An unstable element for {name} would have no predictor. State it with known=.")
+        raise ArgumentError(f"An unstable element for {name} would have no predictor. Design again from a test of it.")
     system = system and TappedSystem(system.A, system.B, system.C, system.D, system.taps)
     done = "removed" if system is None else "replaced by a given one, which counts as exact"
+    done += ", in the place of what was stated" * ((named.output_names[i], named.input_names[j]) in inference.known)
     return PairEdit(signals.outputs.index(i), signals.inputs.index(j), system), f"After the fit, {name} was {done}."
 
 

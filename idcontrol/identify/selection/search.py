@@ -181,7 +181,10 @@ def _fit_output(whole: TrainingSet, output: int, response: ImpulseResponse, dela
     for fitted in state_space_fits(training, options, rival):
         parts.append(Part(_family(fitted), fitted, sources, [output]))
     if not parts:
-        raise FitError(f"No model of {training.records[0].output_names[0]!r} can be fitted. Record for longer.")
+        why = (
+            "obeys what is known of it. Check the statements" if training.pairs else "can be fitted. Record for longer"
+        )
+        raise FitError(f"No model of {training.records[0].output_names[0]!r} {why}.")
     return _ranked(parts)
 
 

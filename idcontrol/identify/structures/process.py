@@ -128,9 +128,12 @@ class Process(Structure):
             if pair.absent:  # nothing else of the element shows
                 stated = {name: Range(training.dt, training.dt) for name in shapes[i][j].names} | {"delay": Range(0, 0)}
             for name, ends in (stated | {"gain": pair.gain}).items():
-                ends = ends.within(Range.of(bounds.get(name + suffix)))
+                fixed = (self.fixed or {}).get(name + suffix)
+                ends = ends and ends.within(Range.of(bounds.get(name + suffix))).within(Range.of((fixed, fixed)))
                 if ends.low > ends.high:
-                    raise ArgumentError(f"The bounds of {name + suffix} exclude what is known. Drop one of the two.")
+                    raise ArgumentError(
+                        f"The structure's own {name + suffix} excludes what is known. Drop one of the two."
+                    )
                 bounds |= {name + suffix: (ends.low, ends.high)} if ends else {}
         reshaped = any(shapes[i][j].integrator != flag for (i, j), flag in np.ndenumerate(integrators))
         form: dict[str, Any] = (

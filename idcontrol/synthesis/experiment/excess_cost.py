@@ -23,25 +23,19 @@ _LOOPS, _LARGE = 6, 150  # plants whose own loops are averaged, unless they have
 _BANDS = 60
 
 
-class Curvature(NamedTuple):
-    """W of each output, as a share of the loop's cost; and the controller of the likeliest plant that has one."""
-
-    weights: Array
-    controller: Formulation
-
-
 def deviations(responses: Array) -> Array:
     """The D_k, from the plausible plants' responses with the best fit's first."""
     return (responses[1:] - responses[1:].mean(axis=0)) / np.sqrt(len(responses) - 1)
 
 
-def curvature(inference: Inference, objective: Objective, evaluator: Evaluator) -> Curvature:
-    """An error D in the plant adds D u to the outputs, where u are the loop's own moves, and the loop must reject that.
+def curvature(inference: Inference, objective: Objective, evaluator: Evaluator) -> Array:
+    """W of each output, as a share of the loop's cost.
 
+    An error D in the plant adds D u to the outputs, where u are the loop's own moves, and the loop must reject that.
     Each plant counts with the controller that one would give it if it were known. A controller that has been detuned
     for today's doubts avoids what is uncertain, and would ask for no test of it.
     """
-    signals, errors, found, forms = inference.signals, deviations(evaluator.plants), [], []
+    signals, errors, found = inference.signals, deviations(evaluator.plants), []
     for number in range(_LOOPS if inference.model.order <= _LARGE else 1):
         with suppress(IdcontrolError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             observer = observers(objective.horizon, False, inference)[0]
@@ -56,10 +50,11 @@ def curvature(inference: Inference, objective: Objective, evaluator: Evaluator) 
                 prices = (tracking[:, [i]] * evaluator.fading**2 + effort[:, [i]]) * evaluator.widths[:, None]
                 added = (errors[:, :, [i]] @ moves)[:, :, 0] * np.sqrt(prices / cost)
                 own.append((added.reshape(len(added), -1).conj() @ added.reshape(len(added), -1).T).real)
-            found.append(own), forms.append(form)
+            found.append(own)
     if not found:
-        raise FitError("This objective gives no stable loop even on a plant that is known. Try a longer horizon.")
-    return Curvature(np.mean(found, axis=0), forms[0])
+        reason = "No test can be planned, since the objective gives no stable loop even if the model is exact."
+        raise FitError(" ".join([reason, *(inference.contradictions or ["Try a longer horizon."])]))
+    return np.mean(found, axis=0)
 
 
 class Bands(NamedTuple):

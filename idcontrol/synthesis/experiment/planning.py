@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,12 +12,12 @@ from scipy import optimize
 
 from idcontrol._checks import Array
 from idcontrol._threads import one_blas_thread
-from idcontrol.errors import ArgumentError, IdcontrolError
+from idcontrol.errors import ArgumentError, FitError, IdcontrolError
 from idcontrol.identify.diagnostics.feedback import running_controller
 from idcontrol.identify.posterior.inference import Inference
 from idcontrol.identify.posterior.plants import PlausiblePlants
 from idcontrol.models.linear import transfer_at
-from idcontrol.mpc.formulation import Formulation
+from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.objective import Objective, SizedObjective
 from idcontrol.simulation.trial import Trial
 from idcontrol.synthesis.defaults import settles, tested_centre, trial_for
@@ -33,6 +33,19 @@ _LONGEST_USUAL = 10_000  # samples
 _PLANTS_FOR_THE_LIMITS = 17
 
 
+Designed = Callable[[], MPC]
+
+
+class Aim(NamedTuple):
+    """The loop that a test is to serve. `designed` gives its controller, if the test must run under that."""
+
+    inference: Inference
+    objective: Objective
+    trial: Trial | None
+    seed: int
+    designed: Designed | None
+
+
 class Room(NamedTuple):
     """The limits of a test: on the manipulated inputs and their moves, and on all outputs."""
 
@@ -43,26 +56,22 @@ class Room(NamedTuple):
     y_max: Array
 
 
-def next_test(inference: Inference, objective: Objective, trial: Trial | None, seed: int) -> NextExperiment:
+def next_test(
+    inference: Inference, objective: Objective, trial: Trial | None, seed: int, designed: Designed | None = None
+) -> NextExperiment:
     """What a design proposes. It is a PRBS where no test can be planned, as for limits that exclude the record."""
     sized = objective.sized(len(inference.model.C), len(inference.signals.manipulated))
     with one_blas_thread(), suppress(IdcontrolError):
-        return planned_within(inference, objective, trial, sized, (False, False), None, seed)
+        return planned_within(Aim(inference, objective, trial, seed, designed), sized, (False, False), None)
     plain = plain_test(inference, (sized.u_min, sized.u_max))
     return added_to_a_loop(plain) if inference.under_feedback else plain
 
 
 def planned_within(
-    inference: Inference,
-    objective: Objective,
-    trial: Trial | None,
-    limits: SizedObjective,
-    meant_for_the_test: tuple[bool, bool],
-    samples: int | None,
-    seed: int,
+    aim: Aim, limits: SizedObjective, meant_for_the_test: tuple[bool, bool], samples: int | None
 ) -> NextExperiment:
     """The inputs go to a lower and an upper limit that is `meant_for_the_test`, and else not far beyond the records."""
-    plain = plain_test(inference, ends := (limits.u_min, limits.u_max))
+    plain = plain_test(aim.inference, ends := (limits.u_min, limits.u_max))
     usual = np.subtract(plain.centre, plain.amplitude), np.add(plain.centre, plain.amplitude)
     low, high = (
         np.where(meant & np.isfinite(end), end, own)
@@ -70,25 +79,27 @@ def planned_within(
     )
     sizes = {"centre": ((low + high) / 2).tolist(), "amplitude": ((high - low) / 2).tolist()}
     plain = replace(plain, samples=samples or min(plain.samples, _LONGEST_USUAL), **sizes)
-    return _plan(inference, objective, trial, plain, Room(low, high, limits.du_max, limits.y_min, limits.y_max), seed)
+    return _plan(aim, plain, Room(low, high, limits.du_max, limits.y_min, limits.y_max))
 
 
-def _plan(
-    inference: Inference, objective: Objective, trial: Trial | None, plain: NextExperiment, room: Room, seed: int
-) -> NextExperiment:
+def _curvature(aim: Aim, moved: list[int]) -> Array:
+    inference, objective = aim[:2]
+    trial, rest = aim.trial or trial_for(inference, objective), inference.model.y_op
+    weights, setpoints = objective.sized(len(rest), len(inference.signals.manipulated)), trial.schedule(len(rest))
+    steps = np.diff(setpoints, axis=0, prepend=setpoints[:1] if np.ptp(setpoints, axis=0).any() else rest[None])
+    return curvature(inference, objective, Evaluator(inference, moved, weights, steps, trial.loads))
+
+
+def _plan(aim: Aim, plain: NextExperiment, room: Room) -> NextExperiment:
     """In the place of the `plain` PRBS, which stays for the inputs that no model knows."""
-    signals, plants, samples = inference.signals, inference.plants, plain.samples
+    inference, samples = aim.inference, plain.samples
+    signals, plants = inference.signals, inference.plants
     moved = [j for j in signals.manipulated if j in signals.inputs]
-    places, weights = [signals.manipulated.index(j) for j in moved], objective.sized(len(room.y_min), len(room.u_min))
-    trial = trial or trial_for(inference, objective)
-    setpoints = trial.schedule(len(weights.Q))
-    steps = np.diff(
-        setpoints, axis=0, prepend=setpoints[:1] if np.ptp(setpoints, axis=0).any() else inference.model.y_op[None]
-    )
-    costs = curvature(inference, objective, Evaluator(inference, moved, weights, steps, trial.loads))
-
+    places = [signals.manipulated.index(j) for j in moved]
     room = Room(*(limit[places] for limit in room[:3]), *(limit[signals.outputs] for limit in room[3:]))
-    feedback, sizes = _feedback(inference, costs.controller, moved), (room.u_max - room.u_min) / 2
+    if not (sizes := (room.u_max - room.u_min) / 2).any():
+        raise ArgumentError("The limits leave no input any room to move in a test. Widen u_min and u_max.")
+    weights, feedback = _curvature(aim, moved), _feedback(inference, aim.designed, moved)
     loop = _TestedLoop(inference, moved, sizes, feedback and feedback[1])
     u_rest, y_rest = _resting_point(inference, moved, room)
     low, high = (
@@ -105,12 +116,12 @@ def _plan(
     responses, noise = loop.responses(0, bands.points), plants.noise_responses(bands.points)
     errors = deviations(plants.responses(bands.points)[..., loop.columns]) @ responses[:, : len(moved)]
     effects = errors / (np.linalg.norm(noise, axis=2) * np.sqrt(inference.training.intervals))[..., None]
-    excess = ExcessCost(costs.weights, effects.transpose(2, 1, 0, 3), bands)
+    excess = ExcessCost(weights, effects.transpose(2, 1, 0, 3), bands)
     reach = np.minimum(high, -low)[watched] / _CREST
     by_variance = np.concatenate(
         [np.tile(np.eye(len(moved)), (len(responses), 1, 1)), responses[:, watched] / reach[:, None]], axis=1
     )
-    start = multisine(best_spectrum(excess, by_variance), bands, np.random.default_rng(seed))
+    start = multisine(best_spectrum(excess, by_variance), bands, np.random.default_rng(aim.seed))
 
     def limited(number: int) -> Limited:
         if not watched.any():
@@ -131,9 +142,19 @@ def _plan(
         closed_loop=bool(feedback),
         under_the_design=bool(feedback and feedback[0]),
         rows=rows.tolist(),
+        doubts=[*inference.contradictions, *_beyond_the_record(inference, moved, room)],
         excess_now=excess.now,
         excess_by_length=[[samples * times, excess.after(spectrum, times)] for times in _LENGTHS.tolist()],
     )
+
+
+def _beyond_the_record(inference: Inference, moved: list[int], room: Room) -> Iterator[str]:
+    u = np.vstack([record.u[:, moved] for record in inference.signals.records])
+    for k in np.flatnonzero((room.u_min > u.max(axis=0)) | (room.u_max < u.min(axis=0))).tolist():
+        yield (
+            f"The limits of {inference.signals.named.input_names[moved[k]]!r} exclude the whole record, so the test is "
+            "planned where nothing is known. Give them in the record's units, not as deviations."
+        )
 
 
 class _TestedLoop:
@@ -155,7 +176,7 @@ class _TestedLoop:
 
 
 def _feedback(
-    inference: Inference, designed: Formulation, moved: list[int]
+    inference: Inference, designed: Designed | None, moved: list[int]
 ) -> tuple[bool, Callable[[Array], Array]] | None:
     """Whether the loop of the test is the designed one or the recorded one, and its response. None for an open loop."""
     signals, training = inference.signals, inference.training
@@ -164,7 +185,10 @@ def _feedback(
     if inference.estimates[0].under_feedback:
         law, rows = running_controller(training.scaled, robust=True), [signals.inputs.index(j) for j in moved]
         return False, lambda z: (transfer_at(*law, z) * training.u_scale[:, None] / training.y_scale)[:, rows]
-    (A, B, C, D), rows = designed.linear_law(1.0), [signals.manipulated.index(j) for j in moved]
+    if designed is None:
+        raise FitError("The plant does not settle, and there is no controller to test it under.")
+    mpc = designed()
+    (A, B, C, D), rows = mpc.formulation.linear_law(mpc.detune), [signals.manipulated.index(j) for j in moved]
     return True, lambda z: transfer_at(A, B[:, signals.outputs], C[rows], D[rows][:, signals.outputs], z)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from idcontrol.synthesis.defaults import plant_pace
 Limits = tuple[Array, Array]
 """The lower and upper limits of the manipulated inputs."""
 
+_NEGLIGIBLE = 1e-8  # of the best cost
 _SHARED = 0.75  # of the amplitude, along the weak direction; the rest keeps the inputs independent
 
 
@@ -39,6 +40,8 @@ class NextExperiment:
         the designed one. The limits were then kept by the sum.
     excess_now, excess_after : float or None
         How much more than the best cost a loop is expected to cost, as a share of it, before and after a planned test.
+    doubts : list of str
+        Why that forecast may not hold.
 
     Examples
     --------
@@ -61,6 +64,7 @@ class NextExperiment:
     rows: list[list[float]] | None = None
     excess_now: float | None = None
     excess_by_length: list[list[float]] | None = None
+    doubts: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
         sizes = ", ".join(
@@ -77,7 +81,7 @@ class NextExperiment:
         if self.closed_loop:
             controller = "designed controller" if self.under_the_design else "controller that was running"
             text += f", added to the moves of the {controller}, with that loop kept closed"
-        if self.excess_now is not None:
+        if self.excess_now and self.excess_now > _NEGLIGIBLE:
             now, after = (f"{float(f'{100 * share:.2g}'):g} %" for share in (self.excess_now, self.excess_after or 0.0))
             text += f". That should take the loop from {now} above its best cost to {after}"
         return text

@@ -92,6 +92,11 @@ def test_a_statement_that_the_record_contradicts_is_obeyed_and_named(way):
     assert float(doubt.split("one of ")[1].split(". ")[0]) == pytest.approx(1.5, abs=0.15)
 
 
+def test_a_wrong_sign_leaves_no_response_and_a_doubt():
+    fit = idc.fit(single(), idc.OE(1, 1, 3), known=[Known(0, 0, sign=-1)])
+    assert fit.model.gain.item() == pytest.approx(0, abs=1e-8) and any("contradicts" in text for text in fit.doubts)
+
+
 def test_every_plausible_plant_obeys():
     known = [
         Known("top", "reflux", gain=2, time_constant=(8, 10)),
