@@ -63,7 +63,8 @@ class Statement:
             total = cp.sum_squares(self.variable) + (2 * offset @ self.parameters) @ self.variable
         else:
             zones = np.tile(scales.outputs[form.zoned], len(form.y))
-            self.to_decisions = np.diag(np.append(np.resize(scales.inputs, form.moves), zones))
+            outputs = np.resize(scales.outputs, form.decisions - form.zones.stop)
+            self.to_decisions = np.diag(np.concatenate([np.resize(scales.inputs, form.moves), zones, outputs]))
             total = cp.sum_squares(self._expression(np.hstack([triangle, offset])))
         penalty, soft = self._soft_limits(scales)
         total, limits = total + penalty, self._hard_limits() + soft

@@ -39,12 +39,12 @@ def test_any_change_of_a_scenario_changes_its_digest():
 def test_a_reused_folder_loses_nothing_and_shows_only_the_last_run(tmp_path):
     data = idc.Experiment(300, hold=6).run(idc.Plant(idc.TransferMatrix(idc.Transfer.lags(1, 5)), 1, sensor_noise=0.05))
     out = tmp_path / "out"
-    for command, rows, names in (("design", 300, {"model.json"}), ("design", 20, {"next_experiment.csv"})):
+    for command, rows, names in (("design", 300, {"model.json"}), ("design", 20, set())):
         data[:rows].to_pandas().to_csv(tmp_path / "test.csv")
         CliRunner().invoke(
             main, f"{command} {tmp_path / 'test.csv'} --inputs 1 --outputs 2 --time 0 --out {out}".split()
         )
-        assert {path.name for path in out.glob("*.*")} == {"report.html", "results.json", *names}
+        assert {path.name for path in out.glob("*.*")} == {"report.html", "results.json", "next_experiment.csv", *names}
     assert idc.load_design(out / "earlier" / "1" / "results.json").model.gain == pytest.approx(1, abs=0.05)
 
 

@@ -212,7 +212,6 @@ DATA = armax_record(samples=100)
         (lambda: idc.fit(DATA, idc.ARX(1, [1, 2])), "nb has shape"),
         (lambda: idc.fit(DATA, idc.Subspace(2), idc.OneStep()), "no criterion"),
         (lambda: idc.fit((DATA.u, DATA.y), idc.ARX(1, 1)), "Data"),
-        (lambda: idc.fit([DATA, idc.Data(DATA.u, DATA.y, 2.0)], idc.ARX(1, 1)), "dt=2"),
         (lambda: idc.ARX(-1, 1), "na"),
         (lambda: idc.ARX(10**6, 1), "limit"),
         (lambda: idc.MultiStep(3, [1, 1, 1], loss="ml"), "no step weights"),

@@ -123,7 +123,7 @@ def test_what_cannot_work_is_said_when_it_is_built():
         idc.Objective(u_max=[1, np.nan])
     with warnings.catch_warnings(action="error"):
         idc.Objective(u_max=[1, None], u_min=-np.inf)
-    if not {"SCIP", "GUROBI", "MOSEK", "CPLEX", "XPRESS"} & set(cp.installed_solvers()):
+    if not {"SCIP", "GUROBI", "MOSEK", "CPLEX", "XPRESS", "ECOS_BB"} & set(cp.installed_solvers()):
         with pytest.raises(idc.ArgumentError, match=r"mixed-integer.*SCIP"):
             idc.MPC(TANK, idc.Objective(8), constraints=lambda plan: [plan.u == cp.Variable((8, 1), boolean=True)])
     price = cp.Parameter(value=1.0)

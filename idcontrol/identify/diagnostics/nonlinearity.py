@@ -1,6 +1,7 @@
 """Whether a response varies with the operating point or with the direction of a move: a score test on a linear model.
 
-What the model leaves unexplained is regressed on its own responses near several levels of one signal at a time.
+What the model leaves unexplained is regressed on its own responses near several levels of one signal at a time,
+and on its responses to the powers of an input.
 Everything is differenced and whitened first, so that drift cannot pass for a nonlinearity. Other linear responses
 stand beside them, so that a model that is too simple seldom does either.
 """
@@ -27,6 +28,7 @@ _LAGS, _SLOW_LAG = (0.0, 0.7, 0.93), 0.985  # poles that shape a change of pace,
 _MISSED = (0.3, 0.7, 0.9, 0.97)  # poles of linear responses that the model may have missed
 _NEARBY, _UNUSUAL = 15, 2.0  # rows, and times the mean square of the response
 _LEVELS = (-1.0, -0.5, 0.0, 0.5)  # on a range of ±1; with the linear response they make up the last one too
+_POWERS = (2, 3)  # of an input, which show a curved valve however far each move goes
 _AS_GOOD = 0.7  # a slow change of pace can mimic one of the gain, but not the other way round
 _SMOOTHINGS = (0.0, 0.5, 0.8, 0.93, 0.98)
 _BETTER_BY_TIME = 1.3  # a staircase makes the level a clock, so time must explain clearly more to be the cause
@@ -59,15 +61,28 @@ def find_variations(model: InnovationModel, records: Sequence[Data]) -> list[Var
     parts = [record[: _MOST_ROWS // len(records) + 2] for record in records if len(record) > _SHORTEST_RECORD]
     if not (parts and len(model.u_op)) or spectral_radius(model.A) > 1 + 3 / max(map(len, records)):
         return []
-    alone = np.eye(len(model.u_op))
+    low, high = (extreme(np.vstack([r.u for r in parts]), axis=0) for extreme in (np.min, np.max))
+    units = [(2 * r.u - low - high) / np.where(high > low, high - low, 1.0) for r in parts]
     with np.errstate(all="ignore"):
-        responses = [
-            np.stack([model.simulate(model.u_op + (r.u - r.u[0]) * one) for one in alone], axis=2) for r in parts
-        ]
+        responses = [_by_input(model, r.u) for r in parts]
+        curved = [np.stack([_by_input(model, unit**power) for power in _POWERS], axis=3) for unit in units]
         found = (
-            _of_output(parts, [r[:, i] - model.y_op[i] for r in responses], i, model.order) for i in range(len(model.C))
+            _of_output(parts, [r[:, i] for r in responses], [c[:, i] for c in curved], i, model.order)
+            for i in range(len(model.C))
         )
         return [item for item in found if item]
+
+
+def _by_input(model: InnovationModel, inputs: Array) -> Array:
+    """The response from rest to each input alone, by row, output and input."""
+    moves = inputs - inputs[0]
+    alone = [
+        model.simulate(model.u_op + moves * one) - model.y_op
+        if np.ptp(moves @ one) > 1e-9 * np.abs(inputs @ one).max()
+        else np.zeros((len(moves), len(model.C)))
+        for one in np.eye(len(model.u_op))
+    ]
+    return np.stack(alone, axis=2)
 
 
 class _Whitened:
@@ -98,8 +113,10 @@ class _Whitened:
         return float(np.sum((now - past @ weights) ** 2)), np.append(1.0, -weights), bottom
 
 
-def _of_output(records: Sequence[Data], responses: list[Array], output: int, order: int) -> Variation | None:
-    """`responses` has a column for each input."""
+def _of_output(
+    records: Sequence[Data], responses: list[Array], curved: list[Array], output: int, order: int
+) -> Variation | None:
+    """`responses` has a column for each input, and `curved` has the responses to its powers."""
     seen, named = [~np.isnan(record.y[:, output]) for record in records], records[0]
     # The first rows depend on the state and on the inputs before the record.
     counted = np.concatenate([own[1:] & (np.arange(1, len(own)) > min(order + 2, len(own) // 10)) for own in seen])
@@ -135,9 +152,9 @@ def _of_output(records: Sequence[Data], responses: list[Array], output: int, ord
     left = whitened(np.concatenate([np.diff(e) for e in errors]))
     left, response = left - basis @ (basis.T @ left), np.sum(whitened(total) ** 2) + 1e-300
 
-    def explained(weights: Array) -> tuple[float, bool]:
+    def explained(weights: Array, *curves: Array) -> tuple[float, bool]:
         """The share of the response that a variation makes up, or 0 if chance could; and whether it is in the gain."""
-        gains = np.hstack([rates * weight[:, None] for weight in weights.T])
+        gains = np.hstack([*(rates * weight[:, None] for weight in weights.T), *curves])
         columns = whitened(np.hstack([gains, paced(total * weights)]))
         sizes = np.linalg.norm(columns, axis=0) + 1e-300
         columns = (columns - basis @ (basis.T @ columns)) / sizes
@@ -158,7 +175,11 @@ def _of_output(records: Sequence[Data], responses: list[Array], output: int, ord
     signals = np.vstack([np.hstack([r.u, np.apply_along_axis(_filled, 0, r.y)])[:-1] for r in records])
     names = named.input_names + named.output_names
     tried = [*zip(names, _nearness(signals, named.u.shape[1]), strict=True), (None, np.sign(total))]
-    found = [Variation(named.output_names[output], name, *explained(weights)[::-1]) for name, weights in tried]
+    by_input = np.concatenate([np.diff(c, axis=0) for c in curved]).swapaxes(0, 1)
+    found = [
+        Variation(named.output_names[output], name, *explained(weights, *by_input[k : k + 1])[::-1])
+        for k, (name, weights) in enumerate(tried)
+    ]
     best = max(found, key=lambda item: item.share)
     if best.share < _NOTICEABLE:
         return None

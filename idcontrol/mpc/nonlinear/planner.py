@@ -116,11 +116,12 @@ class NonlinearPlanner(Planner):
         of_slopes.value, of_offsets.value = slopes, offsets
         if (solution := solver.solve(parameters)) is None:
             return None
-        return (self._statement.to_decisions @ solution)[: self.form.zones.stop], solver.accurate
+        return (solver.statement.to_decisions @ solution)[: self.form.zones.stop], solver.accurate
 
     @cached_property
     def _tied(self) -> tuple[GeneralSolver, cp.Parameter, cp.Parameter]:
-        form, free = self.form, self._statement
+        # A zone's part and its output can make up for each other, so whitening would leave the ties nearly parallel.
+        form, free = self.form, Statement(self.form, self.scales, self._detune, self._terms, whitened=False)
         slopes, offsets = cp.Parameter((len(self._weights), form.moves)), cp.Parameter(len(self._weights))
         moves, outputs = (
             free.to_decisions[rows] @ free.variable for rows in (slice(form.moves), slice(form.zones.stop, None))

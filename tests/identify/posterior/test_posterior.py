@@ -36,7 +36,9 @@ def test_rounding_does_not_change_which_plants_a_seed_draws():
         idc.TransferMatrix([[idc.Transfer.lags(1, 4.5), idc.Transfer.lags(2, 3)]]), 1.0, sensor_noise=0.15
     )
     data = idc.Experiment(600, hold=10).run(plant)
-    assert responses(data, 30) == pytest.approx(responses(data.replace(y=data.y * (1 + 1e-13)), 30), abs=1e-4)
+    first, second = responses(data, 30), responses(data.replace(y=data.y * (1 + 1e-13)), 30)
+    # Other plants would differ by more than their spread, while the search ends at a slightly different point.
+    assert np.abs(first - second).max() < 0.1 * first[:, -1].std(axis=0).min()
 
 
 @pytest.mark.parametrize("change", [0.0, 0.3])
