@@ -26,7 +26,8 @@ SIMPLE = [idc.ARX(2, 2, integrated=True), idc.ARMAX(1, 1, 1, integrated=True), i
 STUDIES = ["wide", "rigs", *FAMILIES, "simple", *BAD_DATA]
 RIG_TESTS = list(product(RIGS, TESTS))
 COLUMNS = """study|plants|refused|design median|design 90 %|design within 5 %|design unstable|plain median|plain 90 %\
-|plain within 5 %|plain unstable|doubted|good but doubted|bad and not doubted|called nonlinear|in the interval|in the band|seconds"""
+|plain within 5 %|plain unstable|doubted|good but doubted|bad and not doubted|called nonlinear\
+|in the interval|in the band|seconds"""
 
 
 def drawn(study, seed):

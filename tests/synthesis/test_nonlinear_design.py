@@ -91,8 +91,8 @@ def test_compare_takes_nonlinear_structures():
     scenario = idc.Scenario(
         "pH", case.plant, test, case.objective, case.trial, [bent, idc.Candidate("line", idc.Process(2))]
     )
-    costs = idc.compare(scenario, 1, jobs=1).runs.set_index("name")["cost"]
-    assert costs["bent"] < 0.8 * costs["line"]
+    runs = idc.compare(scenario, 1, jobs=1).runs.set_index("name")
+    assert runs.fit_simulation["bent"] > 90 > runs.fit_simulation["line"] and runs.cost["bent"] < runs.cost["line"]
 
 
 def test_the_command_line_fits_a_nested_structure(tmp_path):
