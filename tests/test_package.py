@@ -99,6 +99,15 @@ def test_the_examples_and_links_of_the_manual_work(page, tmp_path, monkeypatch):
                 subprocess.run(f'"{sys.executable}" -m {command}', shell=True, check=True, capture_output=True)
 
 
+def test_a_design_of_format_version_3_and_a_controller_of_version_2_open():
+    design = idc.load_design(ROOT / "tests" / "samples" / "design-3.json")
+    assert design.observer and design.model.gain.item() == pytest.approx(2, rel=0.05)
+    fresh, stored = design.controller(), idc.load_controller(ROOT / "tests" / "samples" / "controller-2.json")
+    for y in (0.0, 0.1, 0.3):
+        fresh.step(y, 1.0)
+    assert stored.step(0.5, 1.0) == pytest.approx(fresh.step(0.5, 1.0), abs=1e-6)
+
+
 def test_files_of_format_version_1_open():
     samples = ROOT / "tests" / "samples"
     assert idc.load_model(samples / "model-1.json").gain[0, 0] == pytest.approx(2.0)

@@ -16,6 +16,7 @@ from idcontrol.mpc.sensors import Sensor
 _PATIENCE = 2  # surprising readings that are withheld before they count as an upset or as a failure
 _NOISE = 10.0  # standard deviations that noise does not reach
 _LIVELY = 0.1  # of the noise: the readings of a live sensor differ by more, most of the time
+_FINE = 3.0  # steps of the sensor that its noise must span, or else a plant at rest can stay on one of them
 _MEMORY = 0.05  # the weight of the latest sample in the share of lively readings
 _REPEATS, _FEWEST_REPEATS = 3, 8  # times the most that a working sensor gives, and the least that is ever a fault
 _SOUND_READINGS = 5  # in a row, after which a sensor is trusted again
@@ -40,7 +41,8 @@ class _Watch:
         self.last = self._believed = math.nan
         self.fault: str | None = None
         self.repeats = self.missing = self._suspect = self._sound = self._unanswered = 0
-        self._lively = 0.0
+        self._lively, self._lively_change = 0.0, max(_LIVELY * noise, 1.5 * sensor.resolution) if noise else math.inf
+        self._noisy = noise > _FINE * sensor.resolution and sensor.repeats < _FEWEST_REPEATS
 
     def read(self, value: float, expected: Callable[[], float], driven: float) -> float:
         """The reading, or NaN if it is not to be used. The inputs should have moved it by `driven` since it changed."""
@@ -51,9 +53,9 @@ class _Watch:
         change, self.last, self.missing = abs(value - self.last), value, 0
         self.repeats = self.repeats + 1 if change == 0 else 0
         if not self.repeats:
-            self._lively += _MEMORY * ((change > _LIVELY * (self.sensor.noise or math.inf)) - self._lively)
+            self._lively += _MEMORY * ((change > self._lively_change) - self._lively)
         self._unanswered = self._unanswered + 1 if self.repeats and abs(driven) > self.noticeable else 0
-        live, inside = self._lively > 0.5 and self.sensor.repeats < _FEWEST_REPEATS, self._low <= value <= self._high
+        live, inside = self._noisy and self._lively > 0.5, self._low <= value <= self._high
         if self.fault:
             plausible = inside or abs(value - self._believed) <= self._surprising
             self._sound = self._sound + (not self.repeats or self.fault == "stale") if plausible else 0

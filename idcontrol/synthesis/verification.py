@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from idcontrol._checks import Array
+from idcontrol.errors import IdcontrolWarning
 from idcontrol.identify.posterior.inference import Inference
 from idcontrol.identify.posterior.plants import by_sample
 from idcontrol.models.linear import square_root
@@ -140,7 +142,9 @@ def verify_across_levels(
     assert levels is not None
     models = [levels.model, *levels.samples][: int(np.clip(_SAMPLES_ACROSS_LEVELS // samples, 3, _MOST_RUNS))]
     plants = (BestFitPlant(inference, rest, inference.widened(model)) for model in models)
-    loops = [run_trial(mpc, plant, trial, [seed, run]) for run, plant in enumerate(plants)]
+    # This controller may not be the chosen one, and the design itself says where its trial leaves the tested range.
+    with warnings.catch_warnings(action="ignore", category=IdcontrolWarning):
+        loops = [run_trial(mpc, plant, trial, [seed, run]) for run, plant in enumerate(plants)]
     simulated = np.array([replace(loop, weights=weights).cost for loop in loops]) + 1e-300
     if not np.isfinite(simulated).all():
         return Verified(np.inf, (float(simulated.min()), np.inf), loops[0])

@@ -205,6 +205,7 @@ def test_a_measured_record_is_fitted_and_its_model_closes_a_loop(records, file, 
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_measured_record_gives_a_safe_design(records, file, options, gain):
     run("design", records / file, *options.split())
     best = idc.load_design("idcontrol-results/results.json")

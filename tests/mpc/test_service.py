@@ -57,6 +57,14 @@ def test_a_designs_controller_drops_a_bad_sensor_and_takes_it_back(design, kind,
     assert y[-50:].mean() == pytest.approx(50, abs=0.1) and np.abs(np.diff(u)).max() < 3
 
 
+def test_an_encoder_that_never_rested_in_its_test_may_rest_on_one_count():
+    plant = idc.Plant(idc.TransferMatrix(idc.Transfer.lags(1, 5)), 1, sensor_noise=0.002, resolution=0.01)
+    record = idc.Experiment(400, hold=2).run(plant)
+    mpc = idc.MPC(idc.fit(record, idc.Process(1)).model, idc.Objective(15, move_weight=0.01)).supervise(record)
+    loop = idc.simulate_loop(mpc, plant, idc.Trial([0, 1, -1, 1, -1, 1, -1, 1, -1, *[0] * 30, *[1] * 8], 5))
+    assert (np.diff(loop.y[:, 0]) == 0).sum() > 100 and loop.z[-20:] == pytest.approx(1, abs=0.02)
+
+
 def test_a_frozen_coarse_sensor_is_told_by_the_moves_that_it_ignores():
     mpc = idc.MPC(PLANT.true_model, OBJECTIVE).supervise({"y1": idc.Sensor(resolution=0.5, repeats=100)})
     y, unsupervised = (

@@ -97,6 +97,7 @@ def test_a_horizon_sweep_includes_the_closed_loop_criterion():
     assert result.sweeps["cost"][1] == result.table["cost"][0] != result.sweeps["cost"][0]
 
 
+@pytest.mark.slow
 def test_the_results_of_a_scenario_file_repeat_its_study(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     PLANT.true_model.save("plant.json")

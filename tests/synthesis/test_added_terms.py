@@ -57,6 +57,7 @@ def test_targets_of_the_user_are_left_alone():
     assert not input_penalties(inference, idc.Objective(20, u_target=[0, 1], target_weight=0.1), np.zeros(2))
 
 
+@pytest.mark.slow
 def test_a_nearly_singular_plant_follows_what_it_can_and_says_how_much(tmp_path):
     gains, asked, widths, covered = [[1, 1], [1, 1.01]], idc.Objective(20), [], 0
     trial, plant = idc.Trial([[0, 0], [1, 1], [1, 0], [-1, -1]], 100), plant_with(gains)

@@ -38,6 +38,7 @@ def test_draws_of_the_wide_law(seed):
 
 
 @pytest.mark.parametrize("seed", [0, 2])
+@pytest.mark.slow
 def test_a_level_under_a_drifting_load(seed):
     made = FAMILIES["integrating-load"](np.random.default_rng([7, seed]))
     assert ratio(idc.design(made.data, made.objective, made.trial), made) < 1.05
@@ -109,6 +110,7 @@ def test_the_default_trial_stays_in_the_middle_of_a_test_from_cold():
 
 
 @pytest.mark.parametrize("record", [3, 6])
+@pytest.mark.slow
 def test_neither_a_seed_nor_a_row_decides_which_outputs_are_controlled(record):
     lag = idc.Transfer.lags
     column = idc.TransferMatrix(

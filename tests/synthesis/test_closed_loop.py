@@ -52,6 +52,7 @@ def test_it_nearly_reaches_what_a_search_on_the_true_plant_finds():
 @pytest.mark.parametrize(
     "structure", [idc.Process(1, "integrator"), idc.StateSpace(2), idc.OE(1, 1), idc.FIR(8)], ids=repr
 )
+@pytest.mark.slow
 def test_every_kind_of_structure_keeps_a_bound_on_the_peak(structure):
     plant = idc.Plant(
         idc.TransferMatrix(idc.Transfer.lags(1, 2, 3, delay=2)),
@@ -67,6 +68,7 @@ def test_every_kind_of_structure_keeps_a_bound_on_the_peak(structure):
     assert free.stable and bounded.peak_sensitivity < min(1.6, free.peak_sensitivity + 0.01)
 
 
+@pytest.mark.slow
 def test_design_and_the_command_line_offer_it(tmp_path):
     made = single(np.random.default_rng([9, 0]))
     best = idc.design(made.data, made.objective, made.trial, candidates=[SIMPLE])

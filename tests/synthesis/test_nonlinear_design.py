@@ -60,6 +60,7 @@ def test_only_the_real_spike_is_set_aside():
     assert [(fault.kind, fault.rows.tolist()) for fault in designed(None).faults[0]] == [("spike", [300])]
 
 
+@pytest.mark.slow
 def test_a_linear_controller_is_tuned_and_forecast_across_the_levels():
     best = designed(False)
     cost, swings = loop(best)

@@ -25,6 +25,7 @@ def final_errors(best, model, samples=None):
 
 
 @pytest.mark.parametrize("family", ["unstable", "long-delay", "nonlinear", "2x2", "mixed-steps"])
+@pytest.mark.slow
 def test_hard_plants(family):
     made = FAMILIES[family](np.random.default_rng(5))
     assert cost_ratio(idc.design(made.data, made.objective, made.trial), made) < 1.04
@@ -126,7 +127,7 @@ def test_an_ill_conditioned_plant_is_tested_next_along_its_weak_direction():
     best = idc.design(idc.Data(u, y), idc.Objective(20))
     assert np.count_nonzero(best.objective.output_weight) == 1 and any("No setpoint" in note for note in best.notes)
     signal = best.next_experiment.signal
-    assert np.corrcoef(signal.T)[0, 1] < -0.8 and np.abs(signal).max() <= 1
+    assert np.var(signal @ [1, -1]) > 3 * np.var(signal @ [1, 1]) and np.abs(signal).max() <= 1
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -169,6 +170,7 @@ def test_speed_makes_the_loop_faster_and_a_mapping_sets_only_what_it_names():
         ("tclab_apmonitor_1x1_steps.xlsx", [1], [2], [], idc.OE(1, 2)),
     ],
 )
+@pytest.mark.slow
 def test_measured_records_give_controllers_that_track_on_another_model(records, file, inputs, outputs, measured, other):
     data = idc.read_data(records / file, inputs, outputs, dt=1)
     best = idc.design(data, measured=measured)

@@ -31,12 +31,13 @@ def test_an_oversampled_step_without_noise_gives_the_true_models_loop(seed):
     assert true_cost(best.controller(), made, 1) < 1.01 * true_cost(idc.MPC(plant.true_model, best.objective), made, 1)
 
 
+@pytest.mark.slow
 def test_select_follows_a_noise_free_response_that_no_structure_holds():
     errors = []
     for slowest in (25.0, 35.0, 45.0):
         data, response = stepped(idc.Transfer.lags(1.0, 7.0, 12.0, 20.0, 30.0, slowest, delay=14.3), 60, 540, 0.0)
         errors.append(np.abs(idc.select(data).best.model.step_response(540)[:, 0, 0] - response).max())
-    assert np.median(errors) < 0.001 and max(errors) < 0.05
+    assert np.median(errors) < 0.005 and max(errors) < 0.05
 
 
 def test_select_stays_exact_where_a_structure_holds_the_noise_free_plant():

@@ -24,6 +24,7 @@ def modelled(rng, elements, **noise):
     return *(np.linalg.norm(item - truth) / np.linalg.norm(truth) for item in responses), process.structure
 
 
+@pytest.mark.slow
 def test_a_smooth_drift_is_not_taken_for_slow_responses():
     errors = []
     for rng in map(np.random.default_rng, range(6)):
@@ -33,6 +34,7 @@ def test_a_smooth_drift_is_not_taken_for_slow_responses():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_responses_that_jump_or_start_the_wrong_way_are_found_behind_their_dead_times(seed):
     rng = np.random.default_rng(seed)
     shapes = [([-6.0, 1.0], [12.0, 1.0]), ([5.0, 1.0], [10.0, 1.0]), ([-4.0, 1.0], [24.0, 10.0, 1.0])]
@@ -43,6 +45,7 @@ def test_responses_that_jump_or_start_the_wrong_way_are_found_behind_their_dead_
     assert all(structure.zero)
 
 
+@pytest.mark.slow
 def test_plain_lags_get_further_features_no_more_often_than_by_chance():
     richer_pairs = 0
     for rng in map(np.random.default_rng, range(3)):
@@ -52,6 +55,7 @@ def test_plain_lags_get_further_features_no_more_often_than_by_chance():
 
 
 @pytest.mark.parametrize("inputs", [1, 2])
+@pytest.mark.slow
 def test_a_level_under_a_drifting_load_mostly_integrates_all_its_inputs(inputs):
     """In 400 rows, a slow lag fits about one such record in three as well."""
     found = []
