@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from idcontrol._files import plain
+from idcontrol.identify.diagnostics.doubts import square_waves
 from idcontrol.identify.diagnostics.operating_range import across_levels
 from idcontrol.identify.diagnostics.step_summary import relative_gains
 from idcontrol.identify.posterior.result import pair_table
@@ -35,6 +36,7 @@ def explain(outcome: Outcome, notes: list[str], redo: Callable[..., Design]) -> 
     outputs = range(len(signals.outputs))
     could_hold_more = len(independent_outputs(inference, outputs)) < min(len(outputs), len(signals.manipulated))
     # Planning a test can take as long as the design, so it waits until it is needed.
+    doubts += square_waves(inference.likeliest, inference.training.records)
     proposal = outcome.proposal() if doubts or inference.held or could_hold_more else None
     advice = [f"For a surer design, record {proposal}."] * bool(proposal)
     analysers = [fault.signal for found in inference.faults for fault in found if fault.kind == "held"]

@@ -24,6 +24,7 @@ _WILD = 1e4  # times the usual variance: that is a bad value, which has its own 
 _OUTLASTS, _ON_THE_CIRCLE = 3, 0.99  # a pole beyond this radius, with fewer time constants in the record, never settles
 _UNKNOWN_SIGN, _NOISY_GAIN = 0.5, 0.2  # relative standard errors: the interval holds zero, or spans ±40 %
 _SLOW_POLE = 10  # times the record's lowest frequency: it cannot tell how slow a pole within that is
+_FEWEST_HOLDS, _UNSETTLED = 6, 0.2  # that make a square wave, and the share of a response that is still to come
 _MOST_STATES = 200  # beyond this, finding the zeros takes longer than the fit
 
 
@@ -35,6 +36,7 @@ def find_doubts(
         found = [*_bad_data(records, robust), *_predictor(model, records, uncertainty)]
         if len(model.u_op):
             found += [*_simulation(model, records), *_excitation(model, records), *_settling(model, records)]
+            found += square_waves(model, records)
             found += [f"{item.describe()} {_NONLINEAR}" for item in find_variations(model, records)]
         if len(model.u_op) and uncertainty is not None:
             found += [*_bounds(uncertainty), *_gains(model, records, uncertainty), *_zeros(model, uncertainty)]
@@ -53,6 +55,22 @@ def uneven_errors(innovations: Array, first_row: int, names: Sequence[str]) -> I
                 f"rows {first_row + noisy[0] * length} and {first_row + (noisy[-1] + 1) * length}, and those rows "
                 'decide the fit. If they are bad, leave them out with Data.exclude, or use loss="robust".'
             )
+
+
+def square_waves(model: InnovationModel, records: Sequence[Data]) -> Iterator[str]:
+    """A sentence for each input that only switches to and fro on a fixed beat, too quickly for the response."""
+    for j, name in enumerate(model.input_names):
+        moves = [np.flatnonzero(np.diff(record.u[:, j])) for record in records]
+        holds = np.concatenate([np.diff(own) for own in moves])
+        levels = max(len(np.unique(record.u[:, j])) for record in records)
+        if levels == 2 and len(holds) >= _FEWEST_HOLDS and (holds[2:] == holds[:-2]).all():
+            steps = model.step_response(10 * (hold := int(holds.max())) + 1)[:, :, j]
+            if (np.abs(steps[-1] - steps[hold]) > _UNSETTLED * np.abs(steps).max(axis=0)).any():
+                yield (
+                    f"Input {name!r} is a square wave that switches before its response has settled. The gain is then "
+                    "extrapolated, and a longer dead time with the opposite sign fits as well. Use holds of varied "
+                    "length, some of them longer."
+                )
 
 
 def _bad_data(records: list[Data], robust: bool) -> Iterator[str]:

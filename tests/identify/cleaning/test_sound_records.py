@@ -62,3 +62,11 @@ def test_a_rare_output_weighs_by_its_own_samples():
     change = 1e-6 * np.add.outer(root[0, :3], root[0, :3])
     ahead, behind = (uneven_deviance(total + sign * change, counts)[0] for sign in (1, -1))
     assert (ahead - behind) / 2 == pytest.approx(np.vdot(uneven_deviance(total, counts)[1], change), rel=1e-5)
+
+
+@pytest.mark.parametrize(("lag", "doubted"), [(1.0, False), (12.0, True)])
+def test_a_square_wave_that_is_too_quick_for_the_plant_is_doubted(lag, doubted):
+    plant = idc.Plant(idc.TransferMatrix(idc.Transfer.lags(2, lag, delay=1)), 1, sensor_noise=0.02)
+    data = idc.Experiment(signal=np.resize(np.repeat([1.0, -1.0], 10), 400)).run(plant)
+    for result in (idc.fit(data, idc.Process(1)), idc.design(data)):
+        assert any("square wave" in doubt for doubt in result.doubts) == doubted
