@@ -24,15 +24,20 @@ _MOST_PARAMETERS = 12  # of a simple linear part, for each input
 _MOST_SCHEDULED = 6  # of those: a schedule has as many at each knot, and more would follow the record's chance
 
 
-def linear_parts(training: TrainingSet, found: Sequence[Fitted]) -> list[LinearPart]:
+def linear_parts(training: TrainingSet, found: Sequence[Fitted], direct: bool) -> list[LinearPart]:
     """The best model that the linear search has `found`, and simple ones.
 
     That search spends states on what no linear model can follow, so its own best is seldom the right one.
+    If `direct`, some have a direct term. An input that is not held between samples needs one, and without it the
+    fit puts a pole near -1 in its place, which a schedule makes unstable.
     """
     fits, parts = list(found[:1]), []
     simple: list[Structure] = [Process(1, "integrator"), Process(2, "integrator"), Process(2, "integrator", zero=True)]
     if isinstance(best := fits[0].fit.structure, StateSpace):
-        simple += [replace(best, order=order) for order in (2, 3) if order < best.order]
+        plain = [replace(best, order=order) for order in (2, 3) if order < best.order]
+        simple += plain + [
+            replace(item, feedthrough=True) for item in plain if direct and 1 in item.delays(training.nu)
+        ]
     for structure in simple if training.nu else ():
         with suppress(IdcontrolError):
             fits.append(quick_fit(training, structure))

@@ -83,11 +83,13 @@ def nonlinear_estimate(
     suspect: Collection[str],
     criterion: Criterion | None,
     jobs: int,
+    direct: bool = False,
 ) -> NonlinearEstimate | None:
     """Maps and schedules are sought for the outputs named in `suspect`. None if no output gains by any, or
     if the model would break what is known at some level.
 
-    The records `as_given` have become `cleaned` by a linear model's judgement of their `faults`.
+    The records `as_given` have become `cleaned` by a linear model's judgement of their `faults`. Only if `direct`
+    may an input act on an output of the same row, which no controller can use.
     """
     named, by_output = (
         cleaned.records[0],
@@ -105,6 +107,7 @@ def nonlinear_estimate(
             [part.fitted for part in row],
             named.output_names[i] in suspect,
             of_one_output(criterion),
+            direct,
         )
         for i, row in enumerate(by_output)
     ]
@@ -142,14 +145,14 @@ def usual_criterion(linear: Estimate) -> Criterion | None:
 
 
 def _search(
-    training: TrainingSet, found: Sequence[Fitted], suspect: bool, criterion: Criterion | None
+    training: TrainingSet, found: Sequence[Fitted], suspect: bool, criterion: Criterion | None, direct: bool
 ) -> tuple[Solved, Solved] | None:
     """On the first rows of a long record."""
     first = training
     if training.samples > _ROWS_FOR_THE_SEARCH:
         length = max(_ROWS_FOR_THE_SEARCH // len(training.records), 2000)
         first = training.on([_widest(record, length) for record in training.records])
-    pair = search_output(first, linear_parts(first, found), suspect, criterion)
+    pair = search_output(first, linear_parts(first, found, direct), suspect, criterion)
     if pair is None or first is training:
         return pair
     best, plain = (item.on(training, criterion) for item in pair)

@@ -198,8 +198,14 @@ def _searched(
             tried.append(_Tried(fit.structure, fit, ranks if criterion is None else (fit.aic, fit.bic), finish))
         except IdcontrolError as cause:
             tried.append(_Tried(item.fit.structure, str(cause), ranks, finish))
-    names, own = training.records[0].output_names, criterion or (usual_criterion(found[0]) if as_given else None)
-    if as_given and (rival := nonlinear_estimate(as_given, training, cleaned.faults, groupings[0], names, own, jobs)):
+    rival = None
+    if as_given:
+        names, usual = training.records[0].output_names, usual_criterion(found[0])
+        direct = usual is not None  # under stronger feedback a direct term would fit the controller
+        rival = nonlinear_estimate(
+            as_given, training, cleaned.faults, groupings[0], names, criterion or usual, jobs, direct
+        )
+    if rival:
         best, least = rival.fit, min(item.scores[1] for item in tried)
         bic = least - rival.advantage
         tried.append(_Tried(best.structure, best, (bic + best.aic - best.bic, bic), lambda: best, rival.faults))
