@@ -125,6 +125,24 @@ def test_select_sets_a_noisy_stretch_aside_with_the_level_that_it_leaves():
     assert list(chosen.best.parameters.values()) == pytest.approx([-0.8, 1], abs=0.02)
 
 
+def test_most_rows_keep_their_level_across_a_noisy_stretch():
+    data, _ = record_with_a_noisy_stretch(0)
+    model = idc.select(data.replace(y=data.y[:, 0] + 8 * (np.arange(1000) > 400)), [idc.ARX(1, 1)]).best.model
+    assert model.y_op - model.gain @ model.u_op == pytest.approx(8, abs=0.3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_response_to_an_unknown_input_does_not_hide_its_spikes(seed):
+    rng, spikes = np.random.default_rng(seed), [130, 452, 828, 944]
+    u = binary(rng, 1000, 8)
+    u[300:321] = [1] + [-1] * 20  # the last good value is wrong for the whole stretch
+    y = lfilter([0, 0, 0, 0, 0.1], [1, -1.5, 0.5625], u) + 0.03 * rng.normal(size=1000)
+    u[spikes] += [18, 7, -14, 10]
+    u[301:321] = -9999
+    faults = idc.select(idc.Data(u, y, check=False), [idc.OE(1, 2, 4)]).faults[0]
+    assert [fault.rows.tolist() for fault in faults if (fault.kind, fault.signal) == ("spike", "u1")] == [spikes]
+
+
 def test_the_misfit_of_the_only_moves_is_no_noisy_stretch():
     rng = np.random.default_rng(0)
     u = np.concatenate([np.zeros(400), binary(rng, 200, 10), np.zeros(400)])

@@ -23,6 +23,8 @@ _STILL_ROWS = 8
 _ROUNDS = 4
 _NEARBY = 41  # rows, whose median error no single fault moves
 _NOISIER = 1.5  # times the usual errors, which such a median does not reach by chance
+LONGEST_RESPONSE_SET_ASIDE = 0.05
+"""Of a record: the most that is left out for the response to an unknown input."""
 MISFIT = 0.03
 """Of an input's effect: what even a good linear model misses of it."""
 
@@ -52,7 +54,7 @@ def set_aside(
     raw = [(record.y[:, 0] - training.y_centre) / training.y_scale for record in records]
     for y, stops in zip(raw, unknown, strict=True):
         for stop in stops:
-            y[stop : stop + min(2 * model.main_lags.max(), len(y) // 20)] = np.nan
+            y[stop : stop + min(2 * model.main_lags.max(), int(LONGEST_RESPONSE_SET_ASIDE * len(y)))] = np.nan
     findings = [_Findings(y) for y in raw]
     for _ in range(_ROUNDS):
         for record, found in enumerate(findings):
@@ -71,7 +73,10 @@ def set_aside(
         for place, shape in enumerate(shapes[len(found.upsets) :], len(found.upsets)):
             unexplained = y - model.forcings(record).sum(axis=1) - sum(map(np.multiply, sizes[:place], shapes))
             sizes[place] = _change_of_level(unexplained, shape) if len(model.denominator) == 1 else 0.0
-        jumps = training.y_scale[0] * sum(map(np.multiply, sizes, shapes))
+        parts = [*map(np.multiply, sizes, shapes)]
+        # Across noisy stretches most rows keep their level, since a few before the first would set it badly.
+        kept = 0.0 if training.level_known else np.median(sum(parts[len(found.upsets) :], 0 * y)[~np.isnan(y)])
+        jumps = training.y_scale[0] * (sum(parts) - kept)
         outputs.append(np.where(np.isnan(y), np.nan, data.y[:, 0] - jumps))
         faults.append(found.faults(data, sizes * training.y_scale[0]))
     return outputs, faults

@@ -20,7 +20,7 @@ from idcontrol.data.faults import LONGEST_SPIKE, Fault
 from idcontrol.data.range_ends import unwrapped
 from idcontrol.data.record import Data
 from idcontrol.errors import IdcontrolError
-from idcontrol.identify.cleaning.disturbed_rows import MISFIT
+from idcontrol.identify.cleaning.disturbed_rows import LONGEST_RESPONSE_SET_ASIDE, MISFIT
 from idcontrol.identify.impulse.response import CONVINCING, ImpulseResponse
 from idcontrol.identify.repeated_inputs import ALIKE, repeat_lags
 from idcontrol.identify.training import TrainingSet
@@ -73,6 +73,12 @@ def without_faults(record: Data, faults: Sequence[Fault]) -> Data:
     return record.replace(u=u, y=y) if faults else record
 
 
+def ends_of_unknown_inputs(record: Data, faults: Sequence[Fault]) -> list[int]:
+    """The first row after each long fault of an input."""
+    stretches = (stretch for fault in faults if fault.signal in record.input_names for stretch in fault.stretches)
+    return [stop for start, stop in stretches if stop - start > LONGEST_SPIKE]
+
+
 def impulse_response(training: TrainingSet) -> ImpulseResponse:
     """A dead time that reaches the repetition of its input by another is believed only on convincing evidence."""
     model, repeats = ImpulseResponse(training).fitted(), repeat_lags(training.input_repeats, ALIKE)
@@ -107,7 +113,16 @@ def _joined(faults: list[Fault]) -> list[Fault]:
 
 
 def _without(records: list[Data], suspects: list[_Suspect]) -> list[Data]:
-    return [without_faults(r, [s.fault for s in suspects if s.record == number]) for number, r in enumerate(records)]
+    """The response to an input that was unknown for long is left out too, or it would outweigh any suspect."""
+    versions = []
+    for number, record in enumerate(records):
+        faults = [suspect.fault for suspect in suspects if suspect.record == number]
+        version, codes = without_faults(record, faults), [fault for fault in faults if fault.is_code]
+        y = version.y.copy()
+        for stop in ends_of_unknown_inputs(record, codes):
+            y[stop : stop + int(LONGEST_RESPONSE_SET_ASIDE * len(y))] = np.nan
+        versions.append(version.replace(y=y) if codes else version)
+    return versions
 
 
 def _gain(without: list[Data], kept: list[Data], output: int, point: Point, at_rest: bool | None) -> float:

@@ -14,7 +14,13 @@ from idcontrol._parallel import Progress, in_parallel
 from idcontrol.data.faults import LONGEST_SPIKE, Fault
 from idcontrol.data.record import Data, as_records
 from idcontrol.identify.cleaning.disturbed_rows import set_aside
-from idcontrol.identify.cleaning.hypotheses import FEWEST_SAMPLES, confirmed, impulse_response, without_faults
+from idcontrol.identify.cleaning.hypotheses import (
+    FEWEST_SAMPLES,
+    confirmed,
+    ends_of_unknown_inputs,
+    impulse_response,
+    without_faults,
+)
 from idcontrol.identify.impulse.response import ImpulseResponse
 from idcontrol.identify.impulse.same_row import settle_same_row_responses
 from idcontrol.identify.knowledge.statements import Knowledge
@@ -78,17 +84,7 @@ def clean(
     if not training.nu or training.observed.min() < FEWEST_SAMPLES:
         return Cleaned(training, faults, [])
     with_suspects = list(map(without_faults, records, certain))
-    inputs, names = range(training.nu), records[0].input_names
-    unknown = [
-        [
-            stop
-            for fault in found
-            if fault.signal in names
-            for start, stop in fault.stretches
-            if stop - start > LONGEST_SPIKE
-        ]
-        for found in faults
-    ]
+    inputs, unknown = range(training.nu), list(map(ends_of_unknown_inputs, records, faults))
     tasks = [
         (
             training.part(inputs, [i]),
