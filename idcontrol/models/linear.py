@@ -123,8 +123,14 @@ def _resolvent_product(A: Array, B: Array, C: Array, z: Array, combined: Callabl
 
 
 def balanced(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
-    """The same system with its states rescaled so that the rows and columns of A are of like size."""
-    scale = np.clip(lapack.dgebal(A, scale=1)[3], 1e-60, 1e60) if len(A) else np.ones(0)
+    """The same system with its states rescaled so that the rows and columns of [[A, B], [C, 0]] are of like size.
+
+    By A alone, a state that only an input drives could be given any size, and would then swamp the others.
+    """
+    bordered = np.zeros((len(A) + 1, len(A) + 1))
+    bordered[:-1, :-1] = A
+    bordered[:-1, -1], bordered[-1, :-1] = (np.abs(unit_columns(part)).sum(axis=1) for part in (B, C.T))
+    scale = np.clip(lapack.dgebal(bordered, scale=1)[3][:-1], 1e-60, 1e60)
     return A * scale / scale[:, None], B / scale[:, None], C * scale
 
 

@@ -112,7 +112,8 @@ class ImpulseResponse:
                 slow and (len(denominator) <= len(best.denominator) + 1 or self.training.at_rest)
             ):
                 rival = self._under(denominator)
-                if rival.evidence > best.evidence + CONVINCING and rival._has_gain():
+                acts = rival._has_gain() if denominator.sum() == 0 else bool(rival.settings)
+                if rival.evidence > best.evidence + CONVINCING and acts:
                     best = rival
         variance = best.variance * self.training.y_scale[0] ** 2
         poles = established_unstable_poles(self.training, [prior.guess for prior in self.priors], variance)

@@ -26,7 +26,8 @@ from idcontrol.models.recursion import Entries, run_predictor
 from idcontrol.models.tapped import TappedSystem, tap_signals
 
 _MOST_STATES, _MOST_WORK = 40, 1e9  # products in one iteration, for the curvature and for the sensitivities each
-_ROWS_FOR_A_PARAMETER = 6
+_ROWS_FOR_A_PARAMETER, _ROWS_FOR_A_LAG = 6, 3
+_LONGER_PAST = 3  # times the usual one
 _FIRST_DRIFT = 0.03  # the gain of new integrators: small, so that the start predicts as its parent does
 _OUT_OF_REACH = 30.0  # in BIC: a model that must end this far behind has no weight in the posterior
 _UNSEEN_GAIN = 0.03  # of an innovation's variance: what a richer model may gain although a long ARX model does not
@@ -56,6 +57,7 @@ class Move(NamedTuple):
 
 # A resonance takes two states at once, and a model without drift spends up to one on each output's.
 _MOVES = (Move(0, True), Move(1), Move(-1), Move(1, True), Move(_MOST_STATES, True), Move(2))
+_FEW_MOVES = (Move(0, True), Move(1), Move(_MOST_STATES, True))
 
 
 def state_space_fits(training: TrainingSet, delays: Sequence[Array], rival: list[Fitted]) -> list[Fitted]:
@@ -66,8 +68,13 @@ def state_space_fits(training: TrainingSet, delays: Sequence[Array], rival: list
     """
     misfit = _misfit(training, rival) if rival else np.inf
     budget = sum(part.price for part in rival) + misfit + _UNSEEN_GAIN * training.observed.sum() + _OUT_OF_REACH
-    searches = [_Search(training, np.array(lags, dtype=int)) for lags in dict.fromkeys(map(tuple, delays))]
-    skip = max(2 * search.lags for search in searches)
+    pasts = _pasts(training)
+    searches = [
+        _Search(training, np.array(lags, dtype=int), past)
+        for lags in dict.fromkeys(map(tuple, delays))
+        for past in pasts
+    ]
+    skip = pasts[0] + pasts[-1]
     (score, order), search = min(((s.best_subspace_order(budget, skip), s) for s in searches), key=lambda pair: pair[0])
     if not np.isfinite(score) or not search.visit(leader := Node(order, False), None):
         return []
@@ -75,7 +82,7 @@ def state_space_fits(training: TrainingSet, delays: Sequence[Array], rival: list
     while True:
         behind = float(np.subtract(*relative_bic([[search.fits[leader]], rival]))) if rival else 0.0
         thorough = behind <= _OUT_OF_REACH or misfit > 0
-        for move in moves if thorough else _MOVES[:2]:
+        for move in moves if thorough else _FEW_MOVES:
             node = move.applied_to(leader, training.ny)
             # A smaller model fits no better, so it can gain only its lower price.
             saving = search.price(leader.order) - search.price(node.order)
@@ -93,6 +100,14 @@ def state_space_fits(training: TrainingSet, delays: Sequence[Array], rival: list
             return list(search.fits.values())
 
 
+def _pasts(training: TrainingSet) -> list[int]:
+    """The lags for the subspace estimates. Under much noise, a slow or faint mode shows only in a longer past."""
+    usual, width = default_order(training.scaled), training.nu + training.ny
+    rows = training.samples // (_ROWS_FOR_A_LAG * width), training.longest // 6
+    longer = min(_LONGER_PAST * usual, *rows, int(np.sqrt(_MOST_WORK / training.samples) / width))
+    return [usual, longer] if longer > 1.5 * usual else [usual]
+
+
 def _misfit(training: TrainingSet, rival: list[Fitted]) -> float:
     """The deviance that a long ARX model gains on the rival."""
     errors = np.hstack([fitted.innovations for fitted in rival]) / training.y_scale
@@ -103,12 +118,12 @@ def _misfit(training: TrainingSet, rival: list[Fitted]) -> float:
 class _Search:
     """The fits so far, and the starts for further ones. Systems are for signals of unit size."""
 
-    def __init__(self, training: TrainingSet, delays: Array) -> None:
+    def __init__(self, training: TrainingSet, delays: Array, lags: int) -> None:
         self.training, self.fits, self.tried = training, dict[Node, Fitted](), set[Node]()
         self.structure = StateSpace(1, delay=int(delays[0]) if len(set(delays)) == 1 else delays.tolist() or 1)
         self.structure = self.structure._knowing(training)
         self.records = self.structure.aligned(training.scaled)
-        self.lags, ny = default_order(self.records), training.ny
+        self.lags, ny = lags, training.ny
         self.width, self.direct = 2 * ny + training.nu, ny * int(np.sum(delays != 1))
         parameters = min(np.sqrt(_MOST_WORK / training.samples / ny), training.observed.sum() / _ROWS_FOR_A_PARAMETER)
         by_recursion = int(np.cbrt(_MOST_WORK / training.samples / self.width))
