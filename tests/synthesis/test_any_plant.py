@@ -1,5 +1,6 @@
 """`design` outside process plants, under feedback, and with the tunings that it needs there."""
 
+import zlib
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +28,19 @@ def test_motion_rigs(name, test):
     assert ratio(best, made, linear) < 1.05 and best.pairs["dead_time"].max() <= 5 * made.data.dt
     if name == "pendulum":
         assert best.next_experiment.closed_loop and "loop kept closed" in best.doubts[-1]
+
+
+@pytest.mark.parametrize(
+    "number",
+    [
+        pytest.param(72, id="a faint resonance that only a long past shows"),
+        pytest.param(220, id="a resonance with hardly any steady gain is no upset"),
+        pytest.param(194, id="outputs share an integrator, and each drifts", marks=pytest.mark.slow),
+    ],
+)
+def test_hard_draws_of_the_wide_law(number):
+    made = wide(np.random.default_rng([3001, zlib.crc32(b"wide"), number]))
+    assert ratio(idc.design(made.data, made.objective, made.trial), made) < 1.03
 
 
 @pytest.mark.slow
