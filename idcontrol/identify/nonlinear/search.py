@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from idcontrol.errors import FitError, IdcontrolError
 from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.nonlinear.estimation import SCREENING, Solved, solved
@@ -20,6 +22,7 @@ from idcontrol.identify.training import TrainingSet
 
 _FAR_BEHIND = 0.1  # of the squared errors: a linear part that loses by more is not tried again
 _MOST_ROUNDS = 4
+_AT_AN_END = 0.02  # of an input's range
 _MOST_PARAMETERS = 12  # of a simple linear part, for each input
 _MOST_SCHEDULED = 6  # of those: a schedule has as many at each knot, and more would follow the record's chance
 
@@ -70,7 +73,9 @@ def search_output(
     linear = _best_of(first, plain[1:], criterion)
     if not (suspect and training.nu):
         return linear, linear
-    features = [Feature(kind, signal) for kind in (MAP, SCHEDULE) for signal in range(training.nu + 1)]
+    features = [
+        Feature(kind, signal) for kind in (MAP, SCHEDULE) for signal in (*_on_several_levels(training), training.nu)
+    ]
     # One feature alone may gain nothing, as a valve's curve does beside an overflow, so the best is taken in any case.
     starts = dict.fromkeys(
         min(plain, key=lambda found: (max(len(found.problem.linear.free), most * training.nu), found.score))
@@ -94,6 +99,13 @@ def search_output(
             break
     rival = best.changed(Form(), linear.problem.linear, hopeful=True)
     return best if rival is None or best.beats(rival) else linear, linear
+
+
+def _on_several_levels(training: TrainingSet) -> list[int]:
+    """The inputs that visit more than two. Two levels show a chord, and nothing of the slope at either or between."""
+    u = np.vstack(training.u)
+    off_the_ends = np.abs(u - (u.max(axis=0) + u.min(axis=0)) / 2) < (0.5 - _AT_AN_END) * np.ptp(u, axis=0)
+    return np.flatnonzero(off_the_ends.any(axis=0)).tolist()
 
 
 def _with_one_more(found: Solved, features: Sequence[Feature]) -> Iterator[Solved | None]:

@@ -129,6 +129,14 @@ def test_the_cascaded_tanks_are_simulated_within_their_target(records):
     assert np.sqrt(np.mean((model.simulate(table["uVal"])[:, 0] - table["yVal"]) ** 2)) < 0.45
 
 
+def test_an_input_with_two_levels_gets_no_map_and_no_schedule():
+    u, y = np.repeat(np.random.default_rng(0).choice([-1.0, 1.0], 40), 20), np.zeros(800)
+    for k in range(799):
+        y[k + 1] = y[k] + (0.3 if u[k] > 0 else 0.1) * (u[k] - y[k])
+    names = idc.select(idc.Data(u, noisy(y)), nonlinear=True).best.parameters
+    assert not [name for name in names if "with u1" in name or "slope of u1" in name]
+
+
 @pytest.mark.slow
 def test_silverbox_is_simulated_within_a_millivolt(records):
     u, y = (io.loadmat(records / "silverbox_SNLS80mV.mat")[name].ravel() for name in ("V1", "V2"))
