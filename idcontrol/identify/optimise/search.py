@@ -22,7 +22,6 @@ from idcontrol.identify.structures.base import AffineParametrization, OutputPart
 _RICCATI_WORK = 1e8  # products in one pass of the exact filter's derivatives: about a tenth of a second
 _FEW_GAPS = 0.005  # for each sample
 _SETTLING = 3  # time constants, in which a predictor forgets its past
-_FORGETTING = 8  # time constants of a predictor that a record must span
 _STATE_REACH = 100.0  # times the standard error that an initial state would have if all else were known
 
 
@@ -45,7 +44,7 @@ class Search(Exploration):
             return self._finish(*self._likelihood(minima[0], criterion))
         # A predictor that outlasts the record can follow its drift from the initial state, and predicts no other one.
         slowest = stability.predictor_radii(minima[0].point.system).max(
-            initial=np.exp(-_FORGETTING / self.training.longest)
+            initial=np.exp(-_SETTLING / self.training.longest)
         )
         if self.regularise and steps is not None:
             minima = [item for item in minima if stability.predictor_radii(item.point.system).max(initial=0) <= slowest]
