@@ -11,7 +11,7 @@ from idcontrol._checks import Array, finite, positive, signal_names
 from idcontrol.errors import DataError
 
 _SAMPLES_IN_A_PERIOD = 8  # of the highest frequency, by default: the aliases are then about a per cent
-_FEWEST_POINTS = 4
+_FEWEST_POINTS = 2
 
 
 def is_frequency_response(given: Any) -> bool:

@@ -140,6 +140,11 @@ def fit_response(data: FrequencyData, training: TrainingSet, starts: Sequence[So
             f"{problems[0].parametrization.structure} has no finite fit to this response. Try a lower order."
         )
     problem, end = min(found, key=lambda pair: pair[0].deviance(pair[1].point))
+    if len(end.free) >= 2 * data.values.size:
+        raise FitError(
+            f"{problem.parametrization.structure} has {len(end.free)} parameters, and {len(data.frequencies)} "
+            "frequencies cannot determine so many. Lower the order, or measure at more frequencies."
+        )
     parametrization, values, point = problem.parametrization, end.point.unknowns, end.point
     system, order = parametrization.system(values), parametrization.tidy(values)
     model = model_without_noise(*system.realize(training.nu)[:4], data.dt, data.input_names, data.output_names)

@@ -69,6 +69,7 @@ def test_it_obeys_what_is_known():
         (lambda frd: idc.FrequencyData(frd, dt=3), "beyond the Nyquist"),
         (lambda frd: idc.FrequencyData(frd, coherence=np.full(80, 1.5)), "between 0 and 1"),
         (lambda frd: idc.FrequencyData(frd, variance=[1, 2]), "has shape"),
+        (lambda _: idc.fit(control.frd([1, 0.5 - 0.5j, -0.2j], [0.1, 1, 2]), idc.OE(4, 4)), "cannot determine"),
         (lambda frd: idc.fit(frd, idc.Subspace(2)), "fitted by a structure"),
         (lambda frd: idc.fit(frd, idc.OE(1, 1), idc.MultiStep(5)), "takes no criterion"),
         (lambda frd: idc.fit(frd, idc.OE(1, 1)).fit_percent(), "no records"),
