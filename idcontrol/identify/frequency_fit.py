@@ -5,6 +5,7 @@ The starts come from the search in the time domain, on a periodic test that has 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -83,7 +84,7 @@ class _Problem(LeastSquares):
 
     def deviance(self, point: Residuals) -> float:
         """Twice the negative log-likelihood."""
-        return point.deviance + 4 * float(np.log(self.spread).sum()) + self.counts.sum() * np.log(2 * np.pi * np.e)
+        return point.deviance + 4 * float(np.log(self.spread).sum()) + self.counts.sum() * np.log(2 * np.pi * math.e)
 
 
 def _usual_variance(values: Array) -> Array:

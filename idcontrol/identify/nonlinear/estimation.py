@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -254,7 +255,7 @@ def as_fit(
         roots.append(found.root[: len(names)])
     counted = training.samples - max(part.solved.problem.skip for part in parts) * len(training.records)
     if criterion is None or criterion.likelihood:
-        loss = float(training.observed @ np.log(2 * np.pi * np.e * model.covariance.diagonal())) / 2
+        loss = float(training.observed @ np.log(2 * np.pi * math.e * model.covariance.diagonal())) / 2
     else:
         steps = criterion.counted_steps(1 if len(parts) > 1 else training.ny)
         squares = sum(float(np.sum(part.solved.descent.point.errors**2)) for part in parts)

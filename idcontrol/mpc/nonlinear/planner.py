@@ -112,14 +112,14 @@ class NonlinearPlanner(Planner):
         return self._through_cvxpy(parameters, slopes, offsets)
 
     def _through_cvxpy(self, parameters: Array, slopes: Array, offsets: Array) -> tuple[Array, bool] | None:
-        solver, of_slopes, of_offsets = self._tied
+        solver, to_decisions, of_slopes, of_offsets = self._tied
         of_slopes.value, of_offsets.value = slopes, offsets
         if (solution := solver.solve(parameters)) is None:
             return None
-        return (solver.statement.to_decisions @ solution)[: self.form.zones.stop], solver.accurate
+        return (to_decisions @ solution)[: self.form.zones.stop], solver.accurate
 
     @cached_property
-    def _tied(self) -> tuple[GeneralSolver, cp.Parameter, cp.Parameter]:
+    def _tied(self) -> tuple[GeneralSolver, Array, cp.Parameter, cp.Parameter]:
         # A zone's part and its output can make up for each other, so whitening would leave the ties nearly parallel.
         form, free = self.form, Statement(self.form, self.scales, self._detune, self._terms, whitened=False)
         slopes, offsets = cp.Parameter((len(self._weights), form.moves)), cp.Parameter(len(self._weights))
@@ -128,4 +128,9 @@ class NonlinearPlanner(Planner):
         )
         problem = cp.Problem(free.problem.objective, [*free.problem.constraints, outputs == slopes @ moves + offsets])
         solver = self._solver.upper() if self._solver else None if problem.is_mixed_integer() else "CLARABEL"
-        return GeneralSolver(SimpleNamespace(**vars(free) | {"problem": problem}), solver), slopes, offsets
+        return (
+            GeneralSolver(SimpleNamespace(**vars(free) | {"problem": problem}), solver),
+            free.to_decisions,
+            slopes,
+            offsets,
+        )
