@@ -63,13 +63,16 @@ class Constraints:
 
     def slopes(self, unknowns: Array, free: Array, scale: Array, upper: Array) -> Array:
         """The differenced derivatives by the `free` unknowns times their `scale`, which is about 1 / standard error."""
-        centre, slopes = self.values(unknowns), np.zeros((len(self.low), len(free)))
+        centre, changes, steps = self.values(unknowns), np.zeros((len(self.low), len(free))), np.ones(len(free))
         for column, i in enumerate(free[free < self.count].tolist()):
             moved, size = unknowns.copy(), abs(unknowns[i])
             step = _STEP * (size + min(100 / scale[column], 1 + size))
             moved[i] += step if moved[i] + step <= upper[i] else -step
-            slopes[:, column] = (self.values(moved) - centre) / (moved[i] - unknowns[i]) / scale[column]
-        return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+            changes[:, column], steps[column] = self.values(moved) - centre, moved[i] - unknowns[i]
+        changes = np.nan_to_num(changes, posinf=0.0, neginf=0.0)
+        # A value that fixed parameters hold changes by rounding alone, which must not pass for a direction.
+        changes[np.abs(changes).max(axis=1, initial=0.0) < _ROUNDING * np.abs(centre)] = 0.0
+        return changes / steps / scale
 
 
 class Tangent:
