@@ -28,6 +28,7 @@ from idcontrol.identify.training import TrainingSet
 FEWEST_SAMPLES = 20
 _CLEARLY_BETTER = 30.0  # in deviance: the model without the rows gains up to half of this by being fitted to the rest
 _SAME_HEIGHT = 1.1  # the ratio within which pulses of an input count as one test signal
+_MOST = 0.75  # of the moves or the changes: the ends of a record cut some off
 _MOST_SUSPECTS = 12  # each costs a fit; many short records are judged by their largest
 
 Point = tuple[ArrayLike, ArrayLike] | None
@@ -42,13 +43,14 @@ def confirmed(records: list[Data], point: Point, at_rest: bool | None, jobs: int
     """For each record, its `faults` but those whose rows can be kept without harm to the rest."""
     found = [_Suspect(number, part) for number, record in enumerate(records) for part in _separate(record)]
     doubtful = [item for item in found if item.fault.spoils_rows and not item.fault.is_code and records[0].u.size]
+    doubtful = [item for item in doubtful if item.fault.kind != "held" or _in_step(records[item.record], item.fault)]
     for suspect in sorted(doubtful, key=lambda item: -len(item.fault.rows))[:_MOST_SUSPECTS]:
         others = [item for item in found if item is not suspect]
         without, kept = (_without(records, faults) for faults in (found, others))
         names = records[0].output_names
         outputs = [names.index(suspect.fault.signal)] if suspect.fault.signal in names else range(len(names))
         tasks = [(without, kept, i, point, at_rest) for i in outputs]
-        # No plant repeats its values exactly to a rhythm of its own, so held values need no further proof.
+        # Values that repeat exactly are evidence in themselves, so any gain confirms that they are held.
         if not sum(in_parallel(_gain, tasks, jobs)) > _CLEARLY_BETTER * (suspect.fault.kind != "held"):
             found = others
     return [_joined([item.fault for item in found if item.record == number]) for number in range(len(records))]
@@ -86,6 +88,17 @@ def impulse_response(training: TrainingSet) -> ImpulseResponse:
         return model
     prompt = ImpulseResponse(training, repeats / 2).fitted()
     return model if model.evidence > prompt.evidence_on_rows_of(model) + CONVINCING else prompt
+
+
+def _in_step(record: Data, held: Fault) -> bool:
+    """Whether a held output changes only a fixed time after the inputs' moves. No plant has a rhythm of its own."""
+    values = record.y[:, record.output_names.index(held.signal)]
+    changes, moves = np.abs(np.diff(values)) > 0, np.diff(record.u, axis=0) != 0
+    rows = len(moves)
+    spectrum = np.fft.rfft(changes, 2 * rows)[:, None] * np.fft.rfft(moves, 2 * rows, axis=0).conj()
+    answered = np.fft.irfft(spectrum, axis=0)[:rows].max(axis=0).round()  # at each input's likeliest delay
+    answering = answered > _MOST * moves.sum(axis=0)
+    return bool(answered[answering].sum() > _MOST * changes.sum())
 
 
 def _separate(record: Data) -> Iterator[Fault]:

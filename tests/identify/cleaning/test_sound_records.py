@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from rare_quality import RareQuality
 from scipy.signal import lfilter
 from unusual_tests import KINDS, unusual
 
 import idcontrol as idc
+from idcontrol.identify.cleaning.hypotheses import confirmed
 from idcontrol.identify.criteria.losses import uneven_deviance
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
@@ -43,6 +45,13 @@ def test_an_angle_that_wraps_is_said_and_unwrapped(period, start):
     with pytest.warns(idc.IdcontrolWarning, match="It was unwrapped"):
         chosen = idc.select(idc.Data(STEPS, (angle - start) % period + start), [idc.OE(1, 1)])
     assert gain(chosen) == pytest.approx(2 * period, rel=0.01)
+
+
+@pytest.mark.parametrize("number", [4, 18])
+def test_an_analyser_with_a_rhythm_of_its_own_is_held_however_few_its_results(number):
+    seed = [3003, number]
+    record = RareQuality.drawn(np.random.default_rng(seed)).record(seed)
+    assert [fault.kind for fault in confirmed([record], None, None, 1)[0]] == ["held"]
 
 
 def test_a_held_analyser_beside_a_fast_output():
