@@ -110,6 +110,14 @@ def test_a_level_is_tested_under_its_designed_controller_within_the_limits():
     assert test.under_the_design and 1.5 < np.abs(loop.u - plant.u_op).max() < 2.15 and np.abs(loop.y - 60).max() < 1.05
 
 
+def test_it_is_planned_for_a_loop_that_needs_a_terminal_cost():
+    plant = idc.Plant(idc.TransferMatrix(idc.Transfer([-30, 2], [24, 10, 1])), 1.0, sensor_noise=0.05)
+    objective = idc.Objective(10, move_weight=0.5)
+    assert not idc.analyze(idc.MPC(plant.true_model, objective), plant.true_model).stable
+    test = idc.design_experiment(idc.Experiment(300, hold=8).run(plant), objective, samples=100)
+    assert 0 < test.excess_after < test.excess_now
+
+
 def test_limits_that_cannot_be_meant_are_named():
     data = idc.Experiment(100, hold=6).run(PLANT)
     with pytest.raises(idc.ArgumentError, match="no input any room"):

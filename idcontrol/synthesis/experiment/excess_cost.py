@@ -7,6 +7,7 @@ excess cost is ξ' W ξ. A test adds the information M, which is linear in its s
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from idcontrol.errors import FitError, IdcontrolError
 from idcontrol.identify.posterior.inference import Inference
 from idcontrol.mpc.formulation import Formulation
 from idcontrol.mpc.objective import Objective
-from idcontrol.synthesis.evaluation import Evaluator
+from idcontrol.synthesis.evaluation import Evaluator, Loop
 from idcontrol.synthesis.search import observers
 
 _LOOPS, _LARGE = 6, 150  # plants whose own loops are averaged, unless they have more states than this
@@ -37,13 +38,8 @@ def curvature(inference: Inference, objective: Objective, evaluator: Evaluator) 
     """
     signals, errors, found = inference.signals, deviations(evaluator.plants), []
     for number in range(_LOOPS if inference.model.order <= _LARGE else 1):
-        with suppress(IdcontrolError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            observer = observers(objective.horizon, False, inference)[0]
-            form = Formulation(inference.plant(number), objective, True, signals.measured, observer=observer)
-            loop = evaluator.close(evaluator.law_of(form), np.array([number]))
+        if loop := _own_loop(inference, objective, evaluator, number):
             cost, moves = evaluator.costs(loop)[0], loop.moves[0]
-            if not (loop.stable[0] and np.isfinite(cost)):
-                continue
             tracking = np.sum(np.abs(evaluator.weights.roots[0] @ loop.sensitivity[0]) ** 2, axis=1)
             effort, own = np.sum(np.abs(evaluator.root_r @ loop.on_noise[0]) ** 2, axis=1), []
             for i in signals.outputs:
@@ -55,6 +51,19 @@ def curvature(inference: Inference, objective: Objective, evaluator: Evaluator) 
         reason = "No test can be planned, since the objective gives no stable loop even if the model is exact."
         raise FitError(" ".join([reason, *(inference.contradictions or ["Try a longer horizon."])]))
     return np.mean(found, axis=0)
+
+
+def _own_loop(inference: Inference, objective: Objective, evaluator: Evaluator, number: int) -> Loop | None:
+    """One plant under its own controller. As in `design`, a terminal cost is added if the loop needs one."""
+    observer, measured = observers(objective.horizon, False, inference)[0], inference.signals.measured
+    for terminal_cost in dict.fromkeys((objective.terminal_cost, True)):
+        with suppress(IdcontrolError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            own = replace(objective, terminal_cost=terminal_cost)
+            form = Formulation(inference.plant(number), own, True, measured, observer=observer)
+            loop = evaluator.close(evaluator.law_of(form), np.array([number]))
+            if loop.stable[0] and np.isfinite(evaluator.costs(loop)[0]):
+                return loop
+    return None
 
 
 class Bands(NamedTuple):
