@@ -6,7 +6,7 @@ that the plant was at rest tells them apart.
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -27,8 +27,13 @@ class _Record(Protocol):
 
 def starts_at_rest(record: _Record, operating_point: tuple[Array, Array] | None) -> bool:
     """Whether this is a test with few steps, in which no output moves before the first of them."""
+    return start_of(record, operating_point) == "at rest"
+
+
+def start_of(record: _Record, operating_point: tuple[Array, Array] | None) -> Literal["at rest", "in motion"] | None:
+    """How a test with few steps starts. None means that the record has moves enough to determine its start."""
     if not record.u.size:
-        return False
+        return None
     u = np.vstack([record.u[:1] if operating_point is None else operating_point[0], record.u])
     least = _MOVE * np.ptp(u, axis=0)
     jumps = np.abs(np.diff(u, axis=0)) > least
@@ -36,13 +41,14 @@ def starts_at_rest(record: _Record, operating_point: tuple[Array, Array] | None)
     squares = np.diff(u, axis=0) ** 2
     stepped = np.sum(squares * jumps, axis=0) > squares.sum(axis=0) / 3  # a noisy input jumps now and then too
     if not (stepped & (moves < FEW_MOVES)).any():
-        return False
+        return None
     away = np.abs(u[1:] - u[0]) > least
     before, early = int(np.argmax(away.any(axis=1))), away[: _ROWS_TO_JUDGE + len(u) // 10].any(axis=0)
     if before < _ROWS_TO_JUDGE and operating_point is None and moves[early].min() > 2:
-        return False  # the start cannot be judged, and the later steps determine it
+        return None  # the start cannot be judged, and the later steps determine it
     levels = [None] * record.y.shape[1] if operating_point is None else operating_point[1]
-    return not any(_in_motion(y, before, level) for y, level in zip(record.y.T, levels, strict=True))
+    moving = any(_in_motion(y, before, level) for y, level in zip(record.y.T, levels, strict=True))
+    return "in motion" if moving else "at rest"
 
 
 def _in_motion(y: Array, before: int, level: float | None) -> bool:

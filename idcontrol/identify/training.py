@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from idcontrol._checks import Array, finite, per_signal
 from idcontrol.data.record import Data, as_records
-from idcontrol.data.rest import starts_at_rest
+from idcontrol.data.rest import start_of, starts_at_rest
 from idcontrol.errors import ArgumentError, DataError
 from idcontrol.identify.direct.long_arx import LongARX, default_order
 from idcontrol.identify.knowledge.statements import Knowledge, Pair, by_position
@@ -25,6 +25,10 @@ _RARE, _FREQUENT = 8, 0.8  # the least rows between rare readings, and the least
 AT_REST = (
     "The record was assumed to start at rest, since no output moves before the first step. "
     "Confirm that with at_rest=True, or deny it with at_rest=False."
+)
+IN_MOTION = (
+    "An output moves before the first step, so the response cannot be told from a transient of the start. "
+    "If the plant was at rest, give at_rest=True."
 )
 _FEWEST_SAMPLES = 4
 _SMALLEST_SPAN, _LARGEST_SPAN = 1e-60, 1e60  # a fit takes up to fourth powers of the signals, which must not overflow
@@ -78,6 +82,11 @@ class TrainingSet:
     def level_known(self) -> bool:
         """Whether an operating point was given."""
         return self.operating_point is not None
+
+    @property
+    def in_motion(self) -> bool:
+        """Whether a test of few steps seems to start in motion, which leaves its response poorly determined."""
+        return not self.at_rest and any(start_of(item, self.operating_point) == "in motion" for item in self.records)
 
     def on(self, records: Sequence[Data]) -> TrainingSet:
         """Other records of the same signals, under the same assumptions."""

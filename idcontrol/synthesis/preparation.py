@@ -15,6 +15,7 @@ from idcontrol.errors import ArgumentError, DataError
 from idcontrol.identify.cleaning.hypotheses import without_faults
 from idcontrol.identify.posterior.inference import Inference, infer
 from idcontrol.identify.posterior.signals import OnlyFeedback, Reading
+from idcontrol.identify.training import IN_MOTION
 from idcontrol.mpc.objective import Objective
 from idcontrol.synthesis.defaults import (
     objective_for,
@@ -86,6 +87,8 @@ def _why_unclear(inference: Inference) -> str:
     if training.observed.sum() < _MUCH_SET_ASIDE * recorded or any(f.signal in records[0].input_names for f in faults):
         worst = max(faults, key=lambda fault: len(fault.rows))
         return f"Part of the record was set aside, since {worst.describe()}. If that is real, give keep_all=True."
+    if training.in_motion:
+        return IN_MOTION
     if inference.under_feedback:
         return "If there is one, the excitation is too weak beside the feedback under which the record was taken."
     return "If there is one, the excitation is too weak beside the noise and the disturbances."

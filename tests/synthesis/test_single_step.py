@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from random_plants import Case, lags, signed_gain, true_cost
+from random_plants import Case, lags, signed_gain, step_test, true_cost
 
 import idcontrol as idc
 
@@ -64,3 +64,12 @@ def test_a_trial_that_leaves_the_tested_range_is_pointed_out_unless_a_limit_allo
     data, _ = stepped(idc.Transfer.lags(1.0, 20.0, delay=1.3), 15, 105, 0.001)
     assert "(tested: 0 to 1). Give u_min and u_max" in idc.design(data, speed=4).reasons[-1]
     assert "tested" not in idc.design(data, {"u_min": -1, "u_max": 2}, speed=4).reasons[-1]
+
+
+def test_a_start_that_looks_in_motion_is_named_as_the_cause_and_its_remedy_works():
+    data, gain = step_test(np.random.default_rng([3003, 80]))  # by chance the two rows before the step differ widely
+    with pytest.raises(idc.InsufficientData, match=r"moves before the first step.*at_rest=True"):
+        idc.design(data)
+    with pytest.warns(idc.IdcontrolWarning, match=r"gives the inputs no effect.*at_rest=True"):
+        idc.select(data)
+    assert idc.design(data, at_rest=True).model.gain.item() == pytest.approx(gain, rel=0.01)

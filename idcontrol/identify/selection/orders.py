@@ -34,7 +34,7 @@ from idcontrol.identify.selection.fitted import Fitted, scores
 from idcontrol.identify.selection.search import contradicted, estimates, search
 from idcontrol.identify.structures.base import Method
 from idcontrol.identify.structures.polynomial import ARMA
-from idcontrol.identify.training import TrainingSet
+from idcontrol.identify.training import IN_MOTION, TrainingSet
 from idcontrol.models.nonlinear import NonlinearModel
 
 if TYPE_CHECKING:
@@ -163,6 +163,9 @@ def select(
         best = winner.finish() if training is everything else Fitter(everything, winner.structure).under(criterion)
         if knowledge and structures is not None:
             best = with_contradictions(best, Fitter(everything, winner.structure), winner.structure)
+    if everything.nu and not (best.model.B.any() or best.model.D.any()):
+        cause = IN_MOTION if everything.in_motion else "If they have one, test with larger and slower moves."
+        objections = [*objections, f"The best model gives the inputs no effect. {cause}"]
     best = replace(best, _residual_doubts=[*best._residual_doubts, *objections]) if objections else best
     found = replace(found, faults=winner.faults) if winner.faults and training is everything else found
     if noisier and not isinstance(best.model, NonlinearModel):
