@@ -290,22 +290,11 @@ def compilation():
 
 
 def first_compare():
-    """As in a fresh installation, with nothing compiled; beside commit 405872c, and on that commit's own scenario."""
-    root = Path(__file__).parents[2]
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.run(["git", "archive", "405872c"], cwd=root, check=True, capture_output=True)
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive.stdout, check=True)
-        python("-m", "compileall", "-q", earlier, str(root / "idcontrol"))
-        scenario = f"{earlier}/scenarios/horizon-matching.toml"
-        work = {"405872c": (earlier,), "now, its scenario": (str(root), scenario), "now": (str(root),)}
-        for name, (code, *arguments) in work.items():
-            times = []
-            for _ in range(3):
-                with tempfile.TemporaryDirectory() as empty, contextlib.chdir(empty):
-                    start = time.perf_counter()
-                    python("-m", "idcontrol", "compare", *arguments, PYTHONPATH=code, NUMBA_CACHE_DIR=empty)
-                    times.append(time.perf_counter() - start)
-            print(f"The first compare, {name}: {min(times):.1f} s")
+    """As in a fresh installation, with nothing compiled."""
+    with tempfile.TemporaryDirectory() as empty, contextlib.chdir(empty):
+        start = time.perf_counter()
+        python("-m", "idcontrol", "compare", NUMBA_CACHE_DIR=empty)
+        print(f"The first compare: {time.perf_counter() - start:.1f} s")
 
 
 if __name__ == "__main__":
