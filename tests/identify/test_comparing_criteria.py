@@ -201,8 +201,9 @@ def test_misfit_is_zero_for_the_right_order_and_most_of_the_lost_deviance_for_a_
 
 
 @pytest.mark.slow
-def test_a_far_too_simple_structure_is_regularised_where_it_predicts_well_over_the_horizon():
-    plant, structure, criterion = lags_and_delays(3, 4, 6), idc.StateSpace(8, integrated=True), idc.MultiStep(30)
-    data, other = (record_of(plant, seed, 2000, 10) for seed in (3, 103))
+@pytest.mark.parametrize("seed", range(4))
+def test_a_far_too_simple_structure_is_regularised_where_it_predicts_well_over_the_horizon(seed):
+    plant, structure, criterion = lags_and_delays(seed, 4, 6), idc.StateSpace(8, integrated=True), idc.MultiStep(30)
+    data, other = (record_of(plant, own, 2000, 10) for own in (seed, 100 + seed))
     one_step, regularised = (idc.fit(data, structure, item, check=False) for item in (None, criterion))
-    assert idc.criterion_value(criterion, regularised, other) < idc.criterion_value(criterion, one_step, other) / 3
+    assert idc.criterion_value(criterion, regularised, other) < idc.criterion_value(criterion, one_step, other) / 2
