@@ -61,7 +61,12 @@ class Exploration:
     def descend(self, problem: Problem, point: Point, rivals: list[Solution]) -> Solution:
         """A minimum to a loose tolerance, or wherever it became clear that this start cannot beat its rivals."""
         to_beat = min((rival.point.cost for rival in rivals), default=np.inf)
-        return minimise(problem, point, self.max_iterations, LOOSE, to_beat=to_beat)
+        found, count = minimise(problem, point, self.max_iterations, LOOSE, to_beat=to_beat), problem.setup.count
+        across = problem.setup.parametrization.across_a_singularity(found.point.unknowns[:count])
+        if across is None or problem.constraints or (start := problem.at(problem.setup.unknowns(across))) is None:
+            return found
+        other = minimise(problem, start, self.max_iterations, LOOSE, to_beat=min(to_beat, found.point.cost))
+        return min(found, other, key=lambda solution: solution.point.cost)
 
     def explore(self, skip: int | None) -> list[Solution]:
         """The distinct minima when this many first rows are left out, the best first."""

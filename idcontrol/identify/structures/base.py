@@ -125,6 +125,10 @@ class Parametrization(ABC):
         """The permutation that puts interchangeable parameters in their conventional order."""
         return np.arange(len(parameters))
 
+    def across_a_singularity(self, parameters: Array) -> Array | None:
+        """A start on the far side, if a search has run towards a model that these parameters reach only at infinity."""
+        return None
+
     def random_states(self, system: TappedSystem) -> Array:
         """Which states start from their stationary distribution, and so have no initial value to estimate."""
         return np.zeros(len(system.A), dtype=bool)

@@ -32,6 +32,7 @@ from idcontrol.models.tapped import TappedSystem
 from idcontrol.models.transfer import Transfer, sample_noise_source
 
 Flags = bool | Sequence[bool] | Sequence[Sequence[bool]]
+_RUNAWAY_LEAD, _LARGE_LEAD = 10, 3  # times an element's slowest time constant
 _AT_A_KINK = 1e-3  # samples from a whole dead time, where the cost has a corner that the search cannot pass
 _ALWAYS_SEARCHED = 20  # samples of dead time, however soon another input repeats this one
 
@@ -178,11 +179,11 @@ class Process(Structure):
             rows.append(
                 scan_output(training, i, shapes, ranges, parametrization.noise_lags, parametrization.noise_integrates)
             )
-        previous = None
+        tried = []
         for guesses in zip(*rows, strict=True):
-            if guesses == previous:
+            if guesses in tried:
                 return
-            previous = guesses
+            tried.append(guesses)
             values: dict[str, float] = {}
             for i, (elements, noise) in enumerate(guesses):
                 values |= {parametrization.noise_name(name, i): value for name, value in noise.items()}
@@ -333,6 +334,19 @@ class ProcessParametrization(StochasticParametrization):
                     places = np.array([self.names.index(name) for name in names], dtype=int)
                     order[places] = places[np.argsort(parameters[places])]
         return order
+
+    def across_a_singularity(self, parameters: Array) -> Array | None:
+        """A zero passes the origin only as its lead passes infinity, while the gain changes its sign."""
+        moved = parameters.copy()
+        for element in (item for item in self._elements if item.shape.zero and not item.shape.integrator):
+            values = moved[element.values]
+            named = dict(zip(element.shape.names, values, strict=True))
+            slowest = max(value for name, value in named.items() if name.startswith(("lag", "time_constant")))
+            if abs(named["lead"]) > _RUNAWAY_LEAD * slowest:
+                lead = -np.sign(named["lead"]) * _LARGE_LEAD * slowest
+                values[0], values[-2] = named["gain"] * named["lead"] / lead, lead
+        changed, (lower, upper) = moved != parameters, self.limits()
+        return moved if changed.any() and ((lower <= moved) & (moved <= upper))[changed].all() else None
 
     def kinks(self, parameters: Array) -> Array:
         samples = parameters / self.dt

@@ -17,6 +17,8 @@ from idcontrol.models.filtering import apply_filter
 
 Values = dict[str, float]
 _STARTS = 4
+_NEARLY_CANCELLED = 1.2  # the ratio of a lead to its lag in a start; the search stalls where the two are equal
+_SLOWER = 5  # than an element's slowest lag: where the search for a nearly cancelled one starts
 _CALM_WINDOW = 50  # samples, over which the size of the errors is judged
 _RIVAL = 0.8  # of what the best dead time explains
 _EVIDENT = 16.0  # noise variances that a response must explain beyond its penalty, for its dead time to be believed
@@ -84,7 +86,24 @@ def scan_output(
     for rank in range(_STARTS):
         trials = [ranking[min(rank, len(ranking) - 1)] for _, ranking in sorted(rankings.items())]
         gains = training.y_scale[output] / training.u_scale
-        yield [_in_user_units(*item, training.dt) for item in zip(shapes, trials, gains, strict=True)], noise
+        elements = [_in_user_units(*item, training.dt) for item in zip(shapes, trials, gains, strict=True)]
+        yield elements, noise
+        if rank == 0 and (cancelled := list(map(_with_a_cancelled_lag, shapes, elements))) != elements:
+            yield cancelled, noise
+
+
+def _with_a_cancelled_lag(shape: Shape, values: Values) -> Values:
+    """A like response, with the fastest lag made slow and cancelled by the zero.
+
+    The scan spends the zero on the fraction of the dead time, and so misses a slow creep or overshoot.
+    """
+    lags = sorted(value for name, value in values.items() if name.startswith("lag"))
+    if not shape.zero or not lags or shape.states < 2:
+        return values
+    slow = _SLOWER * max(*lags, values.get("time_constant", 0.0))
+    moved = {f"lag{k}": lag for k, lag in enumerate([*lags[1:], slow], start=1)}
+    moved["delay"] = max(values["delay"] + lags[0] - values["lead"], values["delay"] / 2)
+    return values | moved | {"lead": _NEARLY_CANCELLED * slow, "gain": values["gain"] / _NEARLY_CANCELLED}
 
 
 def _effects_without_delay(inputs: list[Array], targets: list[Array], integrating: bool) -> dict[int, list[Array]]:
