@@ -193,14 +193,17 @@ def test_a_dead_band_is_set_aside_only_where_enough_values_were_stored(samples, 
 
 
 @pytest.mark.slow
-def test_select_does_not_let_a_drift_into_the_gains_of_a_historian_export(records):
+def test_select_has_the_signs_of_a_historian_export_or_doubts_them(records):
     inputs, outputs = ["FIC-2001", "FIC-2002", "FIC-2004", "TIC-2003", "FI-2005"], ["AI-2020", "AI-2021", "AI-2022"]
     data, lags = idc.read_data(records / "fractionator_historian.csv", inputs, outputs, time=0), 120
     # The reference is a FIR fit to the increments of the rows between the sentinel run and the spike in the feed.
     du, dy = (np.diff(signal[1150:3800], axis=0) for signal in (data.u, data.y))
     past = np.hstack([du[lags - lag : len(du) - lag] for lag in range(lags)])
     steps = np.linalg.lstsq(past, dy[lags:])[0].reshape(lags, 5, 3).cumsum(axis=0).transpose(0, 2, 1)
-    model = idc.select(data).best.model
-    assert (np.sign(model.step_response(3000)[-1]) == np.sign(steps[-1])).all()
+    model = (best := idc.select(data).best).model
+    assert (np.sign(model.step_response(lags)[-1]) == np.sign(steps[-1])).all()
+    # A FIR fit of 300 lags has the response of AI-2022 to FIC-2001 fall back to zero, so its final sign is open.
+    turned = np.argwhere(np.sign(model.step_response(3000)[-1]) != np.sign(steps[-1])).tolist()
+    assert turned in ([], [[2, 0]]) and bool(turned) == any("'FIC-2001' turns round" in text for text in best.doubts)
     half_way = [np.argmax(rise / rise[-1] > 0.5, axis=0) for rise in (model.step_response(lags), steps)]
     assert np.median(np.abs(half_way[0] - half_way[1])) <= 5

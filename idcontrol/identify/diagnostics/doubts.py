@@ -25,6 +25,7 @@ _OUTLASTS, _ON_THE_CIRCLE = 3, 0.99  # a pole beyond this radius, with fewer tim
 _UNKNOWN_SIGN, _NOISY_GAIN = 0.5, 0.2  # relative standard errors: the interval holds zero, or spans ±40 %
 _SLOW_POLE = 10  # times the record's lowest frequency: it cannot tell how slow a pole within that is
 _FEWEST_HOLDS, _UNSETTLED = 6, 0.2  # that make a square wave, and the share of a response that is still to come
+_TIME_SCALES = 8
 _MOST_STATES = 200  # beyond this, finding the zeros takes longer than the fit
 
 
@@ -40,6 +41,7 @@ def find_doubts(
             found += [f"{item.describe()} {_NONLINEAR}" for item in find_variations(model, records)]
         if len(model.u_op) and uncertainty is not None:
             found += [*_bounds(uncertainty), *_gains(model, records, uncertainty), *_zeros(model, uncertainty)]
+            found += _reversals(model, records, uncertainty)
     return found
 
 
@@ -172,6 +174,28 @@ def _gains(model: InnovationModel, records: list[Data], uncertainty: Uncertainty
         yield (
             "The sign of the gain matrix's determinant is uncertain, so control of all outputs may be unstable. "
             "Move the inputs together, along the direction in which the outputs respond least."
+        )
+
+
+def _reversals(model: InnovationModel, records: list[Data], uncertainty: Uncertainty) -> Iterator[str]:
+    """A sentence for each pair that clearly answers against the sign of its gain, if that sign is uncertain.
+
+    At a real z above 1 the transfer function is a mean of the step response, over about 1 / (z - 1) samples.
+    """
+    z = 1 + np.geomspace(2 / max(map(len, records)), 1, _TIME_SCALES)
+
+    def means_at(parameters: Array) -> Array:
+        return plant_response(uncertainty.parametrization.system(parameters), len(model.u_op), z).real
+
+    means = means_at(uncertainty.parameters)
+    if not (opposed := means * means[0] < 0).any():
+        return
+    errors = np.linalg.norm(uncertainty.propagate(means_at)[1], axis=-1) / np.abs(means)
+    for i, j in np.argwhere((opposed & (errors < _NOISY_GAIN)).any(axis=0) & (errors[0] > _UNKNOWN_SIGN)):
+        yield (
+            f"The model's response of {model.output_names[i]!r} to {model.input_names[j]!r} turns round and ends with "
+            "the opposite sign, which the record does not establish and a drift can cause. State the sign with known=, "
+            "or test with longer holds."
         )
 
 

@@ -156,3 +156,37 @@ def test_equal_lags_do_not_inflate_the_standard_error_of_the_gain_when_a_search_
         regular = idc.fit(data, idc.Process(2, "white", underdamped=True), check=False)
         error = np.linalg.norm(covariance_root(stopped.one_step_minimum)[0])
         assert error == pytest.approx(regular.std_errors["gain"], rel=0.03)
+
+
+def lead_lag(lead, seed):
+    """A record of a plant whose response first goes to about ±1, and its parameters."""
+    truth = {"gain": 40 / abs(lead), "lag1": 3.0, "lag2": 40.0, "lead": lead, "delay": 1.8}
+    element = idc.Transfer([truth["gain"] * lead, truth["gain"]], [120, 43, 1], truth["delay"])
+    plant = idc.Plant(idc.TransferMatrix(element), 1.0, sensor_noise=0.05, disturbances=[idc.Disturbance("y1", 0.02)])
+    return idc.Experiment(600, hold=10).run(plant, seed), truth
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("lead", [-120, -40, 25, 70, 160])
+def test_a_slow_zero_is_found_on_either_side_with_no_guess(lead, seed):
+    (data, truth), structure = lead_lag(lead, seed), idc.Process(2, "integrator", zero=True)
+    found, helped = (idc.fit(data, structure, start=start, check=False) for start in (None, truth))
+    assert found.loss < helped.loss + 2
+
+
+def test_a_search_passes_a_gain_of_zero():
+    data, truth = lead_lag(-40, 0)
+    wrong_side = truth | {"gain": -0.3, "lead": 130}
+    found = idc.fit(data, idc.Process(2, "integrator", zero=True), start=wrong_side, check=False)
+    assert found.parameters["gain"] == pytest.approx(1, abs=0.5)
+
+
+def test_a_reversal_that_the_record_does_not_establish_is_doubted():
+    def doubted(lead, seed):
+        system = idc.TransferMatrix([[idc.Transfer.lags(1, 5)], [idc.Transfer([40, 40 / lead], [200, 45, 1])]])
+        plant = idc.Plant(system, 1.0, sensor_noise=0.05, disturbances=[idc.Disturbance("y2", 0.02)])
+        structure = idc.Process([[1], [2]], "integrator", zero=[[False], [True]], max_delay=3)
+        fit = idc.fit(idc.Experiment(600, hold=10).run(plant, seed), structure, check=False)
+        return any("'y2' to 'u1' turns round" in doubt for doubt in fit.doubts)
+
+    assert any(doubted(-250, seed) for seed in range(4)) and not any(doubted(-20, seed) for seed in range(4))
