@@ -1,6 +1,7 @@
 """`design_experiment`, and changing one pair of a design."""
 
 import pickle
+import zlib
 from functools import cache
 
 import cvxpy as cp
@@ -116,6 +117,14 @@ def test_it_is_planned_for_a_loop_that_needs_a_terminal_cost():
     assert not idc.analyze(idc.MPC(plant.true_model, objective), plant.true_model).stable
     test = idc.design_experiment(idc.Experiment(300, hold=8).run(plant), objective, samples=100)
     assert 0 < test.excess_after < test.excess_now
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_it_is_planned_where_only_the_likeliest_model_integrates():
+    made = FAMILIES["dense-3x3"](np.random.default_rng([4004, zlib.crc32(b"dense-3x3"), 1]))
+    test = idc.design_experiment(made.data, made.objective, made.trial, samples=200, u_min=-1, u_max=1)
+    assert 0.9 < np.abs(test.u).max() <= 1 and test.excess_after < test.excess_now
 
 
 def test_limits_that_cannot_be_meant_are_named():

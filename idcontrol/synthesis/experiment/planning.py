@@ -197,8 +197,9 @@ def _resting_point(inference: Inference, moved: list[int], room: Room) -> tuple[
     signals, model, (u, y) = inference.signals, inference.model, tested_centre(inference)
     middle, sizes, y = (room.u_min + room.u_max) / 2, (room.u_max - room.u_min) / 2, y[signals.outputs]
     both = np.isfinite(room.y_min) & np.isfinite(room.y_max)
-    if settles(inference):
-        gain = model.gain[np.ix_(signals.outputs, moved)]
+    gain = model.gain[np.ix_(signals.outputs, moved)]
+    # The likeliest model can have a faint integrator although most plausible plants settle.
+    if settles(inference) and np.isfinite(gain).all():
         y = model.y_op[signals.outputs] + gain @ (middle - model.u_op[moved])
         # A one-sided limit is kept at the distance of the output's own size in the record.
         margin = inference.training.y_scale
