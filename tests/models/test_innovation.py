@@ -135,3 +135,15 @@ def test_the_filter_of_two_states_is_scipys(seed):
     P = linalg.solve_discrete_are(A.T, C.T, root @ root.T, R)
     model = idc.StochasticStateSpace(A, np.ones((2, 1)), C, 0, root @ root.T, R).to_model(1.0)
     assert pytest.approx(A @ P @ C.T / (C @ P @ C.T + R), rel=1e-6) == model.K
+
+
+@pytest.mark.parametrize("delay", [3, 150])
+def test_the_start_of_a_simulation_is_recovered_behind_any_dead_time(delay):
+    row = [idc.Transfer.lags(1, 5, delay=delay), idc.Transfer.lags(-2, 9, delay=1)]
+    model, rng = (
+        idc.Plant(idc.TransferMatrix([row, row[::-1]]), 1.0, sensor_noise=1).true_model,
+        np.random.default_rng(0),
+    )
+    u = rng.normal(size=(400, 2))
+    y = model.simulate(u, rng.normal(size=model.order))
+    assert model.predict(idc.Data(u, y), None, "estimate") == pytest.approx(y, abs=1e-6)
