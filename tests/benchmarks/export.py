@@ -61,7 +61,7 @@ __attribute__((section(".vectors"))) void *const vectors[] = {(void *)0x20100000
 
 def agreement(folder):
     for precision in ("double", "single"):
-        found = np.array([differences([2027, n], Path(tempfile.mkdtemp(dir=folder)), precision) for n in range(200)])
+        found = np.array([differences([4004, n], Path(tempfile.mkdtemp(dir=folder)), precision) for n in range(200)])
         levels = ", ".join(f"{np.quantile(found[:, 0], q, method='higher'):.0e}" for q in (0.5, 0.99, 1))
         missed = np.flatnonzero(found[:, 0] > (1e-6 if precision == "double" else 1e-3))
         print(

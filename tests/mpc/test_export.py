@@ -25,8 +25,9 @@ def test_c_gives_pythons_moves_within_the_limits(seed, precision, allowed, round
     assert worst < allowed and excess < rounding
 
 
-def test_the_price_of_a_soft_limit_does_not_blunt_the_other_limits_in_single_precision(tmp_path):
-    assert differences([2026, 15], tmp_path, "single")[0] < 1e-4
+@pytest.mark.parametrize("seed", [[2026, 15], [2027, 11]])
+def test_the_price_of_a_soft_limit_does_not_blunt_the_other_limits_in_single_precision(seed, tmp_path):
+    assert differences(seed, tmp_path, "single")[0] < 1e-4
 
 
 @pytest.mark.parametrize("precision", ["double", "single"])

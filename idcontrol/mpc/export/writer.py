@@ -34,7 +34,7 @@ class _Precision(NamedTuple):
 
 _PRECISIONS = {
     "double": _Precision("double", 8, 1e-10, 1e-6, 1e300),
-    "single": _Precision("float", 4, 4e-7, 1e-3, 1e37),
+    "single": _Precision("float", 4, 1.2e-7, 1e-3, 1e37),  # the tolerance is one rounding of a float
 }
 _PROXIMAL_ROUNDS = 100
 
