@@ -27,7 +27,6 @@ FORMAT_VERSION = 1
 FIELDS = ("A", "B", "C", "D", "K", "covariance", "dt", "u_op", "y_op", "input_names", "output_names")
 _DOUBLES = 1.9  # at half the distance from z = 1 an integrator's response doubles, and a lag's stays as it is
 _LEAK = 1e-3  # of the largest response: a smaller one may be the rounding of an integrator in another pair
-_MANY_STATES = 100  # beyond these, a loop in Python over the samples is quicker than the compiled sensitivities
 
 
 class InnovationModel:
@@ -248,8 +247,8 @@ class InnovationModel:
     def _best_start(self, system: Entries, u: Array, y: Array, measured: Array) -> Array:
         head = slice(max(2000, 4 * self.order))  # later samples say little about the start
         predictions, signals = run_predictor(system, np.zeros(self.order), u[head], measured[head])
-        if self.order > _MANY_STATES and np.isnan(measured[head]).all():
-            effect = _free_responses(self.A, self.C, len(predictions))
+        if np.isnan(measured[head]).all():
+            effect = linear.free_responses(self.A, self.C, len(predictions))
         else:
             none = Entries.of(np.zeros((0, 0)))
             effect = run_sensitivities(system, none, signals, ~np.isnan(measured[head]), np.eye(self.order))
@@ -259,17 +258,6 @@ class InnovationModel:
         usable = (np.abs(errors) < 1e100) & (np.abs(effect) < 1e100).all(axis=2)
         size = np.linalg.norm(effect[usable], axis=0) + 1e-300
         return np.linalg.lstsq(effect[usable] / size, errors[usable], rcond=1e-9)[0] / size
-
-
-def _free_responses(A: Array, C: Array, samples: int) -> Array:
-    """C Aᵏ, shaped (outputs, samples, states). Its work grows with the outputs and not with the many delay states."""
-    from scipy import sparse
-
-    step, found = sparse.csr_array(A.T), np.empty((samples, *C.T.shape))
-    found[0] = C.T
-    for k in range(1, samples):
-        found[k] = step @ found[k - 1]
-    return found.transpose(2, 0, 1)
 
 
 class StochasticModel(ABC):

@@ -54,6 +54,12 @@ def markov_parameters(A: Array, B: Array, C: Array, D: Array, steps: int) -> Arr
     return np.concatenate([D[None], later.transpose(1, 0, 2)])
 
 
+def free_responses(A: Array, C: Array, steps: int) -> Array:
+    """C, CA, CA², ..., shaped (outputs, steps, states). Those of an unstable system may overflow."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return _krylov(A.T, C.T, steps).reshape(len(A), steps, len(C)).T
+
+
 def _krylov(A: Array, B: Array, count: int) -> Array:
     """[B, AB, A²B, ...] with so many blocks."""
     if _is_sparse(A, count * B.shape[1]):

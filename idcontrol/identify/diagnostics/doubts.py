@@ -25,7 +25,7 @@ _OUTLASTS, _ON_THE_CIRCLE = 3, 0.99  # a pole beyond this radius, with fewer tim
 _UNKNOWN_SIGN, _NOISY_GAIN = 0.5, 0.2  # relative standard errors: the interval holds zero, or spans ±40 %
 _SLOW_POLE = 10  # times the record's lowest frequency: it cannot tell how slow a pole within that is
 _FEWEST_HOLDS, _UNSETTLED = 6, 0.2  # that make a square wave, and the share of a response that is still to come
-_TIME_SCALES = 8
+_TIME_SCALES = 8  # from one sample to half the record, at which a response's sign is judged
 _MOST_STATES = 200  # beyond this, finding the zeros takes longer than the fit
 
 
