@@ -37,6 +37,7 @@ from .identify.direct.state_space import Subspace as Subspace
 from .identify.evaluation import criterion_value as criterion_value
 from .identify.fitting import fit as fit
 from .identify.knowledge.statements import Known as Known
+from .identify.loads.structure import WithLoads as WithLoads
 from .identify.nonlinear.structures import HammersteinWiener as HammersteinWiener
 from .identify.nonlinear.structures import Scheduled as Scheduled
 from .identify.posterior.result import Posterior as Posterior

@@ -13,8 +13,8 @@ from idcontrol.errors import IdcontrolError
 from idcontrol.identify.criteria.prediction_error import PredictionProblem
 from idcontrol.identify.fitting import Fitter
 from idcontrol.identify.optimise.exploration import ONE_STEP
+from idcontrol.identify.optimise.unknowns import innovations_at
 from idcontrol.identify.posterior.inference import Inference
-from idcontrol.identify.selection.fitted import innovations_at
 from idcontrol.identify.structures.base import Structure
 from idcontrol.identify.training import held_out_rows
 from idcontrol.models.linear import markov_parameters, spectral_radius, unit_columns

@@ -83,10 +83,11 @@ class PredictionProblem(Problem):
         self.floor = np.diag(_ROUNDING * self.terms * training.y_scale**2)
         self.output_weight = output_weight(criterion, training)
         parametrization = setup.parametrization
+        plain = steps is not None and len(steps) == 1 and self.prefilter is None and self._shares is None
         self.models_variance = (
             isinstance(parametrization, StochasticParametrization)
             and criterion.likelihood
-            and isinstance(criterion, KStep)
+            and (isinstance(criterion, KStep) or (parametrization.couples_outputs and plain))
         )
         """The variance of the errors follows from the parameters, instead of being estimated beside them."""
         self.free_scales = [] if self.models_variance or self.simulated else parametrization.free_scales()

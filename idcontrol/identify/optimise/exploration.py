@@ -85,6 +85,9 @@ class Exploration:
             if (point := next(filter(None, points), None)) is None:
                 continue
             try:
+                if problem.models_variance and not problem.constraints:
+                    # The transient from an initial state of zero would be taken for noise.
+                    point = minimise(problem, point, 1, LOOSE, held=np.ones(setup.count, dtype=bool)).point
                 found.append(self.descend(problem, point, found))
             except Infeasible as cause:
                 failure = f"{self.structure}: {cause}"

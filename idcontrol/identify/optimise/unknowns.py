@@ -138,6 +138,14 @@ class Setup:
         return self.directions @ (np.array([len(y) for y in self.y]) @ np.array(levels) / self.samples)
 
 
+def innovations_at(setup: Setup, point: Point) -> list[Array]:
+    """For each record, shaped like its outputs."""
+    found = [np.full(y.shape, np.nan) for y in setup.training.y]
+    for record, y, e in zip(setup.members, setup.y, point.details.innovations, strict=True):
+        found[record][setup.skip :] = np.where(np.isnan(y), np.nan, e.T)
+    return found
+
+
 class Problem(Cost[Point]):
     """A cost over the unknowns of a `Setup`, as the optimiser sees it."""
 

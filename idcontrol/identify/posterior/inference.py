@@ -26,7 +26,8 @@ from idcontrol.identify.posterior.signals import Reading, Signals, advanced, cle
 from idcontrol.identify.posterior.verdicts import CLEAR, judge_pairs
 from idcontrol.identify.posterior.weights import RunningLoop, model_weights
 from idcontrol.identify.selection.delays import ABSENT, as_known, first_lags
-from idcontrol.identify.selection.search import Estimate, Grouping, Part, contradicted, estimates, search
+from idcontrol.identify.selection.fitted import Part
+from idcontrol.identify.selection.search import Estimate, Grouping, contradicted, estimates, search
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.nonlinear import NonlinearModel
@@ -198,7 +199,8 @@ def _with_what_models_miss(best: Estimate, samples: list[list[Block]], rng: np.r
     factors = np.exp(sampling.gain_spreads(best.parts, training.nu) * ~sized * sampling.normals(rng, training.nu))
     factors, hidden = np.pad(factors, ((0, 0), (0, training.ny)), constant_values=1.0), list[list[Block]]()
     # A model from another output has the effects of all inputs through that one.
-    for part in (part for part in best.parts if set(part.inputs) < set(range(training.nu))):
+    plants = [source for part in best.parts for source in part.origin or [part]]
+    for part in (part for part in plants if set(part.inputs) < set(range(training.nu))):
         (i,) = part.outputs
         size = responses[: 3 * times[i] + 10, i].max() or training.y_scale[i]
         hidden += sampling.hidden_responses(training, part, size, times[i] if part.inputs else 7.0, rng)

@@ -8,8 +8,7 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.identify.diagnostics.uncertainty import balanced_normals, plausible_systems
-from idcontrol.identify.selection.fitted import Fitted
-from idcontrol.identify.selection.search import Part
+from idcontrol.identify.selection.fitted import Fitted, Part
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.filtering import apply_filter
 from idcontrol.models.recursion import Entries, run_predictor

@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.identify.criteria.losses import uneven_deviance
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, Fitter
+from idcontrol.identify.loads.structure import WithLoads
 from idcontrol.identify.optimise.exploration import Starts
 from idcontrol.identify.optimise.stability import predictor_radii
-from idcontrol.identify.optimise.unknowns import Point, Setup
+from idcontrol.identify.optimise.unknowns import innovations_at
 from idcontrol.identify.result import Fit
 from idcontrol.identify.structures.base import Method
 from idcontrol.identify.structures.state_space import StateSpace
@@ -21,6 +23,10 @@ from idcontrol.identify.training import TrainingSet
 from idcontrol.models.recursion import Entries, run_predictor
 from idcontrol.models.tapped import TappedSystem, driven_poles, tap_signals
 
+LACKING_SOURCE = 2.0
+"""In BIC, for a source of noise that the record does not show. A plant may well lack it, so that is no coincidence."""
+
+_SHOWN = 16.0  # the squared ratio of a source's size to its standard error at which its variance is two from zero
 _ITERATIONS_TO_CONVERGE = 300
 _LASTING_MODE = 25.0  # in BIC
 _SETTLINGS, _GROWING = 8, 3  # time constants in a record that tell a slow pole, or an unstable one, from a drift
@@ -58,11 +64,14 @@ class Fitted:
         A mode of the plant that outlasts the record has a price too. A model can spend one on a drift, and the input's
         share in it, which chance then sets, decides the sign of the gain. So it must clearly beat a plain drift.
         """
-        training, setup = self.fitter.training, self.fitter.one_step_minimum.problem.setup
+        training, minimum = self.fitter.training, self.fitter.one_step_minimum
+        setup, significance = minimum.problem.setup, minimum.point.unknowns**2 * minimum.hessian.diagonal()
+        lacking = np.sum(setup.parametrization.often_zero & (significance[: setup.count] < _SHOWN))
         radii = np.append(predictor_radii(self.system)[: None if setup.states else 0], np.ones(setup.levels))
         lasting = -np.log(np.maximum(1 - radii**2, 1 / training.longest)).sum() * len(training.y)
         return float(
-            self.fit.free_parameters * np.log(training.samples)
+            (self.fit.free_parameters - lacking) * np.log(training.samples)
+            + LACKING_SOURCE * lacking
             + self.fit._nuisance
             + lasting
             + _LASTING_MODE * self.lasting_modes
@@ -76,7 +85,9 @@ class Fitted:
             np.abs(poles) > 1 + _GROWING / samples, 2.0, 1 / (1 + ((1 - np.abs(poles)) * samples / _SETTLINGS) ** 4)
         )
         # In other structures each pair has poles of its own, so that one integrator is counted for every input.
-        return float(counts.sum() if isinstance(self.fit.structure, StateSpace) else counts.max(initial=0.0))
+        structure = self.fit.structure
+        shared = isinstance(structure.structure if isinstance(structure, WithLoads) else structure, StateSpace)
+        return float(counts.sum() if shared else np.sort(counts)[-self.fitter.training.ny :].sum())
 
     def converged(self) -> Fitted:
         """The same one-step fit, resumed if a screening's iterations were too few."""
@@ -86,20 +97,26 @@ class Fitted:
         return Fitted(fitter, fitter.under(None))
 
 
+class Part(NamedTuple):
+    """A fit of some `outputs` from some `inputs`. `family` names its kind for the user."""
+
+    family: str
+    fitted: Fitted
+    inputs: Sequence[int]
+    outputs: Sequence[int]
+    origin: Sequence[Part] = ()
+    """The fits from which it has taken its plant, if any."""
+
+    def converged(self) -> Part:
+        return self._replace(fitted=self.fitted.converged())
+
+
 def quick_fit(
     training: TrainingSet, structure: Method, start: Mapping[str, float] | None = None, starts: Starts | None = None
 ) -> Fitted:
     """A one-step fit with a screening's effort."""
     fitter = Fitter(training, structure, ITERATIONS_WHEN_SCREENING, 2, start, loose=True, starts=starts)
     return Fitted(fitter, fitter.under(None))
-
-
-def innovations_at(setup: Setup, point: Point) -> list[Array]:
-    """For each record, shaped like its outputs."""
-    found = [np.full(y.shape, np.nan) for y in setup.training.y]
-    for record, y, e in zip(setup.members, setup.y, point.details.innovations, strict=True):
-        found[record][setup.skip :] = np.where(np.isnan(y), np.nan, e.T)
-    return found
 
 
 def mean_products(errors: Array) -> Array:

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +26,8 @@ from idcontrol.identify.knowledge.measures import broken_by
 from idcontrol.identify.posterior.plants import PlausiblePlants
 from idcontrol.identify.result import Fit
 from idcontrol.identify.selection.delays import ABSENT, joint_first_lags
-from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, relative_bic, scores
+from idcontrol.identify.selection.fitted import Fitted, Part, mean_products, quick_fit, relative_bic, scores
+from idcontrol.identify.selection.load_fits import load_fits
 from idcontrol.identify.selection.process_families import process_fits
 from idcontrol.identify.selection.rare_outputs import inferential_fits
 from idcontrol.identify.selection.state_space import state_space_fits
@@ -37,18 +37,6 @@ from idcontrol.models.tapped import Block, closed
 
 _SHORT_DEAD_TIME = 10  # samples
 _MAIN = 0.3  # of an output's strongest response: weaker pairs do not set its response time
-
-
-class Part(NamedTuple):
-    """A fit of some `outputs` from some `inputs`. `family` names its kind for the user."""
-
-    family: str
-    fitted: Fitted
-    inputs: Sequence[int]
-    outputs: Sequence[int]
-
-    def converged(self) -> Part:
-        return self._replace(fitted=self.fitted.converged())
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,8 +125,16 @@ def search(
     by_output = in_parallel(_fit_output, tasks, jobs, phase(progress, 0.0, 0.6))
     for i in np.flatnonzero(intervals > 1).tolist():
         by_output[i] = _with_inferential_fits(training, by_output, i)
-    if training.ny == 1 or intervals.max() > 1 or (delays == ABSENT).all() or _needs_pairs_of_their_own(training):
+    if intervals.max() > 1 or (delays == ABSENT).all():
         return [by_output]
+    joint = [] if training.ny == 1 or _needs_pairs_of_their_own(training) else _joint_fits(training, by_output, delays)
+    joint += load_fits(training, [by_output, [joint]] if joint else [by_output])
+    if training.ny == 1:
+        return [[_ranked(by_output[0] + joint)]]
+    return [by_output, *([[_ranked(joint)]] if joint else [])]
+
+
+def _joint_fits(training: TrainingSet, by_output: Grouping, delays: Array) -> Alternatives:
     rival = [row[0].fitted for row in by_output]
     earliest = np.where(delays == ABSENT, np.inf, delays).min(axis=0)
     lags = np.where(np.isinf(earliest), 1, earliest).astype(int)
@@ -147,7 +143,7 @@ def search(
     joint = [
         Part(f"Joint {_family(fitted).lower()}", fitted, range(training.nu), range(training.ny)) for fitted in found
     ]
-    return [by_output, *([[_ranked(joint)]] if joint else [])]
+    return _ranked(joint) if joint else []
 
 
 def estimates(training: TrainingSet, groupings: Sequence[Grouping]) -> list[Estimate]:

@@ -19,21 +19,18 @@ from idcontrol.identify.criteria.losses import uneven_deviance
 from idcontrol.identify.direct.long_arx import LongARX, default_order
 from idcontrol.identify.direct.subspace import from_states, predictive_states
 from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, relative_bic
+from idcontrol.identify.selection.state_space_starts import FIRST_DRIFT, later_lags, start_from
 from idcontrol.identify.structures.state_space import Drift, StateSpace, StateSpaceParametrization
 from idcontrol.identify.training import TrainingSet
-from idcontrol.models.linear import markov_parameters, spectral_radius, square_root
 from idcontrol.models.recursion import Entries, run_predictor
-from idcontrol.models.tapped import TappedSystem, tap_signals
+from idcontrol.models.tapped import TappedSystem
 
 _MOST_STATES, _MOST_WORK = 40, 1e9  # products in one iteration, for the curvature and for the sensitivities each
 _ROWS_FOR_A_PARAMETER, _ROWS_FOR_A_LAG = 6, 3
 _LONGER_PAST = 3  # times the usual one
-_FIRST_DRIFT = 0.03  # the gain of new integrators: small, so that the start predicts as its parent does
 _OUT_OF_REACH = 30.0  # in BIC: a model that must end this far behind has no weight in the posterior
 _UNSEEN_GAIN = 0.03  # of an innovation's variance: what a richer model may gain although a long ARX model does not
 _LEAST_GAIN = 0.002  # of an innovation's variance, for which the order still grows
-_LARGEST_NEW_POLE = 0.99
-_MEMORY = 100  # samples of predictions over which the effect of a state is added up
 
 
 class Node(NamedTuple):
@@ -78,26 +75,54 @@ def state_space_fits(training: TrainingSet, delays: Sequence[Array], rival: list
     (score, order), search = min(((s.best_subspace_order(budget, skip), s) for s in searches), key=lambda pair: pair[0])
     if not np.isfinite(score) or not search.visit(leader := Node(order, False), None):
         return []
-    moves = list(_MOVES)
+    rivalry, found = _Rivalry(rival, misfit, budget), []
     while True:
-        behind = float(np.subtract(*relative_bic([[search.fits[leader]], rival]))) if rival else 0.0
-        thorough = behind <= _OUT_OF_REACH or misfit > 0
+        best = _stepwise(search, leader, rivalry)
+        found += search.fits.values()
+        # States that stood for a dead time are no longer needed once it is known.
+        leader = Node(max(best.fit.structure.order - 1, 1), best.fit.structure.integrated)
+        saving = search.price(leader.order + 1) - search.price(leader.order)
+        if rivalry.lead_over(best) - saving > _OUT_OF_REACH or (later := later_lags(best)) is None:
+            return found
+        search = _Search(training, later, search.lags)
+        if not search.visit(leader, best) or np.argmin(relative_bic([[best], [search.fits[leader]]])) == 0:
+            return [*found, *search.fits.values()]
+
+
+class _Rivalry(NamedTuple):
+    """The rival's fits, its misfit, and the highest price at which a model could still beat it."""
+
+    fits: list[Fitted]
+    misfit: float
+    budget: float
+
+    def lead_over(self, fitted: Fitted) -> float:
+        return float(np.subtract(*relative_bic([[fitted], self.fits]))) if self.fits else 0.0
+
+
+def _stepwise(search: _Search, leader: Node, rival: _Rivalry) -> Fitted:
+    """The fit that no neighbour beats."""
+    moves, training = list(_MOVES), search.training
+    while True:
+        best = search.fits[leader]
+        behind = rival.lead_over(best)
+        thorough = behind <= _OUT_OF_REACH or rival.misfit > 0
         for move in moves if thorough else _FEW_MOVES:
             node = move.applied_to(leader, training.ny)
             # A smaller model fits no better, so it can gain only its lower price.
             saving = search.price(leader.order) - search.price(node.order)
             hopeless = saving > 0 and node.drifts == leader.drifts and behind - saving > _OUT_OF_REACH
-            affordable = behind <= 0 or search.price(node.order) < budget
+            affordable = behind <= 0 or search.price(node.order) < rival.budget
             worth_a_fit = 1 <= node.order <= search.largest and node not in search.tried and affordable and not hopeless
-            if not (worth_a_fit and search.visit(node, leader, thorough)):
+            if not (worth_a_fit and search.visit(node, best, thorough)):
                 continue
             # On a long record of a real plant, every further state gains enough for BIC and nothing for a loop.
             least_gain = _LEAST_GAIN * training.observed.sum() * (node.order > leader.order)
-            if np.subtract(*relative_bic([[search.fits[leader]], [search.fits[node]]])) > least_gain:
+            if np.subtract(*relative_bic([[best], [search.fits[node]]])) > least_gain:
                 leader, moves = node, sorted(_MOVES, key=lambda other: other != move)
                 break
         else:
-            return list(search.fits.values())
+            return best
 
 
 def _pasts(training: TrainingSet) -> list[int]:
@@ -154,66 +179,17 @@ class _Search:
                 best = (score, order) if score < best[0] else best
         return best
 
-    def visit(self, node: Node, parent: Node | None, thorough: bool = True) -> bool:
+    def visit(self, node: Node, parent: Fitted | None, thorough: bool = True) -> bool:
         """Fit a model, and tell whether that could be done."""
         self.tried.add(node)
         structure, starts = replace(self.structure, order=node.order, integrated=node.drifts), []
         if parent is not None:
             with suppress(IdcontrolError, np.linalg.LinAlgError):
-                starts.append(self._from_parent(node, parent))
+                starts.append(start_from(parent, structure))
         with suppress(IdcontrolError, np.linalg.LinAlgError):
             if thorough or not starts:
                 system = structure.on_delayed_inputs(self.subspace(node.order))
-                starts.append((system, Drift.through(system, _FIRST_DRIFT)))
+                starts.append((system, Drift.through(system, FIRST_DRIFT)))
             forms = [StateSpaceParametrization(structure, self.training, *start) for start in starts]
             self.fits[node] = quick_fit(self.training, structure, starts=[(form, form.start) for form in forms])
         return node in self.fits
-
-    def _from_parent(self, node: Node, parent: Node) -> tuple[TappedSystem, Drift]:
-        fitted, n, training = self.fits[parent], parent.order, self.training
-        whole, u, y = fitted.system, training.u_scale, training.y_scale
-        A, B, C, D, K = whole.A, whole.B * u, whole.C / y[:, None], whole.D * u / y[:, None], whole.K * y
-        system = TappedSystem(A[:n, :n], B[:n], C[:, :n], D, whole.taps, K[:n])
-        drift = Drift(A[:n, n:] * y, K[n:] / y[:, None]) if parent.drifts else Drift.through(system, _FIRST_DRIFT)
-        if node.order < n:
-            signals = fitted.fitter.one_step_minimum.point.details.signals
-            levels = fitted.fitter.one_step_minimum.problem.setup.levels
-            return _reduced(system, drift, np.vstack(signals)[:, levels : levels + n], node.order)
-        if node.order == n:
-            return system, drift
-        errors = np.split(np.nan_to_num(fitted.innovations) / y, np.cumsum([len(part) for part in training.y])[:-1])
-        inputs = [tap_signals(part / u, whole.taps) for part in training.u]
-        return _grown(system, drift, list(zip(inputs, errors, strict=True)), node.order - n)
-
-
-def _grown(
-    system: TappedSystem, drift: Drift, residuals: list[tuple[Array, Array]], count: int
-) -> tuple[TappedSystem, Drift]:
-    """The same predictor with further modes that nothing drives yet: the strongest of those in its `residuals`."""
-    lags, n = max(default_order(residuals), count + 1), len(system.A)
-    extra = from_states(residuals, predictive_states(LongARX(residuals, lags, shrink=True), count, True), lags, False)
-    poles = extra.A / max(spectral_radius(extra.A) / _LARGEST_NEW_POLE, 1.0)
-    A, below = np.block([[system.A, system.K @ extra.C], [np.zeros((count, n)), poles]]), ((0, count), (0, 0))
-    grown = TappedSystem(
-        A, np.pad(system.B, below), np.hstack([system.C, extra.C]), system.D, system.taps, np.pad(system.K, below)
-    )
-    return grown, Drift(np.pad(drift.into_states, below), drift.gain)
-
-
-def _reduced(system: TappedSystem, drift: Drift, states: Array, order: int) -> tuple[TappedSystem, Drift]:
-    """Balanced truncation, between how the `states` varied in the record and how they show in the predictions."""
-    predictor = system.A - system.K @ system.C
-    effects = markov_parameters(predictor, np.eye(len(predictor)), system.C, 0 * system.C, _MEMORY).reshape(
-        -1, len(predictor)
-    )
-    shown = square_root(effects.T @ effects)
-    varied = square_root(np.cov(states.T))
-    left, sizes, right = np.linalg.svd(shown.T @ varied)
-    if not sizes[order - 1] > 1e-14 * sizes[0]:
-        raise np.linalg.LinAlgError("Fewer states than this order show in the predictions.")
-    root = np.sqrt(sizes[:order])
-    into, back = (shown @ left[:, :order] / root).T, varied @ right[:order].T / root
-    small = TappedSystem(
-        into @ system.A @ back, into @ system.B, system.C @ back, system.D, system.taps, into @ system.K
-    )
-    return small, Drift(into @ drift.into_states, drift.gain)

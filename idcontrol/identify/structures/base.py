@@ -108,6 +108,8 @@ class Parametrization(ABC):
         self.lower, self.upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
         self.positive = np.zeros(len(names), dtype=bool)
         """Parameters that lose their effect at zero, so that the optimiser nears it gradually."""
+        self.often_zero = np.zeros(len(names), dtype=bool)
+        """Sources of noise that many plants lack."""
 
     @abstractmethod
     def system(self, parameters: Array) -> TappedSystem:
@@ -119,7 +121,11 @@ class Parametrization(ABC):
 
     def constraints(self, pairs: Pairs, dt: float) -> Constraints | None:
         """What a search must keep so that these pairs are as stated, beside the limits of the parameters."""
-        return constraints_of(self.system, len(self.names), pairs, dt)
+        return constraints_of(self.system, len(self.names), self.beyond_the_limits(pairs), dt)
+
+    def beyond_the_limits(self, pairs: Pairs) -> Pairs:
+        """What the form and the limits of the parameters do not hold of these statements."""
+        return pairs
 
     def tidy(self, parameters: Array) -> Array:
         """The permutation that puts interchangeable parameters in their conventional order."""
@@ -189,6 +195,8 @@ class StochasticParametrization(Parametrization):
 
     typical: Array
     """The size of each parameter, which sets the step of the differences near zero."""
+    couples_outputs = False
+    """Whether outputs share sources of noise. The innovations' covariance then tells about the parameters too."""
 
     def derivatives(self, parameters: Array, free: Array, parts: Parts) -> tuple[TappedSystem, list[Array]]:
         """The system on all the taps that a small change can reach, and the derivatives of its `parts`.

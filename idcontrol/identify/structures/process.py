@@ -14,7 +14,6 @@ from idcontrol._checks import Array, one_of, positive, whole
 from idcontrol.errors import ArgumentError
 from idcontrol.identify.knowledge.measures import Pairs
 from idcontrol.identify.knowledge.statements import Knowledge, Pair, Range
-from idcontrol.identify.optimise.constraints import Constraints
 from idcontrol.identify.repeated_inputs import IDENTICAL, repeat_lags
 from idcontrol.identify.structures.base import (
     RELATIVE_STEP,
@@ -258,10 +257,9 @@ class ProcessParametrization(StochasticParametrization):
     def noise_name(self, name: str, output: int) -> str:
         return name if self.single else f"{name}[{output}]"
 
-    def constraints(self, pairs: Pairs, dt: float) -> Constraints | None:
-        """The form and the bounds hold all but the time constants."""
-        times = {place: pair._replace(gain=Range()) for place, pair in pairs.items() if pair.time_constant}
-        return super().constraints(times, dt)
+    def beyond_the_limits(self, pairs: Pairs) -> Pairs:
+        """Only the time constants."""
+        return {place: pair._replace(gain=Range()) for place, pair in pairs.items() if pair.time_constant}
 
     def system(self, parameters: Array) -> TappedSystem:
         system, _ = self._sampled(parameters, differentiate=False)

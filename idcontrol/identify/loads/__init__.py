@@ -1,0 +1,1 @@
+"""Models whose noise comes from loads that pass through the plant itself."""

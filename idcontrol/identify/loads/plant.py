@@ -1,0 +1,105 @@
+"""The response to the inputs that some fits hold, without their noise models, as a function of its own parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from idcontrol._checks import Array
+from idcontrol.identify.knowledge.measures import Pairs
+from idcontrol.identify.optimise.optimiser import Solution
+from idcontrol.identify.structures.base import AffineParametrization, StochasticParametrization
+from idcontrol.models.linear import reachable_states
+from idcontrol.models.tapped import Tap
+
+
+class Source(NamedTuple):
+    """The minimum of a fit of some `outputs` from some `inputs`. The `prefix` goes before its parameters' names."""
+
+    minimum: Solution
+    inputs: Sequence[int]
+    outputs: Sequence[int]
+    prefix: str = ""
+
+
+class Plant(NamedTuple):
+    """[[C, D], [A, B]] on the `taps`. Its first axis holds the matrix, and then any derivative by each parameter."""
+
+    stack: Array
+    taps: tuple[Tap, ...]
+
+
+class PlantParameters:
+    """Those of the sources' parameters that shape the response, with their limits."""
+
+    def __init__(self, sources: Sequence[Source], ny: int) -> None:
+        self._parts, self._ny = [_Part(source) for source in sources if source.inputs], ny
+        self.names = [part.source.prefix + part.form.names[k] for part in self._parts for k in part.places]
+        self.start, self.lower, self.upper, positive = np.hstack([part.table for part in self._parts])
+        self.positive, self._ends = positive > 0, np.cumsum([0, *(len(part.places) for part in self._parts)])
+
+    def at(self, parameters: Array, differentiate: bool) -> Plant:
+        """The parts side by side."""
+        own = np.split(parameters, self._ends[1:])
+        plants = [part.at(values, differentiate) for part, values in zip(self._parts, own, strict=False)]
+        taps = tuple(sorted({tap for plant in plants for tap in plant.taps}))
+        first, n = 0, sum(len(part.states) for part in self._parts)
+        stack = np.zeros((1 + differentiate * len(self.names), self._ny + n, n + len(taps)))
+        for part, plant, before in zip(self._parts, plants, self._ends, strict=False):
+            states = np.arange(first, first := first + len(part.states))
+            layers = [0, *range(1 + before, before + len(plant.stack))]
+            rows, columns = [*part.source.outputs, *(self._ny + states)], [n + taps.index(tap) for tap in plant.taps]
+            stack[np.ix_(layers, rows, [*states, *columns])] = plant.stack
+        return Plant(stack, taps)
+
+    def beyond_the_limits(self, pairs: Pairs) -> Pairs:
+        """What the limits of the parameters do not hold of these statements."""
+        return {
+            place: pair
+            for part in self._parts
+            for place, pair in part.form.beyond_the_limits(pairs).items()
+            if place[0] in part.source.outputs and place[1] in part.source.inputs
+        }
+
+
+class _Part:
+    """One source's `states` that the inputs reach, and the `places` of the parameters that act on them."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.values = source, source.minimum.parameters
+        self.form = form = source.minimum.problem.setup.parametrization
+        (lower, upper), (ny, n) = form.limits(), source.minimum.point.system.C.shape
+        self._free = lower < upper
+        stack, taps = self._whole(self.values, True)
+        links = stack[np.append(True, self._free)].any(axis=0)
+        self.states = np.flatnonzero(reachable_states(links[ny:, :n], links[ny:, n:].any(axis=1)))
+        self.places = np.flatnonzero(self._within(stack[1:], taps).any(axis=(1, 2)))
+        self._free &= np.isin(np.arange(len(lower)), self.places)
+        self.table = np.array([self.values, lower, upper, form.positive])[:, self.places]
+
+    def at(self, own: Array, differentiate: bool) -> Plant:
+        values = self.values.copy()
+        values[self.places] = own
+        stack, taps = self._whole(values, differentiate)
+        stack = stack[np.append(0, 1 + self.places)] if differentiate else stack
+        return Plant(self._within(stack, taps), tuple((self.source.inputs[j], lag) for j, lag in taps))
+
+    def _whole(self, values: Array, differentiate: bool) -> Plant:
+        """With the noise model's states."""
+        if differentiate and isinstance(self.form, StochasticParametrization):
+            system, (slopes,) = self.form.derivatives(values, self._free, lambda near: (near.matrix(),))
+            stack = np.concatenate([system.matrix()[None], slopes.transpose(2, 0, 1)])
+        else:
+            system = self.form.system(values)
+            stack = np.pad(system.matrix()[None], ((0, differentiate * len(values)), (0, 0), (0, 0)))
+            if differentiate:
+                assert isinstance(self.form, AffineParametrization)
+                entries = self.form.form.pattern
+                stack[1 + entries.parameter, entries.row, entries.column] = entries.value
+        return Plant(stack[..., : -len(system.C)], system.taps)
+
+    def _within(self, stack: Array, taps: tuple[Tap, ...]) -> Array:
+        ny, n = len(self.source.outputs), stack.shape[2] - len(taps)
+        return stack[:, [*range(ny), *(ny + self.states)]][:, :, [*self.states, *range(n, n + len(taps))]]

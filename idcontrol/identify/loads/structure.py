@@ -1,0 +1,160 @@
+"""`WithLoads`: the plant of another structure, under loads on its inputs, drifts of its outputs and sensor noise."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from idcontrol._checks import Array
+from idcontrol.errors import ArgumentError
+from idcontrol.identify.by_output import ByOutput
+from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
+from idcontrol.identify.knowledge.measures import Pairs, constraints_of
+from idcontrol.identify.knowledge.statements import Knowledge
+from idcontrol.identify.loads.plant import PlantParameters, Source
+from idcontrol.identify.loads.realisation import Realisation, Walks
+from idcontrol.identify.loads.spectrum import noise_sizes
+from idcontrol.identify.optimise.constraints import Constraints
+from idcontrol.identify.optimise.unknowns import innovations_at
+from idcontrol.identify.structures.base import Parametrization, Parts, StochasticParametrization, Structure
+from idcontrol.identify.structures.process import Process
+from idcontrol.identify.structures.state_space import StateSpace
+from idcontrol.identify.training import TrainingSet
+from idcontrol.models.riccati import filter_by_doubling, filter_slopes
+from idcontrol.models.tapped import Tap, TappedSystem
+
+_LEAST_NOISE = 1e-3  # of an output's innovations: what a sensor adds at least, and a drift over the whole record
+_LEAST_LOAD = 1e-7  # of an input's standard deviation
+
+
+@dataclass(frozen=True, repr=False)
+class WithLoads(Structure):
+    """y = G (u + load) + drift + sensor noise, where each load and each drift is a random walk of its own.
+
+    A load reaches all outputs through the plant, so the first output that shows it foretells the others. The parameters
+    are those of G, then ``load[j]``, ``drift[i]`` and ``sensor_std[i]``: standard deviations for one sample.
+
+    Parameters
+    ----------
+    structure : Process, StateSpace or ByOutput of those
+        Gives G. Its own noise model serves only to find the start.
+
+    Examples
+    --------
+    >>> round(idc.fit(data, idc.WithLoads(idc.Process(1))).parameters["gain"])
+    2
+    """
+
+    structure: Process | StateSpace | ByOutput
+
+    def __post_init__(self) -> None:
+        parts = [self.structure]
+        if isinstance(self.structure, ByOutput):
+            inputs = self.structure.inputs or [[0]] * len(self.structure.structures)
+            parts = [part for part, own in zip(self.structure.structures, inputs, strict=False) if len(own)]
+        if not parts or not all(isinstance(part, Process | StateSpace) for part in parts):
+            raise ArgumentError(f"WithLoads takes Process, StateSpace or a ByOutput of those, not {self.structure}.")
+
+    def __repr__(self) -> str:
+        return f"WithLoads({self.structure}{super().__repr__().partition(', fixed=')[1] and ', ...'})"
+
+    def starts(self, training: TrainingSet) -> Iterator[tuple[Parametrization, Array]]:
+        if not training.nu:
+            raise ArgumentError("WithLoads needs an input, but the record has none. Use AR, ARMA or StateSpace.")
+        groups = [(self.structure, list(range(training.nu)), list(range(training.ny)))]
+        if isinstance(self.structure, ByOutput):
+            groups = [(part, inputs, [i]) for i, (part, inputs) in enumerate(self.structure.parts(training))]
+        sources = []
+        for structure, inputs, outputs in groups:
+            if max(inputs, default=0) >= training.nu:
+                raise ArgumentError("In WithLoads no output is the source of another. The loads link them instead.")
+            effort = ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING
+            fitter = Fitter(training.part(inputs, outputs), structure, *effort, loose=True)
+            sources.append(Source(fitter.one_step_minimum, inputs, outputs))
+        form = LoadParametrization(self, training, sources)
+        yield form, form.start
+
+    def _statements(self, outputs: Sequence[str], inputs: Sequence[str]) -> Knowledge:
+        return self.structure._statements(outputs, inputs) if isinstance(self.structure, Structure) else {}
+
+
+class LoadParametrization(StochasticParametrization):
+    """The plant's parameters, then the sizes of the loads, the drifts and the sensors' noise."""
+
+    def __init__(self, structure: WithLoads, training: TrainingSet, sources: Sequence[Source]) -> None:
+        """The plant starts as the `sources` have it. With that plant, this noise lowers their deviance by `gain`."""
+        nu, ny, named = training.nu, training.ny, training.records[0]
+        errors = np.hstack([np.vstack(innovations_at(s.minimum.problem.setup, s.minimum.point)) for s in sources])
+        self._sizes = np.sqrt(np.nanmean(errors**2, axis=0)) + 1e-9 * training.y_scale
+        noise, self.gain = noise_sizes(training, sources, errors)
+        by_output = isinstance(structure.structure, ByOutput)
+        prefixes = [f"{named.output_names[source.outputs[0]]}: " * by_output for source in sources]
+        self._plant = PlantParameters([s._replace(prefix=p) for s, p in zip(sources, prefixes, strict=True)], ny)
+        counts = {"load": nu, "drift": ny, "sensor_std": ny}
+        names = [name if nu == ny == 1 else f"{name}[{k}]" for name, count in counts.items() for k in range(count)]
+        super().__init__(structure, (*self._plant.names, *names))
+        self._count, self._nu, self.couples_outputs = len(self._plant.names), nu, ny > 1
+        least = _LEAST_NOISE * self._sizes
+        self._least = least = np.r_[_LEAST_LOAD * training.u_scale, least / np.sqrt(training.longest), least]
+        self.start = self.typical = np.append(self._plant.start, np.maximum(noise, least))
+        self.lower = np.append(self._plant.lower, least)
+        # The load on an input that acts on no output has no effect.
+        self.upper = np.append(self._plant.upper, np.where(noise > 0, np.inf, least))
+        self.often_zero = np.isin(np.arange(len(self.names)), self._count + np.arange(nu + ny))
+        self.positive = np.append(self._plant.positive, np.ones(len(least), dtype=bool))
+        self.noise_scales = ((list(range(ny)), 1.0 * (np.arange(len(self.names)) >= self._count)),)
+        self._realisation = Realisation(self._plant.at(self._plant.start, False), nu, self._sizes)
+
+    def system(self, parameters: Array) -> TappedSystem:
+        plant = self._plant.at(parameters[: self._count], False)
+        return self._filtered(self._realisation.of(plant), plant.taps, parameters[self._count :])[0]
+
+    def derivatives(self, parameters: Array, free: Array, parts: Parts) -> tuple[TappedSystem, list[Array]]:
+        """Exact. `parts` is taken to be linear in the system's matrices, its filter and its noise."""
+        plant = self._plant.at(parameters[: self._count], True)
+        noise = np.maximum(parameters[self._count :], self._least)
+        walks = self._realisation.of(plant)
+        centre, covariance = self._filtered(walks, plant.taps, noise)
+        (ny, n), G = centre.C.shape, walks.G[0]
+        dA, dB, dC, dD, dG = (np.pad(part[1:], ((0, len(noise)), (0, 0), (0, 0))) for part in walks)
+        of_noise = np.eye(len(parameters), len(noise), -self._count)[:, None]
+        half = np.zeros((len(parameters), ny + n, ny + n))
+        half[:, :ny, :ny] = np.diag(noise[-ny:]) * of_noise[..., -ny:]
+        half[:, ny:, ny:] = (dG * noise[:-ny] + G * of_noise[..., :-ny]) @ (G * noise[:-ny]).T
+        d_noise = half + half.swapaxes(1, 2)
+        dK, d_covariance = filter_slopes(centre.A, centre.C, covariance, *centre.stationary, dA, dC, d_noise)
+        slopes = [np.zeros((*part.shape, len(parameters))) for part in parts(centre)]
+        for k in np.flatnonzero(free).tolist():
+            change = TappedSystem(dA[k], dB[k], dC[k], dD[k], plant.taps, None, d_noise[k], (dK[k], d_covariance[k]))
+            for slope, part in zip(slopes, parts(change), strict=True):
+                slope[..., k] = part
+        return centre, slopes
+
+    def _filtered(self, walks: Walks, taps: tuple[Tap, ...], deviations: Array) -> tuple[TappedSystem, Array]:
+        """The system with its stationary filter, and the covariance of that filter's error."""
+        (A, B, C, D, G), deviations = (part[0] for part in walks), np.maximum(deviations, self._least)
+        driving, sensors = G * deviations[: -len(C)], deviations[-len(C) :]
+        noise = linalg.block_diag(np.diag(sensors**2), driving @ driving.T)
+        K, innovations, covariance = filter_by_doubling(A, C, noise)
+        return TappedSystem(A, B, C, D, taps, noise=noise, solved=(K, innovations)), covariance
+
+    def constraints(self, pairs: Pairs, dt: float) -> Constraints | None:
+        return constraints_of(self._without_noise, self._count, self._plant.beyond_the_limits(pairs), dt)
+
+    def _without_noise(self, parameters: Array) -> TappedSystem:
+        ((matrix,), taps), ny = self._plant.at(parameters, False), len(self._sizes)
+        n = len(matrix) - ny
+        return TappedSystem(matrix[ny:, :n], matrix[ny:, n:], matrix[:ny, :n], matrix[:ny, n:], taps)
+
+    def random_states(self, system: TappedSystem) -> Array:
+        return np.arange(len(system.A)) >= self._realisation.states
+
+    def initial_covariance(self, system: TappedSystem) -> Array:
+        return system.joint_noise[len(system.C) :, len(system.C) :]
+
+    def level_directions(self, parameters: Array) -> Array:
+        """None, since the integrators hold every level."""
+        return np.empty((len(self._sizes) + len(self.system(parameters).A), 0))

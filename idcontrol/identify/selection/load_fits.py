@@ -1,0 +1,79 @@
+"""The plants of the best fits once more, under loads on the inputs in the place of their own noise models.
+
+One load drifts through all outputs, which models by output cannot hold. A state-space model can, but spends a parameter
+on each state and output, where the loads need one for each signal.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from idcontrol.errors import IdcontrolError
+from idcontrol.identify.by_output import ByOutput
+from idcontrol.identify.loads.plant import Source
+from idcontrol.identify.loads.structure import LoadParametrization, WithLoads
+from idcontrol.identify.selection.fitted import LACKING_SOURCE, Part, quick_fit, relative_bic
+from idcontrol.identify.structures.process import Process
+from idcontrol.identify.structures.state_space import StateSpace
+from idcontrol.identify.training import TrainingSet
+
+_WITHIN_REACH = 10.0  # in BIC: what fitting the plant anew may gain
+import os
+
+DEBUG=os.environ.get("DBG")
+
+def load_fits(training: TrainingSet, groupings: Sequence[Sequence[Sequence[Part]]]) -> list[Part]:
+    """Of all outputs together. Each grouping has the alternatives for some outputs in turn, the best first."""
+    models = [parts for grouping in groupings for parts in _plants(grouping)]
+    leaders = [[row[0].fitted for row in grouping] for grouping in groupings]
+    bic = relative_bic([*([part.fitted for part in parts] for parts in models), *leaders])
+    forecasts, found = [], []
+    for parts, own in zip(models, bic, strict=False):
+        with suppress(IdcontrolError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            form = _parametrization(training, parts)
+            added = np.count_nonzero(form.lower < form.upper) - training.ny - training.nu
+            added -= sum(part.fitted.fit.free_parameters for part in parts)
+            forecasts.append((own - form.gain + added * np.log(training.samples) + LACKING_SOURCE * training.nu, form, parts))
+    best = 0.0
+    for forecast, form, parts in sorted(forecasts, key=lambda item: item[0]):
+        if DEBUG: print("   forecast",[p.family for p in parts],round(forecast),"gain",round(form.gain))
+        if forecast < best + _WITHIN_REACH or DEBUG:
+            with suppress(IdcontrolError):
+                import time; t=time.perf_counter()
+                fitted = quick_fit(training, form.structure, starts=[(form, form.start)])
+                found.append(Part(_family(parts), fitted, range(training.nu), range(training.ny), parts))
+                ranks = relative_bic([[fitted], *leaders])
+                best = min(best, ranks[0] - ranks[1:].min())
+                if DEBUG: print("      got",round(ranks[0] - ranks[1:].min()),fitted.fit.iterations,fitted.fit.converged,round(time.perf_counter()-t,2), np.array(list(fitted.fit.parameters.values()))[form._count:])
+    return found
+
+
+def _plants(grouping: Sequence[Sequence[Part]]) -> list[list[Part]]:
+    """The best process models, and the best of either kind. Without drift, a state-space model has states for it."""
+
+    def best(row: Sequence[Part], kinds: tuple[type, ...]) -> Part | None:
+        suitable = (p for p in row if isinstance(s := p.fitted.fit.structure, kinds) and (s.integrated or isinstance(s, Process)))
+        return next(suitable, None) if row[0].inputs else row[0]
+
+    found = []
+    for kinds in ((Process,), (StateSpace,)) if len(grouping) == 1 else ((Process,), (Process, StateSpace)):
+        parts = [part for row in grouping if (part := best(row, kinds))]
+        if len(parts) == len(grouping) and any(part.inputs for part in parts) and parts not in found:
+            found.append(parts)
+    return found
+
+
+def _parametrization(training: TrainingSet, parts: Sequence[Part]) -> LoadParametrization:
+    structures = [part.fitted.fit.structure for part in parts]
+    whole = len(parts) == 1 and len(parts[0].inputs) == training.nu
+    structure = WithLoads(structures[0] if whole else ByOutput(structures, [list(part.inputs) for part in parts]))
+    sources = [Source(part.fitted.fitter.one_step_minimum, part.inputs, part.outputs) for part in parts]
+    return LoadParametrization(structure, training, sources)
+
+
+def _family(parts: Sequence[Part]) -> str:
+    families = {part.family for part in parts if part.inputs}
+    return f"{families.pop() if len(families) == 1 else 'Best by output'} with loads"
