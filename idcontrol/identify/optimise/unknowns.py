@@ -164,6 +164,7 @@ class Problem(Cost[Point]):
         self.proximal: ProximalPenalty | None = None
         self._linearized: tuple[Point, tuple[Array, Array]] | None = None
         self._prior = prior
+        self._sources = np.flatnonzero((parametrization.often_zero & np.less(*setup.limits)) * setup.regularised)
         if prior is not None:
             self._prior_index = [parametrization.index("prior", name) for name in prior.names]
             self._precision = np.linalg.inv(prior.covariance)
@@ -181,18 +182,14 @@ class Problem(Cost[Point]):
         except (IdcontrolError, np.linalg.LinAlgError, ArithmeticError):
             return None
         penalty = self.overlap * unit * stability.penalty(radii, self.setup.samples) * self.setup.regularised
-        cost += self._prior_cost(unknowns) + penalty + self.regularisation(unknowns)
+        cost += self._prior_cost(unknowns) + penalty + self.regularisation(unknowns) + self._repulsion(unknowns)
         return Point(unknowns, float(cost), unit, system, details, penalty) if np.isfinite(cost) else None
 
     def loss(self, point: Point) -> float:
         """The criterion's own number, as if the samples left out at the start had been like the others."""
         prior = self._prior_cost(point.unknowns)
-        return (
-            prior
-            + (point.cost - point.penalty - prior - self.regularisation(point.unknowns))
-            * self.setup.training.samples
-            / self.setup.samples
-        )
+        added = point.penalty + prior + self.regularisation(point.unknowns) + self._repulsion(point.unknowns)
+        return prior + (point.cost - added) * self.setup.training.samples / self.setup.samples
 
     def linearize(self, point: Point) -> tuple[Array, Array]:
         """The gradient and the Gauss-Newton matrix. The last are kept, since a later stage goes on from there."""
@@ -211,6 +208,9 @@ class Problem(Cost[Point]):
             if self.unit_is_proportional:
                 gradient *= 1 + point.penalty / (point.cost - point.penalty - self.regularisation(point.unknowns))
             gradient += self.overlap * point.unit * stability.penalty_slope(radii, self.setup.samples) @ rows
+        if self._repels:
+            gradient[self._sources] -= 1 / point.unknowns[self._sources]
+            hessian[self._sources, self._sources] += 1 / point.unknowns[self._sources] ** 2
         if self.proximal is not None:
             curvature = self.proximal.weight * self.proximal.information
             gradient, hessian = gradient + curvature @ (point.unknowns - self.proximal.centre), hessian + curvature
@@ -229,6 +229,8 @@ class Problem(Cost[Point]):
             of_proximal = self.proximal.weight * self.proximal.information
             of_criterion = information - self._plus_prior(of_proximal.copy())
             covariance += self.proximal.weight * (of_proximal + 2 * of_criterion)
+        if self._repels:
+            covariance[self._sources, self._sources] += 1 / point.unknowns[self._sources] ** 2
         return self._plus_prior(covariance)
 
     def stability_limits(self, point: Point) -> tuple[Array, Array]:
@@ -249,9 +251,21 @@ class Problem(Cost[Point]):
             "anchor at the one-step estimate": self.regularisation(point.unknowns) > NOTICEABLE * point.unit,
             "cap on the predictor's poles": stability.LARGEST_RADIUS > self.largest_radius < radius + AT_THE_CAP,
             "penalty on slow predictor poles": point.penalty > NOTICEABLE * point.unit,
+            "sources of noise kept from zero": self._repels,
             "initial state of the one-step fit": (self.held & (self.lower < self.upper))[states].any(),
         }
         return [name for name, acts in applied.items() if acts]
+
+    @property
+    def _repels(self) -> bool:
+        return bool(len(self._sources)) and not self.unit_is_proportional
+
+    def _repulsion(self, unknowns: Array) -> float:
+        """Keeps the size of a source of noise about a standard error from zero, where its posterior mean is.
+
+        The likelihood of a faint drift is often largest at exactly zero, and a filter would then never follow it.
+        """
+        return -float(np.log(unknowns[self._sources]).sum()) if self._repels else 0.0
 
     def _prior_cost(self, unknowns: Array) -> float:
         return 0.0 if self._prior is None else self._prior.cost(unknowns[self._prior_index])

@@ -21,6 +21,7 @@ from idcontrol.identify.structures.state_space import StateSpace
 from idcontrol.identify.training import TrainingSet
 
 _WITHIN_REACH = 10.0  # in BIC: what fitting the plant anew may gain
+_MOST_TRIED = 3
 import os
 
 DEBUG=os.environ.get("DBG")
@@ -52,18 +53,19 @@ def load_fits(training: TrainingSet, groupings: Sequence[Sequence[Sequence[Part]
 
 
 def _plants(grouping: Sequence[Sequence[Part]]) -> list[list[Part]]:
-    """The best process models, and the best of either kind. Without drift, a state-space model has states for it."""
+    """The best few of one row. Of several rows, the best process models and the best of any kind."""
+    rows = [[part for part in row if _holds_a_plant(part)] for row in grouping]
+    if len(rows) == 1:
+        return [[part] for part in rows[0][:_MOST_TRIED] if part.inputs]
+    simple = [[part for part in row if not isinstance(part.fitted.fit.structure, StateSpace)] or row for row in rows]
+    found = [[row[0] for row in choice] for choice in (simple, rows) if all(choice)]
+    return found[: 1 + (found[:1] != found[1:])]
 
-    def best(row: Sequence[Part], kinds: tuple[type, ...]) -> Part | None:
-        suitable = (p for p in row if isinstance(s := p.fitted.fit.structure, kinds) and (s.integrated or isinstance(s, Process)))
-        return next(suitable, None) if row[0].inputs else row[0]
 
-    found = []
-    for kinds in ((Process,), (StateSpace,)) if len(grouping) == 1 else ((Process,), (Process, StateSpace)):
-        parts = [part for row in grouping if (part := best(row, kinds))]
-        if len(parts) == len(grouping) and any(part.inputs for part in parts) and parts not in found:
-            found.append(parts)
-    return found
+def _holds_a_plant(part: Part) -> bool:
+    """Apart from its noise model. A state-space model without drift may have spent states on that."""
+    structure = part.fitted.fit.structure
+    return not part.inputs or isinstance(structure, Process) or (isinstance(structure, StateSpace) and structure.integrated)
 
 
 def _parametrization(training: TrainingSet, parts: Sequence[Part]) -> LoadParametrization:

@@ -174,6 +174,8 @@ def _fit_output(whole: TrainingSet, output: int, response: ImpulseResponse, dela
     options = [_allowing_for_a_gentle_start(delays[sources])]
     # A smooth input hides the first lags of a response, so a short dead time may be none at all.
     options += [np.minimum(options[0], 1)] * bool(options[0].max(initial=0) <= _SHORT_DEAD_TIME)
+    # Those lags are the earliest that any estimate allows, and an input of few frequencies allows any.
+    options += [np.maximum(options[0], _allowing_for_a_gentle_start(_first_lags(item))) for item in rival if sources]
     for fitted in state_space_fits(training, options, rival):
         parts.append(Part(_family(fitted), fitted, sources, [output]))
     if not parts:
@@ -213,6 +215,11 @@ def contradicted(
         evidence = np.subtract(*relative_bic([[by_output[i][0].fitted], [rival.fitted]]))
         found += contradictions(rival.fitted.fit, training.known, np.array([evidence]))
     return found
+
+
+def _first_lags(fitted: Fitted) -> Array:
+    nu, system = fitted.fitter.training.nu, fitted.system
+    return np.argmax(system.step_response(nu, system.reach + 2)[:, 0] != 0, axis=0)
 
 
 def _allowing_for_a_gentle_start(delays: Array) -> Array:

@@ -85,7 +85,7 @@ def state_space_fits(training: TrainingSet, delays: Sequence[Array], rival: list
         if rivalry.lead_over(best) - saving > _OUT_OF_REACH or (later := later_lags(best)) is None:
             return found
         search = _Search(training, later, search.lags)
-        if not search.visit(leader, best) or np.argmin(relative_bic([[best], [search.fits[leader]]])) == 0:
+        if not search.visit(leader, best) or relative_bic([[best], [search.fits[leader]]])[1] > _OUT_OF_REACH:
             return [*found, *search.fits.values()]
 
 
@@ -122,7 +122,9 @@ def _stepwise(search: _Search, leader: Node, rival: _Rivalry) -> Fitted:
                 leader, moves = node, sorted(_MOVES, key=lambda other: other != move)
                 break
         else:
-            return best
+            if not (thorough and (node := search.with_drift_as_a_state(leader))):
+                return best
+            leader = node
 
 
 def _pasts(training: TrainingSet) -> list[int]:
@@ -145,6 +147,7 @@ class _Search:
 
     def __init__(self, training: TrainingSet, delays: Array, lags: int) -> None:
         self.training, self.fits, self.tried = training, dict[Node, Fitted](), set[Node]()
+        self.parents = set[tuple[Node, Fitted | None]]()
         self.structure = StateSpace(1, delay=int(delays[0]) if len(set(delays)) == 1 else delays.tolist() or 1)
         self.structure = self.structure._knowing(training)
         self.records = self.structure.aligned(training.scaled)
@@ -191,5 +194,20 @@ class _Search:
                 system = structure.on_delayed_inputs(self.subspace(node.order))
                 starts.append((system, Drift.through(system, FIRST_DRIFT)))
             forms = [StateSpaceParametrization(structure, self.training, *start) for start in starts]
-            self.fits[node] = quick_fit(self.training, structure, starts=[(form, form.start) for form in forms])
+            fitted = quick_fit(self.training, structure, starts=[(form, form.start) for form in forms])
+            self.fits[node] = _best([fitted, self.fits.get(node, fitted)])
+            self.parents.add((node, parent))
         return node in self.fits
+
+    def with_drift_as_a_state(self, leader: Node) -> Node | None:
+        """A better leader, if the drift of the best model with one is the work of an integrator in the plant."""
+        drifting = Node(leader.order, True)
+        node, parent = Node(leader.order + 1, False), self.fits.get(drifting)
+        if self.training.ny > 1 or not parent or node.order > self.largest or (node, parent) in self.parents:
+            return None
+        found = self.visit(node, parent, False) and _best([self.fits[leader], self.fits[node]]) is self.fits[node]
+        return node if found else None
+
+
+def _best(fits: Sequence[Fitted]) -> Fitted:
+    return fits[int(np.argmin(relative_bic([[fitted] for fitted in fits])))]

@@ -5,20 +5,18 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from idcontrol._checks import Array
-from idcontrol.identify.direct.long_arx import LongARX, default_order
-from idcontrol.identify.direct.subspace import from_states, predictive_states
 from idcontrol.identify.selection.fitted import Fitted
 from idcontrol.identify.structures.state_space import Drift, StateSpace
-from idcontrol.models.linear import markov_parameters, spectral_radius, square_root
-from idcontrol.models.tapped import TappedSystem, tap_signals
+from idcontrol.models.linear import markov_parameters, square_root
+from idcontrol.models.tapped import TappedSystem
 
 FIRST_DRIFT = 0.03
 """The gain of new integrators: small, so that the start predicts as its parent does."""
 
-_LARGEST_NEW_POLE = 0.99
+_DAMPINGS, _MOST_ROWS = (0.02, 0.06, 0.2, 0.6), 4096
 _MEMORY = 100  # samples of predictions over which the effect of a state is added up
 _MOST_LAGS = 12  # that states may have stood for
 _CHANCE = 0.002  # that lags without effect seem to have one
@@ -63,9 +61,13 @@ def start_from(parent: Fitted, structure: StateSpace) -> tuple[TappedSystem, Dri
         return _reduced(system, drift, states, structure.order)
     if structure.order == n:
         return system, drift
-    errors = np.split(np.nan_to_num(parent.innovations) / y, np.cumsum([len(part) for part in training.y])[:-1])
-    inputs = [tap_signals(part / u, whole.taps) for part in training.u]
-    return _grown(system, drift, list(zip(inputs, errors, strict=True)), structure.order - n)
+    if old.integrated and not structure.integrated and structure.order == len(A):
+        # The drift may be the work of an integrator in the plant.
+        own = np.append(np.ones(n), y)
+        system = TappedSystem(A / own[:, None] * own, B, C * own, D, whole.taps, K / own[:, None])
+        return system, Drift.through(system, FIRST_DRIFT)
+    errors = np.hstack(minimum.point.details.innovations).T / y
+    return _grown(system, drift, *_strongest_mode(taps, errors, structure.order - n == 2))
 
 
 def _structure(fitted: Fitted) -> StateSpace:
@@ -84,18 +86,37 @@ def _delayed(system: TappedSystem, first_lags: Array, states: Array, taps: Array
     return replace(system, B=B, D=D, taps=tuple(enumerate(lags))), states
 
 
-def _grown(
-    system: TappedSystem, drift: Drift, residuals: list[tuple[Array, Array]], count: int
-) -> tuple[TappedSystem, Drift]:
-    """The same predictor with further modes that nothing drives yet: the strongest of those in its `residuals`."""
-    lags, n = max(default_order(residuals), count + 1), len(system.A)
-    extra = from_states(residuals, predictive_states(LongARX(residuals, lags, shrink=True), count, True), lags, False)
-    poles = extra.A / max(spectral_radius(extra.A) / _LARGEST_NEW_POLE, 1.0)
-    A, below = np.block([[system.A, system.K @ extra.C], [np.zeros((count, n)), poles]]), ((0, count), (0, 0))
+def _grown(system: TappedSystem, drift: Drift, poles: Array, shown: Array) -> tuple[TappedSystem, Drift]:
+    """The same predictor with further states that nothing drives yet. They are `shown` in the innovations."""
+    A, below = linalg.block_diag(system.A, poles), ((0, len(poles)), (0, 0))
+    A[: len(system.A), len(system.A) :] = system.K @ shown
     grown = TappedSystem(
-        A, np.pad(system.B, below), np.hstack([system.C, extra.C]), system.D, system.taps, np.pad(system.K, below)
+        A, np.pad(system.B, below), np.hstack([system.C, shown]), system.D, system.taps, np.pad(system.K, below)
     )
     return grown, Drift(np.pad(drift.into_states, below), drift.gain)
+
+
+def _strongest_mode(inputs: Array, errors: Array, resonant: bool) -> tuple[Array, Array]:
+    """A and C of the mode on a grid that explains most of the `errors`, driven by the inputs and by their own past.
+
+    A subspace estimate of the errors would miss a sharp resonance, which shows only over a long past.
+    """
+    errors, size = errors[:_MOST_ROWS], errors.std(axis=0) + 1e-300
+    lines = np.fft.fft(np.hstack([errors / size, inputs[:_MOST_ROWS] - inputs[:_MOST_ROWS].mean(axis=0)]), axis=0)
+    z, slowest, ny = np.exp(2j * np.pi * np.fft.fftfreq(len(lines))), 4 / len(lines), len(size)
+    poles = np.append(np.exp(-np.geomspace(slowest, 2, 20)), [0.0, -0.4, -0.8]) + 0j
+    if resonant:
+        rates = [(1j - d) * np.exp(np.arange(np.log(np.pi), np.log(slowest / d), -1.5 * d))[1:] for d in _DAMPINGS]
+        poles = np.exp(np.concatenate([*rates, [1j - 1]]))
+    filters, products = 1 / (z - poles[:, None]), lines.conj()[:, :, None] * lines[:, None]
+    gram = np.tensordot(filters.real**2 + filters.imag**2, products, 1)
+    gram += 1e-9 * np.eye(lines.shape[1]) * (gram.real + 1)
+    explained = np.linalg.solve(np.linalg.cholesky(gram), np.tensordot(filters.conj(), products[..., :ny], 1))
+    _, strengths, directions = np.linalg.svd(explained if resonant else explained.real, full_matrices=False)
+    p, c = poles[best := int(strengths[:, 0].argmax())], directions[best, 0] * size
+    if resonant:
+        return np.array([[p.real, -p.imag], [p.imag, p.real]]), np.column_stack([c.real, -c.imag]) / size.max()
+    return np.array([[p.real]]), c[:, None] / size.max()
 
 
 def _reduced(system: TappedSystem, drift: Drift, states: Array, order: int) -> tuple[TappedSystem, Drift]:
