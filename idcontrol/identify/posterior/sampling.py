@@ -11,8 +11,7 @@ from idcontrol.identify.diagnostics.uncertainty import balanced_normals, plausib
 from idcontrol.identify.selection.fitted import Fitted, Part
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.filtering import apply_filter
-from idcontrol.models.recursion import Entries, run_predictor
-from idcontrol.models.tapped import Block, TappedSystem, driven_poles, tap_signals
+from idcontrol.models.tapped import Block, TappedSystem, driven_poles
 
 DRAWS = 32
 SMALL = 0.25
@@ -86,7 +85,7 @@ def hidden_responses(
 
     def effect_of(inputs: list[Array]) -> Array:
         lagged = [apply_filter([0, 0, (1 - pole) ** 2], np.poly([pole, pole]), u)[:, None] for u in inputs]
-        return _innovations(part.fitted, [0 * u for u in part.fitted.fitter.training.u], lagged)[:, 0]
+        return part.fitted.innovations_for([0 * u for u in part.fitted.fitter.training.u], lagged)[:, 0]
 
     # Unless the record starts at rest, an input may have been at another level before it.
     start = [] if training.at_rest else [effect_of([np.ones(len(u)) for u in training.u])]
@@ -109,13 +108,4 @@ def _effects(fitted: Fitted) -> Iterator[Array]:
     training = fitted.fitter.training
     for alone in np.eye(training.nu):
         moves = [(u if training.at_rest else u - u[0]) * alone for u in training.u]
-        yield -_innovations(fitted, moves, [np.zeros(y.shape) for y in training.y])
-
-
-def _innovations(fitted: Fitted, inputs: list[Array], outputs: list[Array]) -> Array:
-    """Of the fit's predictor on other signals, from rest. They are zero in the rows that the fit did not count."""
-    system, training, found = fitted.system, fitted.fitter.training, []
-    for u, y, recorded in zip(inputs, outputs, training.y, strict=True):
-        taps, seen = tap_signals(u, system.taps, True), np.where(np.isnan(recorded), np.nan, y)
-        found.append(y - run_predictor(Entries.of(system.matrix()), np.zeros(len(system.A)), taps, seen)[0])
-    return np.where(np.isnan(fitted.innovations), 0.0, np.vstack(found))
+        yield -fitted.innovations_for(moves, [np.zeros(y.shape) for y in training.y])

@@ -49,6 +49,14 @@ class Fitted:
         minimum = self.fitter.one_step_minimum
         return np.vstack(innovations_at(minimum.problem.setup, minimum.point))
 
+    def innovations_for(self, inputs: list[Array], outputs: list[Array]) -> Array:
+        """Of the fit's predictor on other signals, from rest. They are zero in the rows that the fit did not count."""
+        system, found = self.system, []
+        for u, y, recorded in zip(inputs, outputs, self.fitter.training.y, strict=True):
+            taps, seen = tap_signals(u, system.taps, True), np.where(np.isnan(recorded), np.nan, y)
+            found.append(y - run_predictor(Entries.of(system.matrix()), np.zeros(len(system.A)), taps, seen)[0])
+        return np.where(np.isnan(self.innovations), 0.0, np.vstack(found))
+
     @property
     def system(self) -> TappedSystem:
         """At the one-step minimum."""

@@ -53,7 +53,7 @@ class Move(NamedTuple):
 
 
 # A resonance takes two states at once, and a model without drift spends up to one on each output's.
-_MOVES = (Move(0, True), Move(1), Move(-1), Move(1, True), Move(_MOST_STATES, True), Move(2))
+_MOVES = (Move(0, True), Move(1), Move(-1), Move(1, True), Move(_MOST_STATES, True), Move(2), Move(-2))
 _FEW_MOVES = (Move(0, True), Move(1), Move(_MOST_STATES, True))
 
 
@@ -112,6 +112,8 @@ def _stepwise(search: _Search, leader: Node, rival: _Rivalry) -> Fitted:
             # A smaller model fits no better, so it can gain only its lower price.
             saving = search.price(leader.order) - search.price(node.order)
             hopeless = saving > 0 and node.drifts == leader.drifts and behind - saving > _OUT_OF_REACH
+            if move.states == -2 and (between := search.fits.get(Move(-1).applied_to(leader, training.ny))):
+                hopeless |= relative_bic([[best], [between]])[1] > saving / 2 + _OUT_OF_REACH
             affordable = behind <= 0 or search.price(node.order) < rival.budget
             worth_a_fit = 1 <= node.order <= search.largest and node not in search.tried and affordable and not hopeless
             if not (worth_a_fit and search.visit(node, best, thorough)):
