@@ -73,7 +73,9 @@ class Realisation:
         G[:, :m, nu:], first = jumps[..., -ny:], m
         for j, (earliest, spread) in enumerate(self._delays):
             columns, (count, pole) = [k for k, tap in enumerate(plant.taps) if tap[0] == j], _chain(spread)
-            weights = np.reshape([_delay_weights(plant.taps[k][1] - earliest, spread) for k in columns], (-1, count + 1))
+            weights = np.reshape(
+                [_delay_weights(plant.taps[k][1] - earliest, spread) for k in columns], (-1, count + 1)
+            )
             effects, chain = jumps[..., columns] @ weights, np.arange(first, first := first + count)
             G[:, :m, j], A[:, :m, chain] = effects[..., 0], effects[..., 1:]
             A[0, chain, chain], A[0, chain[1:], chain[:-1]], G[0, chain[:1], j] = pole, 1 - pole, 1 - pole

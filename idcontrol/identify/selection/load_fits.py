@@ -22,9 +22,7 @@ from idcontrol.identify.training import TrainingSet
 
 _WITHIN_REACH = 10.0  # in BIC: what fitting the plant anew may gain
 _MOST_TRIED = 3
-import os
 
-DEBUG=os.environ.get("DBG")
 
 def load_fits(training: TrainingSet, groupings: Sequence[Sequence[Sequence[Part]]]) -> list[Part]:
     """Of all outputs together. Each grouping has the alternatives for some outputs in turn, the best first."""
@@ -37,18 +35,17 @@ def load_fits(training: TrainingSet, groupings: Sequence[Sequence[Sequence[Part]
             form = _parametrization(training, parts)
             added = np.count_nonzero(form.lower < form.upper) - training.ny - training.nu
             added -= sum(part.fitted.fit.free_parameters for part in parts)
-            forecasts.append((own - form.gain + added * np.log(training.samples) + LACKING_SOURCE * training.nu, form, parts))
+            forecasts.append(
+                (own - form.gain + added * np.log(training.samples) + LACKING_SOURCE * training.nu, form, parts)
+            )
     best = 0.0
     for forecast, form, parts in sorted(forecasts, key=lambda item: item[0]):
-        if DEBUG: print("   forecast",[p.family for p in parts],round(forecast),"gain",round(form.gain))
-        if forecast < best + _WITHIN_REACH or DEBUG:
+        if forecast < best + _WITHIN_REACH:
             with suppress(IdcontrolError):
-                import time; t=time.perf_counter()
                 fitted = quick_fit(training, form.structure, starts=[(form, form.start)])
                 found.append(Part(_family(parts), fitted, range(training.nu), range(training.ny), parts))
                 ranks = relative_bic([[fitted], *leaders])
                 best = min(best, ranks[0] - ranks[1:].min())
-                if DEBUG: print("      got",round(ranks[0] - ranks[1:].min()),fitted.fit.iterations,fitted.fit.converged,round(time.perf_counter()-t,2), np.array(list(fitted.fit.parameters.values()))[form._count:])
     return found
 
 
@@ -65,7 +62,11 @@ def _plants(grouping: Sequence[Sequence[Part]]) -> list[list[Part]]:
 def _holds_a_plant(part: Part) -> bool:
     """Apart from its noise model. A state-space model without drift may have spent states on that."""
     structure = part.fitted.fit.structure
-    return not part.inputs or isinstance(structure, Process) or (isinstance(structure, StateSpace) and structure.integrated)
+    return (
+        not part.inputs
+        or isinstance(structure, Process)
+        or (isinstance(structure, StateSpace) and structure.integrated)
+    )
 
 
 def _parametrization(training: TrainingSet, parts: Sequence[Part]) -> LoadParametrization:

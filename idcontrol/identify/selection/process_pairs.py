@@ -159,7 +159,9 @@ def _stepwise(pair: TrainingSet, impulse: ImpulseResponse, source: int, first_la
         for with_integrator in (True, integrates):
             while (best := leader(with_integrator)).shape not in parents:
                 parents.add(best.shape)
-                for shape, start in [item for item in grown_shapes(best, pair.dt, may_integrate) if item[0] not in tried]:
+                for shape, start in [
+                    item for item in grown_shapes(best, pair.dt, may_integrate) if item[0] not in tried
+                ]:
                     with suppress(IdcontrolError):
                         attempt(shape, start)
 

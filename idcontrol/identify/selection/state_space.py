@@ -19,7 +19,7 @@ from idcontrol.identify.criteria.losses import uneven_deviance
 from idcontrol.identify.direct.long_arx import LongARX, default_order
 from idcontrol.identify.direct.subspace import from_states, predictive_states
 from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, relative_bic
-from idcontrol.identify.selection.state_space_starts import FIRST_DRIFT, later_lags, start_from
+from idcontrol.identify.selection.state_space_starts import FIRST_DRIFT, later_lags, start_from, truncated_deviances
 from idcontrol.identify.structures.state_space import Drift, StateSpace, StateSpaceParametrization
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.recursion import Entries, run_predictor
@@ -53,7 +53,7 @@ class Move(NamedTuple):
 
 
 # A resonance takes two states at once, and a model without drift spends up to one on each output's.
-_MOVES = (Move(0, True), Move(1), Move(-1), Move(1, True), Move(_MOST_STATES, True), Move(2), Move(-2))
+_MOVES = (Move(0, True), Move(1), Move(-1), Move(1, True), Move(_MOST_STATES, True), Move(2))
 _FEW_MOVES = (Move(0, True), Move(1), Move(_MOST_STATES, True))
 
 
@@ -107,13 +107,11 @@ def _stepwise(search: _Search, leader: Node, rival: _Rivalry) -> Fitted:
         best = search.fits[leader]
         behind = rival.lead_over(best)
         thorough = behind <= _OUT_OF_REACH or rival.misfit > 0
-        for move in moves if thorough else _FEW_MOVES:
+        for move in [*search.truncation(leader), *(moves if thorough else _FEW_MOVES)]:
             node = move.applied_to(leader, training.ny)
             # A smaller model fits no better, so it can gain only its lower price.
             saving = search.price(leader.order) - search.price(node.order)
             hopeless = saving > 0 and node.drifts == leader.drifts and behind - saving > _OUT_OF_REACH
-            if move.states == -2 and (between := search.fits.get(Move(-1).applied_to(leader, training.ny))):
-                hopeless |= relative_bic([[best], [between]])[1] > saving / 2 + _OUT_OF_REACH
             affordable = behind <= 0 or search.price(node.order) < rival.budget
             worth_a_fit = 1 <= node.order <= search.largest and node not in search.tried and affordable and not hopeless
             if not (worth_a_fit and search.visit(node, best, thorough)):
@@ -200,6 +198,14 @@ class _Search:
             self.fits[node] = _best([fitted, self.fits.get(node, fitted)])
             self.parents.add((node, parent))
         return node in self.fits
+
+    def truncation(self, leader: Node) -> list[Move]:
+        """To the order that is best even without a new fit. One state at a time cannot remove a needless resonance."""
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            rises = truncated_deviances(self.fits[leader]) if leader.order > 2 else [0.0]
+            order = 1 + int(np.argmin([rise + self.price(k) for k, rise in enumerate(rises, start=1)]))
+            return [Move(order - leader.order)] * (leader.order > 2 and order < leader.order)
+        return []
 
     def with_drift_as_a_state(self, leader: Node) -> Node | None:
         """A better leader, if the drift of the best model with one is the work of an integrator in the plant."""

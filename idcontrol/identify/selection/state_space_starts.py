@@ -8,9 +8,10 @@ import numpy as np
 from scipy import linalg, special
 
 from idcontrol._checks import Array
-from idcontrol.identify.selection.fitted import Fitted
+from idcontrol.identify.selection.fitted import Fitted, deviances
 from idcontrol.identify.structures.state_space import Drift, StateSpace
 from idcontrol.models.linear import markov_parameters, square_root
+from idcontrol.models.recursion import Entries, run_predictor
 from idcontrol.models.tapped import TappedSystem
 
 FIRST_DRIFT = 0.03
@@ -58,7 +59,10 @@ def start_from(parent: Fitted, structure: StateSpace) -> tuple[TappedSystem, Dri
     states, taps = signals[:, levels : levels + n], signals[:, levels + len(A) :][:, : training.nu] / u
     system, states = _delayed(system, structure.delays(training.nu), states, taps)
     if structure.order < n:
-        return _reduced(system, drift, states, structure.order)
+        into, back = _balancing(system, states)
+        if len(into) < (order := structure.order):
+            raise np.linalg.LinAlgError("Fewer states than this order show in the predictions.")
+        return _projected(system, into[:order], back[:, :order]), Drift(into[:order] @ drift.into_states, drift.gain)
     if structure.order == n:
         return system, drift
     if old.integrated and not structure.integrated and structure.order == len(A):
@@ -68,6 +72,32 @@ def start_from(parent: Fitted, structure: StateSpace) -> tuple[TappedSystem, Dri
         return system, Drift.through(system, FIRST_DRIFT)
     errors = np.hstack(minimum.point.details.innovations).T / y
     return _grown(system, drift, *_strongest_mode(taps, errors, structure.order - n == 2))
+
+
+def truncated_deviances(fitted: Fitted) -> Array:
+    """By how much the deviance rises if the fit is truncated to each order from 1, and not fitted again."""
+    minimum, n, whole, y = (
+        fitted.fitter.one_step_minimum,
+        _structure(fitted).order,
+        fitted.system,
+        fitted.fitter.training.y_scale,
+    )
+    setup, signals = minimum.problem.setup, minimum.point.details.signals
+    levels, size = setup.levels, setup.levels + len(whole.A)
+    plant = TappedSystem(
+        whole.A[:n, :n], whole.B[:n], whole.C[:, :n] / y[:, None], whole.D, whole.taps, whole.K[:n] * y
+    )
+    into, back = _balancing(plant, np.vstack(signals)[:, levels : levels + n])
+    drift, errors = np.eye(len(whole.A) - n), []
+    for order in range(1, len(into) + 1):
+        kept = linalg.block_diag(into[:order], drift)
+        entries, runs = Entries.of(_projected(whole, kept, linalg.block_diag(back[:, :order], drift)).matrix()), []
+        for record, run, taps in zip(setup.y, signals, setup.inputs(whole.taps), strict=True):
+            record = record - setup.directions[: len(y)] @ run[0, :levels]
+            runs.append(record - run_predictor(entries, kept @ run[0, levels:size], taps, record)[0])
+        errors.append(np.clip(np.vstack(runs) / y, -1e50, 1e50))
+    found = np.array([deviances([e])[0] for e in errors])
+    return found - found[-1]
 
 
 def _structure(fitted: Fitted) -> StateSpace:
@@ -119,20 +149,20 @@ def _strongest_mode(inputs: Array, errors: Array, resonant: bool) -> tuple[Array
     return np.array([[p.real]]), c[:, None] / size.max()
 
 
-def _reduced(system: TappedSystem, drift: Drift, states: Array, order: int) -> tuple[TappedSystem, Drift]:
-    """Balanced truncation, between how the `states` varied in the record and how they show in the predictions."""
-    predictor = system.A - system.K @ system.C
-    effects = markov_parameters(predictor, np.eye(len(predictor)), system.C, 0 * system.C, _MEMORY).reshape(
-        -1, len(predictor)
-    )
-    shown = square_root(effects.T @ effects)
-    varied = square_root(np.cov(states.T))
+def _balancing(system: TappedSystem, states: Array) -> tuple[Array, Array]:
+    """Into and back from the basis that balances how the `states` varied with how they show in the predictions.
+
+    The strongest states come first, and those that do not show are left out.
+    """
+    n = len(system.A)
+    effects = markov_parameters(system.A - system.K @ system.C, np.eye(n), system.C, 0 * system.C, _MEMORY)
+    shown = square_root(effects.reshape(-1, n).T @ effects.reshape(-1, n))
+    varied = square_root(np.atleast_2d(np.cov(states.T)))
     left, sizes, right = np.linalg.svd(shown.T @ varied)
-    if not sizes[order - 1] > 1e-14 * sizes[0]:
-        raise np.linalg.LinAlgError("Fewer states than this order show in the predictions.")
-    root = np.sqrt(sizes[:order])
-    into, back = (shown @ left[:, :order] / root).T, varied @ right[:order].T / root
-    small = TappedSystem(
-        into @ system.A @ back, into @ system.B, system.C @ back, system.D, system.taps, into @ system.K
-    )
-    return small, Drift(into @ drift.into_states, drift.gain)
+    root = np.sqrt(sizes[sizes > 1e-14 * sizes[0]])
+    return (shown @ left[:, : len(root)] / root).T, varied @ right[: len(root)].T / root
+
+
+def _projected(system: TappedSystem, into: Array, back: Array) -> TappedSystem:
+    A, B, C = into @ system.A @ back, into @ system.B, system.C @ back
+    return TappedSystem(A, B, C, system.D, system.taps, into @ system.K)
