@@ -78,7 +78,7 @@ def notes(outcome: Outcome, pairs: pd.DataFrame, simulation: dict[str, Any] | No
                 "the model is wrong."
             )
     if (samples := pairs["dead_time"].max() / named.dt) > _OVERSAMPLED:
-        yield f"A dead time lasts {samples:.0f} samples. Resample by {samples // 50:.0f} for a far smaller controller."
+        yield f"A dead time lasts {samples:.0f} samples. For a far smaller controller, resample by {samples // 50:.0f}."
 
 
 def doubts(outcome: Outcome) -> Iterator[str]:

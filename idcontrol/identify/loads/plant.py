@@ -37,7 +37,7 @@ class PlantParameters:
     def __init__(self, sources: Sequence[Source], ny: int) -> None:
         self._parts, self._ny = [_Part(source) for source in sources if source.inputs], ny
         self.names = [part.source.prefix + part.form.names[k] for part in self._parts for k in part.places]
-        self.start, self.lower, self.upper, positive = np.hstack([part.table for part in self._parts])
+        self.start, self.lower, self.upper, self.strides, positive = np.hstack([part.table for part in self._parts])
         self.positive, self._ends = positive > 0, np.cumsum([0, *(len(part.places) for part in self._parts)])
 
     def at(self, parameters: Array, differentiate: bool) -> Plant:
@@ -77,7 +77,7 @@ class _Part:
         self.states = np.flatnonzero(reachable_states(links[ny:, :n], links[ny:, n:].any(axis=1)))
         self.places = np.flatnonzero(self._within(stack[1:], taps).any(axis=(1, 2)))
         self._free &= np.isin(np.arange(len(lower)), self.places)
-        self.table = np.array([self.values, lower, upper, form.positive])[:, self.places]
+        self.table = np.array([self.values, lower, upper, form.strides, form.positive])[:, self.places]
 
     def at(self, own: Array, differentiate: bool) -> Plant:
         values = self.values.copy()

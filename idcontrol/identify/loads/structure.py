@@ -103,6 +103,7 @@ class LoadParametrization(StochasticParametrization):
         self.lower = np.append(self._plant.lower, least)
         # The load on an input that acts on no output has no effect.
         self.upper = np.append(self._plant.upper, np.where(noise > 0, np.inf, least))
+        self.strides[: self._count] = self._plant.strides
         self.often_zero = np.arange(len(self.names)) >= self._count
         self.positive = np.append(self._plant.positive, np.ones(len(least), dtype=bool))
         self.noise_scales = ((list(range(ny)), 1.0 * self.often_zero),)

@@ -33,6 +33,8 @@ class Cost(ABC, Generic[At]):
         self.lower, self.upper, self.positive = lower, upper, positive
         self.held = np.zeros(len(lower), dtype=bool)
         """Unknowns that this cost is not to determine."""
+        self.strides = np.full(len(lower), np.inf)
+        """How far each unknown may move in one step."""
         self.stable_form: AffineForm | None = None
         """The form whose predictor must stay stable. A Kalman filter needs no such care."""
         self.constraints: Constraints | None = None

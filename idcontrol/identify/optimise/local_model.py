@@ -14,6 +14,7 @@ from idcontrol.identify.optimise.cost import Cost, Value
 _MOST_FOR_EXACT_HESSIAN = 25  # unknowns, since it costs a gradient for each
 _STEPS_BEFORE_EXACT_HESSIAN = 8  # at least: most searches have ended by then
 _FALL, _RISE = 0.8, 9.0  # of a positive parameter in one step, so that it changes by a factor of 5 or 10 at most
+_STRIDE_SHARE = 0.25  # of its value, which a parameter with a stride may move beyond that
 _SHARES = 0.5 ** np.arange(10)
 
 
@@ -103,6 +104,8 @@ class LocalModel:
         size, positive = now * self.scale, problem.positive[free]
         self.least[positive] = np.maximum(self.least, -_FALL * size)[positive]
         self.most[positive] = np.minimum(self.most, _RISE * size)[positive]
+        stride = (problem.strides[free] + _STRIDE_SHARE * np.abs(now)) * self.scale
+        self.least, self.most = np.maximum(self.least, -stride), np.minimum(self.most, stride)
         stated = problem.constraints
         self.tangent = Tangent(stated, point.unknowns, free, self.scale, within) if stated else None
         self.rows = self.tangent.rows if self.tangent else Rows(np.empty((0, len(free))), np.empty(0), np.empty(0))

@@ -162,12 +162,14 @@ class Search(Exploration):
                 f"{self.structure} has no finite likelihood here. Give every output some noise in the model."
             )
         within = _near_initial_state(problem, point) if self.regularise else None
-        solution = minimise(problem, point, self.max_iterations, within=within)
-        kinks = problem.setup.parametrization.kinks(solution.parameters)
-        if kinks.any():
-            polished = minimise(problem, solution.point, self.max_iterations, held=kinks, within=within)
-            solution = replace(polished, free=solution.free, iterations=solution.iterations + polished.iterations)
-        return solution
+        # A search would creep along the idle parameters for most of its time, and only fit noise.
+        form, significance = problem.setup.parametrization, point.unknowns**2 * problem.linearize(point)[1].diagonal()
+        idle = form.idle(significance[: problem.setup.count] / point.unit) & self.regularise
+        solution = minimise(problem, point, self.max_iterations, held=idle, within=within)
+        if (kinks := form.kinks(solution.parameters) & ~idle).any():
+            polished = minimise(problem, solution.point, self.max_iterations, held=kinks | idle, within=within)
+            solution = replace(polished, iterations=solution.iterations + polished.iterations)
+        return replace(solution, free=np.flatnonzero((problem.lower < problem.upper) & ~problem.held))
 
 
 def _near_initial_state(problem: Problem, point: Point) -> Box:

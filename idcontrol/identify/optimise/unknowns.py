@@ -156,6 +156,7 @@ class Problem(Cost[Point]):
         parametrization = setup.parametrization
         positive = np.append(parametrization.positive, np.zeros(len(rest), dtype=bool))
         super().__init__(np.append(setup.limits[0], -rest), np.append(setup.limits[1], rest), positive)
+        self.strides[: setup.count] = parametrization.strides
         if isinstance(parametrization, AffineParametrization):
             self.stable_form, self.resolution = parametrization.form, 1e-12
         self.constraints = parametrization.constraints(setup.training.pairs, setup.training.dt)

@@ -108,6 +108,8 @@ class Parametrization(ABC):
         self.lower, self.upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
         self.positive = np.zeros(len(names), dtype=bool)
         """Parameters that lose their effect at zero, so that the optimiser nears it gradually."""
+        self.strides = np.full(len(names), np.inf)
+        """How far each may move in one step of a search."""
         self.often_zero = np.zeros(len(names), dtype=bool)
         """Sources of noise that many plants lack."""
 
@@ -142,6 +144,10 @@ class Parametrization(ABC):
     def kinks(self, parameters: Array) -> Array:
         """Which parameters sit where the model has no derivative."""
         return np.zeros(len(parameters), dtype=bool)
+
+    def idle(self, significance: Array) -> Array:
+        """Which parameters only shape what the record does not show. `significance` is each one's squared z-score."""
+        return np.zeros(len(significance), dtype=bool)
 
     def free_scales(self) -> list[tuple[list[int], Array]]:
         """The noise scales that no fixed parameter pins down. Prediction errors do not depend on them."""

@@ -33,6 +33,8 @@ from idcontrol.models.transfer import Transfer, sample_noise_source
 Flags = bool | Sequence[bool] | Sequence[Sequence[bool]]
 _RUNAWAY_LEAD, _LARGE_LEAD = 10, 3  # times an element's slowest time constant
 _AT_A_KINK = 1e-3  # samples from a whole dead time, where the cost has a corner that the search cannot pass
+_WITHIN_NOISE = 12.0  # a squared z-score that a search over lags and dead times often reaches by chance
+_DELAY_STRIDE = 4  # samples
 _ALWAYS_SEARCHED = 20  # samples of dead time, however soon another input repeats this one
 
 
@@ -237,6 +239,8 @@ class ProcessParametrization(StochasticParametrization):
         super().__init__(structure, tuple(table))
         self.lower, self.upper, self.typical = np.array(list(table.values())).T
         self.positive = self.lower > 0
+        # The dead time of a pair without effect would leap by chance, and cost the fit that many rows and states.
+        self.strides[np.char.startswith(self.names, "delay")] = _DELAY_STRIDE * dt
         self._elements, first, state = [], 0, 0
         for i, row in enumerate(self.shapes):
             for j, shape in enumerate(row):
@@ -345,6 +349,14 @@ class ProcessParametrization(StochasticParametrization):
                 values[0], values[-2] = named["gain"] * named["lead"] / lead, lead
         changed, (lower, upper) = moved != parameters, self.limits()
         return moved if changed.any() and ((lower <= moved) & (moved <= upper))[changed].all() else None
+
+    def idle(self, significance: Array) -> Array:
+        """The times of a pair whose gain is within its noise."""
+        found = np.zeros(len(significance), dtype=bool)
+        for element in self._elements if len(self.shapes[0]) > 1 else ():
+            first = element.values.start
+            found[first + 1 : element.values.stop] = significance[first] < _WITHIN_NOISE
+        return found
 
     def kinks(self, parameters: Array) -> Array:
         samples = parameters / self.dt
