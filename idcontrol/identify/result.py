@@ -20,7 +20,7 @@ from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.diagnostics.doubts import find_doubts
 from idcontrol.identify.diagnostics.uncertainty import Uncertainty, plant_response
 from idcontrol.identify.diagnostics.validation import FitPercent, ResidualTests, fit_percent, overlaps, residual_tests
-from idcontrol.identify.structures.process import Process
+from idcontrol.identify.structures.base import Structure
 from idcontrol.models.continuous import continuous_equivalent
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.tapped import TappedSystem
@@ -184,8 +184,10 @@ class Fit:
                 for fit, inputs in self._parts
             ]
             return TransferMatrix([[row.get(j) for j in range(len(self.model.u_op))] for row in found])
-        if isinstance(self.structure, Process):
-            return TransferMatrix(self.structure.elements(self.parameters, *self.model.D.shape))
+        if isinstance(self.structure, Structure) and (
+            own := self.structure._elements(self.parameters, self.records[0])
+        ):
+            return TransferMatrix(own)
         rows = self.model.polynomials()
         return TransferMatrix([[continuous_equivalent(element, self.model.dt) for element in row] for row in rows])
 

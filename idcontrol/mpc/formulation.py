@@ -206,7 +206,9 @@ class Formulation:
             impulse = np.concatenate([model.impulse_response(horizon + 1), np.zeros((1, *model.D.shape))])
             lag = np.subtract.outer(np.arange(1, horizon + 1), np.arange(horizon + 1))
             toeplitz = impulse[np.maximum(lag, -1)].transpose(0, 2, 1, 3).reshape(horizon * len(model.C), -1)
-            y = (toeplitz @ self._deviations.reshape(-1, len(self._one))).reshape(horizon, len(model.C), -1)
+            inputs, y = self._deviations.reshape(-1, len(self._one)), np.zeros((horizon, len(model.C), len(self._one)))
+            acting = inputs.any(axis=0)  # behind a long dead time, most parameters are states and setpoints
+            y[..., acting] = (toeplitz @ inputs[:, acting]).reshape(*y.shape[:2], -1)
             free = markov_parameters(model.A.T, model.C.T, np.eye(model.order), 0 * model.C.T, horizon + 1)[1:]
         y[:, :, self.decisions : self.decisions + model.order] += free.transpose(0, 2, 1)
         self.reached = y[..., : self.moves].any(axis=2)

@@ -8,6 +8,7 @@ from idcontrol.baselines.pid import PID
 from idcontrol.identify.criteria.definitions import KStep, MultiStep, OneStep, Simulation
 from idcontrol.identify.direct.polynomial import GLS, IV, LHLS, Regression
 from idcontrol.identify.direct.state_space import HankelARX, Subspace
+from idcontrol.identify.loads.structure import WithLoads
 from idcontrol.identify.nonlinear.structures import HammersteinWiener, Scheduled
 from idcontrol.identify.recursive.online import Recursive
 from idcontrol.identify.structures.polynomial import AR, ARMA, ARMAX, ARX, BJ, FIR, OE, Polynomial
@@ -16,7 +17,21 @@ from idcontrol.identify.structures.state_space import StateSpace
 from idcontrol.mpc.objective import Objective
 from idcontrol.synthesis.closed_loop import ClosedLoop
 
-_STRUCTURES = (AR, ARMA, ARMAX, ARX, BJ, FIR, OE, Polynomial, Process, StateSpace, HammersteinWiener, Scheduled)
+_STRUCTURES = (
+    AR,
+    ARMA,
+    ARMAX,
+    ARX,
+    BJ,
+    FIR,
+    OE,
+    Polynomial,
+    Process,
+    StateSpace,
+    WithLoads,
+    HammersteinWiener,
+    Scheduled,
+)
 _ESTIMATORS = (GLS, HankelARX, IV, LHLS, Recursive, Regression, Subspace)
 
 METHODS: dict[str, type] = {kind.__name__: kind for kind in (*_STRUCTURES, *_ESTIMATORS)}

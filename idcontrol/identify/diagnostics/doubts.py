@@ -8,11 +8,11 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.data.record import Data
+from idcontrol.identify.criteria.likelihood import WithCovariance
 from idcontrol.identify.diagnostics.nonlinearity import find_variations
 from idcontrol.identify.diagnostics.uncertainty import Uncertainty, plant_response
 from idcontrol.identify.diagnostics.validation import excitation_order, fit_percent
-from idcontrol.identify.structures.grey_box import GreyBox
-from idcontrol.identify.structures.process import Process
+from idcontrol.identify.structures.base import StochasticParametrization
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import invariant_zeros, transfer_at
 
@@ -83,7 +83,8 @@ def _bad_data(records: list[Data], robust: bool) -> Iterator[str]:
 
 
 def _predictor(model: InnovationModel, records: list[Data], uncertainty: Uncertainty | None) -> Iterator[str]:
-    if uncertainty is not None and isinstance(uncertainty.parametrization.structure, Process | GreyBox):
+    form = uncertainty and uncertainty.parametrization
+    if isinstance(form, StochasticParametrization) and not isinstance(form, WithCovariance):
         return  # the pole of a Kalman filter nears the circle harmlessly, as a drift turns out small
     radius = np.abs(model.predictor_poles).max(initial=0.0)
     if radius > max(1 - _OUTLASTS / max(map(len, records)), _ON_THE_CIRCLE):

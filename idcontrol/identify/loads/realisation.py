@@ -88,7 +88,7 @@ def _independent_rows(matrix: Array) -> Array:
 
 
 def _chain(spread: int) -> tuple[int, float]:
-    """The number and the pole of equal lags in series that delay by so many samples. Few samples are delayed exactly."""
+    """The number and the pole of equal lags in series that delay by so many samples. A few are delayed exactly."""
     return min(spread, _MOST_LAGS), 1 - _MOST_LAGS / max(spread, _MOST_LAGS)
 
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
 from idcontrol._checks import Array
+from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError
 from idcontrol.identify.by_output import ByOutput
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, STARTS_WHEN_SCREENING, Fitter
@@ -25,6 +26,7 @@ from idcontrol.identify.structures.state_space import StateSpace
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.riccati import filter_by_doubling, filter_slopes
 from idcontrol.models.tapped import Tap, TappedSystem
+from idcontrol.models.transfer import Transfer
 
 _LEAST_NOISE = 1e-3  # of an output's innovations: what a sensor adds at least, and a drift over the whole record
 _LEAST_LOAD = 1e-7  # of an input's standard deviation
@@ -59,7 +61,8 @@ class WithLoads(Structure):
             raise ArgumentError(f"WithLoads takes Process, StateSpace or a ByOutput of those, not {self.structure}.")
 
     def __repr__(self) -> str:
-        return f"WithLoads({self.structure}{super().__repr__().partition(', fixed=')[1] and ', ...'})"
+        stated = (f", {name}={value}" for name in ("fixed", "bounds") if (value := getattr(self, name)))
+        return f"WithLoads({self.structure}{''.join(stated)})"
 
     def starts(self, training: TrainingSet) -> Iterator[tuple[Parametrization, Array]]:
         if not training.nu:
@@ -79,6 +82,17 @@ class WithLoads(Structure):
 
     def _statements(self, outputs: Sequence[str], inputs: Sequence[str]) -> Knowledge:
         return self.structure._statements(outputs, inputs) if isinstance(self.structure, Structure) else {}
+
+    def _elements(self, parameters: Mapping[str, float], record: Data) -> Sequence[Sequence[Transfer | None]] | None:
+        if isinstance(self.structure, Structure):
+            return self.structure._elements(parameters, record)
+        rows = []
+        for i, (part, inputs) in enumerate(self.structure.parts(TrainingSet(record))):
+            own = {name.removeprefix(f"{record.output_names[i]}: "): value for name, value in parameters.items()}
+            if (found := part._elements(own, record.part(inputs, [i])) if inputs else [[]]) is None:
+                return None
+            rows.append([dict(zip(inputs, found[0], strict=True)).get(j) for j in range(record.u.shape[1])])
+        return rows
 
 
 class LoadParametrization(StochasticParametrization):

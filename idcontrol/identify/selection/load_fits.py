@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,60 +22,76 @@ from idcontrol.identify.structures.state_space import StateSpace
 from idcontrol.identify.training import TrainingSet
 
 _WITHIN_REACH = 10.0  # in BIC: what fitting the plant anew may gain
-_MOST_TRIED = 3
+_MOST_ORDERS = 3
+
+Rows = Sequence[Sequence[Part]]
+"""The alternatives for some outputs in turn, the best first."""
 
 
-def load_fits(training: TrainingSet, groupings: Sequence[Sequence[Sequence[Part]]]) -> list[Part]:
-    """Of all outputs together. Each grouping has the alternatives for some outputs in turn, the best first."""
-    models = [parts for grouping in groupings for parts in _plants(grouping)]
+def load_fits(training: TrainingSet, groupings: Sequence[Rows]) -> list[Part]:
+    """Of all outputs together. A plant is fitted only if its innovations' spectrum promises a rival to the best fit."""
+    plants = [parts for grouping in groupings for parts in _plants(grouping)]
     leaders = [[row[0].fitted for row in grouping] for grouping in groupings]
-    bic = relative_bic([*([part.fitted for part in parts] for parts in models), *leaders])
-    forecasts, found = [], []
-    for parts, own in zip(models, bic, strict=False):
-        with suppress(IdcontrolError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            form = _parametrization(training, parts)
-            added = np.count_nonzero(form.lower < form.upper) - training.ny - training.nu
-            added -= sum(part.fitted.fit.free_parameters for part in parts)
-            forecasts.append(
-                (own - form.gain + added * np.log(training.samples) + LACKING_SOURCE * training.nu, form, parts)
-            )
-    best = 0.0
-    for forecast, form, parts in sorted(forecasts, key=lambda item: item[0]):
-        if forecast < best + _WITHIN_REACH:
-            with suppress(IdcontrolError):
+    behind = relative_bic([*([part.fitted for part in parts] for parts in plants), *leaders])
+    forecasts = filter(None, (_forecast(training, *item) for item in zip(plants, behind, strict=False)))
+    best, found = 0.0, []
+    for bic, form, parts in sorted(forecasts, key=lambda item: item.bic):
+        with suppress(IdcontrolError):
+            if bic < best + _WITHIN_REACH:
                 fitted = quick_fit(training, form.structure, starts=[(form, form.start)])
                 found.append(Part(_family(parts), fitted, range(training.nu), range(training.ny), parts))
-                ranks = relative_bic([[fitted], *leaders])
-                best = min(best, ranks[0] - ranks[1:].min())
+                own, *others = relative_bic([[fitted], *leaders])
+                best = min(best, own - min(others))
     return found
 
 
-def _plants(grouping: Sequence[Sequence[Part]]) -> list[list[Part]]:
-    """The best few of one row. Of several rows, the best process models and the best of any kind."""
-    rows = [[part for part in row if _holds_a_plant(part)] for row in grouping]
-    if len(rows) == 1:
-        return [[part] for part in rows[0][:_MOST_TRIED] if part.inputs]
-    simple = [[part for part in row if not isinstance(part.fitted.fit.structure, StateSpace)] or row for row in rows]
-    found = [[row[0] for row in choice] for choice in (simple, rows) if all(choice)]
-    return found[: 1 + (found[:1] != found[1:])]
+class _Forecast(NamedTuple):
+    """The BIC over the best fit's that the plant of these `parts` would have under loads, before it is fitted anew."""
+
+    bic: float
+    form: LoadParametrization
+    parts: Sequence[Part]
 
 
-def _holds_a_plant(part: Part) -> bool:
-    """Apart from its noise model. A state-space model without drift may have spent states on that."""
-    structure = part.fitted.fit.structure
-    return (
-        not part.inputs
-        or isinstance(structure, Process)
-        or (isinstance(structure, StateSpace) and structure.integrated)
-    )
-
-
-def _parametrization(training: TrainingSet, parts: Sequence[Part]) -> LoadParametrization:
-    structures = [part.fitted.fit.structure for part in parts]
+def _forecast(training: TrainingSet, parts: Sequence[Part], behind: float) -> _Forecast | None:
+    """None if there is no hope, or no sign of a load."""
+    structures, price = [part.fitted.fit.structure for part in parts], np.log(training.samples)
+    # One state-space model's gain can follow any load, so all that is to be won is the price of that gain.
+    if len(parts) == 1 and isinstance(first := structures[0], StateSpace):
+        if behind - (first.order + training.ny) * training.ny * price > _WITHIN_REACH:
+            return None
     whole = len(parts) == 1 and len(parts[0].inputs) == training.nu
     structure = WithLoads(structures[0] if whole else ByOutput(structures, [list(part.inputs) for part in parts]))
     sources = [Source(part.fitted.fitter.one_step_minimum, part.inputs, part.outputs) for part in parts]
-    return LoadParametrization(structure, training, sources)
+    try:
+        with np.errstate(all="ignore"):
+            form = LoadParametrization(structure, training, sources)
+    except (IdcontrolError, np.linalg.LinAlgError):
+        return None
+    for_loads = LACKING_SOURCE * training.nu
+    if form.gain < for_loads and all(isinstance(item, Process) and item.noise == "integrator" for item in structures):
+        return None
+    added = np.count_nonzero(form.lower < form.upper) - sum(part.fitted.fit.free_parameters for part in parts)
+    return _Forecast(behind - form.gain + (added - training.ny - training.nu) * price + for_loads, form, parts)
+
+
+def _plants(grouping: Rows) -> list[list[Part]]:
+    """The best process models; and of one row the best few orders, or of several the best of either kind."""
+    rows = [[part for part in row if not part.inputs or _keeps_its_drift_apart(part)] for row in grouping]
+    black_boxes = [[part for part in row if isinstance(part.fitted.fit.structure, StateSpace)] for row in rows]
+    simple = [[part for part in row if part not in boxes] for row, boxes in zip(rows, black_boxes, strict=True)]
+    if len(rows) == 1:
+        return [[part] for part in [*simple[0][:1], *black_boxes[0][:_MOST_ORDERS]]]
+    if not all(rows):
+        return []
+    simplest, best = [(own or row)[0] for own, row in zip(simple, rows, strict=True)], [row[0] for row in rows]
+    return [simplest] + [best] * (best != simplest)
+
+
+def _keeps_its_drift_apart(part: Part) -> bool:
+    """Other models may have spent states of the plant on it."""
+    structure = part.fitted.fit.structure
+    return isinstance(structure, Process) or (isinstance(structure, StateSpace) and structure.integrated)
 
 
 def _family(parts: Sequence[Part]) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from idcontrol._checks import Array, finite, floats
 from idcontrol._settings import Settings
+from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError, suggest
 from idcontrol.identify.knowledge.measures import Pairs, constraints_of
 from idcontrol.identify.knowledge.statements import Knowledge
@@ -26,6 +27,7 @@ from idcontrol.models.linear import (
     unit_columns,
 )
 from idcontrol.models.tapped import AffineForm, TappedSystem
+from idcontrol.models.transfer import Transfer
 
 RELATIVE_STEP = 2e-7
 """Of the differences of small matrices, where rounding and truncation are about equal."""
@@ -75,6 +77,10 @@ class Structure(Method):
     def _statements(self, outputs: Sequence[str], inputs: Sequence[str]) -> Knowledge:
         """What its fixed values and bounds say of the pairs."""
         return {}
+
+    def _elements(self, parameters: Mapping[str, float], record: Data) -> Sequence[Sequence[Transfer | None]] | None:
+        """The plant's continuous transfer functions by output and input, if its parameters are theirs."""
+        return None
 
     def by_output(self, training: TrainingSet) -> list[OutputPart]:
         """One part for each output if they share no parameter and no noise; otherwise none."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from idcontrol import _limits
 from idcontrol._checks import Array, one_of, positive, whole
+from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError
 from idcontrol.identify.knowledge.measures import Pairs
 from idcontrol.identify.knowledge.statements import Knowledge, Pair, Range
@@ -110,6 +111,9 @@ class Process(Structure):
             [element(shape, "" if ny == nu == 1 else f"[{i},{j}]") for j, shape in enumerate(row)]
             for i, row in enumerate(self.shapes(ny, nu))
         ]
+
+    def _elements(self, parameters: Mapping[str, float], record: Data) -> list[list[Transfer]]:
+        return self.elements(parameters, record.y.shape[1], record.u.shape[1])
 
     def parametrization(self, training: TrainingSet) -> ProcessParametrization:
         if not training.nu:
