@@ -211,7 +211,7 @@ class Formulation:
             y[..., acting] = (toeplitz @ inputs[:, acting]).reshape(*y.shape[:2], -1)
             free = markov_parameters(model.A.T, model.C.T, np.eye(model.order), 0 * model.C.T, horizon + 1)[1:]
         y[:, :, self.decisions : self.decisions + model.order] += free.transpose(0, 2, 1)
-        self.reached = y[..., : self.moves].any(axis=2)
+        self.reached = np.asarray(y[..., : self.moves].any(axis=2))
         """Which outputs the moves act on, at each sample of the horizon."""
         return y + model.y_op[:, None] * self._one
 

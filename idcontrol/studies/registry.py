@@ -17,24 +17,11 @@ from idcontrol.identify.structures.state_space import StateSpace
 from idcontrol.mpc.objective import Objective
 from idcontrol.synthesis.closed_loop import ClosedLoop
 
-_STRUCTURES = (
-    AR,
-    ARMA,
-    ARMAX,
-    ARX,
-    BJ,
-    FIR,
-    OE,
-    Polynomial,
-    Process,
-    StateSpace,
-    WithLoads,
-    HammersteinWiener,
-    Scheduled,
-)
+_STRUCTURES = (AR, ARMA, ARMAX, ARX, BJ, FIR, OE, Polynomial, Process, StateSpace)
+_ABOUT_ANOTHER = (HammersteinWiener, Scheduled, WithLoads)
 _ESTIMATORS = (GLS, HankelARX, IV, LHLS, Recursive, Regression, Subspace)
 
-METHODS: dict[str, type] = {kind.__name__: kind for kind in (*_STRUCTURES, *_ESTIMATORS)}
+METHODS: dict[str, type] = {kind.__name__: kind for kind in (*_STRUCTURES, *_ABOUT_ANOTHER, *_ESTIMATORS)}
 CRITERIA: dict[str, type] = {kind.__name__: kind for kind in (OneStep, KStep, MultiStep, Simulation, ClosedLoop)}
 CONTROLLERS: dict[str, type] = {kind.__name__: kind for kind in (PID, SPC, DeePC)}
 ARGUMENTS: dict[str, dict[str, type]] = {"structure": METHODS, "objective": {"Objective": Objective}}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -67,6 +68,7 @@ class WithLoads(Structure):
     def starts(self, training: TrainingSet) -> Iterator[tuple[Parametrization, Array]]:
         if not training.nu:
             raise ArgumentError("WithLoads needs an input, but the record has none. Use AR, ARMA or StateSpace.")
+        groups: list[tuple[Any, list[int], list[int]]]
         groups = [(self.structure, list(range(training.nu)), list(range(training.ny)))]
         if isinstance(self.structure, ByOutput):
             groups = [(part, inputs, [i]) for i, (part, inputs) in enumerate(self.structure.parts(training))]

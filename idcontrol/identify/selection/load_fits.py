@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,13 +55,14 @@ class _Forecast(NamedTuple):
 
 def _forecast(training: TrainingSet, parts: Sequence[Part], behind: float) -> _Forecast | None:
     """None if there is no hope, or no sign of a load."""
-    structures, price = [part.fitted.fit.structure for part in parts], np.log(training.samples)
+    structures: list[Any] = [part.fitted.fit.structure for part in parts]
+    price = np.log(training.samples)
     # One state-space model's gain can follow any load, so all that is to be won is the price of that gain.
-    if len(parts) == 1 and isinstance(first := structures[0], StateSpace):
-        if behind - (first.order + training.ny) * training.ny * price > _WITHIN_REACH:
-            return None
+    first, ny = structures[0], training.ny
+    if len(parts) == 1 and isinstance(first, StateSpace) and behind - (first.order + ny) * ny * price > _WITHIN_REACH:
+        return None
     whole = len(parts) == 1 and len(parts[0].inputs) == training.nu
-    structure = WithLoads(structures[0] if whole else ByOutput(structures, [list(part.inputs) for part in parts]))
+    structure = WithLoads(first if whole else ByOutput(structures, [list(part.inputs) for part in parts]))
     sources = [Source(part.fitted.fitter.one_step_minimum, part.inputs, part.outputs) for part in parts]
     try:
         with np.errstate(all="ignore"):
@@ -72,7 +73,7 @@ def _forecast(training: TrainingSet, parts: Sequence[Part], behind: float) -> _F
     if form.gain < for_loads and all(isinstance(item, Process) and item.noise == "integrator" for item in structures):
         return None
     added = np.count_nonzero(form.lower < form.upper) - sum(part.fitted.fit.free_parameters for part in parts)
-    return _Forecast(behind - form.gain + (added - training.ny - training.nu) * price + for_loads, form, parts)
+    return _Forecast(behind - form.gain + (added - ny - training.nu) * price + for_loads, form, parts)
 
 
 def _plants(grouping: Rows) -> list[list[Part]]:

@@ -75,12 +75,13 @@ def state_space_fits(training: TrainingSet, delays: Sequence[Array], rival: list
     (score, order), search = min(((s.best_subspace_order(budget, skip), s) for s in searches), key=lambda pair: pair[0])
     if not np.isfinite(score) or not search.visit(leader := Node(order, False), None):
         return []
-    rivalry, found = _Rivalry(rival, misfit, budget), []
+    rivalry, found = _Rivalry(rival, misfit, budget), list[Fitted]()
     while True:
-        best = _stepwise(search, leader, rivalry)
+        leader = _stepwise(search, leader, rivalry)
+        best = search.fits[leader]
         found += search.fits.values()
         # States that stood for a dead time are no longer needed once it is known.
-        leader = Node(max(best.fit.structure.order - 1, 1), best.fit.structure.integrated)
+        leader = leader._replace(order=max(leader.order - 1, 1))
         saving = search.price(leader.order + 1) - search.price(leader.order)
         if rivalry.lead_over(best) - saving > _OUT_OF_REACH or (later := later_lags(best)) is None:
             return found
@@ -100,8 +101,8 @@ class _Rivalry(NamedTuple):
         return float(np.subtract(*relative_bic([[fitted], self.fits]))) if self.fits else 0.0
 
 
-def _stepwise(search: _Search, leader: Node, rival: _Rivalry) -> Fitted:
-    """The fit that no neighbour beats."""
+def _stepwise(search: _Search, leader: Node, rival: _Rivalry) -> Node:
+    """The model that no neighbour beats."""
     moves, training = list(_MOVES), search.training
     while True:
         best = search.fits[leader]
@@ -122,9 +123,9 @@ def _stepwise(search: _Search, leader: Node, rival: _Rivalry) -> Fitted:
                 leader, moves = node, sorted(_MOVES, key=lambda other: other != move)
                 break
         else:
-            if not (thorough and (node := search.with_drift_as_a_state(leader))):
-                return best
-            leader = node
+            if not (thorough and (better := search.with_drift_as_a_state(leader))):
+                return leader
+            leader = better
 
 
 def _pasts(training: TrainingSet) -> list[int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -20,32 +21,41 @@ FIRST_DRIFT = 0.03
 _DAMPINGS, _MOST_ROWS = (0.02, 0.06, 0.2, 0.6), 4096
 _MEMORY = 100  # samples of predictions over which the effect of a state is added up
 _MOST_LAGS = 12  # that states may have stood for
+_STEP = 1e-3  # standard errors
 _CHANCE = 0.002  # that lags without effect seem to have one
 
 
 def later_lags(fitted: Fitted) -> Array | None:
     """Each input's first lag at which the fit's response differs from zero, by Wald's test. None if none is later."""
-    minimum, training, structure = fitted.fitter.one_step_minimum, fitted.fitter.training, _structure(fitted)
-    form, free, first = minimum.problem.setup.parametrization, minimum.free, structure.delays(training.nu)
+    training, structure = fitted.fitter.training, _structure(fitted)
+    first, counts = structure.delays(training.nu), training.ny * np.arange(1, _MOST_LAGS + 1)
+    later = first.copy()
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        centre, spread = _first_responses(fitted, first)
+        for j in np.flatnonzero(first > 0):
+            covariance = spread[:, j] @ spread[:, j].T
+            root = np.linalg.cholesky(covariance + 1e-9 * np.trace(covariance) * np.eye(len(covariance)))
+            scores = np.cumsum(np.linalg.solve(root, centre[:, j]) ** 2)[counts - 1]
+            later[j] += np.argmax(scores > special.chdtri(counts, _CHANCE))
+    later = replace(structure, delay=later.tolist() or 1)._knowing(training).delays(training.nu)
+    return later if (later > first).any() else None
+
+
+def _first_responses(fitted: Fitted, first_lags: Array) -> tuple[Array, Array]:
+    """The impulse responses from those lags on, by lag and output and then by input; and a root of their covariance."""
+    minimum, training = fitted.fitter.one_step_minimum, fitted.fitter.training
+    form, values, free = minimum.problem.setup.parametrization, minimum.parameters, minimum.free
     size = np.sqrt(minimum.hessian.diagonal()[free]) + 1e-100
-    values, vectors = np.linalg.eigh(minimum.hessian[np.ix_(free, free)] / size / size[:, None])
-    root = (vectors / np.sqrt(np.maximum(values, 1e-12)))[free < len(minimum.parameters)]
+    curvatures, directions = np.linalg.eigh(minimum.hessian[np.ix_(free, free)] / size / size[:, None])
 
     def responses(parameters: Array) -> Array:
-        s = form.system(parameters)
-        h = markov_parameters(s.A, s.B, s.C, s.D, _MOST_LAGS + 1) / training.y_scale[:, None] * training.u_scale
-        return np.where(first == 1, h[1:], h[:-1]).reshape(-1, training.nu)
+        system = form.system(parameters)
+        h = markov_parameters(system.A, system.B, system.C, system.D, _MOST_LAGS + 1) / training.y_scale[:, None]
+        return np.vstack(list(np.where(first_lags == 1, h[1:], h[:-1])))
 
-    centre, steps = responses(minimum.parameters), 1e-3 * np.eye(len(minimum.parameters), len(root)) / size[: len(root)]
-    spread = np.stack([(responses(minimum.parameters + step) - centre) / 1e-3 for step in steps.T], axis=2) @ root
-    later, counts = first.copy(), training.ny * np.arange(1, _MOST_LAGS + 1)
-    for j in np.flatnonzero(first > 0):
-        covariance = spread[:, j] @ spread[:, j].T
-        ridge = 1e-9 * np.trace(covariance) * np.eye(len(covariance))
-        scores = np.cumsum(np.linalg.solve(np.linalg.cholesky(covariance + ridge), centre[:, j]) ** 2)[counts - 1]
-        later[j] += np.argmax(scores > special.chdtri(counts, _CHANCE))
-    later = replace(structure, delay=later.tolist())._knowing(training).delays(training.nu)
-    return later if (later > first).any() else None
+    centre, steps = responses(values), np.diag(_STEP / size[: len(values)])
+    slopes = np.stack([(responses(values + step) - centre) / _STEP for step in steps], axis=2)
+    return centre, slopes @ directions[: len(values)] / np.sqrt(np.maximum(curvatures, 1e-12))
 
 
 def start_from(parent: Fitted, structure: StateSpace) -> tuple[TappedSystem, Drift]:

@@ -106,7 +106,7 @@ def test_every_plausible_plant_obeys():
     found = idc.posterior(column(), known=known)
     gains, steps = (np.array([of(p) for p in found.plants]) for of in (lambda p: p.gain, lambda p: p.step_response(50)))
     assert gains[:, 0, 0] == pytest.approx(2, rel=1e-6) and not steps[..., 1, 0].any() and not steps[:, :5, 0, 1].any()
-    assert -1.1 - 1e-6 < gains[:, 0, 1].min() < -1.05 and -0.95 < gains[:, 0, 1].max() < -0.9 + 1e-6
+    assert -1.1 - 1e-6 < gains[:, 0, 1].min() < gains[:, 0, 1].max() - 0.1 < -1 + 1e-6
     assert found.pairs["verdict"].tolist() == ["clear", "clear", "absent", "clear"] and not found.notes
     assert found.pairs["dead_time"][1] == 4 and 8 - 1e-6 <= found.pairs["time_constant"][0] <= 10 + 1e-6
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from plants import binary, record_of
+from random_plants import sparse
 from scipy import signal
 
 import idcontrol as idc
@@ -190,3 +191,13 @@ def test_a_reversal_that_the_record_does_not_establish_is_doubted():
         return any("'y2' to 'u1' turns round" in doubt for doubt in fit.doubts)
 
     assert any(doubted(-250, seed) for seed in range(4)) and not any(doubted(-20, seed) for seed in range(4))
+
+
+def test_pairs_without_effect_take_no_long_dead_times():
+    orders = [
+        idc.fit(
+            sparse(np.random.default_rng(seed), 2, 5, 1500).data, idc.Process(1, "integrator"), check=False
+        ).model.order
+        for seed in range(3)
+    ]
+    assert np.median(orders) < 100  # the true dead times take at most 75 states
