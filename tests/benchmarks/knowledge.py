@@ -1,6 +1,6 @@
 """What knowledge, a planned test and a fast signal are worth, on fresh random plants.
 
-python tests/benchmarks/knowledge.py [--seed N] [--plants N] [--each] [gains] [tests] [rare] [beam]
+python tests/benchmarks/knowledge.py [--seed N] [--plants N] [--each] [PART ...]
 """
 
 import argparse
@@ -54,6 +54,26 @@ def tests(study, seed):
     return found | {"forecast of that": 100 * test.excess_after}
 
 
+def tests_within_output_limits(study, seed):
+    """The outputs may also go only half as far as the first test took them. The true plant scales the PRBS to that."""
+    made, ideal = drawn(study, seed)
+    samples, hold, response = len(made.data), 8 if study == "ill-conditioned" else 12, made.plant.true_model.simulate
+    room, plain = (
+        np.abs(response(made.data.u)).max(axis=0) / 2,
+        idc.Experiment(samples, hold=hold).run(made.plant, seed).u,
+    )
+    # The drift has moved the outputs' level, so their limits are about the fitted one.
+    level, limits = idc.posterior(made.data).model.y_op, {"u_min": -1, "u_max": 1}
+    limits |= {"y_min": level - room, "y_max": level + room}
+    planned = idc.design_experiment(made.data, made.objective, made.trial, samples=samples, **limits).u
+    found = {}
+    for name, u in (("a PRBS", plain), ("a planned test", planned)):
+        kept = u * min(1, np.min(room / np.abs(response(u)).max(axis=0)))
+        second = idc.Experiment(signal=kept).run(made.plant, seed)
+        found[f"{name} within output limits"] = excess(made, ideal, [made.data, second])
+    return found
+
+
 def rare(_, seed):
     """Ratios to the Kalman filter's cost. The PI loop has the true model, and the best of three speeds in hindsight."""
     plant = RareQuality.drawn(np.random.default_rng(seed))
@@ -72,6 +92,7 @@ def beam(_, seed):
 STUDIES = {
     gains: ["spare-inputs", "dense-3x3"],
     tests: ["spare-inputs", "dense-3x3", "ill-conditioned"],
+    tests_within_output_limits: ["spare-inputs", "dense-3x3", "ill-conditioned"],
     rare: ["a rare quality"],
     beam: ["a beam"],
 }
@@ -84,7 +105,7 @@ def quietly(work, *arguments):
 
 def main():
     parser = argparse.ArgumentParser()
-    parser.add_argument("parts", nargs="*", default=[work.__name__ for work in STUDIES])
+    parser.add_argument("parts", nargs="*", default=[work.__name__ for work in STUDIES], help="%(default)s")
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--plants", type=int, default=20)
     parser.add_argument("--jobs", type=int, default=2)
