@@ -63,7 +63,7 @@ class LikelihoodProblem(Problem):
     def __init__(self, setup: Setup, criterion: Criterion) -> None:
         super().__init__(setup, criterion.gaussian_prior())
         assert isinstance(setup.parametrization, StochasticParametrization)
-        self.parametrization, self.repeats = setup.parametrization, criterion.repeats
+        self.parametrization, self.repeats, self.models_variance = setup.parametrization, criterion.repeats, True
         self.weights = [sample_weights(criterion, len(y)) for y in setup.y]
         self.floor = np.diag(1e-22 * setup.training.y_scale**2)  # keeps noise-free records finite
         if isinstance(self.parametrization, WithCovariance):

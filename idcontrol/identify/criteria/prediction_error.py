@@ -87,9 +87,8 @@ class PredictionProblem(Problem):
         self.models_variance = (
             isinstance(parametrization, StochasticParametrization)
             and criterion.likelihood
-            and (isinstance(criterion, KStep) or (parametrization.couples_outputs and plain))
+            and (isinstance(criterion, KStep) or (parametrization.fits_covariance and plain))
         )
-        """The variance of the errors follows from the parameters, instead of being estimated beside them."""
         self.free_scales = [] if self.models_variance or self.simulated else parametrization.free_scales()
         self.overlap, self.unit_is_proportional = max(len(self.roots) / 2, 1.0), self._loss.weighs_outputs
         if self.simulated:

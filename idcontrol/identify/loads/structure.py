@@ -100,6 +100,8 @@ class WithLoads(Structure):
 class LoadParametrization(StochasticParametrization):
     """The plant's parameters, then the sizes of the loads, the drifts and the sensors' noise."""
 
+    fits_covariance = True
+
     def __init__(self, structure: WithLoads, training: TrainingSet, sources: Sequence[Source]) -> None:
         """The plant starts as the `sources` have it. With that plant, this noise lowers their deviance by `gain`."""
         nu, ny, named = training.nu, training.ny, training.records[0]
@@ -112,7 +114,7 @@ class LoadParametrization(StochasticParametrization):
         counts = {"load": nu, "drift": ny, "sensor_std": ny}
         names = [name if nu == ny == 1 else f"{name}[{k}]" for name, count in counts.items() for k in range(count)]
         super().__init__(structure, (*self._plant.names, *names))
-        self._count, self._nu, self.couples_outputs = len(self._plant.names), nu, ny > 1
+        self._count = len(self._plant.names)
         least = _LEAST_NOISE * self._sizes
         self._least = least = np.r_[_LEAST_LOAD * training.u_scale, least / np.sqrt(training.longest), least]
         self.start = self.typical = np.append(self._plant.start, np.maximum(noise, least))

@@ -161,6 +161,8 @@ class Problem(Cost[Point]):
             self.stable_form, self.resolution = parametrization.form, 1e-12
         self.constraints = parametrization.constraints(setup.training.pairs, setup.training.dt)
         self.unit_is_proportional = False
+        self.models_variance = False
+        """The variance of the errors follows from the parameters, instead of being estimated beside them."""
         self.largest_radius = stability.LARGEST_RADIUS
         self.proximal: ProximalPenalty | None = None
         self._linearized: tuple[Point, tuple[Array, Array]] | None = None
@@ -259,7 +261,8 @@ class Problem(Cost[Point]):
 
     @property
     def _repels(self) -> bool:
-        return bool(len(self._sources)) and not self.unit_is_proportional
+        """Any other cost would let all the sources grow together."""
+        return bool(len(self._sources)) and self.models_variance
 
     def _repulsion(self, unknowns: Array) -> float:
         """Keeps the size of a source of noise about a standard error from zero, where its posterior mean is.

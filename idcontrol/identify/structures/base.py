@@ -207,8 +207,8 @@ class StochasticParametrization(Parametrization):
 
     typical: Array
     """The size of each parameter, which sets the step of the differences near zero."""
-    couples_outputs = False
-    """Whether outputs share sources of noise. The innovations' covariance then tells about the parameters too."""
+    fits_covariance = False
+    """Whether a one-step likelihood takes the innovations' covariance from the model, and so learns from it too."""
 
     def derivatives(self, parameters: Array, free: Array, parts: Parts) -> tuple[TappedSystem, list[Array]]:
         """The system on all the taps that a small change can reach, and the derivatives of its `parts`.

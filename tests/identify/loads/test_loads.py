@@ -7,6 +7,7 @@ from scipy import linalg
 import idcontrol as idc
 from idcontrol.identify.criteria.likelihood import LikelihoodProblem
 from idcontrol.identify.criteria.prediction_error import PredictionProblem
+from idcontrol.identify.fitting import Fitter
 from idcontrol.identify.optimise.unknowns import Setup
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.linear import transfer_at
@@ -113,6 +114,17 @@ def test_a_fit_finds_the_plant_and_each_source_within_its_standard_error():
     for name, value in true.items():
         assert abs(fit.parameters[name] - value) < 3 * fit.std_errors[name] < 0.4 * abs(value), name
     assert fit.converged and not fit.doubts and fit.to_continuous().plant[1][0].delay == fit.parameters["delay[1,0]"]
+
+
+@pytest.mark.parametrize(
+    "criterion", [None, idc.MultiStep(5), idc.MultiStep(5, loss="det"), idc.OneStep(loss="robust")]
+)
+def test_the_sources_of_one_output_keep_their_true_sizes(criterion):
+    data = record(column(), 1000).part([0, 1], [0])
+    quick = Fitter(TrainingSet(data), idc.WithLoads(idc.Process(1, "integrator")), loose=True).one_step_minimum
+    fit = idc.fit(data, idc.WithLoads(idc.Process(1, "integrator")), criterion)
+    assert quick.converged and quick.parameters[-1] == pytest.approx(0.03, rel=0.1)
+    assert fit.converged and fit.parameters["sensor_std[0]"] == pytest.approx(0.03, rel=0.15)
 
 
 def test_a_faint_source_is_kept_from_zero_unless_it_is_stated_or_plain_maximum_is_asked_for():
