@@ -9,6 +9,7 @@ import numpy as np
 from idcontrol._checks import Array
 
 _RAMPING = 0.6  # final slope over mean slope: 1 for an integrator, and below this for a lag shorter than the response
+_FASTEST_LEAK = 1.1  # the ratio of the slopes in successive tenths of a response that still counts as ramping
 _RETURNED = 0.2  # of the peak: a smaller final value is too uncertain to time a response by
 
 
@@ -48,7 +49,11 @@ def _nearest_lag(response: Array) -> StepSummary:
     last = max(len(response) // 10, 1)
     slope = (final - response[-1 - last]) / last if len(response) > 1 else 0.0
     if slope * len(response) / peak > _RAMPING:
-        return StepSummary(float(slope), np.inf, max(_crossing(response / peak, 0.02) - 0.02 * len(response), 0.0))
+        dead_time = max(_crossing(response / peak, 0.02) - 0.02 * len(response), 0.0)
+        # A fitted integrator may leak a little, so the fall of its slope is traced back to the start.
+        earlier = (response[-1 - last] - response[max(len(response) - 1 - 2 * last, 0)]) / last
+        fall = np.clip(earlier / slope, 1.0, _FASTEST_LEAK) ** max((len(response) - dead_time) / last - 0.5, 0.0)
+        return StepSummary(float(slope * fall), np.inf, dead_time)
     relative = response / (final if abs(final) > _RETURNED * abs(peak) else peak)
     early, late = _crossing(relative, 0.283), _crossing(relative, 0.632)
     time_constant = min(1.5 * (late - early), late)

@@ -55,6 +55,9 @@ class Realisation:
         lags = [[lag for source, lag in plant.taps if source == j] or [0] for j in range(nu)]
         # A dead time that all outputs share does not show in the noise, and one pair's may span two taps.
         self._delays = [(min(own), max(max(own) - min(own) - 1, 0)) for own in lags]
+        by_tap = np.vstack([self._into @ plant.stack[0, ny:, n:], plant.stack[0, :ny, n:] / noise_sizes[:, None]])
+        self._strengths = [np.linalg.norm(by_tap[:, [tap[0] == j for tap in plant.taps]]) or 1.0 for j in range(nu)]
+        """Of each input on the scaled states, which scales the states of its lags alike."""
 
     def of(self, plant: Plant) -> Walks:
         ny, nu, stack, m = len(self._sizes), self._nu, plant.stack, self.states
@@ -77,8 +80,9 @@ class Realisation:
                 [_delay_weights(plant.taps[k][1] - earliest, spread) for k in columns], (-1, count + 1)
             )
             effects, chain = jumps[..., columns] @ weights, np.arange(first, first := first + count)
-            G[:, :m, j], A[:, :m, chain] = effects[..., 0], effects[..., 1:]
-            A[0, chain, chain], A[0, chain[1:], chain[:-1]], G[0, chain[:1], j] = pole, 1 - pole, 1 - pole
+            G[:, :m, j], A[:, :m, chain] = effects[..., 0], effects[..., 1:] / self._strengths[j]
+            A[0, chain, chain], A[0, chain[1:], chain[:-1]] = pole, 1 - pole
+            G[0, chain[:1], j] = (1 - pole) * self._strengths[j]
         return Walks(A, np.pad(by_tap[:, :n], ((0, 0), (0, total - n), (0, 0))), C, sizes * by_tap[:, n:], G)
 
 

@@ -127,6 +127,13 @@ def test_the_sources_of_one_output_keep_their_true_sizes(criterion):
     assert fit.converged and fit.parameters["sensor_std[0]"] == pytest.approx(0.03, rel=0.15)
 
 
+def test_the_fit_does_not_depend_on_the_units():
+    data, structure = record(column()), idc.WithLoads(idc.Process(1, "integrator"))
+    plain, scaled = (idc.fit(d, structure) for d in (data, idc.Data(data.u * [1e6, 1e-5], data.y * [1e-6, 1e7], 1e-3)))
+    assert scaled.model.predictor_poles.max() == pytest.approx(plain.model.predictor_poles.max(), abs=1e-3)
+    assert scaled.parameters["load[1]"] == pytest.approx(1e-5 * plain.parameters["load[1]"], rel=1e-2)
+
+
 def test_a_faint_source_is_kept_from_zero_unless_it_is_stated_or_plain_maximum_is_asked_for():
     data, structure = record(column()), idc.Process(1, "integrator")
     kept = idc.fit(data, idc.WithLoads(structure))
