@@ -137,7 +137,7 @@ def _grown(system: TappedSystem, drift: Drift, poles: Array, shown: Array) -> tu
 
 
 def _strongest_mode(inputs: Array, errors: Array, resonant: bool) -> tuple[Array, Array]:
-    """A and C of the mode on a grid that explains most of the `errors`, driven by the inputs and by their own past.
+    """A and C of the mode on a grid that explains most of the `errors`, driven by the inputs or else by their past.
 
     A subspace estimate of the errors would miss a sharp resonance, which shows only over a long past.
     """
@@ -148,10 +148,11 @@ def _strongest_mode(inputs: Array, errors: Array, resonant: bool) -> tuple[Array
     if resonant:
         rates = [(1j - d) * np.exp(np.arange(np.log(np.pi), np.log(slowest / d), -1.5 * d))[1:] for d in _DAMPINGS]
         poles = np.exp(np.concatenate([*rates, [1j - 1]]))
+    own = ny if inputs.shape[1] else 0
     filters, products = 1 / (z - poles[:, None]), lines.conj()[:, :, None] * lines[:, None]
-    gram = np.tensordot(filters.real**2 + filters.imag**2, products, 1)
-    gram += 1e-9 * np.eye(lines.shape[1]) * (gram.real + 1)
-    explained = np.linalg.solve(np.linalg.cholesky(gram), np.tensordot(filters.conj(), products[..., :ny], 1))
+    gram = np.tensordot(filters.real**2 + filters.imag**2, products[:, own:, own:], 1)
+    gram += 1e-9 * np.eye(gram.shape[1]) * (gram.real + 1)
+    explained = np.linalg.solve(np.linalg.cholesky(gram), np.tensordot(filters.conj(), products[:, own:, :ny], 1))
     _, strengths, directions = np.linalg.svd(explained if resonant else explained.real, full_matrices=False)
     p, c = poles[best := int(strengths[:, 0].argmax())], directions[best, 0] * size
     if resonant:

@@ -7,6 +7,7 @@ from random_plants import element, sparse
 from scipy.signal import lfilter
 
 import idcontrol as idc
+from idcontrol.identify.diagnostics.step_summary import summarise_step
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 
@@ -52,3 +53,9 @@ def test_a_pair_that_was_hardly_tested_is_uncertain_and_not_absent():
     u[:, 1] = np.diff(u[:, 1], prepend=0)  # too fast to tell anything of a lag
     y = lfilter([0, 0.05], [1, -0.95], u[:, 0]) + 0.1 * rng.normal(size=400)
     assert verdicts(idc.Data(u, y)).tolist() == ["clear", "uncertain"]
+
+
+@pytest.mark.parametrize("pole", [1.0, 0.9994])
+def test_the_slope_of_a_ramp_does_not_depend_on_a_slight_leak(pole):
+    summary = summarise_step(np.append(np.zeros(10), 0.1 * np.cumsum(pole ** np.arange(800))))
+    assert summary.ramps and summary.gain == pytest.approx(0.1, rel=0.015)
