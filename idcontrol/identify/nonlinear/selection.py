@@ -93,7 +93,7 @@ def nonlinear_estimate(
     """
     named, by_output = (
         cleaned.records[0],
-        [[p for p in row if max(p.inputs, default=0) < cleaned.nu] for row in by_output],
+        [[p for p in row if max(p.inputs, default=0) < cleaned.nu and not p.origin] for row in by_output],
     )
     certain = [[fault for fault in found if fault.kind not in _MISFITS] for found in faults]
     records = [
