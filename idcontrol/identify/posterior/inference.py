@@ -35,6 +35,7 @@ from idcontrol.models.tapped import Block, closed, side_by_side
 
 _BETTER_HELD_OUT = 0.8  # of the linear model's squared errors on rows left out of both fits
 _PLAIN = 0.25  # of the response: so large a variation is stated even if no model holds it
+_OTHER_FORMS = 0.3  # the least share of the plants that the fits by output supply, if loads on one of them lead
 _SETTLING = 25  # response times
 
 
@@ -130,6 +131,9 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     )
     odds = model_weights([leaders[k].fits for k in possible])
     best, rng = leaders[possible[int(np.argmax(odds))]], np.random.default_rng(reading.seed)
+    if len(best.parts[0].origin) > 1 and possible[0] == 0:
+        # Loads are tried with one or two forms of the plant, and their lead says nothing against the other forms.
+        odds = (1 - _OTHER_FORMS) * odds + _OTHER_FORMS * np.eye(len(odds))[0]
     drawn = [
         row
         for k, count in zip(possible, sampling.shares(odds, sampling.DRAWS), strict=True)
