@@ -1,6 +1,6 @@
 """The stationary Kalman filter of a well-scaled system by doubling, and its derivatives.
 
-A search solves one for every step, and scipy's general method takes ten times as long.
+A search solves one for every step, so it takes only a few matrix products.
 """
 
 from __future__ import annotations

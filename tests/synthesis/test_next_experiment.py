@@ -12,7 +12,8 @@ from random_plants import FAMILIES
 
 import idcontrol as idc
 from idcontrol.cli import main
-from idcontrol.synthesis.experiment.excess_cost import Bands, ExcessCost
+from idcontrol.models.bands import Bands
+from idcontrol.synthesis.experiment.excess_cost import ExcessCost
 from idcontrol.synthesis.experiment.realisation import Limited, log_cost, multisine, window_points
 from idcontrol.synthesis.experiment.spectrum import best_spectrum
 

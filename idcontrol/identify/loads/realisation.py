@@ -39,7 +39,7 @@ class Realisation:
 
     def __init__(self, plant: Plant, nu: int, noise_sizes: Array) -> None:
         """The states are scaled so that each shows in the outputs about as much as their `noise_sizes`."""
-        self._nu, self._sizes, ny = nu, noise_sizes, len(noise_sizes)
+        self._sizes, ny = noise_sizes, len(noise_sizes)
         n = plant.stack.shape[1] - ny
         A, C = plant.stack[0, ny:, :n], plant.stack[0, :ny, :n] / noise_sizes[:, None]
         size = state_sizes(A.T, C.T)
@@ -59,8 +59,13 @@ class Realisation:
         self._strengths = [np.linalg.norm(by_tap[:, [tap[0] == j for tap in plant.taps]]) or 1.0 for j in range(nu)]
         """Of each input on the scaled states, which scales the states of its lags alike."""
 
+    @property
+    def order(self) -> int:
+        """With the states of the lags."""
+        return self.states + sum(_chain(spread)[0] for _, spread in self._delays)
+
     def of(self, plant: Plant) -> Walks:
-        ny, nu, stack, m = len(self._sizes), self._nu, plant.stack, self.states
+        ny, nu, stack, m = len(self._sizes), len(self._delays), plant.stack, self.states
         first_tap, n, sizes = len(self._back), m - ny, self._sizes[:, None]
         rows = np.concatenate([self._into @ stack[:, ny:], stack[:, :ny] / sizes], axis=1)
         flow, by_tap = np.zeros((len(stack), m, m)), rows[..., first_tap:]
@@ -70,7 +75,7 @@ class Realisation:
         jumps[0, :, -ny:] = inverse[:, n:] / self._sizes
         jumps[1:] -= inverse @ flow[1:] @ jumps[0]
 
-        total = m + sum(min(spread, _MOST_LAGS) for _, spread in self._delays)
+        total = self.order
         A, C, G = (np.zeros((len(stack), *shape)) for shape in ((total, total), (ny, total), (total, nu + ny)))
         A[:, :n, :m], A[0, n:m, n:m], C[..., :m] = flow[:, :n], np.eye(ny), sizes * flow[:, n:]
         G[:, :m, nu:], first = jumps[..., -ny:], m

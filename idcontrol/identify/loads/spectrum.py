@@ -10,6 +10,7 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol.identify.loads.plant import Source
 from idcontrol.identify.training import TrainingSet
+from idcontrol.models.bands import Bands
 from idcontrol.models.tapped import TappedSystem
 
 _BANDS, _ITERATIONS = 48, 25
@@ -32,11 +33,9 @@ def noise_sizes(training: TrainingSet, sources: Sequence[Source], innovations: A
     counted = ~np.isnan(innovations)
     e = np.nan_to_num(innovations[counted.any(axis=1)])
     e, scale = e / e.std(axis=0), e.std(axis=0)
-    first = np.unique(np.geomspace(1, len(e) // 2, _BANDS, endpoint=False).astype(int))
-    counts, lines = np.diff(first, append=len(e) // 2 + 1), np.fft.rfft(e, axis=0)
-    periodogram = np.add.reduceat(lines[:, :, None] * lines[:, None].conj(), first) / len(e)
-    z = np.exp(2j * np.pi * (first + (counts - 1) / 2) / len(e))
-    effects = _effects(training, sources, z) / scale[:, None]
+    bands = Bands.of(len(e), _BANDS)
+    counts, periodogram = bands.counts, bands.spectrum(e) * len(e) / 2
+    effects = _effects(training, sources, bands.points) / scale[:, None]
     powers = np.sum(np.abs(effects) ** 2, axis=1)
     variances = 0.5 / np.maximum(powers.max(axis=0), 1e-150)
     for _ in range(_ITERATIONS):

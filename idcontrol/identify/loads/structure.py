@@ -176,4 +176,4 @@ class LoadParametrization(StochasticParametrization):
 
     def level_directions(self, parameters: Array) -> Array:
         """None, since the integrators hold every level."""
-        return np.empty((len(self._sizes) + len(self.system(parameters).A), 0))
+        return np.empty((len(self._sizes) + self._realisation.order, 0))

@@ -202,10 +202,12 @@ class _Search:
 
     def truncation(self, leader: Node) -> list[Move]:
         """To the order that is best even without a new fit. One state at a time cannot remove a needless resonance."""
+        if leader.order <= 2:
+            return []
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            rises = truncated_deviances(self.fits[leader]) if leader.order > 2 else [0.0]
+            rises = truncated_deviances(self.fits[leader])
             order = 1 + int(np.argmin([rise + self.price(k) for k, rise in enumerate(rises, start=1)]))
-            return [Move(order - leader.order)] * (leader.order > 2 and order < leader.order)
+            return [Move(order - leader.order)] * (order < leader.order)
         return []
 
     def with_drift_as_a_state(self, leader: Node) -> Node | None:

@@ -8,20 +8,19 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.errors import FitError, IdcontrolError
 from idcontrol.identify.posterior.inference import Inference
+from idcontrol.models.bands import Bands
 from idcontrol.mpc.formulation import Formulation
 from idcontrol.mpc.objective import Objective
 from idcontrol.synthesis.evaluation import Evaluator, Loop
 from idcontrol.synthesis.search import observers
 
 _LOOPS, _LARGE = 6, 150  # plants whose own loops are averaged, unless they have more states than this
-_BANDS = 60
 
 
 def deviations(responses: Array) -> Array:
@@ -64,31 +63,6 @@ def _own_loop(inference: Inference, objective: Objective, evaluator: Evaluator, 
             if loop.stable[0] and np.isfinite(evaluator.costs(loop)[0]):
                 return loop
     return None
-
-
-class Bands(NamedTuple):
-    """The lines of a test's Fourier transform, gathered from each `first` one. The mean tells nothing."""
-
-    samples: int
-    first: Array
-
-    @classmethod
-    def of(cls, samples: int) -> Bands:
-        return cls(samples, np.unique(np.geomspace(1, samples // 2, _BANDS, endpoint=False).astype(int)))
-
-    @property
-    def counts(self) -> Array:
-        return np.diff(self.first, append=self.samples // 2 + 1)
-
-    @property
-    def points(self) -> Array:
-        """Their middles on the unit circle."""
-        return np.exp(2j * np.pi * (self.first + (self.counts - 1) / 2) / self.samples)
-
-    def spectrum(self, signal: Array) -> Array:
-        """The covariance of the signal within each band, shaped (bands, inputs, inputs)."""
-        lines = np.fft.rfft(signal, axis=0) * np.sqrt(2) / self.samples
-        return np.add.reduceat(lines[:, :, None] * lines[:, None].conj(), self.first)
 
 
 class ExcessCost:

@@ -16,13 +16,14 @@ from idcontrol.errors import ArgumentError, FitError, IdcontrolError
 from idcontrol.identify.diagnostics.feedback import running_controller
 from idcontrol.identify.posterior.inference import Inference
 from idcontrol.identify.posterior.plants import PlausiblePlants
+from idcontrol.models.bands import Bands
 from idcontrol.models.linear import transfer_at
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.objective import Objective, SizedObjective
 from idcontrol.simulation.trial import Trial
 from idcontrol.synthesis.defaults import settles, tested_centre, trial_for
 from idcontrol.synthesis.evaluation import Evaluator
-from idcontrol.synthesis.experiment.excess_cost import Bands, ExcessCost, curvature, deviations
+from idcontrol.synthesis.experiment.excess_cost import ExcessCost, curvature, deviations
 from idcontrol.synthesis.experiment.proposal import NextExperiment, added_to_a_loop, plain_test
 from idcontrol.synthesis.experiment.realisation import Limited, multisine, polished, window_points
 from idcontrol.synthesis.experiment.spectrum import best_spectrum

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import optimize
 
 from idcontrol._checks import Array
-from idcontrol.synthesis.experiment.excess_cost import Bands, ExcessCost
+from idcontrol.models.bands import Bands
+from idcontrol.synthesis.experiment.excess_cost import ExcessCost
 
 _FADING = 1e-6  # over twice the test's length, so that a response does not wrap around the Fourier transform
 _PENALTIES, _ITERATIONS = (3.0, 100.0, 3000.0), 40
