@@ -10,9 +10,10 @@ from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from idcontrol._checks import Array
+from idcontrol.models.recursion import Entries, run_predictor
 
 _MANY_STATES = 80  # beyond this most states hold dead times, and dense algebra would waste its cube on their zeros
-_STEP_OVERHEAD = 5000  # products that take as long as one call of a sparse product
+_SPARSE_PRODUCT = 30  # products of dense matrices that take as long as one entry of a sparse one
 
 
 def eigenvalues(A: Array) -> Array:
@@ -63,10 +64,9 @@ def free_responses(A: Array, C: Array, steps: int) -> Array:
 def _krylov(A: Array, B: Array, count: int) -> Array:
     """[B, AB, A²B, ...] with so many blocks."""
     if _is_sparse(A, count * B.shape[1]):
-        blocks, step = [B], sparse.csr_array(A)
-        while len(blocks) < count:
-            blocks.append(step @ blocks[-1])
-        return np.hstack(blocks)
+        system, nothing = Entries.of(A), np.empty((count, 0))
+        runs = [run_predictor(system, column, nothing, nothing)[1] for column in B.T]
+        return np.reshape(runs, (B.shape[1], count, len(A))).T.reshape(len(A), -1)
     reached, power = B, A
     while reached.shape[1] < count * B.shape[1]:  # doubling takes few matrix products
         reached, power = np.hstack([reached, power @ reached]), power @ power
@@ -75,7 +75,7 @@ def _krylov(A: Array, B: Array, count: int) -> Array:
 
 def _is_sparse(A: Array, columns: int) -> bool:
     """Whether to take so many columns through A one step at a time, which costs less than squaring it."""
-    return len(A) > 2 * _MANY_STATES and (int(np.count_nonzero(A)) + _STEP_OVERHEAD) * columns < len(A) ** 3
+    return len(A) > 2 * _MANY_STATES and _SPARSE_PRODUCT * int(np.count_nonzero(A)) * columns < len(A) ** 3
 
 
 def delay_states(A: Array, B: Array) -> dict[int, tuple[int, int]]:
@@ -109,7 +109,8 @@ def delayed_transfer_at(
     def combined(columns: Array) -> Array:
         total = np.empty((len(columns), len(z), nu), dtype=complex)
         for j in range(nu):
-            total[..., j] = columns[:, sources == j] @ delays[sources == j]
+            own = columns[:, sources == j]
+            total[..., j] = (sparse.csr_array(own) if min(own.shape) > _MANY_STATES else own) @ delays[sources == j]
         return total
 
     return _resolvent_product(A, B, C, z, combined) + combined(D).transpose(1, 0, 2)

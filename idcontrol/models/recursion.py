@@ -62,7 +62,7 @@ def run_predictor(
 def run_system(A: Array, B: Array, C: Array, x0: Array, inputs: Array) -> Array:
     """C x at each sample of x(k+1) = A x + B inputs. A long run is taken in blocks, to bound the memory."""
     system = Entries.of(system_matrix(A, B, C, np.zeros((len(C), B.shape[1])), np.zeros(C.T.shape)))
-    outputs, rows = np.empty((len(inputs), len(C))), max(2**19 // (len(A) + B.shape[1] + 1), 2)
+    outputs, rows = np.empty((len(inputs), len(C))), max(2**16 // (len(A) + B.shape[1] + 1), 2)
     for start in range(0, len(inputs), rows):
         block = slice(start, start + rows + 1)
         outputs[block], signals = run_predictor(system, x0, inputs[block], np.full(outputs[block].shape, np.nan))
@@ -79,7 +79,9 @@ def run_sensitivities(system: Entries, derivative: Entries, signals: Array, corr
     result = np.empty((corrected.shape[1], len(signals), dx.shape[1]))
     now, ahead = np.zeros((signals.shape[1], dx.shape[1])), np.empty((len(result) + len(dx), dx.shape[1]))
     ahead[len(result) :] = dx
-    _differentiate(system.row, system.column, system.value, *derivative, signals, corrected, now, ahead, result)
+    varies = (system.column < len(dx)) | (system.column >= len(now) - len(result))  # the inputs have no derivative
+    entries = system.row[varies], system.column[varies], system.value[varies]
+    _differentiate(*entries, *derivative, signals, corrected, now, ahead, result)
     dx[:] = ahead[len(result) :]
     return result
 
@@ -118,10 +120,30 @@ def _predict(row: Array, column: Array, value: Array, y: Array, signals: Array, 
         for a in range(ny):
             if not np.isnan(y[k, a]):
                 signals[k, first_e + a] = y[k, a] - predictions[k, a]
+        now, ahead, total, target = signals[k], signals[k + 1], 0.0, np.uint32(0)
         for i in range(len(state_row)):
-            term = state_value[i] * signals[k, state_column[i]]
-            if not abs(term) < 1e-280:  # denormal numbers are very slow
-                signals[k + 1, np.uint32(state_row[i] - ny)] += term
+            # A sum that stays in a register until its row ends takes half the time of one in memory.
+            total = (total if state_row[i] == target else 0.0) + state_value[i] * now[state_column[i]]
+            target = state_row[i]
+            ahead[np.uint32(target - ny)] = 0.0 if abs(total) < 1e-280 else total  # denormal numbers are very slow
+
+
+@inlined
+def _add_products(row: Array, column: Array, value: Array, now: Array, ahead: Array) -> None:
+    """ahead += M now. Four entries of one row go together, which spares most of the loads and stores."""
+    i = 0
+    while i < len(row):
+        total, a, x = ahead[row[i]], value[i], now[column[i]]
+        if i + 3 < len(row) and row[i + 3] == row[i]:
+            b, c, d = value[i + 1], value[i + 2], value[i + 3]
+            y, z, w = now[column[i + 1]], now[column[i + 2]], now[column[i + 3]]
+            for p in range(len(total)):
+                total[p] += (a * x[p] + b * y[p]) + (c * z[p] + d * w[p])
+            i += 4
+        else:
+            for p in range(len(total)):
+                total[p] += a * x[p]
+            i += 1
 
 
 @in_place
@@ -151,17 +173,10 @@ def _differentiate(
         ahead.fill(0.0)
         for i in range(len(d_row)):
             ahead[d_row[i], d_parameter[i]] += d_value[i] * signals[k, d_column[i]]
-        for i in range(split):
-            target, source, factor = row[i], column[i], value[i]
-            for p in range(count):
-                ahead[target, p] += factor * now[source, p]
+        _add_products(row[:split], column, value, now, ahead)
         for a in range(ny):
             factor = -1.0 if corrected[k, a] else 0.0
             for p in range(count):
                 result[a, k, p] = ahead[a, p]
                 now[first_e + a, p] = factor * ahead[a, p]
-        for i in range(split, len(row)):
-            target, source, factor = row[i], column[i], value[i]
-            if source < n or source >= first_e:
-                for p in range(count):
-                    ahead[target, p] += factor * now[source, p]
+        _add_products(row[split:], column[split:], value[split:], now, ahead)

@@ -13,7 +13,7 @@ from idcontrol import _limits
 from idcontrol._checks import Array, one_of, positive, signal_indices
 from idcontrol.errors import ArgumentError
 from idcontrol.models.innovation import InnovationModel
-from idcontrol.models.linear import markov_parameters, square_root
+from idcontrol.models.linear import free_responses, square_root
 from idcontrol.mpc.objective import LIMITS, Objective
 from idcontrol.mpc.observer import Observer, observer_gain, reading_intervals
 from idcontrol.mpc.offset_free import DISTURBANCE_MODELS, default_pole
@@ -95,7 +95,8 @@ class Formulation:
 
         self.du = np.zeros((horizon, nu, self.decisions + self.size))
         self.du[objective.move_times] = np.eye(self.moves, self.du.shape[2]).reshape(-1, nu, self.du.shape[2])
-        self.u = self.du.cumsum(axis=0) + self.pick(self.previous)
+        self.u = np.tile(self.pick(self.previous), (horizon, 1, 1))
+        self.u[..., : self.moves] = self.du[..., : self.moves].cumsum(axis=0)
         self.y = self._outputs()
         if not np.isfinite(self.y).all() or np.abs(self.y).max() > 1e100:
             raise ArgumentError(f"The model's predictions overflow within the horizon of {horizon}. Shorten it.")
@@ -198,7 +199,8 @@ class Formulation:
         inputs = np.zeros((horizon + 1, len(self.model.u_op), len(self._one)))
         inputs[:-1, self.manipulated] = self.u
         inputs[:, self.measured] = self.pick(self.disturbances).reshape(horizon + 1, -1, len(self._one))
-        return inputs - self.model.u_op[:, None] * self._one
+        inputs[..., -1] -= self.model.u_op
+        return inputs
 
     def _outputs(self) -> Array:
         model, horizon = self.model, self.objective.horizon
@@ -209,11 +211,13 @@ class Formulation:
             inputs, y = self._deviations.reshape(-1, len(self._one)), np.zeros((horizon, len(model.C), len(self._one)))
             acting = inputs.any(axis=0)  # behind a long dead time, most parameters are states and setpoints
             y[..., acting] = (toeplitz @ inputs[:, acting]).reshape(*y.shape[:2], -1)
-            free = markov_parameters(model.A.T, model.C.T, np.eye(model.order), 0 * model.C.T, horizon + 1)[1:]
-        y[:, :, self.decisions : self.decisions + model.order] += free.transpose(0, 2, 1)
+        y[:, :, self.decisions : self.decisions + model.order] += free_responses(model.A, model.C, horizon).swapaxes(
+            0, 1
+        )
         self.reached = np.asarray(y[..., : self.moves].any(axis=2))
         """Which outputs the moves act on, at each sample of the horizon."""
-        return y + model.y_op[:, None] * self._one
+        y[..., -1] += model.y_op
+        return y
 
     def _terminal(self, detune: float) -> Array:
         """Rows whose squares add up to the least unconstrained cost of all later steps."""
