@@ -268,6 +268,8 @@ def _read_options(arguments: dict[str, Any]) -> dict[str, Any]:
     options: dict[str, Any] = arguments | {"missing": list(arguments["missing"]) or None}
     # A Windows shell leaves wildcards to the program.
     files = [path for name in options.pop("file") for path in ([name] if Path(name).exists() else _matching(name))]
+    if strays := [name for name in files[1:] if not (Path(name).exists() or Path(name).suffix.strip(".0123456789"))]:
+        raise ArgumentError(f"There is no file {strays[0]}. If that is a signal, join the names as in --inputs A,B.")
     header = options["header"]
     return {
         "source": files[0] if len(files) == 1 else list(files),

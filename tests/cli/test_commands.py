@@ -145,6 +145,7 @@ def test_a_useless_record_gets_a_plain_refusal_and_a_test_signal():
     [
         (["compare", "wood-bery"], "Did you mean 'wood-berry'"),
         (["compare", "--runs", "0"], "runs must be"),
+        (["design", "test.csv", "--inputs", "u", "v", "--outputs", "y"], "no file v. If that is a signal, join"),
         (["fit", "absent.csv", "--outputs", "y"], "absent.csv"),
         (["fit", "test.csv", "--inputs", "u", "--outputs", "yy"], "'y'"),
         (["fit", "test.csv", "--inputs", "u", "--outputs", "y", "--structure", "ARX(2)"], "nb is missing"),

@@ -20,6 +20,7 @@ from idcontrol.data.readers.values import Spelling, read_signal, usual_mark
 from idcontrol.errors import ArgumentError, DataError, suggest
 
 _UNITS = {"s": "s|sec|secs|seconds?", "min": "min|mins|minutes?", "h": "h|hr|hrs|hours?", "d": "d|days?"}
+_NO_SAMPLE_TIME = "Neither time= nor dt= was given, so the sample time is 1."
 
 
 @dataclass(frozen=True)
@@ -207,11 +208,10 @@ class _Sheet:
     def _stored_sample_time(self, position: int) -> float | None:
         if (dt := self.table.sample_times.get(position)) is not None:
             self.log.note(f"The sample time {dt:g} is the one stored beside the signals.")
+        elif overlooked := [*historian.time_columns(self.table, self.heading), *self.table.clocks]:
+            self.log.warn(f"{_NO_SAMPLE_TIME} Column {overlooked[0]} seems to hold the times.")
         else:
-            overlooked = self.table.clocks or any(map(historian.is_time_name, self.heading))
-            (self.log.warn if overlooked else self.log.note)(
-                "Neither time= nor dt= was given, so the sample time is 1."
-            )
+            self.log.note(_NO_SAMPLE_TIME)
         return dt
 
     def _flag_of(self, position: int, chosen: Sequence[int]) -> int | None:

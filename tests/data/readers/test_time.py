@@ -180,6 +180,12 @@ def test_an_overlooked_time_column_draws_a_warning():
         assert idc.read_data(pd.DataFrame({"Time (s)": [0, 5], "y": [1, 2]}), None, "y").dt == 1
 
 
+def test_so_do_timestamps_without_a_heading(tmp_path):
+    pd.DataFrame({"y": [1, 2, 4]}, pd.date_range("2024-01-01", periods=3, freq="h")).to_csv(tmp_path / "log.csv")
+    with pytest.warns(idc.IdcontrolWarning, match="Column 0 seems to hold the times"):
+        idc.read_data(tmp_path / "log.csv", None, "y")
+
+
 @pytest.mark.parametrize("dt", [10, 7.5])
 def test_resample_removes_aliases_and_adds_no_lag(dt):
     time = np.arange(3000.0)
