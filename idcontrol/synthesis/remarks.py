@@ -56,7 +56,7 @@ def notes(outcome: Outcome, pairs: pd.DataFrame, simulation: dict[str, Any] | No
         <= min(outcome.search.risk.fragile_beyond, 2 * outcome.limit)
     ):
         yield (
-            f"The peak sensitivity of {height:.1f} is above {outcome.limit:g}, because the objective asks for that. It "
+            f"The peak sensitivity of {height:.2f} is above {outcome.limit:g}, because the objective asks for that. It "
             "leaves small margins for what the record did not show. To trade cost for margins, state max_sensitivity."
         )
     clear = [

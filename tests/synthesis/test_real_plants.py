@@ -184,6 +184,14 @@ def test_three_steps_a_heater_give_a_sound_loop(records):
     assert best.detune <= 2 and best.peak_sensitivity < 3 and (np.diag(best.model.gain) > 0.1).all()
     # A heater cools nothing, so a negative gain must not be called clear.
     assert (best.pairs.query("verdict == 'clear'")["gain"] > 0).all()
+    # The slower coupling is still rising when the record ends, but it is no integrator.
+    assert best.pairs["gain"].tolist() == pytest.approx(best.model.gain.ravel(), rel=0.02)
+
+
+def test_a_nonlinear_model_that_loses_leaves_no_warning(records, recwarn):
+    data = idc.read_data(records / "building_darkgreybox_demo_data.csv", ["Ph", "Ta"], "Ti", time=0)
+    best = idc.design(data, measured=["Ta"])
+    assert best.nonlinear_model is None and {str(item.message) for item in recwarn} == {*best.notes, *best.doubts}
 
 
 @pytest.mark.parametrize(("noise", "doubted"), [(0.05, False), (2.5, True)])

@@ -174,8 +174,9 @@ def _cleaned_again(estimate: NonlinearEstimate, records: list[Data], jobs: int) 
     """The usual cleaning, on the records less what the nonlinear model adds to its own linearisation."""
     model = assembled(estimate.training, estimate.parts)
     simulated = np.hstack([np.vstack([y for y, _ in p.solved.problem.runs(p.solved.values)]) for p in estimate.parts])
+    linear = model.linear_at(*model.steady_state())
     added = [
-        own - model.at().simulate(record.u - record.u[0] + model.u_op)
+        own - linear.simulate(record.u - record.u[0] + model.u_op)
         for record, own in zip(records, np.split(simulated, np.cumsum(list(map(len, records)))[:-1]), strict=True)
     ]
     found = clean(

@@ -20,6 +20,8 @@ CERTAIN = 3.0
 """Standard deviations from zero at which a response counts as established."""
 
 _LONGEST_RESPONSE = 4000
+_BEYOND_THE_RECORD = 5  # times its length
+_SETTLED = 0.012  # of the gain: a lag as long as the record still moves so much in the last of those lengths
 _FOR_THE_MEDIAN = 9  # samples: the median of a long response needs no more
 
 
@@ -93,10 +95,32 @@ class PlausiblePlants:
         return np.where(answered.any(axis=0), answered.argmax(axis=0), len(self.typical_steps))
 
     @cached_property
+    def _long_steps(self) -> Array:
+        """Of some plants, for a few times the record's length."""
+        steps = len(self.typical_steps) * (1 if self.growth else _BEYOND_THE_RECORD)
+        return self.step_responses(min(steps, _LONGEST_RESPONSE), _FOR_THE_MEDIAN)
+
+    @cached_property
+    def durations(self) -> Array:
+        """For each pair, the samples of a step response that tell its gain.
+
+        Those are the record's, unless the plants agree that it settles soon after. Then a slow response is not taken
+        for a ramp, nor its value at the record's end for its gain.
+        """
+        steps = self._long_steps
+        with np.errstate(invalid="ignore"):
+            late = np.quantile(np.abs(steps[:, -1] - steps[:, -(len(steps[0]) // _BEYOND_THE_RECORD)]), 0.8, axis=0)
+            settles = late < _SETTLED * np.abs(np.median(steps[:, -1], axis=0))
+        return np.where(settles, len(steps[0]), len(self.typical_steps))
+
+    @cached_property
     def summaries(self) -> list[list[StepSummary]]:
-        """Of `typical_steps`, by output and input."""
-        responses = self.typical_steps.transpose(1, 2, 0)
-        return [list(map(summarise_step, row, onsets)) for row, onsets in zip(responses, self.onsets, strict=True)]
+        """Of the median responses, by output and input."""
+        responses = np.median(self._long_steps, axis=0)
+        return [
+            [summarise_step(own[:steps], onset) for own, steps, onset in zip(*row, strict=True)]
+            for row in zip(responses.transpose(1, 2, 0), self.durations, self.onsets, strict=True)
+        ]
 
     def _summed(self, evaluate: Callable[[TappedSystem, int], Array], samples: Sequence[Sample]) -> Array:
         total = None

@@ -121,15 +121,17 @@ def pair_table(inference: Inference, model: InnovationModel) -> pd.DataFrame:
 
     signals, plants, rows = inference.signals, inference.plants, []
     verdicts, onsets = signals.widened(inference.verdicts, UNCERTAIN), signals.widened(plants.onsets)
+    durations = signals.widened(plants.durations, len(plants.typical_steps))
     system, _ = without_delay_states(model.A, model.B, model.C, model.D, model.K)
     with np.errstate(all="ignore"):
-        responses = system.step_response(len(model.u_op), len(plants.typical_steps))
+        responses = system.step_response(len(model.u_op), int(durations.max()))
     for i, j in np.ndindex(verdicts.shape):
-        step = summarise_step(responses[:, i, j], float(onsets[i, j]))
+        response = responses[: int(durations[i, j]), i, j]
+        step = summarise_step(response, float(onsets[i, j]))
         if (pair := inference.known.get((model.output_names[i], model.input_names[j]))) and not pair.absent:
             step = Response(system, i, j, model.dt).summary(pair, step)
         elif verdicts[i, j] == ABSENT:  # what little there is has no shape worth stating
-            step = StepSummary(responses[-1, i, j], np.nan, np.nan)
+            step = StepSummary(response[-1], np.nan, np.nan)
         rows.append(
             {
                 "output": model.output_names[i],

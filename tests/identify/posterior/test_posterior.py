@@ -15,6 +15,13 @@ def responses(data, steps):
     return np.array([plant.step_response(steps) for plant in idc.posterior(data).plants])
 
 
+@pytest.mark.parametrize(("denominator", "gain"), [([4900, 140, 1], 2), ([70 * 250, 250, 0], 2 / 250)])
+def test_a_response_that_still_rises_at_the_end_ramps_only_if_the_plant_integrates(denominator, gain):
+    plant = idc.Plant(idc.TransferMatrix(idc.Transfer(2, denominator)), 1.0, sensor_noise=0.003)
+    pair = idc.posterior(idc.Experiment(signal=np.repeat([0, 1, -1], [15, 75, 60])).run(plant)).pairs.iloc[0]
+    assert pair["gain"] == pytest.approx(gain, rel=0.2) and np.isinf(pair["time_constant"]) == (denominator[-1] == 0)
+
+
 def test_the_spread_of_the_gain_is_that_between_repeated_tests():
     plant, scores = idc.Plant(idc.TransferMatrix(idc.Transfer.lags(2, 6, delay=1.4)), 1.0, sensor_noise=0.3), []
     for seed in range(12):
