@@ -172,12 +172,13 @@ class Fitter:
         skip: int | None = None,
         regularise: bool = True,
         starts: Starts | None = None,
+        to_beat: float = np.inf,
     ) -> None:
         self.training, self.structure, self.max_starts = training, as_method(structure), max_starts
         if training.known and isinstance(self.structure, Structure):
             self.structure = self.structure._knowing(training)
         self.start, self.loose, self.skip, self.regularise = start, loose, skip, regularise
-        self.max_iterations, self.starts = whole("max_iterations", max_iterations, 1), starts
+        self.max_iterations, self.starts, self.to_beat = whole("max_iterations", max_iterations, 1), starts, to_beat
 
     def under(self, criterion: Criterion | None, uneven_noise: bool = False) -> Fit:
         """The fit under one criterion. `uneven_noise` lets noisy stretches count less in the default one."""
@@ -236,8 +237,15 @@ class Fitter:
 
     def resumed(self, max_iterations: int) -> Fitter:
         """A fitter whose best one-step minimum has had this many more iterations at the loose tolerance."""
-        other, minimum = self.continued(max_iterations, self.loose), self.one_step_minimum
-        other._minima = [minimise(minimum.problem, minimum.point, max_iterations, LOOSE)]
+        minimum = self.one_step_minimum
+        return self.continued(max_iterations, self.loose).at(
+            minimise(minimum.problem, minimum.point, max_iterations, LOOSE)
+        )
+
+    def at(self, solution: Solution) -> Fitter:
+        """A fitter that takes this for its only one-step minimum."""
+        other = self.continued(self.max_iterations, self.loose)
+        other._minima = [solution]
         return other
 
     def leaving_out(self, rows: list[Array]) -> Fitter:
@@ -249,14 +257,13 @@ class Fitter:
         point = problem.at(minimum.point.unknowns)
         if point is None:
             raise FitError(f"{self.structure} has no measurement left without the held-out rows.")
-        other._minima = [minimise(problem, point, other.max_iterations, LOOSE)]
-        return other
+        return other.at(minimise(problem, point, other.max_iterations, LOOSE))
 
     @cached_property
     def _search(self) -> Search:
         assert isinstance(self.structure, Structure)
         settings = self.max_starts, self.start, self.loose, self.skip, self.regularise, self.starts
-        return Search(self.structure, self.training, self.max_iterations, *settings)
+        return Search(self.structure, self.training, self.max_iterations, *settings, self.to_beat)
 
     @cached_property
     def _minima(self) -> list[Solution]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.identify.criteria.losses import uneven_deviance
+from idcontrol.identify.diagnostics.uncertainty import median_within_ranges
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, Fitter
 from idcontrol.identify.loads.structure import WithLoads
 from idcontrol.identify.optimise.exploration import Starts
@@ -104,6 +105,14 @@ class Fitted:
         fitter = self.fitter.resumed(_ITERATIONS_TO_CONVERGE)
         return Fitted(fitter, fitter.under(None))
 
+    def centred(self) -> Fitted:
+        """Converged, and at the medians of what is known to lie in a range. A controller gets this one."""
+        converged = self.converged()
+        if not self.fitter.training.pairs:
+            return converged
+        fitter = converged.fitter.at(median_within_ranges(converged.fitter.one_step_minimum))
+        return Fitted(fitter, fitter.under(None))
+
 
 class Part(NamedTuple):
     """A fit of some `outputs` from some `inputs`. `family` names its kind for the user."""
@@ -120,10 +129,17 @@ class Part(NamedTuple):
 
 
 def quick_fit(
-    training: TrainingSet, structure: Method, start: Mapping[str, float] | None = None, starts: Starts | None = None
+    training: TrainingSet,
+    structure: Method,
+    start: Mapping[str, float] | None = None,
+    starts: Starts | None = None,
+    rival: Fitted | None = None,
 ) -> Fitted:
-    """A one-step fit with a screening's effort."""
-    fitter = Fitter(training, structure, ITERATIONS_WHEN_SCREENING, 2, start, loose=True, starts=starts)
+    """A one-step fit with a screening's effort. It ends early if it cannot catch up with a `rival` on these records."""
+    to_beat = rival.fit.loss + rival.price / 2 if rival else np.inf
+    fitter = Fitter(
+        training, structure, ITERATIONS_WHEN_SCREENING, 2, start, loose=True, starts=starts, to_beat=to_beat
+    )
     return Fitted(fitter, fitter.under(None))
 
 

@@ -95,6 +95,10 @@ class Estimate:
             times.append(np.argmax(main >= 0.63 * peaks[peaks >= _MAIN * peaks.max(), None], axis=1).max())
         return np.maximum(times, 1)
 
+    def centred(self) -> Estimate:
+        """See `Fitted.centred`."""
+        return Estimate(self.training, [part._replace(fitted=part.fitted.centred()) for part in self.parts])
+
     def under(self, criterion: Criterion | None, iterations: int, loose: bool = False) -> Fit:
         """The same structures under a criterion, from their one-step minima."""
         own = criterion if len(self.parts) == 1 else of_one_output(criterion)

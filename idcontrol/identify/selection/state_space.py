@@ -195,7 +195,7 @@ class _Search:
                 system = structure.on_delayed_inputs(self.subspace(node.order))
                 starts.append((system, Drift.through(system, FIRST_DRIFT)))
             forms = [StateSpaceParametrization(structure, self.training, *start) for start in starts]
-            fitted = quick_fit(self.training, structure, starts=[(form, form.start) for form in forms])
+            fitted = quick_fit(self.training, structure, starts=[(form, form.start) for form in forms], rival=parent)
             self.fits[node] = _best([fitted, self.fits.get(node, fitted)])
             self.parents.add((node, parent))
         return node in self.fits
