@@ -19,7 +19,13 @@ from idcontrol.identify.criteria.losses import uneven_deviance
 from idcontrol.identify.direct.long_arx import LongARX, default_order
 from idcontrol.identify.direct.subspace import from_states, predictive_states
 from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, relative_bic
-from idcontrol.identify.selection.state_space_starts import FIRST_DRIFT, later_lags, start_from, truncated_deviances
+from idcontrol.identify.selection.state_space_starts import (
+    FIRST_DRIFT,
+    later_lags,
+    start_from,
+    strongest_mode,
+    truncated_deviances,
+)
 from idcontrol.identify.structures.state_space import Drift, StateSpace, StateSpaceParametrization
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.recursion import Entries, run_predictor
@@ -30,6 +36,7 @@ _ROWS_FOR_A_PARAMETER, _ROWS_FOR_A_LAG = 6, 3
 _LONGER_PAST = 3  # times the usual one
 _OUT_OF_REACH = 30.0  # in BIC: a model that must end this far behind has no weight in the posterior
 _UNSEEN_GAIN = 0.03  # of an innovation's variance: what a richer model may gain although a long ARX model does not
+_FAINTEST = 0.25  # of its price, which a resonance must explain before a fit if a long ARX model gains nothing
 _LEAST_GAIN = 0.002  # of an innovation's variance, for which the order still grows
 
 
@@ -52,8 +59,9 @@ class Move(NamedTuple):
         return Node(node.order + min(self.states, ny) * (1 if node.drifts else -1), not node.drifts)
 
 
-# A resonance takes two states at once, and a model without drift spends up to one on each output's.
-_MOVES = (Move(0, True), Move(1), Move(-1), Move(1, True), Move(_MOST_STATES, True), Move(2))
+_RESONANCE = Move(2)
+# A model without drift spends up to one state on each output's.
+_MOVES = (Move(0, True), Move(1), Move(-1), Move(1, True), Move(_MOST_STATES, True), _RESONANCE)
 _FEW_MOVES = (Move(0, True), Move(1), Move(_MOST_STATES, True))
 
 
@@ -115,6 +123,8 @@ def _stepwise(search: _Search, leader: Node, rival: _Rivalry) -> Node:
             hopeless = saving > 0 and node.drifts == leader.drifts and behind - saving > _OUT_OF_REACH
             affordable = behind <= 0 or search.price(node.order) < rival.budget
             worth_a_fit = 1 <= node.order <= search.largest and node not in search.tried and affordable and not hopeless
+            if worth_a_fit and move == _RESONANCE:
+                worth_a_fit = _misfit(training, [best]) > 0 or strongest_mode(best, True).gain > -_FAINTEST * saving
             if not (worth_a_fit and search.visit(node, best, thorough)):
                 continue
             # On a long record of a real plant, every further state gains enough for BIC and nothing for a loop.

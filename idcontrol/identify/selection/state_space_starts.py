@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
@@ -23,6 +24,14 @@ _MEMORY = 100  # samples of predictions over which the effect of a state is adde
 _MOST_LAGS = 12  # that states may have stood for
 _STEP = 1e-3  # standard errors
 _CHANCE = 0.002  # that lags without effect seem to have one
+
+
+class Mode(NamedTuple):
+    """A further mode as it shows in a fit's innovations, and the deviance that it explains of them."""
+
+    A: Array
+    C: Array
+    gain: float
 
 
 def later_lags(fitted: Fitted) -> Array | None:
@@ -60,14 +69,12 @@ def _first_responses(fitted: Fitted, first_lags: Array) -> tuple[Array, Array]:
 
 def start_from(parent: Fitted, structure: StateSpace) -> tuple[TappedSystem, Drift]:
     """For signals of unit size."""
-    training, minimum, old = parent.fitter.training, parent.fitter.one_step_minimum, _structure(parent)
+    training, old = parent.fitter.training, _structure(parent)
     whole, n, u, y = parent.system, old.order, training.u_scale, training.y_scale
     A, B, C, D, K = whole.A, whole.B * u, whole.C / y[:, None], whole.D * u / y[:, None], whole.K * y
     system = TappedSystem(A[:n, :n], B[:n], C[:, :n], D, whole.taps, K[:n])
     drift = Drift(A[:n, n:] * y, K[n:] / y[:, None]) if old.integrated else Drift.through(system, FIRST_DRIFT)
-    signals, levels = np.vstack(minimum.point.details.signals), minimum.problem.setup.levels
-    states, taps = signals[:, levels : levels + n], signals[:, levels + len(A) :][:, : training.nu] / u
-    system, states = _delayed(system, structure.delays(training.nu), states, taps)
+    system, states = _delayed(system, structure.delays(training.nu), *_signals(parent))
     if structure.order < n:
         into, back = _balancing(system, states)
         if len(into) < (order := structure.order):
@@ -80,8 +87,7 @@ def start_from(parent: Fitted, structure: StateSpace) -> tuple[TappedSystem, Dri
         own = np.append(np.ones(n), y)
         system = TappedSystem(A / own[:, None] * own, B, C * own, D, whole.taps, K / own[:, None])
         return system, Drift.through(system, FIRST_DRIFT)
-    errors = np.hstack(minimum.point.details.innovations).T / y
-    return _grown(system, drift, *_strongest_mode(taps, errors, structure.order - n == 2))
+    return _grown(system, drift, strongest_mode(parent, structure.order - n == 2))
 
 
 def truncated_deviances(fitted: Fitted) -> Array:
@@ -97,7 +103,7 @@ def truncated_deviances(fitted: Fitted) -> Array:
     plant = TappedSystem(
         whole.A[:n, :n], whole.B[:n], whole.C[:, :n] / y[:, None], whole.D, whole.taps, whole.K[:n] * y
     )
-    into, back = _balancing(plant, np.vstack(signals)[:, levels : levels + n])
+    into, back = _balancing(plant, _signals(fitted)[0])
     drift, errors = np.eye(len(whole.A) - n), []
     for order in range(1, len(into) + 1):
         kept = linalg.block_diag(into[:order], drift)
@@ -115,6 +121,15 @@ def _structure(fitted: Fitted) -> StateSpace:
     return fitted.fit.structure
 
 
+def _signals(fitted: Fitted) -> tuple[Array, Array]:
+    """The plant's states along the records, and the delayed inputs at unit size."""
+    training, minimum = fitted.fitter.training, fitted.fitter.one_step_minimum
+    signals = np.vstack(minimum.point.details.signals)[:, minimum.problem.setup.levels :]
+    return signals[:, : _structure(fitted).order], signals[:, len(fitted.system.A) :][
+        :, : training.nu
+    ] / training.u_scale
+
+
 def _delayed(system: TappedSystem, first_lags: Array, states: Array, taps: Array) -> tuple[TappedSystem, Array]:
     """Without its response before the `first_lags`; and its `states` in the record, less what those lags put there."""
     B, D, states = system.B.copy(), system.D.copy(), states.copy()
@@ -126,8 +141,9 @@ def _delayed(system: TappedSystem, first_lags: Array, states: Array, taps: Array
     return replace(system, B=B, D=D, taps=tuple(enumerate(lags))), states
 
 
-def _grown(system: TappedSystem, drift: Drift, poles: Array, shown: Array) -> tuple[TappedSystem, Drift]:
-    """The same predictor with further states that nothing drives yet. They are `shown` in the innovations."""
+def _grown(system: TappedSystem, drift: Drift, mode: Mode) -> tuple[TappedSystem, Drift]:
+    """The same predictor with the states of a further mode, which nothing drives yet."""
+    poles, shown, _ = mode
     A, below = linalg.block_diag(system.A, poles), ((0, len(poles)), (0, 0))
     A[: len(system.A), len(system.A) :] = system.K @ shown
     grown = TappedSystem(
@@ -136,28 +152,36 @@ def _grown(system: TappedSystem, drift: Drift, poles: Array, shown: Array) -> tu
     return grown, Drift(np.pad(drift.into_states, below), drift.gain)
 
 
-def _strongest_mode(inputs: Array, errors: Array, resonant: bool) -> tuple[Array, Array]:
-    """A and C of the mode on a grid that explains most of the `errors`, driven by the inputs or else by their past.
+def strongest_mode(fitted: Fitted, resonant: bool) -> Mode:
+    """The mode on a grid that explains most of the innovations, driven by the inputs or else by their past.
 
-    A subspace estimate of the errors would miss a sharp resonance, which shows only over a long past.
+    A subspace estimate of the innovations would miss a sharp resonance, which shows only over a long past.
     """
-    errors, size = errors[:_MOST_ROWS], errors.std(axis=0) + 1e-300
-    lines = np.fft.fft(np.hstack([errors / size, inputs[:_MOST_ROWS] - inputs[:_MOST_ROWS].mean(axis=0)]), axis=0)
-    z, slowest, ny = np.exp(2j * np.pi * np.fft.fftfreq(len(lines))), 4 / len(lines), len(size)
-    poles = np.append(np.exp(-np.geomspace(slowest, 2, 20)), [0.0, -0.4, -0.8]) + 0j
-    if resonant:
-        rates = [(1j - d) * np.exp(np.arange(np.log(np.pi), np.log(slowest / d), -1.5 * d))[1:] for d in _DAMPINGS]
-        poles = np.exp(np.concatenate([*rates, [1j - 1]]))
-    own = ny if inputs.shape[1] else 0
-    filters, products = 1 / (z - poles[:, None]), lines.conj()[:, :, None] * lines[:, None]
-    gram = np.tensordot(filters.real**2 + filters.imag**2, products[:, own:, own:], 1)
+    errors = np.hstack(fitted.fitter.one_step_minimum.point.details.innovations).T / fitted.fitter.training.y_scale
+    inputs, size = _signals(fitted)[1][:_MOST_ROWS], errors.std(axis=0) + 1e-300
+    lines = np.fft.fft(np.hstack([errors[:_MOST_ROWS] / size, inputs - inputs.mean(axis=0)]), axis=0)
+    poles, ny = _grid_of_poles(4 / len(lines), resonant), len(size)
+    filters = 1 / (np.exp(2j * np.pi * np.fft.fftfreq(len(lines))) - poles[:, None])
+    # Each pole's regression of the innovations on the filtered drivers, by Parseval's theorem.
+    drivers, products = slice(ny if inputs.shape[1] else 0, None), lines.conj()[:, :, None] * lines[:, None]
+    gram = np.tensordot(filters.real**2 + filters.imag**2, products[:, drivers, drivers], 1)
     gram += 1e-9 * np.eye(gram.shape[1]) * (gram.real + 1)
-    explained = np.linalg.solve(np.linalg.cholesky(gram), np.tensordot(filters.conj(), products[:, own:, :ny], 1))
+    explained = np.linalg.solve(np.linalg.cholesky(gram), np.tensordot(filters.conj(), products[:, drivers, :ny], 1))
     _, strengths, directions = np.linalg.svd(explained if resonant else explained.real, full_matrices=False)
-    p, c = poles[best := int(strengths[:, 0].argmax())], directions[best, 0] * size
+    best = int(strengths[:, 0].argmax())
+    p, c = poles[best], directions[best, 0] * size / size.max()
+    gain = (1 + resonant) * strengths[best, 0] ** 2 * len(errors) / len(lines) ** 2
     if resonant:
-        return np.array([[p.real, -p.imag], [p.imag, p.real]]), np.column_stack([c.real, -c.imag]) / size.max()
-    return np.array([[p.real]]), c[:, None] / size.max()
+        return Mode(np.array([[p.real, -p.imag], [p.imag, p.real]]), np.column_stack([c.real, -c.imag]), gain)
+    return Mode(np.array([[p.real]]), c[:, None], gain)
+
+
+def _grid_of_poles(slowest: float, resonant: bool) -> Array:
+    """Of modes that decay at the `slowest` rate at least. Neighbouring resonances overlap at half their power."""
+    if not resonant:
+        return np.append(np.exp(-np.geomspace(slowest, 2, 20)), [0.0, -0.4, -0.8]) + 0j
+    rates = [(1j - d) * np.exp(np.arange(np.log(np.pi), np.log(slowest / d), -1.5 * d))[1:] for d in _DAMPINGS]
+    return np.exp(np.concatenate([*rates, [1j - 1]]))
 
 
 def _balancing(system: TappedSystem, states: Array) -> tuple[Array, Array]:
