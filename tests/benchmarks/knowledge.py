@@ -11,13 +11,17 @@ from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
+from scipy import linalg
 
 import idcontrol as idc
+from idcontrol.models.linear import driven_states
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from motion_rigs import measured_beam
 from random_plants import FAMILIES, true_cost
 from rare_quality import RareQuality
+
+RUNS = 8  # of the trial, on the same noise for every controller: with two, a ratio is uncertain by about 1 %
 
 
 def drawn(study, seed):
@@ -25,15 +29,26 @@ def drawn(study, seed):
     rng, ideal = np.random.default_rng(seed), np.inf
     while np.isinf(ideal):
         made = FAMILIES[study](rng)
-        ideal = true_cost(idc.MPC(made.plant.true_model, made.objective), made)
+        ideal = true_cost(idc.MPC(made.plant.true_model, made.objective), made, RUNS)
     return made, ideal
 
 
-def excess(made, ideal, data, **options):
-    """In per cent; infinite for a refusal."""
+def excess(name, made, ideal, data, floor=False, **options):
+    """In per cent; infinite for a refusal. The `floor` is what the noise model costs beside the true response."""
+    costs = dict.fromkeys([name, f"{name}, its noise model only"][: 1 + floor], np.inf)
     with suppress(idc.InsufficientData):
-        return 100 * (true_cost(idc.design(data, made.objective, made.trial, **options).controller(), made) / ideal - 1)
-    return np.inf
+        best = idc.design(data, made.objective, made.trial, **options)
+        controllers = [best.controller(), idc.MPC(with_noise_of(best.model, made.plant.true_model), made.objective)]
+        costs = {key: true_cost(mpc, made, RUNS) for key, mpc in zip(costs, controllers, strict=False)}
+    return {key: 100 * (cost / ideal - 1) for key, cost in costs.items()}
+
+
+def with_noise_of(noisy, plant):
+    """The response of one model to the inputs, and that of the other to the noise."""
+    g, h = driven_states(plant.A, plant.B), driven_states(noisy.A, noisy.K)
+    A, C = linalg.block_diag(plant.A[g][:, g], noisy.A[h][:, h]), np.hstack([plant.C[:, g], noisy.C[:, h]])
+    B, K = np.vstack([plant.B[g], 0 * noisy.B[h]]), np.vstack([0 * plant.K[g], noisy.K[h]])
+    return plant.replace(A=A, B=B, C=C, K=K, covariance=noisy.covariance)
 
 
 def gains(study, seed):
@@ -41,7 +56,9 @@ def gains(study, seed):
     known = [
         idc.Known(*place, tuple(sorted((0.9 * g, 1.1 * g)))) for place, g in np.ndenumerate(made.plant.true_model.gain)
     ]
-    return {"alone": excess(made, ideal, made.data), "gains within 10 %": excess(made, ideal, made.data, known=known)}
+    return excess("alone", made, ideal, made.data, True) | excess(
+        "gains within 10 %", made, ideal, made.data, known=known
+    )
 
 
 def tests(study, seed):
@@ -49,8 +66,11 @@ def tests(study, seed):
     made, ideal = drawn(study, seed)
     samples, hold = len(made.data), 8 if study == "ill-conditioned" else 12
     test = idc.design_experiment(made.data, made.objective, made.trial, samples=samples, u_min=-1, u_max=1)
-    second = {"a PRBS": idc.Experiment(samples, hold=hold), "a planned test": idc.Experiment(signal=test.u)}
-    found = {name: excess(made, ideal, [made.data, item.run(made.plant, seed)]) for name, item in second.items()}
+    plain, planned = (
+        [made.data, item.run(made.plant, seed)]
+        for item in (idc.Experiment(samples, hold=hold), idc.Experiment(signal=test.u))
+    )
+    found = excess("a PRBS", made, ideal, plain, True) | excess("a planned test", made, ideal, planned)
     return found | {"forecast of that": 100 * test.excess_after}
 
 
@@ -70,7 +90,7 @@ def tests_within_output_limits(study, seed):
     for name, u in (("a PRBS", plain), ("a planned test", planned)):
         kept = u * min(1, np.min(room / np.abs(response(u)).max(axis=0)))
         second = idc.Experiment(signal=kept).run(made.plant, seed)
-        found[f"{name} within output limits"] = excess(made, ideal, [made.data, second])
+        found |= excess(f"{name} within output limits", made, ideal, [made.data, second])
     return found
 
 

@@ -7,7 +7,7 @@ from scipy import signal
 import idcontrol as idc
 from idcontrol.identify.selection.fitted import quick_fit
 from idcontrol.identify.selection.state_space import state_space_fits
-from idcontrol.identify.selection.state_space_starts import later_lags, start_from, truncated_deviances
+from idcontrol.identify.selection.state_space_starts import later_lags, start_from, strongest_mode, truncated_deviances
 from idcontrol.identify.structures.state_space import StateSpaceParametrization
 from idcontrol.identify.training import TrainingSet
 
@@ -60,3 +60,25 @@ def test_a_faint_integrator_is_not_taken_for_a_drift(seed):
     y = signal.lfilter([0, 0.1, 0.2], [1, -0.7], u) - signal.lfilter([0, 0.0013], [1, -1], u)
     steps = idc.select(idc.Data(u, y + 0.01 * rng.standard_normal(900))).best.model.step_response(301)[:, 0, 0]
     assert steps[300] == pytest.approx(1 - 0.39, abs=0.08)
+
+
+def test_a_faint_resonance_explains_about_what_a_fit_of_it_gains():
+    ringing = np.poly(0.95 * np.exp([0.9j, -0.9j])).real
+    records = training(lambda u: signal.lfilter([0, 0.3], [1, -0.7], u) + signal.lfilter([0, 0.0015], ringing, u))
+    small, large = quick_fit(records, idc.StateSpace(1)), idc.StateSpace(3)
+    form = StateSpaceParametrization(large, records, *start_from(small, large))
+    gained = 2 * (small.fit.loss - quick_fit(records, large, starts=[(form, form.start)]).fit.loss)
+    assert gained > 40 and 0.5 < strongest_mode(small, True).gain / gained < 1.1
+
+
+def test_no_resonance_is_fitted_where_the_innovations_show_none():
+    records = training(lambda u: signal.lfilter([0, 0.3], [1, -0.7], u))
+    assert max(fitted.fit.structure.order for fitted in state_space_fits(records, [np.array([1])], [])) == 2
+
+
+def test_a_fit_that_cannot_catch_up_ends_early():
+    records = training(lambda u: signal.lfilter([0, 0.3], [1, -0.7], u))
+    rival, large = quick_fit(records, idc.StateSpace(1)), idc.StateSpace(3)
+    form = StateSpaceParametrization(large, records, *start_from(rival, large))
+    full, short = (quick_fit(records, large, starts=[(form, form.start)], rival=r).fit for r in (None, rival))
+    assert short.iterations < full.iterations and full.bic > rival.fit.bic
