@@ -89,6 +89,8 @@ def _why_unclear(inference: Inference) -> str:
         return f"Part of the record was set aside, since {worst.describe()}. If that is real, give keep_all=True."
     if training.in_motion:
         return IN_MOTION
+    if inference.variations:
+        return f"{inference.variations[0].describe()} That can hide an effect; a gentler test may show it."
     if inference.under_feedback:
         return "If there is one, the excitation is too weak beside the feedback under which the record was taken."
     return "If there is one, the excitation is too weak beside the noise and the disturbances."

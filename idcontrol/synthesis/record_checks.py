@@ -10,11 +10,10 @@ from scipy import fft
 
 from idcontrol._checks import Array
 from idcontrol.errors import IdcontrolError
-from idcontrol.identify.criteria.prediction_error import PredictionProblem
 from idcontrol.identify.fitting import Fitter
 from idcontrol.identify.optimise.exploration import ONE_STEP
-from idcontrol.identify.optimise.unknowns import innovations_at
 from idcontrol.identify.posterior.inference import Inference
+from idcontrol.identify.selection.fitted import predictor_without
 from idcontrol.identify.structures.base import Structure
 from idcontrol.identify.training import held_out_rows
 from idcontrol.models.linear import markov_parameters, spectral_radius, unit_columns
@@ -72,10 +71,8 @@ def held_out(inference: Inference, chosen: CandidateModel, steps: int) -> dict[s
     longest, errors = int(np.argmax([len(y) for y in training.y])), []
     with suppress(IdcontrolError, np.linalg.LinAlgError):
         for fitter in fitters:
-            minimum = fitter.leaving_out(rows).minimum(chosen.fit.criterion or ONE_STEP)
-            if (point := PredictionProblem(minimum.problem.setup, ONE_STEP).at(minimum.point.unknowns)) is None:
-                return None
-            errors.append(_long_errors(point.system, innovations_at(minimum.problem.setup, point)[longest], steps))
+            system, innovations = predictor_without(fitter, rows, chosen.fit.criterion or ONE_STEP)
+            errors.append(_long_errors(system, innovations[longest], steps))
         predicted = training.records[longest].y - np.hstack(errors)
         return _shown(inference, predicted, rows[longest]) | {"steps": steps}
     return None

@@ -137,7 +137,7 @@ def study(choice, disturbed, seed, cache):
         return {"design": np.nan, **rivals}, time.perf_counter() - start, str(refusal), []
     seconds, cost = time.perf_counter() - start, loop_cost(best.controller(), objective, choice, disturbed, seed, steps)
     remark = f"{best.name}, detune {best.detune:g}, predicted {best.predicted_cost:.3f}, held {best.held}"
-    return {"design": cost, **rivals}, seconds, remark, best.notes
+    return {"design": cost, **rivals}, seconds, remark, [*best.notes, *best.doubts]
 
 
 def main():

@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from nonlinear_plants import OWN
+from scipy.signal import lfilter
 
 import idcontrol as idc
 from idcontrol.cli import main
+from idcontrol.identify.posterior.inference import infer
+from idcontrol.identify.posterior.signals import Reading
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 SETPOINTS = np.repeat([-2.75, -2.2, 0, 1, 2.5, 0, -2.5], 100)
@@ -103,3 +106,27 @@ def test_the_command_line_fits_a_nested_structure(tmp_path):
     result = CliRunner().invoke(main, ["fit", *common, "--structure", structure, "--keep-all", "--jobs", "1"])
     assert result.exit_code == 0, result.output
     assert idc.load_model(tmp_path / "model.json").at(y=0).gain.item() == pytest.approx(4.25, rel=0.15)
+
+
+def shared_load(curve):
+    """The first output is curved, and the second shows a load four samples before the third does."""
+    rng = np.random.default_rng(0)
+    u, load = np.repeat(rng.uniform(-1, 1, (40, 2)), 16, axis=0), lfilter([0.05], [1, -0.9], rng.standard_normal(640))
+    first, second = lfilter([0, 0.2], [1, -0.8], u.T)
+    y = np.column_stack([first + curve * first**2, second + load, first + lfilter([0, 0, 0, 0, 1], [1], load)])
+    return idc.Data(u, y + 0.01 * rng.standard_normal(y.shape))
+
+
+@pytest.mark.parametrize(("curve", "taken"), [(0.06, False), (0.8, True)])
+def test_a_slight_curve_does_not_displace_a_joint_model(curve, taken):
+    assert bool(infer(shared_load(curve), Reading(nonlinear=True)).levels) == taken
+
+
+def test_the_held_out_errors_are_those_of_a_random_walk():
+    """Its error after j steps has the variance j, and a quarter of the rows are held out."""
+    rng = np.random.default_rng(0)
+    u = idc.prbs(8000, hold=5).ravel()
+    best = infer(idc.Data(u, lfilter([0, 5], [1, -0.5], u) + rng.standard_normal(8000).cumsum()), Reading()).estimates[
+        0
+    ]
+    assert best.held_out(5) == pytest.approx([2000 * np.mean([1, 2, 3, 4, 5])], rel=0.15)

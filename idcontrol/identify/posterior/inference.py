@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,12 +14,12 @@ from idcontrol._checks import Array, signal_indices
 from idcontrol._parallel import Progress, phase
 from idcontrol.data.faults import Fault
 from idcontrol.data.record import Data, as_records
-from idcontrol.errors import ArgumentError
+from idcontrol.errors import ArgumentError, IdcontrolError
 from idcontrol.identify.cleaning.records import describe_faults
 from idcontrol.identify.diagnostics.nonlinearity import Variation, find_variations
 from idcontrol.identify.knowledge.measures import broken_by
 from idcontrol.identify.knowledge.statements import Knowledge
-from idcontrol.identify.nonlinear.selection import nonlinear_estimate, usual_criterion
+from idcontrol.identify.nonlinear.selection import NonlinearEstimate, nonlinear_estimate, usual_criterion
 from idcontrol.identify.posterior import sampling
 from idcontrol.identify.posterior.levels import Levels
 from idcontrol.identify.posterior.plants import PlausiblePlants, Sample
@@ -159,16 +160,14 @@ def _with_nonlinearity(linear: Inference, by_output: Grouping, reading: Reading)
     best, training, signals = linear.estimates[0], linear.training, linear.signals
     variations = find_variations(best.fit.model, training.records)
     suspects = training.records[0].output_names if variations or reading.nonlinear else ()
-    if not (suspects and linear.acting):
-        return linear
-    if training.intervals.max() > 1:  # a nonlinear model infers no output from another
+    if not (suspects and linear.acting) or training.intervals.max() > 1:  # such a model infers no output from another
         return replace(linear, variations=variations)
     as_given = [record.part(signals.inputs, signals.outputs) for record in signals.records]
     found = nonlinear_estimate(
         as_given, training, linear.faults, by_output, suspects, usual_criterion(best), reading.jobs
     )
     time = int(best.response_times.max())
-    if found and (np.divide(*found.held_out(min(time, training.longest // 20) + 1)) < _BETTER_HELD_OUT).any():
+    if found and _predicts_better(found, best, min(time, training.longest // 20) + 1):
         levels = Levels(found, min(_SETTLING * time + 20, training.longest), reading.seed, training.known)
         if levels.variations():
             old, new = (
@@ -177,6 +176,17 @@ def _with_nonlinearity(linear: Inference, by_output: Grouping, reading: Reading)
             notes = [*new, *(note for note in linear.notes if note not in old)]
             return replace(linear, levels=levels, faults=found.faults, notes=notes)
     return replace(linear, variations=[item for item in variations if item.signal is None or item.share > _PLAIN])
+
+
+def _predicts_better(found: NonlinearEstimate, best: Estimate, steps: int) -> bool:
+    """Than the linear models of its own make and than the best one, over all outputs together.
+
+    It models each output alone, so that a map can gain on one output far less than a joint model does on the others.
+    """
+    own, linear = found.held_out(steps)
+    with suppress(IdcontrolError, np.linalg.LinAlgError):
+        linear = np.minimum(linear, best.held_out(steps))
+    return bool(np.prod(own / linear) < _BETTER_HELD_OUT)
 
 
 def _drawn(

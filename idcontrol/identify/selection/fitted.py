@@ -10,11 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from idcontrol._checks import Array
+from idcontrol.errors import FitError
+from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.criteria.losses import uneven_deviance
+from idcontrol.identify.criteria.prediction_error import PredictionProblem
 from idcontrol.identify.diagnostics.uncertainty import median_within_ranges
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, Fitter
 from idcontrol.identify.loads.structure import WithLoads
-from idcontrol.identify.optimise.exploration import Starts
+from idcontrol.identify.optimise.exploration import ONE_STEP, Starts
 from idcontrol.identify.optimise.stability import predictor_radii
 from idcontrol.identify.optimise.unknowns import innovations_at
 from idcontrol.identify.result import Fit
@@ -141,6 +144,16 @@ def quick_fit(
         training, structure, ITERATIONS_WHEN_SCREENING, 2, start, loose=True, starts=starts, to_beat=to_beat
     )
     return Fitted(fitter, fitter.under(None))
+
+
+def predictor_without(
+    fitter: Fitter, rows: list[Array], criterion: Criterion = ONE_STEP
+) -> tuple[TappedSystem, list[Array]]:
+    """The system that is fitted without these rows of each record, and its innovations in all the rows."""
+    minimum = fitter.leaving_out(rows).minimum(criterion)
+    if (point := PredictionProblem(minimum.problem.setup, ONE_STEP).at(minimum.point.unknowns)) is None:
+        raise FitError(f"{fitter.structure} has no stable predictor without the held-out rows.")
+    return point.system, innovations_at(minimum.problem.setup, point)
 
 
 def mean_products(errors: Array) -> Array:

@@ -19,6 +19,7 @@ from idcontrol._parallel import Progress, in_parallel, phase
 from idcontrol.errors import FitError, IdcontrolError
 from idcontrol.identify.by_output import ByOutput, of_one_output, stacked_fit
 from idcontrol.identify.criteria.definitions import Criterion
+from idcontrol.identify.criteria.horizon import error_products
 from idcontrol.identify.diagnostics.feedback import answers_between_steps, under_feedback
 from idcontrol.identify.impulse.response import ImpulseResponse
 from idcontrol.identify.knowledge.evidence import contradictions
@@ -26,13 +27,22 @@ from idcontrol.identify.knowledge.measures import broken_by
 from idcontrol.identify.posterior.plants import PlausiblePlants
 from idcontrol.identify.result import Fit
 from idcontrol.identify.selection.delays import ABSENT, joint_first_lags
-from idcontrol.identify.selection.fitted import Fitted, Part, mean_products, quick_fit, relative_bic, scores
+from idcontrol.identify.selection.fitted import (
+    Fitted,
+    Part,
+    mean_products,
+    predictor_without,
+    quick_fit,
+    relative_bic,
+    scores,
+)
 from idcontrol.identify.selection.load_fits import load_fits
 from idcontrol.identify.selection.process_families import process_fits
 from idcontrol.identify.selection.rare_outputs import inferential_fits
 from idcontrol.identify.selection.state_space import state_space_fits
 from idcontrol.identify.structures.polynomial import ARMA
-from idcontrol.identify.training import TrainingSet
+from idcontrol.identify.training import TrainingSet, held_out_rows
+from idcontrol.models.linear import markov_parameters
 from idcontrol.models.tapped import Block, closed
 
 _SHORT_DEAD_TIME = 10  # samples
@@ -94,6 +104,19 @@ class Estimate:
             main = np.abs(steps[peaks >= _MAIN * peaks.max()])
             times.append(np.argmax(main >= 0.63 * peaks[peaks >= _MAIN * peaks.max(), None], axis=1).max())
         return np.maximum(times, 1)
+
+    def held_out(self, steps: int) -> Array:
+        """For each output, the sum of the squared errors over so many steps on rows that were left out of the fit."""
+        rows, squares = held_out_rows(self.training), []
+        for fitted in self.fits:
+            system, innovations = predictor_without(fitted.fitter, rows)
+            ny, total = len(system.C), np.zeros(len(system.C))
+            h = markov_parameters(system.A, system.K, system.C, np.eye(ny), steps)
+            for e, left_out in zip(innovations, rows, strict=True):
+                counted = np.ascontiguousarray(1.0 * (~np.isnan(e.T) & left_out))
+                total += error_products(np.nan_to_num(e.T.copy()), h, np.ones((steps, ny)), counted)[0].diagonal()
+            squares.append(total / steps)
+        return np.concatenate(squares)
 
     def centred(self) -> Estimate:
         """See `Fitted.centred`."""
