@@ -238,9 +238,8 @@ class Fitter:
     def resumed(self, max_iterations: int) -> Fitter:
         """A fitter whose best one-step minimum has had this many more iterations at the loose tolerance."""
         minimum = self.one_step_minimum
-        return self.continued(max_iterations, self.loose).at(
-            minimise(minimum.problem, minimum.point, max_iterations, LOOSE)
-        )
+        further = minimise(minimum.problem, minimum.point, max_iterations, LOOSE)
+        return self.continued(max_iterations, self.loose).at(further)
 
     def at(self, solution: Solution) -> Fitter:
         """A fitter that takes this for its only one-step minimum."""

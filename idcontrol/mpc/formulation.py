@@ -211,9 +211,8 @@ class Formulation:
             inputs, y = self._deviations.reshape(-1, len(self._one)), np.zeros((horizon, len(model.C), len(self._one)))
             acting = inputs.any(axis=0)  # behind a long dead time, most parameters are states and setpoints
             y[..., acting] = (toeplitz @ inputs[:, acting]).reshape(*y.shape[:2], -1)
-        y[:, :, self.decisions : self.decisions + model.order] += free_responses(model.A, model.C, horizon).swapaxes(
-            0, 1
-        )
+        free = free_responses(model.A, model.C, horizon)
+        y[:, :, self.decisions : self.decisions + model.order] += free.swapaxes(0, 1)
         self.reached = np.asarray(y[..., : self.moves].any(axis=2))
         """Which outputs the moves act on, at each sample of the horizon."""
         y[..., -1] += model.y_op

@@ -85,6 +85,7 @@ class Design:
     pairs : DataFrame
         For each `output` and `input`: the `verdict` "clear", "uncertain" or "absent", and the model's `gain`,
         `time_constant` and `dead_time`. Where the response ramps, the gain is its slope and the time constant infinite.
+        One that the plausible plants do not agree to settle is described only as far as the record reaches.
     held : list of str
         The manipulated inputs whose effect is unknown. The controller does not move them.
     notes : list of str

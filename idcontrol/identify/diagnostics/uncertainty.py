@@ -22,7 +22,7 @@ from idcontrol.models.tapped import TappedSystem
 
 _UNKNOWN = 100  # times a parameter's value: a standard error this large only says that the cost is flat
 _FLAT = 1e-3  # of the optimiser's resolution: a smaller curvature is rounding
-_ITERATIONS = 40
+_ITERATIONS = 40  # for the other parameters to follow a known quantity to its median
 
 
 def covariance_root(solution: Solution) -> Array:

@@ -160,7 +160,8 @@ def _with_nonlinearity(linear: Inference, by_output: Grouping, reading: Reading)
     best, training, signals = linear.estimates[0], linear.training, linear.signals
     variations = find_variations(best.fit.model, training.records)
     suspects = training.records[0].output_names if variations or reading.nonlinear else ()
-    if not (suspects and linear.acting) or training.intervals.max() > 1:  # such a model infers no output from another
+    # A nonlinear model cannot infer a rare output from another one.
+    if not (suspects and linear.acting) or training.intervals.max() > 1:
         return replace(linear, variations=variations)
     as_given = [record.part(signals.inputs, signals.outputs) for record in signals.records]
     found = nonlinear_estimate(

@@ -119,7 +119,7 @@ class Estimate:
         return np.concatenate(squares)
 
     def centred(self) -> Estimate:
-        """See `Fitted.centred`."""
+        """With each part converged, and at the medians of what is known to lie in a range."""
         return Estimate(self.training, [part._replace(fitted=part.fitted.centred()) for part in self.parts])
 
     def under(self, criterion: Criterion | None, iterations: int, loose: bool = False) -> Fit:
