@@ -237,14 +237,8 @@ class Fitter:
 
     def resumed(self, max_iterations: int) -> Fitter:
         """A fitter whose best one-step minimum has had this many more iterations at the loose tolerance."""
-        minimum = self.one_step_minimum
-        further = minimise(minimum.problem, minimum.point, max_iterations, LOOSE)
-        return self.continued(max_iterations, self.loose).at(further)
-
-    def at(self, solution: Solution) -> Fitter:
-        """A fitter that takes this for its only one-step minimum."""
-        other = self.continued(self.max_iterations, self.loose)
-        other._minima = [solution]
+        other, minimum = self.continued(max_iterations, self.loose), self.one_step_minimum
+        other._minima = [minimise(minimum.problem, minimum.point, max_iterations, LOOSE)]
         return other
 
     def leaving_out(self, rows: list[Array]) -> Fitter:
@@ -256,7 +250,8 @@ class Fitter:
         point = problem.at(minimum.point.unknowns)
         if point is None:
             raise FitError(f"{self.structure} has no measurement left without the held-out rows.")
-        return other.at(minimise(problem, point, other.max_iterations, LOOSE))
+        other._minima = [minimise(problem, point, other.max_iterations, LOOSE)]
+        return other
 
     @cached_property
     def _search(self) -> Search:

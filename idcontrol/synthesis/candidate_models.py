@@ -52,7 +52,10 @@ def usual_candidates(inference: Inference) -> list[CandidateModel]:
     """The most likely models of the search, of families that supply some of the plausible plants."""
     best, *others = inference.estimates
     likely = [item for item in others if all(p.family in inference.origins[p.outputs[0]] for p in item.parts)]
-    found = [best, *(item.centred() for item in likely[: _USUAL - 1])]
+    found = [
+        best,
+        *(Estimate(item.training, [part.converged() for part in item.parts]) for item in likely[: _USUAL - 1]),
+    ]
     return [embedded(inference, f"{item.name}, one-step", item.fit, item) for item in found]
 
 

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
-from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -14,15 +12,13 @@ from scipy.linalg import lapack
 from idcontrol._checks import Array
 from idcontrol.identify.knowledge.truncation import KnownRanges
 from idcontrol.identify.operating_point import equilibrium
-from idcontrol.identify.optimise.constraints import Infeasible
-from idcontrol.identify.optimise.optimiser import LOOSE, Solution, minimise
+from idcontrol.identify.optimise.optimiser import Solution
 from idcontrol.identify.structures.base import Parametrization
 from idcontrol.models.linear import square_root, unit_columns
 from idcontrol.models.tapped import TappedSystem
 
 _UNKNOWN = 100  # times a parameter's value: a standard error this large only says that the cost is flat
 _FLAT = 1e-3  # of the optimiser's resolution: a smaller curvature is rounding
-_ITERATIONS = 40  # for the other parameters to follow a known quantity to its median
 
 
 def covariance_root(solution: Solution) -> Array:
@@ -97,19 +93,6 @@ def plausible_systems(
                 break
         systems.append(system)
     return systems
-
-
-def median_within_ranges(solution: Solution) -> Solution:
-    """With each quantity that is known to lie in a range at its median there, in the place of its likeliest value.
-
-    The two differ where the record is vague. The likeliest value is then mostly at an end of the range.
-    """
-    root, problem = _sandwich_root(solution), copy(solution.problem)
-    if np.isfinite(root).all() and (ranges := KnownRanges.of(solution, root)):
-        problem.constraints = ranges.at_the_medians()
-        with suppress(Infeasible):
-            return replace(solution, point=minimise(problem, solution.point, _ITERATIONS, LOOSE).point)
-    return solution
 
 
 def balanced_normals(rng: np.random.Generator, size: int, count: int) -> Array:

@@ -11,7 +11,6 @@ from idcontrol.identify.optimise.constraints import Constraints, Tangent
 from idcontrol.identify.optimise.optimiser import Solution
 
 _FURTHEST = 6.0  # standard errors: beyond this the tail of a Gaussian is as good as a point at the bound
-_NOTICEABLE = 0.02  # standard errors
 _FOR_EACH = 3.0  # the log-likelihood that a draw may lose by moving in from a bound
 
 
@@ -49,21 +48,10 @@ class KnownRanges:
 
     def holding(self, unknowns: Array) -> Array | None:
         """What a draw of the unknowns becomes; None if it cannot be brought within the ranges."""
-        tangent = self._tangent
-        scores = tangent.slopes @ ((unknowns - self._unknowns)[tangent.free] * tangent.scale) / self._spreads
-        wanted = self._quantiles(scores)
-        return tangent.restored(np.clip(unknowns, *tangent.limits), self._curvature, (wanted, wanted))
-
-    def at_the_medians(self) -> Constraints:
-        """The stated ranges, narrowed to the median wherever they move that away from the estimate."""
-        stated, medians = self._tangent.constraints, self._quantiles(0 * self._spreads)
-        moved = np.abs(medians - self._tangent.values) > _NOTICEABLE * self._spreads
-        ends = (np.where(moved, medians, end) for end in (stated.low, stated.high))
-        return Constraints(stated.function, stated.count, list(zip(*ends, strict=True)))
-
-    def _quantiles(self, scores: Array) -> Array:
         tangent, stated = self._tangent, self._tangent.constraints
+        scores = tangent.slopes @ ((unknowns - self._unknowns)[tangent.free] * tangent.scale) / self._spreads
         with np.errstate(all="ignore"):
             low, high = special.ndtr((np.array([stated.low, stated.high]) - self._centres) / self._spreads)
             wanted = self._centres + self._spreads * special.ndtri(low + special.ndtr(scores) * (high - low))
-        return np.clip(np.where(np.isfinite(wanted), wanted, tangent.values), stated.low, stated.high)
+        wanted = np.clip(np.where(np.isfinite(wanted), wanted, tangent.values), stated.low, stated.high)
+        return tangent.restored(np.clip(unknowns, *tangent.limits), self._curvature, (wanted, wanted))

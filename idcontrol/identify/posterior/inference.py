@@ -131,7 +131,7 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
         range(len(leaders))
     )
     odds = model_weights([leaders[k].fits for k in possible])
-    best, rng = leaders[possible[int(np.argmax(odds))]].centred(), np.random.default_rng(reading.seed)
+    best, rng = leaders[possible[int(np.argmax(odds))]], np.random.default_rng(reading.seed)
     if len(best.parts[0].origin) > 1 and possible[0] == 0:
         # Loads are tried with one or two forms of the plant, and their lead says nothing against the other forms.
         odds = (1 - _OTHER_FORMS) * odds + _OTHER_FORMS * np.eye(len(odds))[0]

@@ -14,7 +14,6 @@ from idcontrol.errors import FitError
 from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.criteria.losses import uneven_deviance
 from idcontrol.identify.criteria.prediction_error import PredictionProblem
-from idcontrol.identify.diagnostics.uncertainty import median_within_ranges
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, Fitter
 from idcontrol.identify.loads.structure import WithLoads
 from idcontrol.identify.optimise.exploration import ONE_STEP, Starts
@@ -106,14 +105,6 @@ class Fitted:
         if self.fit.converged:
             return self
         fitter = self.fitter.resumed(_ITERATIONS_TO_CONVERGE)
-        return Fitted(fitter, fitter.under(None))
-
-    def centred(self) -> Fitted:
-        """Converged, and at the medians of what is known to lie in a range. A controller gets this one."""
-        converged = self.converged()
-        if not self.fitter.training.pairs:
-            return converged
-        fitter = converged.fitter.at(median_within_ranges(converged.fitter.one_step_minimum))
         return Fitted(fitter, fitter.under(None))
 
 

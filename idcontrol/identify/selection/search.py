@@ -118,10 +118,6 @@ class Estimate:
             squares.append(total / steps)
         return np.concatenate(squares)
 
-    def centred(self) -> Estimate:
-        """With each part converged, and at the medians of what is known to lie in a range."""
-        return Estimate(self.training, [part._replace(fitted=part.fitted.centred()) for part in self.parts])
-
     def under(self, criterion: Criterion | None, iterations: int, loose: bool = False) -> Fit:
         """The same structures under a criterion, from their one-step minima."""
         own = criterion if len(self.parts) == 1 else of_one_output(criterion)

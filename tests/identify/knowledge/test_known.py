@@ -118,16 +118,6 @@ def test_a_range_that_the_record_cannot_narrow_is_filled_evenly():
     assert stats.kstest([p.gain[0, 1] for p in found.plants], stats.uniform(0.9, 0.2).cdf).pvalue > 0.05
 
 
-def test_the_model_takes_the_middle_of_such_a_range_and_a_fit_its_likeliest_end():
-    plant = idc.Plant(idc.TransferMatrix([[LAGS(2, 10), LAGS(1, 10)]]), 1.0, sensor_noise=0.2)
-    data, known = (
-        idc.Experiment(300, hold=8, amplitude=[1, 0.01]).run(plant),
-        [Known(0, 1, (0.9, 1.3), time_constant=10)],
-    )
-    assert idc.posterior(data, known=known).model.gain[0, 1] == pytest.approx(1.1, abs=0.03)
-    assert abs(idc.fit(data, idc.Process(1), known=known).model.gain[0, 1] - 1.1) == pytest.approx(0.2)
-
-
 def test_a_gain_that_a_candidate_fixes_is_used():
     plant = idc.Plant(idc.TransferMatrix([[LAGS(2, 10, delay=2), LAGS(1, 10)]]), dt=1, sensor_noise=0.1)
     data = idc.Experiment(300, hold=8, amplitude=[1, 0.005]).run(plant, seed=2)
