@@ -126,7 +126,6 @@ def test_the_held_out_errors_are_those_of_a_random_walk():
     """Its error after j steps has the variance j, and a quarter of the rows are held out."""
     rng = np.random.default_rng(0)
     u = idc.prbs(8000, hold=5).ravel()
-    best = infer(idc.Data(u, lfilter([0, 5], [1, -0.5], u) + rng.standard_normal(8000).cumsum()), Reading()).estimates[
-        0
-    ]
+    data = idc.Data(u, lfilter([0, 5], [1, -0.5], u) + rng.standard_normal(8000).cumsum())
+    best = infer(data, Reading()).estimates[0]
     assert best.held_out(5) == pytest.approx([2000 * np.mean([1, 2, 3, 4, 5])], rel=0.15)

@@ -180,9 +180,9 @@ def _with_nonlinearity(linear: Inference, by_output: Grouping, reading: Reading)
 
 
 def _predicts_better(found: NonlinearEstimate, best: Estimate, steps: int) -> bool:
-    """Than the linear models of its own make and than the best one, over all outputs together.
+    """Whether it beats both its own linear parts and the best linear model on held-out rows, over all outputs.
 
-    It models each output alone, so that a map can gain on one output far less than a joint model does on the others.
+    It treats each output alone, so it can lose more to a joint model on the others than a map gains on one.
     """
     own, linear = found.held_out(steps)
     with suppress(IdcontrolError, np.linalg.LinAlgError):

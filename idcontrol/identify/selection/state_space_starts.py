@@ -125,9 +125,8 @@ def _signals(fitted: Fitted) -> tuple[Array, Array]:
     """The plant's states along the records, and the delayed inputs at unit size."""
     training, minimum = fitted.fitter.training, fitted.fitter.one_step_minimum
     signals = np.vstack(minimum.point.details.signals)[:, minimum.problem.setup.levels :]
-    return signals[:, : _structure(fitted).order], signals[:, len(fitted.system.A) :][
-        :, : training.nu
-    ] / training.u_scale
+    taps = signals[:, len(fitted.system.A) :][:, : training.nu]
+    return signals[:, : _structure(fitted).order], taps / training.u_scale
 
 
 def _delayed(system: TappedSystem, first_lags: Array, states: Array, taps: Array) -> tuple[TappedSystem, Array]:
