@@ -50,13 +50,13 @@ ASTROM = {
 }
 
 
-def astrom_example(number, seed, samples=None):
+def astrom_example(number, seed, samples=None, **settings):
     """The fit, its estimate of (a1, b1, c1, b0, k, c0), and the loss of the true parameters."""
     (a1, b1, c1, b0, k, c0), rng = ASTROM[number][1], np.random.default_rng([number, seed])
     samples = samples or ASTROM[number][0]
     u, e = rng.standard_normal((2, samples))
     y = lfilter([0, 1], [1, a1], b1 * u + c1 * e) + b0 * u + c0 * e + k
-    fit = idc.fit(idc.Data(u, y), idc.ARMAX(1, 2, 1, delay=0), check=False)
+    fit = idc.fit(idc.Data(u, y), idc.ARMAX(1, 2, 1, delay=0), check=False, **settings)
     (alpha, beta0, beta1, gamma), model = fit.parameters.values(), fit.model
     size, level = np.sqrt(model.covariance[0, 0]), (model.y_op - model.gain @ model.u_op)[0]
     estimate = alpha, beta1 - alpha * beta0, size * (gamma - alpha), beta0, level, size

@@ -126,12 +126,12 @@ standard errors (±) of k and c0 come from `Fit.level_error` and `Fit.variance_e
 
 The rest of their covariances, as correlations. Those of k come from `Fit.level_covariance`, and depend on the mean of
 the one input record. Those of c0 with a1, b1, b0 and k are zero on both sides. Their c1 with b1 and k in examples 6
-and 8, and with a1 in example 6, lie beyond our records. They finish on exact second derivatives, which vary more
+and 8, and with a1 in examples 1 and 6, lie beyond our records. They finish on exact second derivatives, which vary more
 than our Gauss-Newton ones.
 
 {table(["Example", "", *pairs], correlations)}
 
-Standard errors are asymptotic, and too small on records this short. That matters most where the root of C is drawn to
+Standard errors are asymptotic, and too small on records this short. That matters most where the root of C is near
 the unit circle (example 1), for the level of a slow plant (2 and 4), and where A and C nearly cancel (7 and 9).
 The percentage of our 95 % intervals that hold the truth, and of fits with that root beyond 0.99:
 

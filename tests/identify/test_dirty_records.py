@@ -161,7 +161,7 @@ def test_a_measured_sine_is_one_sine(noise):
 
 def test_doubts_of_the_predictor_of_instability_and_of_a_poor_simulation():
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
-        on_the_circle = idc.fit(armax_record(c=[1, -1]), idc.ARMAX(2, 2, 1))
+        on_the_circle = idc.fit(armax_record(c=[1, -1]), idc.ARMAX(2, 2, 1), regularise=False)
         assert any("unit circle" in doubt for doubt in on_the_circle.doubts)
         plant = idc.Plant(idc.InnovationModel(1.3, 0.5, 1, 0, 0.9, 0.02, 1.0))
         unstable = idc.fit(idc.Experiment(1500, hold=4, feedback=1.6).run(plant), idc.ARMAX(1, 1, 1))

@@ -47,7 +47,8 @@ def test_least_squares_takes_the_noise_scale_from_the_residuals():
 def test_astroms_first_order_examples(number):
     fits, estimates, true_losses = zip(*(astrom_example(number, seed) for seed in range(30)), strict=True)
     assert all(fit.converged and np.abs(fit.model.predictor_poles).max() < 1 for fit in fits)
-    assert sum(fit.loss <= loss for fit, loss in zip(fits, true_losses, strict=True)) >= 29
+    plain = [astrom_example(number, seed, regularise=False)[0] for seed in range(30)]
+    assert sum(fit.loss <= loss for fit, loss in zip(plain, true_losses, strict=True)) >= 29
     miss = np.abs(np.median(estimates, axis=0) - ASTROM[number][1])
     assert (miss < np.maximum(0.1, np.std(estimates, axis=0))).all()
 

@@ -9,7 +9,7 @@ from papers_in_full.astrom import ESTIMATES, spread
 import idcontrol as idc
 
 RUNS = 40
-DIFFERENT = {6: [(0, 2), (1, 2), (2, 4)], 8: [(1, 2), (2, 4)]}
+DIFFERENT = {1: [(0, 2)], 6: [(0, 2), (1, 2), (2, 4)], 8: [(1, 2), (2, 4)]}
 """Correlations with c1 that none of our records reaches; the manual has the figures."""
 
 

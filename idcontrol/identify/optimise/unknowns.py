@@ -167,6 +167,9 @@ class Problem(Cost[Point]):
         self.proximal: ProximalPenalty | None = None
         self._linearized: tuple[Point, tuple[Array, Array]] | None = None
         self._prior = prior
+        self._penalty_weight = setup.regularised * stability.penalty_weight(
+            len(setup.y), setup.training.nu, setup.training.ny
+        )
         self._sources = np.flatnonzero((parametrization.often_zero & np.less(*setup.limits)) * setup.regularised)
         if prior is not None:
             self._prior_index = [parametrization.index("prior", name) for name in prior.names]
@@ -178,13 +181,14 @@ class Problem(Cost[Point]):
         try:
             with np.errstate(all="ignore"):
                 system = self.setup.parametrization.system(parameters)
-                radii = np.empty(0) if self.stable_form is None else stability.predictor_radii(system)
-                if (radii >= min(1.0, self.largest_radius + _SLACK * (1 + AT_THE_CAP - self.largest_radius))).any():
+                poles = np.empty(0) if self.stable_form is None else stability.predictor_poles(system)
+                edge = min(1.0, self.largest_radius + _SLACK * (1 + AT_THE_CAP - self.largest_radius))
+                if (np.abs(poles) >= edge).any():
                     return None
                 cost, unit, details = self._cost(unknowns, system)
         except (IdcontrolError, np.linalg.LinAlgError, ArithmeticError):
             return None
-        penalty = self.overlap * unit * stability.penalty(radii, self.setup.samples) * self.setup.regularised
+        penalty = self.overlap * unit * self._penalty_weight * stability.penalty(poles, self.setup.samples)
         cost += self._prior_cost(unknowns) + penalty + self.regularisation(unknowns) + self._repulsion(unknowns)
         return Point(unknowns, float(cost), unit, system, details, penalty) if np.isfinite(cost) else None
 
@@ -207,10 +211,11 @@ class Problem(Cost[Point]):
 
     def _with_penalties(self, point: Point, gradient: Array, hessian: Array) -> tuple[Array, Array]:
         if point.penalty and self.stable_form is not None:
-            radii, rows = stability.slow_poles(self.stable_form, point.system, len(gradient))
+            slope = stability.penalty_gradient(self.stable_form, point.system, self.setup.samples, len(gradient))
             if self.unit_is_proportional:
                 gradient *= 1 + point.penalty / (point.cost - point.penalty - self.regularisation(point.unknowns))
-            gradient += self.overlap * point.unit * stability.penalty_slope(radii, self.setup.samples) @ rows
+            slope *= self.overlap * point.unit * self._penalty_weight
+            gradient, hessian = gradient + slope, hessian + np.outer(slope, slope) / point.penalty
         if self._repels:
             gradient[self._sources] -= 1 / point.unknowns[self._sources]
             hessian[self._sources, self._sources] += 1 / point.unknowns[self._sources] ** 2

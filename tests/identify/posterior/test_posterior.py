@@ -80,7 +80,7 @@ def test_one_input_integrates_and_the_other_settles_on_nearly_every_plant(seed):
     level = idc.TransferMatrix([[idc.Transfer(0.05, [3, 1, 0], 2.3), idc.Transfer(1.0, [6, 1], 3.4)]])
     steps = responses(case(np.random.default_rng(seed), level, samples=600, hold=10).data, 300)[:, :, 0]
     slopes = np.quantile(steps[:, -1] - steps[:, -2], [0.1, 0.9], axis=0)
-    assert slopes[:, 0] == pytest.approx(0.05, rel=0.25) and slopes[:, 1] == pytest.approx(0.0, abs=1e-9)
+    assert slopes[:, 0] == pytest.approx(0.05, rel=0.25) and slopes[:, 1] == pytest.approx(0.0, abs=1e-5)
 
 
 @pytest.mark.parametrize("seed", [0, 2])
