@@ -11,11 +11,19 @@ from idcontrol._checks import Array
 from idcontrol.identify.direct.long_arx import LongARX, default_order, lagged, least_squares
 from idcontrol.models.filtering import apply_filter
 
-_LAGS = 6
+_LAGS, _MOST_ROWS = 6, 5000
 _RESTING = 0.3  # of the rows: a controller that answers the noise never leaves its input still so often
 _UNEXPLAINED = 0.05  # of the variance of an input's innovations: rounding may leave this much
 _STEPPED_ROWS = 0.2  # with more steps than this, Granger's test sees the loop
 _CHANCE = 1e-3  # of a false alarm, kept small since every input is tested against every output
+
+
+def shows_feedback(inputs: Sequence[Array], outputs: Sequence[Array], innovations: Array) -> bool:
+    """Whether any input of these records answers the outputs. The `innovations` are a model's, on all records in turn."""
+    u, y, errors = (part[:_MOST_ROWS] for part in (np.vstack(inputs), np.vstack(outputs), np.nan_to_num(innovations)))
+    return any(under_feedback(moves, e) for moves in u.T for e in errors.T) or any(
+        answers_between_steps(moves, y) for moves in u.T
+    )
 
 
 def under_feedback(u: Array, innovations: Array) -> bool:

@@ -14,6 +14,7 @@ from idcontrol.errors import FitError
 from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.criteria.losses import uneven_deviance
 from idcontrol.identify.criteria.prediction_error import PredictionProblem
+from idcontrol.identify.diagnostics.feedback import shows_feedback
 from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, Fitter
 from idcontrol.identify.loads.structure import WithLoads
 from idcontrol.identify.optimise.exploration import ONE_STEP, Starts
@@ -51,6 +52,11 @@ class Fitted:
         """Of all records, shaped (samples, outputs). They are NaN where the fit did not count them."""
         minimum = self.fitter.one_step_minimum
         return np.vstack(innovations_at(minimum.problem.setup, minimum.point))
+
+    @cached_property
+    def under_feedback(self) -> bool:
+        """Whether its inputs answer its outputs."""
+        return shows_feedback(self.fitter.training.u, self.fitter.training.y, self.innovations)
 
     def innovations_for(self, inputs: list[Array], outputs: list[Array]) -> Array:
         """Of the fit's predictor on other signals, from rest. They are zero in the rows that the fit did not count."""
@@ -90,11 +96,14 @@ class Fitted:
 
     @property
     def lasting_modes(self) -> float:
-        """How many of the plant's modes outlast the record. A slow one counts in part, and a growing one twice."""
+        """How many of the plant's modes outlast the record. A slow one counts in part.
+
+        A growing one counts twice, unless feedback explains why the record stayed within bounds.
+        """
         poles, samples = driven_poles(self.system), self.fitter.training.longest
-        counts = np.where(
-            np.abs(poles) > 1 + _GROWING / samples, 2.0, 1 / (1 + ((1 - np.abs(poles)) * samples / _SETTLINGS) ** 4)
-        )
+        counts = 1 / (1 + ((1 - np.abs(poles)) * samples / _SETTLINGS) ** 4)
+        if (growing := np.abs(poles) > 1 + _GROWING / samples).any():
+            counts[growing] = 1.0 if self.under_feedback else 2.0
         # In other structures each pair has poles of its own, so that one integrator is counted for every input.
         structure = self.fit.structure
         shared = isinstance(structure.structure if isinstance(structure, WithLoads) else structure, StateSpace)
@@ -174,11 +183,13 @@ def scores(models: Sequence[Sequence[Fitted]]) -> Array:
     """The `relative_bic`, and after a step test from rest a price for not simulating that test.
 
     In a test of a few steps, a noise model can take over a response as drift at little cost in one-step errors. But a
-    plant that was at rest before the test does not drift much.
+    plant that was at rest before the test does not drift much. Under feedback the plant may be unstable, and then not even
+    its true model can simulate the test.
     """
     found = relative_bic(models)
-    if models[0][0].fitter.training.at_rest:
-        rivals, best = np.flatnonzero(found < _FAR_BEHIND).tolist(), models[int(np.argmin(found))]
+    best = models[int(np.argmin(found))]
+    if best[0].fitter.training.at_rest and not any(fitted.under_feedback for fitted in best):
+        rivals = np.flatnonzero(found < _FAR_BEHIND).tolist()
         noise = np.hstack([mean_products(p.innovations).diagonal() / p.fitter.training.y_scale**2 for p in best])
         usual = np.clip(_DRIFT_TO_NOISE**2 * noise, 1e-12, _USUAL_DRIFT**2)
         shares = np.array([np.hstack([_unexplained(fitted) for fitted in models[k]]) for k in rivals])

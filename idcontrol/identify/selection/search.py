@@ -20,7 +20,7 @@ from idcontrol.errors import FitError, IdcontrolError
 from idcontrol.identify.by_output import ByOutput, of_one_output, stacked_fit
 from idcontrol.identify.criteria.definitions import Criterion
 from idcontrol.identify.criteria.horizon import error_products
-from idcontrol.identify.diagnostics.feedback import answers_between_steps, under_feedback
+from idcontrol.identify.diagnostics.feedback import shows_feedback
 from idcontrol.identify.impulse.response import ImpulseResponse
 from idcontrol.identify.knowledge.evidence import contradictions
 from idcontrol.identify.knowledge.measures import broken_by
@@ -77,12 +77,7 @@ class Estimate:
     @cached_property
     def under_feedback(self) -> bool:
         """Whether the inputs answer the outputs."""
-        u, y, errors = (
-            part[:5000] for part in (np.vstack(self.training.u), np.vstack(self.training.y), self.innovations)
-        )
-        return any(under_feedback(moves, e) for moves in u.T for e in np.nan_to_num(errors).T) or any(
-            answers_between_steps(moves, y) for moves in u.T
-        )
+        return shows_feedback(self.training.u, self.training.y, self.innovations)
 
     @property
     def blocks(self) -> list[Block]:

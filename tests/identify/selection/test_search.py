@@ -8,6 +8,7 @@ from motion_rigs import beam_matrices
 from plants import binary
 from random_plants import sparse
 from scipy import signal
+from wide_law import excitation, recorded, regulator
 
 import idcontrol as idc
 
@@ -96,3 +97,13 @@ def test_by_output_equals_the_fits_of_its_parts():
             )
     with pytest.raises(idc.ArgumentError, match="each of 2 outputs"):
         idc.fit(data, idc.ByOutput(parts[:1]))
+
+
+@pytest.mark.parametrize("from_rest", [False, True])
+@pytest.mark.parametrize("seed", [2, 15])
+def test_noisy_steps_under_feedback_show_an_unstable_plant(seed, from_rest):
+    system = idc.TransferMatrix([[idc.Transfer([-1.1, -0.15], np.convolve([15, -1], [1.5, 1]))]])
+    plant, rng = idc.Plant(system, 1.0, sensor_noise=0.12), np.random.default_rng(seed)
+    data = recorded(plant, 1.5 * excitation(rng, "steps", 300, 1), rng, regulator(plant, 30))
+    poles = idc.select(data, at_rest=from_rest).best.model.poles
+    assert np.abs(poles).max() == pytest.approx(np.exp(1 / 15), abs=0.025)
