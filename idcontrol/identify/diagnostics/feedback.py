@@ -19,7 +19,7 @@ _CHANCE = 1e-3  # of a false alarm, kept small since every input is tested again
 
 
 def shows_feedback(inputs: Sequence[Array], outputs: Sequence[Array], innovations: Array) -> bool:
-    """Whether any input of these records answers the outputs. The `innovations` are a model's, on all records in turn."""
+    """Whether any input answers the outputs. The `innovations` are those of a model on all the records in turn."""
     u, y, errors = (part[:_MOST_ROWS] for part in (np.vstack(inputs), np.vstack(outputs), np.nan_to_num(innovations)))
     return any(under_feedback(moves, e) for moves in u.T for e in errors.T) or any(
         answers_between_steps(moves, y) for moves in u.T

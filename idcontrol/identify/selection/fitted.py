@@ -183,8 +183,8 @@ def scores(models: Sequence[Sequence[Fitted]]) -> Array:
     """The `relative_bic`, and after a step test from rest a price for not simulating that test.
 
     In a test of a few steps, a noise model can take over a response as drift at little cost in one-step errors. But a
-    plant that was at rest before the test does not drift much. Under feedback the plant may be unstable, and then not even
-    its true model can simulate the test.
+    plant that was at rest before the test does not drift much. Under feedback the plant may be unstable, and then not
+    even its true model can simulate the test.
     """
     found = relative_bic(models)
     best = models[int(np.argmin(found))]
