@@ -33,10 +33,10 @@ def draw(fitted: Fitted, count: int, rng: np.random.Generator) -> list[TappedSys
     """
     minimum, training = fitted.fitter.one_step_minimum, fitted.fitter.training
 
-    def lasting_modes(system: TappedSystem) -> int:
-        return int(np.sum(np.abs(driven_poles(system)) > 1 - 1 / training.longest))
+    def lasting_modes(system: TappedSystem, time_constants: int = 1) -> int:
+        return int(np.sum(np.abs(driven_poles(system)) > 1 - time_constants / training.longest))
 
-    most = lasting_modes(minimum.point.system)
+    most = lasting_modes(minimum.point.system, 3)
     return plausible_systems(minimum, count, rng, lambda system: lasting_modes(system) <= most) if count else []
 
 
