@@ -31,15 +31,16 @@ def test_motion_rigs(name, test):
 
 
 @pytest.mark.parametrize(
-    "number",
+    ("seed", "number"),
     [
-        pytest.param(72, id="a faint resonance that only a long past shows"),
-        pytest.param(220, id="a resonance with hardly any steady gain is no upset"),
-        pytest.param(194, id="outputs share an integrator, and each drifts", marks=pytest.mark.slow),
+        pytest.param(3001, 72, id="a faint resonance that only a long past shows"),
+        pytest.param(3001, 220, id="a resonance with hardly any steady gain is no upset"),
+        pytest.param(3001, 194, id="outputs share an integrator, and each drifts", marks=pytest.mark.slow),
+        pytest.param(7007, 57, id="the joint model starts with many states to spare", marks=pytest.mark.slow),
     ],
 )
-def test_hard_draws_of_the_wide_law(number):
-    made = wide(np.random.default_rng([3001, zlib.crc32(b"wide"), number]))
+def test_hard_draws_of_the_wide_law(seed, number):
+    made = wide(np.random.default_rng([seed, zlib.crc32(b"wide"), number]))
     assert ratio(idc.design(made.data, made.objective, made.trial), made) < 1.03
 
 

@@ -62,7 +62,7 @@ class Move(NamedTuple):
 _RESONANCE = Move(2)
 # A model without drift spends up to one state on each output's.
 _MOVES = (Move(0, True), Move(1), Move(-1), Move(1, True), Move(_MOST_STATES, True), _RESONANCE)
-_FEW_MOVES = (Move(0, True), Move(1), Move(_MOST_STATES, True))
+_FEW_MOVES = (Move(0, True), Move(1), Move(_MOST_STATES, True), Move(-1))
 
 
 def state_space_fits(training: TrainingSet, delays: Sequence[Array], rival: list[Fitted]) -> list[Fitted]:
@@ -116,12 +116,14 @@ def _stepwise(search: _Search, leader: Node, rival: _Rivalry) -> Node:
         best = search.fits[leader]
         behind = rival.lead_over(best)
         thorough = behind <= _OUT_OF_REACH or rival.misfit > 0
+        # A model that fits as well as the rival trails only by its price, and may have several states to spare.
+        fits_worse = behind >= best.price - sum(part.price for part in rival.fits)
         for move in [*search.truncation(leader), *(moves if thorough else _FEW_MOVES)]:
             node = move.applied_to(leader, training.ny)
             # A smaller model fits no better, so it can gain only its lower price.
             saving = search.price(leader.order) - search.price(node.order)
-            hopeless = saving > 0 and node.drifts == leader.drifts and behind - saving > _OUT_OF_REACH
-            affordable = behind <= 0 or search.price(node.order) < rival.budget
+            hopeless = fits_worse and node.drifts == leader.drifts and 0 < saving < behind - _OUT_OF_REACH
+            affordable = behind <= 0 or saving > 0 or search.price(node.order) < rival.budget
             worth_a_fit = 1 <= node.order <= search.largest and node not in search.tried and affordable and not hopeless
             if worth_a_fit and move == _RESONANCE:
                 worth_a_fit = _misfit(training, [best]) > 0 or strongest_mode(best, True).gain > -_FAINTEST * saving
