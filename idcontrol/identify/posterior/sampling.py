@@ -18,6 +18,7 @@ SMALL = 0.25
 """Of an output's main response: a pair whose response is surely less may be called absent."""
 
 _STRETCHES = 8
+_NEARLY_LASTING = 3  # time constants in the record, up to which the fitted mode may as well be an integrator
 _WIDEST = 0.3  # the largest relative spread that is added to a gain
 
 
@@ -27,7 +28,7 @@ def shares(weights: Array, total: int) -> list[int]:
 
 
 def draw(fitted: Fitted, count: int, rng: np.random.Generator) -> list[TappedSystem]:
-    """Plausible systems with no more modes that outlast the record than the fit has.
+    """Plausible systems in which a mode outlasts the record only if one of the fit nearly does.
 
     No record rules out such a mode if a zero nearly cancels it, yet it can give a gain any size and either sign.
     """
@@ -36,7 +37,7 @@ def draw(fitted: Fitted, count: int, rng: np.random.Generator) -> list[TappedSys
     def lasting_modes(system: TappedSystem, time_constants: int = 1) -> int:
         return int(np.sum(np.abs(driven_poles(system)) > 1 - time_constants / training.longest))
 
-    most = lasting_modes(minimum.point.system, 3)
+    most = lasting_modes(minimum.point.system, _NEARLY_LASTING)
     return plausible_systems(minimum, count, rng, lambda system: lasting_modes(system) <= most) if count else []
 
 

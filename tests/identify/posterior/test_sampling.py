@@ -41,3 +41,13 @@ def test_draws_of_a_stable_fit_gain_no_mode_that_outlasts_the_record():
     assert slowest([minimum.point.system]) < edge < free.max()
     assert kept.max() <= edge
     assert np.quantile(kept, 0.1) == pytest.approx(np.quantile(free, 0.1), abs=0.02)
+
+
+def test_a_mode_that_the_fit_has_near_the_circle_may_outlast_the_record():
+    rng, samples = np.random.default_rng(0), 400
+    u = idc.prbs(samples, 1.0, 4, 0).ravel()
+    y = signal.lfilter([0, 0.01], [1, -1 + 1.5 / samples], u) + 0.15 * rng.standard_normal(samples)
+    fitted = quick_fit(TrainingSet(idc.Data(u, y, 1.0)), idc.OE(1, 1))
+    assert 1 < (1 - fitted.fit.model.poles.real.max()) * samples < 3
+    rates = np.array([(1 - driven_poles(system).real.max()) * samples for system in draw(fitted, 200, rng)])
+    assert np.mean(rates < 1) > 0.1
