@@ -36,19 +36,36 @@ def start_of(record: _Record, operating_point: tuple[Array, Array] | None) -> Li
         return None
     u = np.vstack([record.u[:1] if operating_point is None else operating_point[0], record.u])
     least = _MOVE * np.ptp(u, axis=0)
-    jumps = np.abs(np.diff(u, axis=0)) > least
-    moves = np.count_nonzero(jumps & ~np.vstack([np.zeros_like(jumps[:1]), jumps[:-1]]), axis=0)
-    squares = np.diff(u, axis=0) ** 2
+    (jumps, moves), squares = _moves(u), np.diff(u, axis=0) ** 2
     stepped = np.sum(squares * jumps, axis=0) > squares.sum(axis=0) / 3  # a noisy input jumps now and then too
     if not (stepped & (moves < FEW_MOVES)).any():
         return None
     away = np.abs(u[1:] - u[0]) > least
-    before, early = int(np.argmax(away.any(axis=1))), away[: _ROWS_TO_JUDGE + len(u) // 10].any(axis=0)
-    if before < _ROWS_TO_JUDGE and operating_point is None and moves[early].min() > 2:
+    before = int(np.argmax(away.any(axis=1)))
+    if before < _ROWS_TO_JUDGE and operating_point is None and moves[_early(away)].min() > 2:
         return None  # the start cannot be judged, and the later steps determine it
     levels = [None] * record.y.shape[1] if operating_point is None else operating_point[1]
     moving = any(_in_motion(y, before, level) for y, level in zip(record.y.T, levels, strict=True))
     return "in motion" if moving else "at rest"
+
+
+def steps_once_in_motion(record: _Record, operating_point: tuple[Array, Array] | None) -> bool:
+    """Whether the record starts in motion, and an input makes its only move while that transient may last."""
+    if start_of(record, operating_point) != "in motion":
+        return False
+    jumps, moves = _moves(record.u if operating_point is None else np.vstack([operating_point[0], record.u]))
+    return bool((moves[_early(jumps)] == 1).any())
+
+
+def _moves(u: Array) -> tuple[Array, Array]:
+    """Where each input jumps to the next row, and its number of moves. Jumps in a row are one move."""
+    jumps = np.abs(np.diff(u, axis=0)) > _MOVE * np.ptp(u, axis=0)
+    return jumps, np.count_nonzero(jumps & ~np.vstack([np.zeros_like(jumps[:1]), jumps[:-1]]), axis=0)
+
+
+def _early(events: Array) -> Array:
+    """Which inputs have one of these in the first tenth of the record."""
+    return events[: _ROWS_TO_JUDGE + len(events) // 10].any(axis=0)
 
 
 def _in_motion(y: Array, before: int, level: float | None) -> bool:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from idcontrol._checks import Array, finite, per_signal
 from idcontrol.data.record import Data, as_records
-from idcontrol.data.rest import start_of, starts_at_rest
+from idcontrol.data.rest import start_of, starts_at_rest, steps_once_in_motion
 from idcontrol.errors import ArgumentError, DataError
 from idcontrol.identify.direct.long_arx import LongARX, default_order
 from idcontrol.identify.knowledge.statements import Knowledge, Pair, by_position
@@ -27,8 +27,8 @@ AT_REST = (
     "Confirm that with at_rest=True, or deny it with at_rest=False."
 )
 IN_MOTION = (
-    "An output moves before the first step, so the response cannot be told from a transient of the start. "
-    "If the plant was at rest, give at_rest=True."
+    "An output moves before the first step, so the response is hard to tell from a transient of the start. "
+    "If the plant was at rest, give at_rest=True. If not, add a step back."
 )
 _FEWEST_SAMPLES = 4
 _SMALLEST_SPAN, _LARGEST_SPAN = 1e-60, 1e60  # a fit takes up to fourth powers of the signals, which must not overflow
@@ -55,6 +55,8 @@ class TrainingSet:
             raise ArgumentError(f"at_rest must be True, False or None, not {at_rest!r}.")
         self.at_rest = all(starts_at_rest(r, point) for r in self.records) if at_rest is None else bool(at_rest)
         self.assumptions = [AT_REST] if self.at_rest and at_rest is None else []
+        if at_rest is None and all(steps_once_in_motion(record, point) for record in self.records):
+            self.assumptions = [IN_MOTION]
         u, y = (np.vstack([getattr(record, name) for record in self.records]) for name in "uy")
         self.samples, self.observed = len(y), np.count_nonzero(~np.isnan(y), axis=0)
         self.complete = bool((self.observed == self.samples).all())

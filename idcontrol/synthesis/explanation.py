@@ -13,6 +13,7 @@ from idcontrol.identify.diagnostics.doubts import square_waves
 from idcontrol.identify.diagnostics.operating_range import across_levels
 from idcontrol.identify.diagnostics.step_summary import relative_gains
 from idcontrol.identify.posterior.result import pair_table
+from idcontrol.identify.training import IN_MOTION
 from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.mpc.sensors import recorded_sensors
 from idcontrol.synthesis import nonlinear, record_checks, remarks
@@ -33,10 +34,12 @@ def explain(outcome: Outcome, notes: list[str], redo: Callable[..., Design]) -> 
     details = _details(outcome)
     pairs = pair_table(inference, model if setting.candidate.fit.describes_plant else inference.model)
     doubts = [*remarks.doubts(outcome), *remarks.poor_predictions(outcome, details["held_out"])]
+    doubts += square_waves(inference.likeliest, inference.training.records)
+    doubts += [IN_MOTION] * (IN_MOTION in inference.training.assumptions)
+    found = [note for note in inference.notes if note not in doubts]
     outputs = range(len(signals.outputs))
     could_hold_more = len(independent_outputs(inference, outputs)) < min(len(outputs), len(signals.manipulated))
     # Planning a test can take as long as the design, so it waits until it is needed.
-    doubts += square_waves(inference.likeliest, inference.training.records)
     proposal = outcome.proposal() if doubts or inference.held or could_hold_more else None
     advice = [f"For a surer design, record {proposal}."] * bool(proposal)
     analysers = [fault.signal for found in inference.faults for fault in found if fault.kind == "held"]
@@ -67,7 +70,7 @@ def explain(outcome: Outcome, notes: list[str], redo: Callable[..., Design]) -> 
         details=details,
         pairs=pairs,
         held=[names[j] for j in inference.held],
-        notes=[*varies * bool(whole), *inference.notes, *notes, *remarks.notes(outcome, pairs, details["simulation"])],
+        notes=[*varies * bool(whole), *found, *notes, *remarks.notes(outcome, pairs, details["simulation"])],
         faults=inference.faults,
         sensors=recorded_sensors(records := inference.training.records, records[0].output_names, analysers),
         _redo=redo,

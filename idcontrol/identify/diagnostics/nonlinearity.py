@@ -12,10 +12,11 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import linalg, ndimage, special
 
 from idcontrol._checks import Array
 from idcontrol.data.record import Data
+from idcontrol.data.rest import start_of
 from idcontrol.models.filtering import apply_filter
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import spectral_radius, unit_columns
@@ -66,8 +67,9 @@ def find_variations(model: InnovationModel, records: Sequence[Data]) -> list[Var
     with np.errstate(all="ignore"):
         responses = [_by_input(model, r.u) for r in parts]
         curved = [np.stack([_by_input(model, unit**power) for power in _POWERS], axis=3) for unit in units]
+        transients = [_transients(model, r) for r in parts]
         found = (
-            _of_output(parts, [r[:, i] for r in responses], [c[:, i] for c in curved], i, model.order)
+            _of_output(parts, [r[:, i] for r in responses], [c[:, i] for c in curved], transients, i, model.order)
             for i in range(len(model.C))
         )
         return [item for item in found if item]
@@ -83,6 +85,13 @@ def _by_input(model: InnovationModel, inputs: Array) -> Array:
         for one in np.eye(len(model.u_op))
     ]
     return np.stack(alone, axis=2)
+
+
+def _transients(model: InnovationModel, record: Data) -> Array:
+    """A level and the model's modes, if a test of few steps starts in motion. Those would pass for a variation."""
+    poles = np.append(model.poles, 1.0) if start_of(record, None) == "in motion" else np.zeros(0)
+    modes = poles[(np.abs(poles) > min(_MISSED)) & (poles.imag >= 0)] ** np.arange(len(record))[:, None]
+    return np.hstack([modes.real, modes.imag])
 
 
 class _Whitened:
@@ -114,7 +123,12 @@ class _Whitened:
 
 
 def _of_output(
-    records: Sequence[Data], responses: list[Array], curved: list[Array], output: int, order: int
+    records: Sequence[Data],
+    responses: list[Array],
+    curved: list[Array],
+    transients: list[Array],
+    output: int,
+    order: int,
 ) -> Variation | None:
     """`responses` has a column for each input, and `curved` has the responses to its powers."""
     seen, named = [~np.isnan(record.y[:, output]) for record in records], records[0]
@@ -127,10 +141,9 @@ def _of_output(
     ):
         return None
     errors = [_filled(record.y[:, output] - own.sum(axis=1)) for record, own in zip(records, responses, strict=True)]
-    whitened, rates = (
-        _Whitened([np.diff(e) for e in errors], counted),
-        np.vstack([np.diff(r, axis=0) for r in responses]),
-    )
+    errors = [e - own @ np.linalg.lstsq(own, e, rcond=None)[0] for e, own in zip(errors, transients, strict=True)]
+    whitened = _Whitened([np.diff(e) for e in errors], counted)
+    rates = np.vstack([np.diff(r, axis=0) for r in responses])
     rates, total = rates[:, rates.any(axis=0)], rates.sum(axis=1, keepdims=True)
 
     whitened.even_out(total[:, 0])
@@ -144,6 +157,7 @@ def _of_output(
         paced(rates, (*_LAGS, _SLOW_LAG)),
         paced(starts, (*_LAGS, _SLOW_LAG)),
         starts,
+        linalg.block_diag(*(np.diff(own, axis=0) for own in transients)),
         np.ones((len(rates), 1)),
     ]
     moves = np.vstack([np.diff(record.u, axis=0) for record in records])

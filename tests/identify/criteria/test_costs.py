@@ -127,6 +127,7 @@ def test_the_multi_step_curvature_is_the_dense_gauss_newton_matrix(horizon):
     """The errors that trail past the end of the record are counted, as documented."""
     data = record(80)
     setup, unknowns = set_up(idc.ARMAX(1, 1, 1), data, operating_point=(0, 0))
+    setup.regularised = False
     problem = PredictionProblem(setup, idc.MultiStep(horizon, output_weight=Q))
 
     def errors(values):
