@@ -65,7 +65,7 @@ def _moves(u: Array) -> tuple[Array, Array]:
 
 def _early(events: Array) -> Array:
     """Which inputs have one of these in the first tenth of the record."""
-    return events[: _ROWS_TO_JUDGE + len(events) // 10].any(axis=0)
+    return np.count_nonzero(events[: _ROWS_TO_JUDGE + len(events) // 10], axis=0) > 0
 
 
 def _in_motion(y: Array, before: int, level: float | None) -> bool:

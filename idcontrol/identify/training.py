@@ -102,7 +102,9 @@ class TrainingSet:
             np.append(self.u_centre, self.y_centre)[list(inputs)],
             self.y_centre[list(outputs)],
         )
-        return TrainingSet([_part(record, inputs, outputs) for record in self.records], point, self.at_rest, self.known)
+        other = TrainingSet([_part(r, inputs, outputs) for r in self.records], point, self.at_rest, self.known)
+        other.assumptions = self.assumptions
+        return other
 
     def knowing(self, known: Knowledge) -> TrainingSet:
         """The same, with these statements binding every fit to it."""

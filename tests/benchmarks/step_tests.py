@@ -22,7 +22,8 @@ def gain_errors(seed):
     data, gain = step_test(np.random.default_rng(seed))
     models = [idc.fit(data, idc.Process(2)).model, idc.select(data).best.model]
     try:
-        designed = idc.design(data).model.gain[0, 0]
+        best = idc.design(data)
+        designed = np.nan if best.doubts else best.model.gain[0, 0]
     except idc.InsufficientData:
         designed = np.nan
     return np.abs(np.array([*(model.gain[0, 0] for model in models), designed]) / gain - 1)
@@ -45,7 +46,7 @@ def main():
     for name, column in zip(("Process(2)", "select", "design"), errors.T, strict=True):
         missed = np.flatnonzero(~(column < 0.05)).tolist()
         print(f"{name}: {options.tests - len(missed)} gains within 5 %, worst {np.nanmax(column):.1%}, missed {missed}")
-    print(f"design refused {np.isnan(errors[:, 2]).sum()}")
+    print(f"design refused or doubted {np.isnan(errors[:, 2]).sum()}")
     prices = np.array(Parallel(2)(delayed(price_of_protection)([options.seed, n]) for n in range(options.tests // 5)))
     print(
         f"clean records: at most {prices[:, 0].max():.2%} of the rows set aside, and {prices[:, 1].max():.2%} more cost"

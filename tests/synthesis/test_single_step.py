@@ -66,10 +66,29 @@ def test_a_trial_that_leaves_the_tested_range_is_pointed_out_unless_a_limit_allo
     assert "tested" not in idc.design(data, {"u_min": -1, "u_max": 2}, speed=4).reasons[-1]
 
 
-def test_a_start_that_looks_in_motion_is_named_as_the_cause_and_its_remedy_works():
+def test_a_start_that_looks_in_motion_is_doubted_and_its_remedy_works():
     data, gain = step_test(np.random.default_rng([3003, 80]))  # by chance the two rows before the step differ widely
-    with pytest.raises(idc.InsufficientData, match=r"moves before the first step.*at_rest=True"):
-        idc.design(data)
-    with pytest.warns(idc.IdcontrolWarning, match=r"gives the inputs no effect.*at_rest=True"):
+    assert "moves before the first step" in idc.design(data).doubts[0]
+    with pytest.warns(idc.IdcontrolWarning, match=r"moves before the first step.*at_rest=True"):
         idc.select(data)
-    assert idc.design(data, at_rest=True).model.gain.item() == pytest.approx(gain, rel=0.01)
+    best = idc.design(data, at_rest=True)
+    assert best.model.gain.item() == pytest.approx(gain, rel=0.01) and not best.doubts
+
+
+def stepped_in_motion(before, size, seed=0):
+    """A step of a plant that still answers an earlier step of this size."""
+    data, response = stepped(idc.Transfer.lags(1.0, 20.0, 5.0, delay=1.3), before, 300, 0.0)
+    noise = 0.005 * np.random.default_rng(seed).normal(size=200)
+    return idc.Data(data.u[:200], data.y[:200, 0] + size * (response[12:212] - 1) + noise)
+
+
+@pytest.mark.parametrize(("before", "size", "seed"), [(10, 1, 0), (10, -2, 0), (5, 2, 1)])
+def test_a_single_step_during_a_transient_is_doubted_and_not_taken_for_a_nonlinearity(before, size, seed):
+    best = idc.design(stepped_in_motion(before, size, seed))
+    assert "moves before the first step" in best.doubts[0]
+    assert not any("varies with" in remark for remark in [*best.doubts, *best.notes])
+
+
+def test_a_refusal_names_a_start_in_motion_as_its_cause():
+    with pytest.raises(idc.InsufficientData, match=r"moves before the first step.*add a step back"):
+        idc.design(stepped_in_motion(3, 1))

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, ndimage, special
+from scipy import ndimage, special
 
 from idcontrol._checks import Array
 from idcontrol.data.record import Data
@@ -157,7 +157,6 @@ def _of_output(
         paced(rates, (*_LAGS, _SLOW_LAG)),
         paced(starts, (*_LAGS, _SLOW_LAG)),
         starts,
-        linalg.block_diag(*(np.diff(own, axis=0) for own in transients)),
         np.ones((len(rates), 1)),
     ]
     moves = np.vstack([np.diff(record.u, axis=0) for record in records])

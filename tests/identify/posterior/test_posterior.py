@@ -44,8 +44,9 @@ def test_rounding_does_not_change_which_plants_a_seed_draws():
     )
     data = idc.Experiment(600, hold=10).run(plant)
     first, second = responses(data, 30), responses(data.replace(y=data.y * (1 + 1e-13)), 30)
-    # Other plants would differ by more than their spread, while the search ends at a slightly different point.
-    assert np.abs(first - second).max() < 0.1 * first[:, -1].std(axis=0).min()
+    # Other plants would differ by more than their spread. A fit with a flat cost may end at a slightly different point.
+    differences = np.abs(first - second).max(axis=(1, 2, 3)) / first[:, -1].std(axis=0).min()
+    assert np.median(differences) < 0.01 and differences.max() < 0.3
 
 
 @pytest.mark.parametrize("change", [0.0, 0.3])
