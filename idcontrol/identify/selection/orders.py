@@ -158,9 +158,9 @@ def select(
         else:
             usual = [ARMA(order, nc) for order in (1, 2, 3, 4) for nc in (0, order)]
             tried = _screened(training, list(usual if structures is None else structures), criterion, jobs, progress)
-        table = _table(tried, by, everything.records)
-        winner = tried[table.index[0]]
-        best = winner.finish() if training is everything else Fitter(everything, winner.structure).under(criterion)
+        if training is not everything:
+            tried = [item._replace(finish=partial(_refit, everything, item.structure, criterion)) for item in tried]
+        table, winner, best = _first_to_finish(tried, by, everything.records)
         if knowledge and structures is not None:
             best = with_contradictions(best, Fitter(everything, winner.structure), winner.structure)
     if everything.nu and not (best.model.B.any() or best.model.D.any()):
@@ -240,6 +240,22 @@ def _screened(
     return tried
 
 
+def _refit(training: TrainingSet, structure: Method, criterion: Criterion | None) -> Fit:
+    return Fitter(training, structure).under(criterion)
+
+
+def _first_to_finish(tried: list[_Tried], by: str, records: list[Data]) -> tuple[pd.DataFrame, _Tried, Fit]:
+    """The table, its leader and that one's converged fit. A leader that breaks down on the way is listed as failed."""
+    tried = list(tried)
+    while True:
+        table = _table(tried, by, records)
+        winner = tried[place := table.index[0]]
+        try:
+            return table, winner, winner.finish()
+        except FitError as cause:
+            tried[place] = winner._replace(outcome=str(cause))
+
+
 def _table(tried: list[_Tried], by: str, records: list[Data]) -> pd.DataFrame:
     """With the best first, and indexed by the place among those tried."""
     import pandas as pd
@@ -254,6 +270,7 @@ def _table(tried: list[_Tried], by: str, records: list[Data]) -> pd.DataFrame:
             row |= {"held_out": _held_out_percent(fit, records)} if by == "held_out" else {}
         rows.append(row)
     table = pd.DataFrame(rows).sort_values(by, ascending=by != "held_out", kind="stable")
+    table = table.sort_values("failure", key=pd.notna, kind="stable")  # a failure stays behind a fit with no score
     return table[[*table.columns.drop("failure"), "failure"]]
 
 

@@ -11,6 +11,7 @@ from scipy import signal
 from wide_law import excitation, recorded, regulator
 
 import idcontrol as idc
+from idcontrol.identify.fitting import ITERATIONS_WHEN_SCREENING, Fitter
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 
@@ -107,3 +108,20 @@ def test_noisy_steps_under_feedback_show_an_unstable_plant(seed, from_rest):
     data = recorded(plant, 1.5 * excitation(rng, "steps", 300, 1), rng, regulator(plant, 30))
     poles = idc.select(data, at_rest=from_rest).best.model.poles
     assert np.abs(poles).max() == pytest.approx(np.exp(1 / 15), abs=0.025)
+
+
+def test_a_leader_that_breaks_down_when_it_is_finished_gives_way_to_the_next(monkeypatch):
+    u = binary(np.random.default_rng(1), 400)
+    y = signal.lfilter([0, 1, 0.5], [1, -1.2, 0.5], u) + 0.1 * np.random.default_rng(0).normal(size=400)
+    data, structures = idc.Data(u, y), [idc.OE(n, n) for n in (1, 2, 3)]
+    assert idc.select(data, structures).best.structure == structures[1]
+    under = Fitter.under
+
+    def breaking_down(fitter, criterion):
+        if fitter.structure == structures[1] and fitter.max_iterations > 2 * ITERATIONS_WHEN_SCREENING:
+            raise idc.FitError("It broke down.")
+        return under(fitter, criterion)
+
+    monkeypatch.setattr(Fitter, "under", breaking_down)
+    selection = idc.select(data, structures)
+    assert selection.best.structure == structures[2] and selection.table["failure"].iloc[-1] == "It broke down."
