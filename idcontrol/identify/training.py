@@ -208,8 +208,19 @@ class TrainingSet:
 
 
 def held_out_rows(training: TrainingSet) -> list[Array]:
-    """A quarter of each record, in stretches spread over it, since inputs are often tested one after another."""
-    return [(np.arange(len(y)) * _HELD_OUT_STRETCHES / len(y) - 0.6) % 1 < 0.25 for y in training.y]
+    """A quarter of each record, in stretches spread over it, since inputs are often tested one after another.
+
+    They are placed by the share of the readings so far. A stretch right after an early gap would be predicted from an
+    initial state that no fitted row determines.
+    """
+    return [(_share_read(y) * _HELD_OUT_STRETCHES - 0.6) % 1 < 0.25 for y in training.y]
+
+
+def _share_read(y: Array) -> Array:
+    """For each row, the least share of any output's readings that comes before it."""
+    rows = np.arange(len(y))
+    readings = [rows[seen] for seen in ~np.isnan(y.T) if seen.any()] or [rows]
+    return np.min([np.interp(rows, at, np.arange(len(at)) / len(at), right=1.0) for at in readings], axis=0)
 
 
 def checked_operating_point(point: tuple[ArrayLike, ArrayLike] | None, record: Data) -> tuple[Array, Array] | None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from motion_rigs import rig
-from random_plants import FAMILIES, true_cost
+from random_plants import FAMILIES, single, true_cost
 from wide_law import recorded, wide
 
 import idcontrol as idc
@@ -152,3 +152,12 @@ def test_detune_is_a_factor_on_the_move_weight_and_nothing_else(terminal_cost):
     assert idc.simulate_loop(detuned, made.plant, made.trial).u == pytest.approx(
         idc.simulate_loop(weighted, made.plant, made.trial).u, abs=1e-6
     )
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_an_early_gap_does_not_spoil_the_check_on_held_out_rows(seed):
+    made = single(np.random.default_rng(seed))
+    y = made.data.y.copy()
+    y[6:178] = np.nan
+    best = idc.design(made.data.replace(y=y), made.objective, made.trial)
+    assert best.details["held_out"]["fit_percent"][0] > 80 and not best.doubts
