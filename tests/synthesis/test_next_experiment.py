@@ -194,3 +194,9 @@ def test_every_design_has_a_planned_test_which_outlasts_a_copy():
     assert not copied.doubts and copied.next_experiment.excess_after < copied.next_experiment.excess_now
     with pytest.raises(idc.ArgumentError, match="Design again"):
         copied.with_pair(0, 1, None)
+
+
+@pytest.mark.parametrize(("after", "text"), [(0.00123, "to 0.12 %"), (1.2e-8, "to under 0.01 %")])
+def test_a_forecast_is_stated_no_more_finely_than_it_can_hold(after, text):
+    test = idc.NextExperiment(["u1"], [0.0], [1.0], 5, 100, 1.0, excess_now=0.0234, excess_by_length=[[100, after]])
+    assert str(test).endswith(f"from 2.3 % above its best cost {text}")

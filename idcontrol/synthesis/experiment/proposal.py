@@ -21,7 +21,7 @@ from idcontrol.synthesis.defaults import plant_pace
 Limits = tuple[Array, Array]
 """The lower and upper limits of the manipulated inputs."""
 
-_NEGLIGIBLE = 1e-8  # of the best cost
+_NEGLIGIBLE = 1e-4  # of the best cost: a forecast is not precise enough to state less
 _SHARED = 0.75  # of the amplitude, along the weak direction; the rest keeps the inputs independent
 
 
@@ -82,7 +82,7 @@ class NextExperiment:
             controller = "designed controller" if self.under_the_design else "controller that was running"
             text += f", added to the moves of the {controller}, with that loop kept closed"
         if self.excess_now and self.excess_now > _NEGLIGIBLE:
-            now, after = (f"{float(f'{100 * share:.2g}'):g} %" for share in (self.excess_now, self.excess_after or 0.0))
+            now, after = _percent(self.excess_now), _percent(self.excess_after or 0.0)
             text += f". That should take the loop from {now} above its best cost to {after}"
         return text
 
@@ -188,3 +188,7 @@ def added_to_a_loop(test: NextExperiment) -> NextExperiment:
     return replace(
         test, centre=[0.0] * len(test.centre), amplitude=[size / 2 for size in test.amplitude], closed_loop=True
     )
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g} %" if share > _NEGLIGIBLE else f"under {100 * _NEGLIGIBLE:g} %"
