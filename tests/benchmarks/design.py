@@ -102,6 +102,8 @@ def main():
     parser.add_argument("--default-trial", action="store_true", help="do not tell design the trial that scores it")
     parser.add_argument("--no-plain", action="store_true", help="leave out the plain search, which takes longest")
     options, everything = parser.parse_args(), []
+    if unknown := set(options.studies) - set(STUDIES):
+        parser.error(f"{sorted(unknown)} are not among {STUDIES}")
     print("| " + COLUMNS.replace("|", " | ") + " |")
     with Parallel(options.jobs) as workers:
         for study in options.studies:
