@@ -202,8 +202,10 @@ def test_select_has_the_signs_of_a_historian_export_or_doubts_them(records):
     steps = np.linalg.lstsq(past, dy[lags:])[0].reshape(lags, 5, 3).cumsum(axis=0).transpose(0, 2, 1)
     model = (best := idc.select(data).best).model
     assert (np.sign(model.step_response(lags)[-1]) == np.sign(steps[-1])).all()
-    # A FIR fit of 300 lags has the response of AI-2022 to FIC-2001 fall back to zero, so its final sign is open.
+    # AI-2022 drifts, and models within a few units of BIC differ in the final signs of its weak pairs.
     turned = np.argwhere(np.sign(model.step_response(3000)[-1]) != np.sign(steps[-1])).tolist()
-    assert turned in ([], [[2, 0]]) and bool(turned) == any("'FIC-2001' turns round" in text for text in best.doubts)
+    said = " ".join(best.doubts)
+    doubted = [[i, j] for i in range(3) for j in range(5) if f"{outputs[i]!r} to {inputs[j]!r} turns round" in said]
+    assert turned == doubted and [i for i, _ in turned] in ([], [2])
     half_way = [np.argmax(rise / rise[-1] > 0.5, axis=0) for rise in (model.step_response(lags), steps)]
     assert np.median(np.abs(half_way[0] - half_way[1])) <= 5

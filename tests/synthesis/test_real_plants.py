@@ -154,13 +154,6 @@ def test_speed_makes_the_loop_faster_and_a_mapping_sets_only_what_it_names():
     ("file", "inputs", "outputs", "measured", "other"),
     [
         ("daisy_exchanger.dat", [1], [2], [], idc.ARX(8, 8)),
-        (
-            "daisy_industrial_dryer.dat",
-            [1, 2, 3],
-            [4, 5, 6],
-            [],
-            idc.ARX([4, 4, 4], 4, [[1, 1, 1], [1, 1, 1], [1, 1, 65]], coupled=False),
-        ),
         ("fired_heater_steps.csv", ["Fuel", "Fan", "Feed"], ["Temp", "O2"], ["Feed"], idc.ARX(1, 1, 2, coupled=False)),
         ("building_darkgreybox_demo_data.csv", ["Ph", "Ta"], ["Ti"], ["Ta"], idc.StateSpace(3)),
         ("daisy_ballbeam.dat", [0], [1], [], idc.ARX(6, 6)),
@@ -176,6 +169,18 @@ def test_measured_records_give_controllers_that_track_on_another_model(records, 
     best = idc.design(data, measured=measured)
     data = idc.Data(data.u[1:], data.y[:-1]) if "exchanger" in file else data
     assert final_errors(best, idc.fit(data, other).model).max() < 0.01
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
+def test_an_output_whose_gain_the_record_leaves_open_is_doubted_and_the_others_are_tracked(records, seed):
+    """Models that fit this record about alike put the gain from the third input to 'y3' between 0.001 and 0.007."""
+    data = idc.read_data(records / "daisy_industrial_dryer.dat", [1, 2, 3], [4, 5, 6], dt=1)
+    other = idc.fit(data, idc.ARX([4, 4, 4], 4, [[1, 1, 1], [1, 1, 1], [1, 1, 65]], coupled=False)).model
+    whole = idc.design(data, seed=seed)
+    assert [any(repr(name) in text for text in whole.doubts) for name in data.output_names] == [False, False, True]
+    objective = idc.Objective(90, 45, [*whole.objective.output_weight[:2], 0], whole.objective.move_weight)
+    assert final_errors(idc.design(data, objective, seed=seed), other).max() < 0.01
 
 
 def test_three_steps_a_heater_give_a_sound_loop(records):
