@@ -94,9 +94,8 @@ def astrom_section():
             estimates.append(["", "theirs", *cells([*astrom.ESTIMATES[number], *their_errors])])
             correlations += [[number, "theirs", *cells(theirs, 2)], ["", "ours", *cells(np.nanmedian(ours, axis=0), 2)]]
         estimates.append(["", "ours", *cells([*np.median(found, axis=0), *np.nanmedian(errors, axis=0)])])
-        root = found[:, 0] + found[:, 2] / found[:, 5]
         inside = (np.abs(found - truth) < 1.96 * errors).mean(axis=0)
-        coverage.append([number, *cells(100 * np.append(inside, np.mean(np.abs(root) > 0.99)), 0)])
+        coverage.append([number, *cells(100 * inside, 0)])
     series, errors = astrom.tenth_example(200)
     tenth = [("true", (-1.5, 0.7, -1, 0.2, 1)), ("their first series", astrom.SERIES[0])]
     tenth += [("their second series", astrom.SERIES[1]), ("our estimate", np.median(series, axis=0))]
@@ -133,9 +132,9 @@ than our Gauss-Newton ones.
 
 Standard errors are asymptotic, and too small on records this short. That matters most where the root of C is near
 the unit circle (example 1), for the level of a slow plant (2 and 4), and where A and C nearly cancel (7 and 9).
-The percentage of our 95 % intervals that hold the truth, and of fits with that root beyond 0.99:
+The percentage of our 95 % intervals that hold the truth:
 
-{table(["Example", *astrom.NAMES, "Root"], coverage)}
+{table(["Example", *astrom.NAMES], coverage)}
 
 ### Section 7: example 10
 
