@@ -50,14 +50,24 @@ def _nearest_lag(response: Array) -> StepSummary:
     slope = (final - response[-1 - last]) / last if len(response) > 1 else 0.0
     if slope * len(response) / peak > _RAMPING:
         dead_time = max(_crossing(response / peak, 0.02) - 0.02 * len(response), 0.0)
-        # A fitted integrator may leak a little, so the fall of its slope is traced back to the start.
-        earlier = (response[-1 - last] - response[max(len(response) - 1 - 2 * last, 0)]) / last
-        fall = np.clip(earlier / slope, 1.0, _FASTEST_LEAK) ** max((len(response) - dead_time) / last - 0.5, 0.0)
-        return StepSummary(float(slope * fall), np.inf, dead_time)
+        tenths = max((len(response) - dead_time) / last - 0.5, 0.0)
+        return StepSummary(float(slope * _earlier_slope(response, last) ** tenths), np.inf, dead_time)
     relative = response / (final if abs(final) > _RETURNED * abs(peak) else peak)
     early, late = _crossing(relative, 0.283), _crossing(relative, 0.632)
     time_constant = min(1.5 * (late - early), late)
     return StepSummary(float(final), time_constant, late - time_constant)
+
+
+def _earlier_slope(response: Array, stretch: int) -> float:
+    """The slope of a ramp one stretch earlier, over its last one, as far as a pole beside 1 causes the difference.
+
+    A fitted integrator may leak or grow a little, so its slope is traced back to the start. A slope that still rises
+    behind a lag or a second integrator does not rise ever faster, and is left as it is.
+    """
+    first, second, last = np.diff(response[np.maximum(len(response) - 1 - stretch * np.arange(3, -1, -1), 0)])
+    ratio, before = second / last, first / last
+    grows = 0 < ratio < 1 and (1 - ratio) * np.sqrt(ratio) > ratio - before
+    return float(ratio if grows else np.clip(ratio, 1.0, _FASTEST_LEAK))
 
 
 def relative_gains(gain: Array) -> Array:

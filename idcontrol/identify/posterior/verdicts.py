@@ -25,7 +25,9 @@ def judge_pairs(plants: PlausiblePlants, evident: Array, response_time: int) -> 
     main = np.maximum.accumulate(size.max(axis=2), axis=0)[
         np.clip(np.arange(steps), min(response_time, steps - 1), None)
     ]
-    sure = (size > CERTAIN * spread) & (size > size.max(axis=0) / 4) & (size > _NEGLIGIBLE * main[..., None])
+    # The end of a long ramp is never sure, so it is enough to be sure of a fair share of the output's own variation.
+    telling = np.minimum(size.max(axis=0), plants.training.y_scale[:, None]) / 4
+    sure = (size > CERTAIN * spread) & (size > telling) & (size > _NEGLIGIBLE * main[..., None])
     small = (size + 2 * spread).max(axis=0) <= SMALL * main[-1][:, None]
     verdicts = np.where(sure.any(axis=0) & evident, CLEAR, np.where(small, ABSENT, UNCERTAIN)).astype(object)
     for place, pair in plants.training.pairs.items():

@@ -5,6 +5,7 @@ import pytest
 from plants import binary
 from random_plants import element, sparse
 from scipy.signal import lfilter
+from wide_law import wide
 
 import idcontrol as idc
 from idcontrol.identify.diagnostics.step_summary import summarise_step
@@ -55,7 +56,22 @@ def test_a_pair_that_was_hardly_tested_is_uncertain_and_not_absent():
     assert verdicts(idc.Data(u, y)).tolist() == ["clear", "uncertain"]
 
 
-@pytest.mark.parametrize("pole", [1.0, 0.9994])
-def test_the_slope_of_a_ramp_does_not_depend_on_a_slight_leak(pole):
+@pytest.mark.parametrize("pole", [1.0, 0.9994, 1.0005, 1.002])
+def test_the_slope_of_a_ramp_does_not_depend_on_a_slight_leak_or_growth(pole):
     summary = summarise_step(np.append(np.zeros(10), 0.1 * np.cumsum(pole ** np.arange(800))))
     assert summary.ramps and summary.gain == pytest.approx(0.1, rel=0.015)
+
+
+@pytest.mark.parametrize("pole", [0.9, 0.995, 1.0])
+def test_a_slope_that_still_rises_behind_a_lag_is_not_traced_back(pole):
+    slopes = np.cumsum(pole ** np.arange(800))
+    assert summarise_step(np.cumsum(slopes)).gain == pytest.approx(slopes[-80:].mean())
+
+
+@pytest.mark.slow
+def test_a_plain_response_is_clear_although_the_end_of_its_ramp_is_not():
+    """The plausible plants agree within 10 % over 100 samples, and their faint integrators part later in the record."""
+    made = wide(np.random.default_rng([9009, 2900593890, 214]))
+    pairs, steps = idc.posterior(made.data).pairs, made.plant.true_model.step_response(1000)[:, 0]
+    assert (pairs["verdict"] == "clear").all()
+    assert pairs["gain"][2] == pytest.approx(steps[-1, 2] - steps[-2, 2], rel=0.25)
