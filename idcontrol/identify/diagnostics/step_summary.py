@@ -50,7 +50,7 @@ def _nearest_lag(response: Array) -> StepSummary:
     slope = (final - response[-1 - last]) / last if len(response) > 1 else 0.0
     if slope * len(response) / peak > _RAMPING:
         dead_time = max(_crossing(response / peak, 0.02) - 0.02 * len(response), 0.0)
-        tenths = max((len(response) - dead_time) / last - 0.5, 0.0)
+        tenths = max(np.count_nonzero(response) / last - 0.5, 0.0)
         return StepSummary(float(slope * _earlier_slope(response, last) ** tenths), np.inf, dead_time)
     relative = response / (final if abs(final) > _RETURNED * abs(peak) else peak)
     early, late = _crossing(relative, 0.283), _crossing(relative, 0.632)
