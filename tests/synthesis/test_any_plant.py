@@ -36,6 +36,8 @@ def test_motion_rigs(name, test):
         pytest.param(3001, 72, id="a faint resonance that only a long past shows"),
         pytest.param(3001, 220, id="a resonance with hardly any steady gain is no upset"),
         pytest.param(3001, 194, id="outputs share an integrator, and each drifts", marks=pytest.mark.slow),
+        pytest.param(8008, 295, id="the joint search stalls and its lags are too early", marks=pytest.mark.slow),
+        pytest.param(10010, 51, id="the joint search stalls among high orders", marks=pytest.mark.slow),
         pytest.param(7007, 57, id="the joint model starts with many states to spare", marks=pytest.mark.slow),
     ],
 )

@@ -39,7 +39,7 @@ from idcontrol.identify.selection.fitted import (
 from idcontrol.identify.selection.load_fits import load_fits
 from idcontrol.identify.selection.process_families import process_fits
 from idcontrol.identify.selection.rare_outputs import inferential_fits
-from idcontrol.identify.selection.state_space import state_space_fits
+from idcontrol.identify.selection.state_space import shared_mode_fits, state_space_fits
 from idcontrol.identify.structures.polynomial import ARMA
 from idcontrol.identify.training import TrainingSet, held_out_rows
 from idcontrol.models.linear import markov_parameters
@@ -154,14 +154,24 @@ def search(
 
 def _joint_fits(training: TrainingSet, by_output: Grouping, delays: Array) -> Alternatives:
     rival = [row[0].fitted for row in by_output]
-    earliest = np.where(delays == ABSENT, np.inf, delays).min(axis=0)
-    lags = np.where(np.isinf(earliest), 1, earliest).astype(int)
+    lags, of_fits = _earliest(delays), np.full_like(delays, ABSENT)
     options = [_allowing_for_a_gentle_start(item) for item in (lags, joint_first_lags(training, lags))]
-    found = state_space_fits(training, options, rival)
+    if not (found := state_space_fits(training, options, rival)):
+        return []
+    for i, (part, *_) in enumerate(by_output):
+        of_fits[i, list(part.inputs)] = _first_lags(part.fitted) if part.inputs else []
+    best = found[int(np.argmin(relative_bic([[fitted] for fitted in found])))]
+    found += shared_mode_fits(training, np.maximum(_earliest(of_fits), np.minimum(lags, 1)), rival, best)
     joint = [
         Part(f"Joint {_family(fitted).lower()}", fitted, range(training.nu), range(training.ny)) for fitted in found
     ]
-    return _ranked(joint) if joint else []
+    return _ranked(joint)
+
+
+def _earliest(delays: Array) -> Array:
+    """Each input's first lag over the outputs on which it acts."""
+    earliest = np.where(delays == ABSENT, np.inf, delays).min(axis=0)
+    return np.where(np.isinf(earliest), 1, earliest).astype(int)
 
 
 def estimates(training: TrainingSet, groupings: Sequence[Grouping]) -> list[Estimate]:

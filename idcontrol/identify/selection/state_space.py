@@ -71,19 +71,44 @@ def state_space_fits(training: TrainingSet, delays: Sequence[Array], rival: list
     Orders are left out that could not beat the `rival`, whose fits cover the outputs in turn, even if they removed its
     misfit. While a rival without misfit leads by far, few neighbours are tried, from one start each.
     """
-    misfit = _misfit(training, rival) if rival else np.inf
-    budget = sum(part.price for part in rival) + misfit + _UNSEEN_GAIN * training.observed.sum() + _OUT_OF_REACH
-    pasts = _pasts(training)
+    rivalry, pasts = _Rivalry.of(training, rival), _pasts(training)
     searches = [
         _Search(training, np.array(lags, dtype=int), past)
         for lags in dict.fromkeys(map(tuple, delays))
         for past in pasts
     ]
-    skip = pasts[0] + pasts[-1]
+    skip, budget = pasts[0] + pasts[-1], rivalry.budget
     (score, order), search = min(((s.best_subspace_order(budget, skip), s) for s in searches), key=lambda pair: pair[0])
     if not np.isfinite(score) or not search.visit(leader := Node(order, False), None):
         return []
-    rivalry, found = _Rivalry(rival, misfit, budget), list[Fitted]()
+    return _fits_from(search, leader, rivalry)
+
+
+def shared_mode_fits(training: TrainingSet, delays: Array, rival: list[Fitted], best: Fitted) -> list[Fitted]:
+    """A second search for outputs that share their modes, from the order of the richest of their own fits.
+
+    With little noise, subspace estimates need far more states than a fit does, and the first search can stall among
+    those orders. The second goes on only if its start beats the first one's `best`, with that one's lags or `delays`.
+    """
+    structure = best.fit.structure
+    assert isinstance(structure, StateSpace)
+    start = Node(max(map(_order, rival)), False)
+    if 0 < start.order < structure.order:
+        for lags in dict.fromkeys(map(tuple, (delays, structure.delays(training.nu)))):
+            search = _Search(training, np.array(lags, dtype=int), _pasts(training)[0])
+            if search.visit(start, None) and _best([best, search.fits[start]]) is not best:
+                return _fits_from(search, start, _Rivalry.of(training, rival))
+    return []
+
+
+def _order(fitted: Fitted) -> int:
+    structure = fitted.fit.structure
+    return structure.order if isinstance(structure, StateSpace) else len(fitted.system.A)
+
+
+def _fits_from(search: _Search, leader: Node, rivalry: _Rivalry) -> list[Fitted]:
+    """Stepwise searches, each with later first lags than the one before."""
+    training, found = search.training, list[Fitted]()
     while True:
         leader = _stepwise(search, leader, rivalry)
         best = search.fits[leader]
@@ -104,6 +129,12 @@ class _Rivalry(NamedTuple):
     fits: list[Fitted]
     misfit: float
     budget: float
+
+    @classmethod
+    def of(cls, training: TrainingSet, fits: list[Fitted]) -> _Rivalry:
+        misfit = _misfit(training, fits) if fits else np.inf
+        budget = sum(part.price for part in fits) + misfit + _UNSEEN_GAIN * training.observed.sum() + _OUT_OF_REACH
+        return cls(fits, misfit, budget)
 
     def lead_over(self, fitted: Fitted) -> float:
         return float(np.subtract(*relative_bic([[fitted], self.fits]))) if self.fits else 0.0
