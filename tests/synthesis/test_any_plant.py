@@ -163,3 +163,12 @@ def test_an_early_gap_does_not_spoil_the_check_on_held_out_rows(seed):
     y[6:178] = np.nan
     best = idc.design(made.data.replace(y=y), made.objective, made.trial)
     assert best.details["held_out"]["fit_percent"][0] > 80 and not best.doubts
+
+
+def test_an_initial_state_that_dies_out_in_a_gap_does_not_scatter_the_plausible_plants():
+    made = single(np.random.default_rng(2))
+    y = made.data.y.copy()
+    y[6:178] = np.nan
+    true = made.plant.true_model.step_response(100)
+    for plant in idc.posterior(made.data.replace(y=y)).plants:
+        assert plant.step_response(100) == pytest.approx(true, abs=0.05)

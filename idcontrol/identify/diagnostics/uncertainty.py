@@ -67,8 +67,7 @@ def plausible_systems(
     problem, point, free, root = solution.problem, solution.point, solution.free, _sandwich_root(solution)
     if not np.isfinite(root).all():
         return [point.system] * count
-    size = np.sqrt(np.diag(solution.information)[free]) + 1e-100
-    values, vectors = np.linalg.eigh(solution.information[np.ix_(free, free)] / size / size[:, None])
+    size, values, vectors = _scaled_information(solution)
     values, systems = np.maximum(values, 1e-16), []
     # Only the symmetric root is unique. With any other, rounding would decide which systems a seed draws.
     axes, spreads, _ = np.linalg.svd(size[:, None] * root[free])
@@ -104,15 +103,25 @@ def balanced_normals(rng: np.random.Generator, size: int, count: int) -> Array:
     return np.sqrt(max(size, count)) * left @ right
 
 
+def _scaled_information(solution: Solution) -> tuple[Array, Array, Array]:
+    """The scales that give the information on the free unknowns a unit diagonal, and its eigenvalues and vectors then.
+
+    A scale can be minute, as for an initial state that dies out in a gap, so only an exact zero is replaced.
+    """
+    information = solution.information[np.ix_(solution.free, solution.free)]
+    size = np.sqrt(information.diagonal())
+    size[size == 0] = 1e-100
+    values, vectors = np.linalg.eigh(information / size / size[:, None])
+    return size, values, vectors
+
+
 def _sandwich_root(solution: Solution) -> Array:
     problem, free = solution.problem, solution.free
     block = np.ix_(free, free)
     root = np.zeros((problem.setup.size, len(free)))
     if not np.isfinite(solution.information).all():
         return np.full((problem.setup.size, 1), np.inf)
-    size = np.sqrt(np.diag(solution.information)[free])
-    size[size == 0] = 1e-100
-    values, vectors = np.linalg.eigh(solution.information[block] / size / size[:, None])
+    size, values, vectors = _scaled_information(solution)
     of_gradient = solution.gradient_covariance()
     middle = vectors.T @ (of_gradient[block] / size / size[:, None]) @ vectors
     # Where the cost is flat, so is its gradient; the sandwich would read that as certainty.
