@@ -1,5 +1,8 @@
 """The penalty that keeps a predictor's poles from piling up at the unit circle."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import linalg
@@ -37,3 +40,16 @@ def test_a_fit_to_short_records_of_white_noise_predicts_another_record(ny, nu, s
         records, fresh = lags_in_noise(np.random.default_rng(seed), ny, nu, 2, samples, count)
         excess.append(excess_variance(idc.fit(records, idc.StateSpace(2), check=False).model, fresh))
     assert np.median(excess) < 0.15
+
+
+def test_a_short_record_whose_predictor_stays_slow_despite_the_penalty_is_doubted():
+    scenario, slow = idc.load_scenario("quadruple-tank-nmp"), []
+    for seed in range(6):
+        data = replace(scenario.experiment, samples=150).run(scenario.plant, seed)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", idc.IdcontrolWarning)
+            fit = idc.fit(data, idc.StateSpace(4, integrated=True))
+        # More than a tenth of the predictor's start is left at the end of the record.
+        if np.abs(fit.model.predictor_poles).max() ** len(data) > 0.1:
+            slow.append(any("outlasts the record" in doubt for doubt in fit.doubts))
+    assert slow and all(slow)

@@ -21,7 +21,7 @@ _NONLINEAR = "A linear model holds near one level only. Try select(nonlinear=Tru
 _STRETCHES, _NOISY = 12, 10.0  # a twelfth of the rows with ten times the variance weighs as much as all the rest
 _SHORTEST_STRETCH = 20  # rows, whose variance is then known well within that factor
 _WILD = 1e4  # times the usual variance: that is a bad value, which has its own doubt
-_OUTLASTS, _ON_THE_CIRCLE = 3, 0.99  # a pole beyond this radius, with fewer time constants in the record, never settles
+_OUTLASTS = 3  # a pole with fewer time constants in the record never settles
 _UNKNOWN_SIGN, _NOISY_GAIN = 0.5, 0.2  # relative standard errors: the interval holds zero, or spans ±40 %
 _SLOW_POLE = 10  # times the record's lowest frequency: it cannot tell how slow a pole within that is
 _FEWEST_HOLDS, _UNSETTLED = 6, 0.2  # that make a square wave, and the share of a response that is still to come
@@ -87,10 +87,12 @@ def _predictor(model: InnovationModel, records: list[Data], uncertainty: Uncerta
     if isinstance(form, StochasticParametrization) and not isinstance(form, WithCovariance):
         return  # the pole of a Kalman filter nears the circle harmlessly, as a drift turns out small
     radius = np.abs(model.predictor_poles).max(initial=0.0)
-    if radius > max(1 - _OUTLASTS / max(map(len, records)), _ON_THE_CIRCLE):
+    # Without a noise model these are the plant's poles, which have checks of their own.
+    if model.K.any() and radius > np.exp(-_OUTLASTS / max(map(len, records))):
         yield (
-            f"The predictor has a pole on the unit circle (|z| = {radius:.4f}), so the standard errors are unreliable "
-            "and it forgets its start slowly. Try a lower order, or noise that does not integrate."
+            f"The predictor has a pole near the unit circle (|z| = {radius:.4f}) that outlasts the record. It may "
+            "follow this record's noise, so the standard errors are unreliable and a loop on it may be unstable. Try "
+            "a lower order, noise that does not integrate, or a longer test."
         )
 
 
