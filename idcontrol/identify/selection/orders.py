@@ -204,7 +204,10 @@ def _searched(
     rival = None
     if as_given:
         names, usual = training.records[0].output_names, usual_criterion(found[0])
-        direct = usual is not None  # under stronger feedback a direct term would fit the controller
+        # An input that stands still in most rows is held between them, so a direct term would only fit what the model
+        # misses. Under stronger feedback it would fit the controller.
+        moving = any((np.count_nonzero(np.diff(u, axis=0), axis=0) > len(u) / 2).any() for u in training.u)
+        direct = moving and usual is not None
         rival = nonlinear_estimate(
             as_given, training, cleaned.faults, groupings[0], names, criterion or usual, jobs, direct
         )

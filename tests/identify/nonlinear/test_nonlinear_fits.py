@@ -129,6 +129,11 @@ def test_the_cascaded_tanks_are_simulated_within_their_target(records):
     assert np.sqrt(np.mean((model.simulate(table["uVal"])[:, 0] - table["yVal"]) ** 2)) < 0.45
 
 
+def test_a_staircase_gets_no_direct_term_which_a_controller_could_not_use():
+    model = idc.select(OWN["conical tank"].record([3003, 0]), nonlinear=True).best.model
+    assert not model.at().D.any()
+
+
 def test_an_input_with_two_levels_gets_no_map_and_no_schedule():
     u, y = np.repeat(np.random.default_rng(0).choice([-1.0, 1.0], 40), 20), np.zeros(800)
     for k in range(799):
