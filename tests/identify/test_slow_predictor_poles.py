@@ -1,11 +1,10 @@
 """The penalty that keeps a predictor's poles from piling up at the unit circle."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, signal
 from short_records import excess_variance, lags_in_noise
 
 import idcontrol as idc
@@ -42,14 +41,21 @@ def test_a_fit_to_short_records_of_white_noise_predicts_another_record(ny, nu, s
     assert np.median(excess) < 0.15
 
 
+@pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 def test_a_short_record_whose_predictor_stays_slow_despite_the_penalty_is_doubted():
     scenario, slow = idc.load_scenario("quadruple-tank-nmp"), []
     for seed in range(6):
         data = replace(scenario.experiment, samples=150).run(scenario.plant, seed)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", idc.IdcontrolWarning)
-            fit = idc.fit(data, idc.StateSpace(4, integrated=True))
+        fit = idc.fit(data, idc.StateSpace(4, integrated=True))
         # More than a tenth of the predictor's start is left at the end of the record.
         if np.abs(fit.model.predictor_poles).max() ** len(data) > 0.1:
             slow.append(any("outlasts the record" in doubt for doubt in fit.doubts))
     assert slow and all(slow)
+
+
+def test_an_output_error_model_with_two_time_constants_in_the_record_is_doubted():
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.choice([-1.0, 1.0], 50), 20)
+    y = signal.lfilter([0, 0.05], [1, -0.998], u) + 0.02 * rng.standard_normal(1000)
+    with pytest.warns(idc.IdcontrolWarning, match="outlasts the record"):
+        idc.fit(idc.Data(u, y), idc.OE(1, 1))

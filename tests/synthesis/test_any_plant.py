@@ -156,19 +156,21 @@ def test_detune_is_a_factor_on_the_move_weight_and_nothing_else(terminal_cost):
     )
 
 
+def with_an_early_gap(data):
+    y = data.y.copy()
+    y[6:178] = np.nan
+    return data.replace(y=y)
+
+
 @pytest.mark.parametrize("seed", [0, 2])
 def test_an_early_gap_does_not_spoil_the_check_on_held_out_rows(seed):
     made = single(np.random.default_rng(seed))
-    y = made.data.y.copy()
-    y[6:178] = np.nan
-    best = idc.design(made.data.replace(y=y), made.objective, made.trial)
+    best = idc.design(with_an_early_gap(made.data), made.objective, made.trial)
     assert best.details["held_out"]["fit_percent"][0] > 80 and not best.doubts
 
 
 def test_an_initial_state_that_dies_out_in_a_gap_does_not_scatter_the_plausible_plants():
     made = single(np.random.default_rng(2))
-    y = made.data.y.copy()
-    y[6:178] = np.nan
     true = made.plant.true_model.step_response(100)
-    for plant in idc.posterior(made.data.replace(y=y)).plants:
+    for plant in idc.posterior(with_an_early_gap(made.data)).plants:
         assert plant.step_response(100) == pytest.approx(true, abs=0.05)

@@ -87,8 +87,7 @@ def _predictor(model: InnovationModel, records: list[Data], uncertainty: Uncerta
     if isinstance(form, StochasticParametrization) and not isinstance(form, WithCovariance):
         return  # the pole of a Kalman filter nears the circle harmlessly, as a drift turns out small
     radius = np.abs(model.predictor_poles).max(initial=0.0)
-    # Without a noise model these are the plant's poles, which have checks of their own.
-    if model.K.any() and radius > np.exp(-_OUTLASTS / max(map(len, records))):
+    if radius > np.exp(-_OUTLASTS / max(map(len, records))):
         yield (
             f"The predictor has a pole near the unit circle (|z| = {radius:.4f}) that outlasts the record. It may "
             "follow this record's noise, so the standard errors are unreliable and a loop on it may be unstable. Try "
