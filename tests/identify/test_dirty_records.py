@@ -125,6 +125,16 @@ def test_select_sets_a_noisy_stretch_aside_with_the_level_that_it_leaves():
     assert list(chosen.best.parameters.values()) == pytest.approx([-0.8, 1], abs=0.02)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_noisy_stretches_that_leave_the_level_alone_change_no_other_row(seed):
+    rng = np.random.default_rng(seed)
+    u, size = binary(rng, 4000, 8), np.where(np.arange(4000) % 800 // 100 == 5, 0.6, 0.05)
+    data = idc.Data(u, lfilter([0, 1], [1, -0.8], u) + size * rng.normal(size=4000))
+    chosen = idc.select(data, [idc.OE(1, 1)])
+    (kept,) = chosen.best.records
+    assert "rough" in [fault.kind for fault in chosen.faults[0]] and np.nanmax(np.abs(kept.y - data.y)) == 0
+
+
 def test_most_rows_keep_their_level_across_a_noisy_stretch():
     data, _ = record_with_a_noisy_stretch(0)
     model = idc.select(data.replace(y=data.y[:, 0] + 8 * (np.arange(1000) > 400)), [idc.ARX(1, 1)]).best.model

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from idcontrol._checks import Array
 from idcontrol.data.faults import Fault
@@ -19,6 +19,8 @@ _SPIKE, _UPSET = 5.0, 8.0  # standard deviations; Gaussian noise exceeds the fir
 _LARGE = 0.25  # of the output's standard deviation: a smaller jump is left to the noise model
 _UPSET_LAGS = (0.0, 2.0, 5.0, 12.0, 30.0)  # an unmeasured step reaches the output at once, or through a lag
 _PATTERN_ROWS = 120
+_BATCH = 20  # rows
+_CHANCE = 1e-3  # that a level seems to change across a gap
 _STILL_ROWS = 8
 _ROUNDS = 4
 _NEARBY = 41  # rows, whose median error no single fault moves
@@ -132,9 +134,17 @@ class _Findings:
 
 
 def _change_of_level(values: Array, step: Array) -> float:
-    """Across a long gap, where a drifting noise model says next to nothing about it."""
+    """Across a long gap, where a drifting noise model says next to nothing about it. Zero if chance explains it.
+
+    Taking out a change that is only an error of its estimate would put a drift into a record that has none. That error
+    is judged by batch means, since the values are correlated.
+    """
     before, after = (values[~np.isnan(values) & side] for side in (step == 0, step > 0))
-    return float(np.median(after[:_PATTERN_ROWS]) - np.median(before[-_PATTERN_ROWS:]))
+    sides = before[-_PATTERN_ROWS:], after[:_PATTERN_ROWS]
+    batches = [np.array([*map(np.median, np.array_split(side, -(-len(side) // _BATCH)))]) for side in sides]
+    change, freedom = float(np.median(sides[1]) - np.median(sides[0])), max(sum(map(len, batches)) - 2, 1)
+    variance = sum(len(own) * own.var() for own in batches) / freedom * sum(1 / len(own) for own in batches)
+    return change if abs(change) > special.stdtrit(freedom, 1 - _CHANCE / 2) * np.sqrt(variance) else 0.0
 
 
 def _standing_still(model: ImpulseResponse, record: int, y: Array) -> Array:
