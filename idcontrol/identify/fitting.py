@@ -332,7 +332,7 @@ class Fitter:
             return []
         setup = minimum.problem.setup
         inputs, innovations = self.training.u[setup.members[0]][setup.skip :], minimum.point.details.innovations[0]
-        fed = any(under_feedback(u[:5000], e[:5000]) for u in inputs.T for e in innovations)
+        fed = any(under_feedback(u[:5000], np.transpose(innovations)[:5000]) for u in inputs.T)
         return [f"The record was taken under feedback, which biases {criterion}. Use OneStep or ClosedLoop."] * fed
 
     def _check(self, criterion: Criterion) -> None:

@@ -12,6 +12,9 @@ from idcontrol.identify.direct.long_arx import LongARX, default_order, lagged, l
 from idcontrol.models.filtering import apply_filter
 
 _LAGS, _MOST_ROWS = 6, 5000
+_MOST_LAGS, _ROWS_FOR_A_LAG = 60, 8  # of an input's own past
+_STEP = 0.25  # of an input's largest moves
+_ROUNDING = 1e-10  # of an input's variance: if its own past leaves less, it answers nothing
 _RESTING = 0.3  # of the rows: a controller that answers the noise never leaves its input still so often
 _UNEXPLAINED = 0.05  # of the variance of an input's innovations: rounding may leave this much
 _STEPPED_ROWS = 0.2  # with more steps than this, Granger's test sees the loop
@@ -20,20 +23,56 @@ _CHANCE = 1e-3  # of a false alarm, kept small since every input is tested again
 
 def shows_feedback(inputs: Sequence[Array], outputs: Sequence[Array], innovations: Array) -> bool:
     """Whether any input answers the outputs. The `innovations` are those of a model on all the records in turn."""
-    u, y, errors = (part[:_MOST_ROWS] for part in (np.vstack(inputs), np.vstack(outputs), np.nan_to_num(innovations)))
-    return any(under_feedback(moves, e) for moves in u.T for e in errors.T) or any(
-        answers_between_steps(moves, y) for moves in u.T
+    u, y, errors = (part[:_MOST_ROWS] for part in (np.vstack(inputs), np.vstack(outputs), innovations))
+    predicted, errors = np.nan_to_num(y - errors), np.nan_to_num(errors)
+    return any(
+        under_feedback(moves, errors) or answers_between_steps(moves, y) or _fed_between_steps(moves, predicted, errors)
+        for moves in u.T
     )
 
 
 def under_feedback(u: Array, innovations: Array) -> bool:
-    """Whether an output's past innovations help to predict an input (Granger's test)."""
+    """Whether the past innovations of any output, in columns, help to predict an input (Granger's test).
+
+    The input's own past is long enough to predict a sum of sines. Otherwise that would drown a controller's answer to
+    the noise, and whatever a model misses of its effect would help to predict it.
+    """
     if len(u) < 10 * _LAGS or np.mean(np.diff(u) == 0) > _RESTING:
         return False
-    own_past = np.vstack([np.ones(len(u)), lagged(u, range(1, 2 * _LAGS))])
-    both = np.vstack([own_past, lagged(innovations, range(1, _LAGS + 1))])
-    without, with_errors = (np.sum((u - least_squares(rows, u) @ rows) ** 2) + 1e-300 for rows in (own_past, both))
-    return bool(special.chdtrc(_LAGS, len(u) * max(np.log(without / with_errors), 0.0)) < _CHANCE)
+    lags = int(np.clip(len(u) // _ROWS_FOR_A_LAG, 2 * _LAGS, _MOST_LAGS))
+    own_past = np.vstack([np.ones(len(u)), lagged(u - u.mean(), range(1, lags))])
+    errors = np.array([lagged(e, range(1, _LAGS + 1)) for e in innovations.reshape(len(u), -1).T])
+    return _help_to_predict(u[lags:] - u.mean(), own_past[:, lags:], errors[..., lags:])
+
+
+def _fed_between_steps(u: Array, predicted: Array, innovations: Array) -> bool:
+    """Whether the last innovations help to predict an input's small moves, between the steps of a test signal.
+
+    Those steps would drown them. Most of such a move answers the `predicted` outputs, so these are allowed for.
+    """
+    moves = np.diff(u, prepend=u[0])
+    steps = np.abs(moves) > _STEP * np.quantile(np.abs(moves), 0.995)
+    # The large moves of a smooth signal come in runs.
+    if np.mean(moves == 0) > _RESTING or np.sum(np.diff(np.sign(moves) * steps)[steps[1:]] == 0) > steps.sum() / 4:
+        return False
+    signals, lags = np.column_stack([moves * steps, moves * ~steps, predicted - predicted.mean(axis=0)]), 2 * _LAGS
+    known = [np.ones(len(u)), *(lagged(s, range(1, lags)) for s in signals.T)]
+    known += [lagged(e, range(2, lags)) for e in innovations.T]
+    last, rows = np.array([lagged(e, [1]) for e in innovations.T]), ~steps & (np.arange(len(u)) > lags)
+    return _help_to_predict(moves[rows], np.vstack(known)[:, rows], last[..., rows])
+
+
+def _help_to_predict(target: Array, known: Array, groups: Array) -> bool:
+    """Whether any group of regressors explains more than chance would of what the `known` ones leave (an F test)."""
+    size, freedom = groups.shape[1], len(target) - len(known) - groups.shape[1]
+    if freedom < len(known):
+        return False
+    left = np.vstack([target, *groups])
+    left -= least_squares(known, left).T @ known
+    if (total := left[0] @ left[0]) <= _ROUNDING * (target @ target):
+        return False
+    explained = max(least_squares(rows, left[0]) @ (rows @ left[0]) for rows in np.split(left[1:], len(groups)))
+    return bool(special.fdtrc(size, freedom, explained / size * freedom / max(total - explained, 1e-300)) < _CHANCE)
 
 
 def answers_between_steps(u: Array, y: Array) -> bool:
