@@ -22,6 +22,7 @@ FIRST_DRIFT = 0.03
 _DAMPINGS, _MOST_ROWS = (0.02, 0.06, 0.2, 0.6), 4096
 _MEMORY = 100  # samples of predictions over which the effect of a state is added up
 _MOST_LAGS = 12  # that states may have stood for
+_SLOW = 0.02  # the distance from 1 within which a pole may stand for a drift
 _STEP = 1e-3  # standard errors
 _CHANCE = 0.002  # that lags without effect seem to have one
 
@@ -69,11 +70,8 @@ def _first_responses(fitted: Fitted, first_lags: Array) -> tuple[Array, Array]:
 
 def start_from(parent: Fitted, structure: StateSpace) -> tuple[TappedSystem, Drift]:
     """For signals of unit size."""
-    training, old = parent.fitter.training, _structure(parent)
-    whole, n, u, y = parent.system, old.order, training.u_scale, training.y_scale
-    A, B, C, D, K = whole.A, whole.B * u, whole.C / y[:, None], whole.D * u / y[:, None], whole.K * y
-    system = TappedSystem(A[:n, :n], B[:n], C[:, :n], D, whole.taps, K[:n])
-    drift = Drift(A[:n, n:] * y, K[n:] / y[:, None]) if old.integrated else Drift.through(system, FIRST_DRIFT)
+    training, old, whole = parent.fitter.training, _structure(parent), _of_unit_signals(parent)
+    (system, drift), n = _plant_and_drift(parent), old.order
     system, states = _delayed(system, structure.delays(training.nu), *_signals(parent))
     if structure.order < n:
         into, back = _balancing(system, states)
@@ -82,12 +80,43 @@ def start_from(parent: Fitted, structure: StateSpace) -> tuple[TappedSystem, Dri
         return _projected(system, into[:order], back[:, :order]), Drift(into[:order] @ drift.into_states, drift.gain)
     if structure.order == n:
         return system, drift
-    if old.integrated and not structure.integrated and structure.order == len(A):
+    if old.integrated and not structure.integrated and structure.order == len(whole.A):
         # The drift may be the work of an integrator in the plant.
-        own = np.append(np.ones(n), y)
-        system = TappedSystem(A / own[:, None] * own, B, C * own, D, whole.taps, K / own[:, None])
-        return system, Drift.through(system, FIRST_DRIFT)
+        return whole, Drift.through(whole, FIRST_DRIFT)
     return _grown(system, drift, strongest_mode(parent, structure.order - n == 2))
+
+
+def slow_mode_as_drift(parent: Fitted) -> tuple[TappedSystem, Drift] | None:
+    """The start with a drift in the place of the slowest real mode. None unless that mode is slow.
+
+    Balanced truncation never removes such a mode, since its state varies most of all.
+    """
+    system, _ = _plant_and_drift(parent)
+    poles, left, right = linalg.eig(system.A, left=True)
+    slowest = int(np.argmin(np.where(poles.imag == 0, np.abs(1 - poles), np.inf)))
+    if len(poles) == 1 or poles[slowest].imag or abs(1 - poles[slowest]) > _SLOW:
+        return None
+    v, w = right[:, slowest].real, left[:, slowest].real
+    back = linalg.null_space(w[None])
+    into = back.T @ (np.eye(len(v)) - np.outer(v, w) / (w @ v))
+    rest = _projected(system, into, back)
+    return rest, Drift.through(rest, FIRST_DRIFT)
+
+
+def _of_unit_signals(fitted: Fitted) -> TappedSystem:
+    """The fit's system, whose integrators have the outputs' new unit too."""
+    training, system = fitted.fitter.training, fitted.system
+    u, y, structure = training.u_scale, training.y_scale[:, None], _structure(fitted)
+    x = np.vstack([np.ones((structure.order, 1)), y])[: len(system.A)]
+    A, B, C, D, K = system.A / x * x.T, system.B / x * u, system.C / y * x.T, system.D / y * u, system.K / x * y.T
+    return TappedSystem(A, B, C, D, system.taps, K)
+
+
+def _plant_and_drift(fitted: Fitted) -> tuple[TappedSystem, Drift]:
+    """For signals of unit size. A fit without drift gets a faint one."""
+    whole, n = _of_unit_signals(fitted), _structure(fitted).order
+    plant = TappedSystem(whole.A[:n, :n], whole.B[:n], whole.C[:, :n], whole.D, whole.taps, whole.K[:n])
+    return plant, Drift(whole.A[:n, n:], whole.K[n:]) if n < len(whole.A) else Drift.through(plant, FIRST_DRIFT)
 
 
 def truncated_deviances(fitted: Fitted) -> Array:
