@@ -59,7 +59,7 @@ class Variation(NamedTuple):
 
 def find_variations(model: InnovationModel, records: Sequence[Data]) -> list[Variation]:
     """The strongest one of each output that has any. A model that cannot be simulated gives none."""
-    parts = [record[: _MOST_ROWS // len(records) + 2] for record in records if len(record) > _SHORTEST_RECORD]
+    parts = [widest_stretch(r, _MOST_ROWS // len(records) + 2)[0] for r in records if len(r) > _SHORTEST_RECORD]
     if not (parts and len(model.u_op)) or spectral_radius(model.A) > 1 + 3 / max(map(len, records)):
         return []
     low, high = (extreme(np.vstack([r.u for r in parts]), axis=0) for extreme in (np.min, np.max))
@@ -73,6 +73,19 @@ def find_variations(model: InnovationModel, records: Sequence[Data]) -> list[Var
             for i in range(len(model.C))
         )
         return [item for item in found if item]
+
+
+def widest_stretch(record: Data, length: int) -> tuple[Data, float]:
+    """The stretch that holds most of the outputs' ranges, where a nonlinearity shows best; and its share of them."""
+
+    def spans(y: Array) -> Array:
+        return np.nan_to_num(np.fmax.reduce(y) - np.fmin.reduce(y))
+
+    last, whole = max(len(record) - length, 0), spans(record.y) + 1e-300
+    starts = [*range(0, last, length // 2), last]
+    shares = [np.mean(spans(record.y[k : k + length]) / whole) for k in starts]
+    first = starts[int(np.argmax(shares))]
+    return record[first : first + length], float(max(shares))
 
 
 def _by_input(model: InnovationModel, inputs: Array) -> Array:

@@ -17,6 +17,7 @@ from idcontrol.identify.cleaning.hypotheses import without_faults
 from idcontrol.identify.cleaning.records import clean
 from idcontrol.identify.criteria.definitions import Criterion, MultiStep
 from idcontrol.identify.diagnostics.feedback import share_of_feedback
+from idcontrol.identify.diagnostics.nonlinearity import widest_stretch
 from idcontrol.identify.knowledge.evidence import model_obeys
 from idcontrol.identify.nonlinear.estimation import SCREENING, NonlinearFit, Part, Solved, as_fit, assembled
 from idcontrol.identify.nonlinear.search import linear_parts, search_output
@@ -28,6 +29,7 @@ from idcontrol.identify.training import TrainingSet, held_out_rows
 _MISFITS = ("upset", "rough", "censored")  # faults that may be no more than what a linear model cannot follow
 _SLIGHT_BIAS = 0.1  # of the response
 _MOST_ENERGY = 0.86  # as a lag has spent after one time constant
+_NEARLY_ALL = 0.8  # of an output's range
 _ROWS_FOR_THE_SEARCH, _ITERATIONS = 3000, 100
 
 
@@ -147,27 +149,17 @@ def usual_criterion(linear: Estimate) -> Criterion | None:
 def _search(
     training: TrainingSet, found: Sequence[Fitted], suspect: bool, criterion: Criterion | None, direct: bool
 ) -> tuple[Solved, Solved] | None:
-    """On the first rows of a long record."""
+    """On a stretch of a long record, if one holds nearly all of its range."""
     first = training
     if training.samples > _ROWS_FOR_THE_SEARCH:
         length = max(_ROWS_FOR_THE_SEARCH // len(training.records), 2000)
-        first = training.on([_widest(record, length) for record in training.records])
+        widest = [(record, *widest_stretch(record, length)) for record in training.records]
+        first = training.on([stretch if share > _NEARLY_ALL else record for record, stretch, share in widest])
     pair = search_output(first, linear_parts(first, found, direct), suspect, criterion)
     if pair is None or first is training:
         return pair
     best, plain = (item.on(training, criterion) for item in pair)
     return (plain if pair[0] is pair[1] else best.refined(criterion), plain) if best and plain else None
-
-
-def _widest(record: Data, length: int) -> Data:
-    """The stretch that holds most of the output's range, or every row if none holds nearly all of it."""
-    starts = range(0, max(len(record) - length, 0) + 1, length // 2)
-    spans = [
-        np.nan_to_num(np.fmax.reduce(part) - np.fmin.reduce(part))
-        for part in (record.y[k : k + length, 0] for k in starts)
-    ]
-    best, whole = int(np.argmax(spans)), np.nanmax(record.y) - np.nanmin(record.y)
-    return record[starts[best] : starts[best] + length] if spans[best] > 0.8 * whole else record
 
 
 def _cleaned_again(estimate: NonlinearEstimate, records: list[Data], jobs: int) -> NonlinearEstimate:

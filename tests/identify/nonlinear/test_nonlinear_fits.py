@@ -92,6 +92,12 @@ def variations(u, y):
     return find_variations(idc.fit(data, idc.Process(1, "integrator"), check=False).model, [data])
 
 
+def test_a_long_record_is_examined_where_it_moves_most():
+    u = np.vstack([levels(seed, low=-1.0, high=1.0) * (1 if seed > 8 else 0.05) for seed in range(12)])
+    (found,) = variations(u, noisy(lag(u + u**3)))
+    assert found.of_gain
+
+
 def test_the_test_names_what_varies_and_with_what():
     u, both = levels(5), levels(6, 2)
     (found,) = variations(both, noisy(lag(both[:, 0] * both[:, 1] ** 2)))
