@@ -132,6 +132,12 @@ class Evaluator:
         stable = loop.stable & np.isfinite(costs)
         return Scores(np.where(stable, costs, np.inf), np.where(stable, peaks, np.inf))
 
+    def cost_without_control(self) -> float:
+        """On the best fit with constant inputs; infinite if that is unstable."""
+        points, ny, nu = self.plants.shape[1:]
+        feedback, feedforward = np.zeros((points, nu, ny)), np.zeros((points, nu, self.disturbances.shape[1]))
+        return float(self.judge(Law(np.eye(nu), feedback, feedback, feedforward), 1).costs[0])
+
     def costs(self, loop: Loop) -> Array:
         """On each plant, if the loop is stable there."""
         costs = np.sum(loop.errors.real**2 + loop.errors.imag**2, axis=(1, 2, 3)) - self.sensor_cost

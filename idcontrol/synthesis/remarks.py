@@ -82,7 +82,7 @@ def notes(outcome: Outcome, pairs: pd.DataFrame, simulation: dict[str, Any] | No
 
 
 def doubts(outcome: Outcome) -> Iterator[str]:
-    """Why the loop may be far worse than predicted."""
+    """Why the loop may be far worse than predicted, or than a user would expect."""
     scores = outcome.chosen.scores
     if instability(scores) or np.isinf(outcome.runs[outcome.chosen].cost):
         yield "The loop is not stable on every plant that fits the record, so it may be unstable on the real one."
@@ -96,6 +96,13 @@ def doubts(outcome: Outcome) -> Iterator[str]:
         yield (
             f"To be safe on all the plants that fit the record, the loop costs {times:.1f} times what the best "
             "fit's own loop would cost if that fit were exact."
+        )
+    evaluator = outcome.search.evaluator
+    if evaluator.steps.size and np.inf > (times := scores.costs[0] / evaluator.cost_without_control()) > 1:
+        yield (
+            f"In the trial, the loop costs {times:.2f} times what constant inputs would, so it does not follow its "
+            "setpoints in that time. Look in the report for a slow inverse response or a long dead time, and if the "
+            "plant has one, hold each setpoint longer."
         )
     if not (candidate := outcome.chosen.setting.candidate).fit.converged:
         yield f"The fit of {candidate.name} did not converge."

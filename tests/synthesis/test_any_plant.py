@@ -87,6 +87,17 @@ def test_a_slow_sweep_under_feedback_counts_as_a_test():
     assert idc.design(data).pairs["gain"].item() == pytest.approx(1.5, rel=0.25)
 
 
+@pytest.mark.parametrize(("zero", "doubted"), [(400, True), (5, False)])
+def test_a_loop_that_does_worse_than_constant_inputs_is_doubted(zero, doubted):
+    plant = idc.Plant(
+        idc.TransferMatrix(idc.Transfer([-zero, 1], np.convolve([5, 1], [zero, 1]))), 1.0, sensor_noise=0.01
+    )
+    trial = idc.Trial([[0], [1], [0]], 100)
+    best = idc.design(idc.Experiment(4000, hold=60).run(plant), idc.Objective(20), trial)
+    assert (idc.simulate_loop(best.controller(), plant, trial, 0).cost > 1 / 3) == doubted
+    assert any("constant inputs" in doubt for doubt in best.doubts) == doubted
+
+
 def test_a_loop_that_is_unstable_on_most_plants_is_refused():
     made = FAMILIES["unstable"](np.random.default_rng(0))
     with pytest.raises(idc.InsufficientData, match=r"unstable on at least.*Richer candidates.*loop kept closed"):
