@@ -10,6 +10,7 @@ from scipy import linalg, signal
 import idcontrol as idc
 
 MODES = {"lag": 0.5, "resonance": 0.3, "integrator": 0.12, "unstable": 0.08}
+AMBIENT = ["trend", "cycle"]
 
 
 def log_uniform(rng, low, high, size=None):
@@ -89,14 +90,26 @@ def excitation(rng, kind, samples, nu):
     return np.sin(time[:, None, None] * frequencies + rng.uniform(0, 2 * np.pi, (25, nu))).sum(axis=1) / 4
 
 
-def recorded(plant, added, rng, law=None):
+def ambient(rng, kind, samples, size):
+    """What the weather, fouling or a plant that warms up adds to outputs of this size."""
+    time = np.arange(samples) / samples
+    angle = 2 * np.pi * log_uniform(rng, 1.5, 20) * time + rng.uniform(0, 2 * np.pi)
+    shapes = {
+        "trend": 6 * time * (1 - rng.uniform(0, 0.5) * time * (rng.random() < 0.5)),
+        "cycle": np.sin(angle) + rng.uniform(0, 0.4) * np.sin(2 * angle + 1) * (rng.random() < 0.5),
+    }
+    return np.outer(shapes[kind], size * log_uniform(rng, 0.1, 1) * rng.uniform(-1, 1, len(size)))
+
+
+def recorded(plant, added, rng, law=None, on_outputs=0.0):
     """The record of a test. `law` is the state-space controller from y to u that runs during it."""
     ny, nu = len(plant.y_op), len(plant.u_op)
     A, B, C, D = law or (np.zeros((0, 0)), np.zeros((0, ny)), np.zeros((nu, 0)), np.zeros((nu, ny)))
     noise, dynamics = plant.draw_noise(len(added), rng), plant.dynamics
+    on_outputs = on_outputs + noise.on_outputs
     state, memory, u, y = dynamics.start(), np.zeros(len(A)), [], []
     for k, wave in enumerate(added):
-        y.append(plant.sense(dynamics.output(state, 0 * wave) + noise.on_outputs[k] + noise.on_sensors[k]))
+        y.append(plant.sense(dynamics.output(state, 0 * wave) + on_outputs[k] + noise.on_sensors[k]))
         u.append(wave + C @ memory + D @ y[-1])
         state, memory = dynamics.advance(state, u[-1] + noise.on_inputs[k]), A @ memory + B @ y[-1]
     return idc.Data(u, y, plant.dt, check=False)
@@ -112,15 +125,18 @@ def regulator(plant, effort):
     return A - B @ gains[0] - gains[1].T @ C, gains[1].T, -gains[0], np.zeros(gains[0].shape[:1] + C.shape[:1])
 
 
-def wide(rng):
-    """Drawn again until the true model's own MPC is stable, since no ratio exists otherwise."""
+def wide(rng, disturbance=None):
+    """Drawn again until the true model's own MPC is stable, since no ratio exists otherwise.
+
+    A `disturbance` of `AMBIENT` acts during the test alone.
+    """
     while True:
         with suppress(idc.IdcontrolError, np.linalg.LinAlgError):
-            if made := _wide(rng):
+            if made := _wide(rng, disturbance):
                 return made
 
 
-def _wide(rng):
+def _wide(rng, disturbance):
     ny, nu = (1, 1) if rng.random() < 0.35 else rng.integers(1, 4, 2)
     system = with_dead_times(*shared_modes(rng, ny, nu)) if rng.random() < 0.65 else pair_modes(rng, ny, nu)
     quiet = idc.Plant(system, 1.0)
@@ -140,7 +156,8 @@ def _wide(rng):
     closed = np.abs(np.linalg.eigvals(quiet.dynamics.linear.A)).max() > 1 + 1e-6 or rng.random() < 0.25
     samples = int(log_uniform(rng, 300 * nu**0.5, 3000))
     added = excitation(rng, rng.choice(["binary", "steps", "chirp", "multisine"]), samples, nu)
-    data = recorded(plant, added, rng, regulator(plant, 3 * np.mean(size**2)) if closed else None)
+    law = regulator(plant, 3 * np.mean(size**2)) if closed else None
+    data = recorded(plant, added, rng, law, ambient(rng, disturbance, samples, size) if disturbance else 0.0)
     # The setpoints are where inputs of the tested size can take the outputs.
     rows = np.vstack([np.zeros(ny), rng.choice([-0.5, 0.5], (3, nu)) @ steps[-1].T, np.zeros(ny)])
     return Case(plant, data, objective, idc.Trial(rows, 100))

@@ -11,7 +11,8 @@ from idcontrol._checks import Array
 from idcontrol.identify.knowledge.measures import Pairs
 from idcontrol.identify.optimise.optimiser import Solution
 from idcontrol.identify.structures.base import AffineParametrization, StochasticParametrization
-from idcontrol.models.linear import reachable_states
+from idcontrol.identify.structures.state_space import StateSpace
+from idcontrol.models.linear import reachable_states, state_sizes
 from idcontrol.models.tapped import Tap
 
 
@@ -22,6 +23,18 @@ class Source(NamedTuple):
     inputs: Sequence[int]
     outputs: Sequence[int]
     prefix: str = ""
+
+    @property
+    def noise_inputs(self) -> Array:
+        """The columns of B for a further input on each of the noise's own states, scaled to show alike in the outputs.
+
+        These inputs are zero. Only their loads act, which keeps the states apart from the plant's.
+        """
+        structure, system = self.minimum.problem.setup.parametrization.structure, self.minimum.point.system
+        if not (isinstance(structure, StateSpace) and structure.noise_order):
+            return np.empty((len(system.A), 0))
+        sizes = state_sizes(system.A.T, (system.C / self.minimum.problem.setup.training.y_scale[:, None]).T)
+        return np.diag(1 / sizes)[:, structure.order : structure.order + structure.noise_order]
 
 
 class Plant(NamedTuple):
@@ -34,8 +47,12 @@ class Plant(NamedTuple):
 class PlantParameters:
     """Those of the sources' parameters that shape the response, with their limits."""
 
-    def __init__(self, sources: Sequence[Source], ny: int) -> None:
-        self._parts, self._ny = [_Part(source) for source in sources if source.inputs], ny
+    def __init__(self, sources: Sequence[Source], nu: int, ny: int) -> None:
+        self._parts, self._ny, self.inputs = list[_Part](), ny, nu
+        """The plant's, and then the sources' `noise_inputs`."""
+        for source in (source for source in sources if source.inputs):
+            self._parts.append(_Part(source, self.inputs))
+            self.inputs += source.noise_inputs.shape[1]
         self.names = [part.source.prefix + part.form.names[k] for part in self._parts for k in part.places]
         self.start, self.lower, self.upper, self.strides, positive = np.hstack([part.table for part in self._parts])
         self.positive, self._ends = positive > 0, np.cumsum([0, *(len(part.places) for part in self._parts)])
@@ -67,8 +84,10 @@ class PlantParameters:
 class _Part:
     """One source's `states` that the inputs reach, and the `places` of the parameters that act on them."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, first_noise_input: int) -> None:
         self.source, self.values = source, source.minimum.parameters
+        self._further = np.pad(source.noise_inputs, ((len(source.outputs), 0), (0, 0)))
+        self._inputs = [*source.inputs, *range(first_noise_input, first_noise_input + self._further.shape[1])]
         self.form = form = source.minimum.problem.setup.parametrization
         (lower, upper), (ny, n) = form.limits(), source.minimum.point.system.C.shape
         self._free = lower < upper
@@ -84,7 +103,7 @@ class _Part:
         values[self.places] = own
         stack, taps = self._whole(values, differentiate)
         stack = stack[np.append(0, 1 + self.places)] if differentiate else stack
-        return Plant(self._within(stack, taps), tuple((self.source.inputs[j], lag) for j, lag in taps))
+        return Plant(self._within(stack, taps), tuple((self._inputs[j], lag) for j, lag in taps))
 
     def _whole(self, values: Array, differentiate: bool) -> Plant:
         """With the noise model's states."""
@@ -98,7 +117,9 @@ class _Part:
                 assert isinstance(self.form, AffineParametrization)
                 entries = self.form.form.pattern
                 stack[1 + entries.parameter, entries.row, entries.column] = entries.value
-        return Plant(stack[..., : -len(system.C)], system.taps)
+        further = np.pad(self._further[None], ((0, len(stack) - 1), (0, 0), (0, 0)))
+        taps = *system.taps, *((j, 0) for j in range(len(self.source.inputs), len(self._inputs)))
+        return Plant(np.concatenate([stack[..., : -len(system.C)], further], axis=2), taps)
 
     def _within(self, stack: Array, taps: tuple[Tap, ...]) -> Array:
         ny, n = len(self.source.outputs), stack.shape[2] - len(taps)

@@ -51,11 +51,14 @@ def noise_sizes(training: TrainingSet, sources: Sequence[Source], innovations: A
 
 def _effects(training: TrainingSet, sources: Sequence[Source], z: Array) -> Array:
     """From each source of noise to the innovations, shaped (points, outputs, sources)."""
-    nu, ny = training.nu, training.ny
+    further = [source.noise_inputs[:, : None if source.inputs else 0] for source in sources]
+    first, ny = training.nu, training.ny
+    nu = first + sum(columns.shape[1] for columns in further)
     effects = np.zeros((len(z), ny, nu + ny), dtype=complex)
-    for minimum, inputs, outputs, _ in sources:
-        s = minimum.point.system
-        taps = *((inputs[j], lag) for j, lag in s.taps), *((nu + i, 0) for i in outputs)
-        B, D = np.hstack([s.B - s.K @ s.D, -s.K]), np.hstack([s.D, np.eye(len(outputs))])
+    for (minimum, inputs, outputs, _), columns in zip(sources, further, strict=True):
+        s, own = minimum.point.system, range(first, first := first + columns.shape[1])
+        taps = *((inputs[j], lag) for j, lag in s.taps), *((j, 0) for j in own), *((nu + i, 0) for i in outputs)
+        B = np.hstack([s.B - s.K @ s.D, columns, -s.K])
+        D = np.hstack([s.D, s.C @ (0 * columns), np.eye(len(outputs))])
         effects[:, outputs] = TappedSystem(s.A - s.K @ s.C, B, s.C, D, taps).response(nu + ny, z)
     return np.concatenate([effects / (z[:, None, None] - 1), effects[..., nu:]], axis=2)

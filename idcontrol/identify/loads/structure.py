@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,8 @@ class WithLoads(Structure):
     Parameters
     ----------
     structure : Process, StateSpace or ByOutput of those
-        Gives G. Its own noise model serves only to find the start.
+        Gives G. Its own noise model serves only to find the start. Only the states of a `noise_order` stay, each
+        driven by a further random walk of the size ``noise_state[k]``.
 
     Examples
     --------
@@ -110,13 +111,17 @@ class LoadParametrization(StochasticParametrization):
         noise, self.gain = noise_sizes(training, sources, errors)
         by_output = isinstance(structure.structure, ByOutput)
         prefixes = [f"{named.output_names[source.outputs[0]]}: " * by_output for source in sources]
-        self._plant = PlantParameters([s._replace(prefix=p) for s, p in zip(sources, prefixes, strict=True)], ny)
+        self._plant = PlantParameters([s._replace(prefix=p) for s, p in zip(sources, prefixes, strict=True)], nu, ny)
+        self._nu, loads = nu, self._plant.inputs
         counts = {"load": nu, "drift": ny, "sensor_std": ny}
         names = [name if nu == ny == 1 else f"{name}[{k}]" for name, count in counts.items() for k in range(count)]
+        names[nu:nu] = [f"noise_state[{k}]" for k in range(loads - nu)]
         super().__init__(structure, (*self._plant.names, *names))
         self._count = len(self._plant.names)
         least = _LEAST_NOISE * self._sizes
-        self._least = least = np.r_[_LEAST_LOAD * training.u_scale, least / np.sqrt(training.longest), least]
+        self._least = least = np.r_[
+            _LEAST_LOAD * np.append(training.u_scale, np.ones(loads - nu)), least / np.sqrt(training.longest), least
+        ]
         self.start = self.typical = np.append(self._plant.start, np.maximum(noise, least))
         self.lower = np.append(self._plant.lower, least)
         # The load on an input that acts on no output has no effect.
@@ -125,7 +130,7 @@ class LoadParametrization(StochasticParametrization):
         self.often_zero = np.arange(len(self.names)) >= self._count
         self.positive = np.append(self._plant.positive, np.ones(len(least), dtype=bool))
         self.noise_scales = ((list(range(ny)), 1.0 * self.often_zero),)
-        self._realisation = Realisation(self._plant.at(self._plant.start, False), nu, self._sizes)
+        self._realisation = Realisation(self._plant.at(self._plant.start, False), loads, self._sizes)
 
     def system(self, parameters: Array) -> TappedSystem:
         plant = self._plant.at(parameters[: self._count], False)
@@ -137,7 +142,7 @@ class LoadParametrization(StochasticParametrization):
         noise = np.maximum(parameters[self._count :], self._least)
         walks = self._realisation.of(plant)
         centre, covariance = self._filtered(walks, plant.taps, noise)
-        (ny, n), G = centre.C.shape, walks.G[0]
+        (ny, n), G, used = centre.C.shape, walks.G[0], len(centre.taps)
         dA, dB, dC, dD, dG = (np.pad(part[1:], ((0, len(noise)), (0, 0), (0, 0))) for part in walks)
         of_noise = np.eye(len(parameters), len(noise), -self._count)[:, None]
         half = np.zeros((len(parameters), ny + n, ny + n))
@@ -147,7 +152,9 @@ class LoadParametrization(StochasticParametrization):
         dK, d_covariance = filter_slopes(centre.A, centre.C, covariance, *centre.stationary, dA, dC, d_noise)
         slopes = [np.zeros((*part.shape, len(parameters))) for part in parts(centre)]
         for k in np.flatnonzero(free).tolist():
-            change = TappedSystem(dA[k], dB[k], dC[k], dD[k], plant.taps, None, d_noise[k], (dK[k], d_covariance[k]))
+            change = TappedSystem(
+                dA[k], dB[k, :, :used], dC[k], dD[k, :, :used], centre.taps, None, d_noise[k], (dK[k], d_covariance[k])
+            )
             for slope, part in zip(slopes, parts(change), strict=True):
                 slope[..., k] = part
         return centre, slopes
@@ -158,7 +165,11 @@ class LoadParametrization(StochasticParametrization):
         driving, sensors = G * deviations[: -len(C)], deviations[-len(C) :]
         noise = linalg.block_diag(np.diag(sensors**2), driving @ driving.T)
         K, innovations, covariance = filter_by_doubling(A, C, noise)
-        return TappedSystem(A, B, C, D, taps, noise=noise, solved=(K, innovations)), covariance
+        return self._of_real_inputs(TappedSystem(A, B, C, D, taps, noise=noise, solved=(K, innovations))), covariance
+
+    def _of_real_inputs(self, system: TappedSystem) -> TappedSystem:
+        used = sum(j < self._nu for j, _ in system.taps)
+        return replace(system, B=system.B[:, :used], D=system.D[:, :used], taps=system.taps[:used])
 
     def constraints(self, pairs: Pairs, dt: float) -> Constraints | None:
         return constraints_of(self._without_noise, self._count, self._plant.beyond_the_limits(pairs), dt)
@@ -166,7 +177,9 @@ class LoadParametrization(StochasticParametrization):
     def _without_noise(self, parameters: Array) -> TappedSystem:
         ((matrix,), taps), ny = self._plant.at(parameters, False), len(self._sizes)
         n = len(matrix) - ny
-        return TappedSystem(matrix[ny:, :n], matrix[ny:, n:], matrix[:ny, :n], matrix[:ny, n:], taps)
+        return self._of_real_inputs(
+            TappedSystem(matrix[ny:, :n], matrix[ny:, n:], matrix[:ny, :n], matrix[:ny, n:], taps)
+        )
 
     def random_states(self, system: TappedSystem) -> Array:
         return np.arange(len(system.A)) >= self._realisation.states

@@ -32,8 +32,8 @@ LACKING_SOURCE = 2.0
 
 _SHOWN = 16.0  # the squared ratio of a source's size to its standard error at which its variance is two from zero
 _ITERATIONS_TO_CONVERGE = 300
-_LASTING_MODE = 25.0  # in BIC
-_SETTLINGS, _GROWING = 8, 3  # time constants in a record that tell a slow pole, or an unstable one, from a drift
+LASTING_MODE = 25.0  # in BIC
+_SETTLINGS, GROWING = 8, 3  # time constants in a record that tell a slow pole, or an unstable one, from a drift
 # So much drift is no surprise: a share of an output's standard deviation, but no more than a multiple of its noise.
 _USUAL_DRIFT, _DRIFT_TO_NOISE = 0.15, 30.0
 _DRIFT_PRICE, _MOST_DRIFT = 15.0, 3.0  # in BIC for each factor e on the squared errors, and the most factors that count
@@ -91,7 +91,7 @@ class Fitted:
             + LACKING_SOURCE * lacking
             + self.fit._nuisance
             + lasting
-            + _LASTING_MODE * self.lasting_modes
+            + LASTING_MODE * self.lasting_modes
         )
 
     @property
@@ -101,8 +101,8 @@ class Fitted:
         A growing one counts twice, unless feedback explains why the record stayed within bounds.
         """
         poles, samples = driven_poles(self.system), self.fitter.training.longest
-        counts = 1 / (1 + ((1 - np.abs(poles)) * samples / _SETTLINGS) ** 4)
-        if (growing := np.abs(poles) > 1 + _GROWING / samples).any():
+        counts = lasting_shares(poles, samples)
+        if (growing := np.abs(poles) > 1 + GROWING / samples).any():
             counts[growing] = 1.0 if self.under_feedback else 2.0
         # In other structures each pair has poles of its own, so that one integrator is counted for every input.
         structure = self.fit.structure
@@ -115,6 +115,11 @@ class Fitted:
             return self
         fitter = self.fitter.resumed(_ITERATIONS_TO_CONVERGE)
         return Fitted(fitter, fitter.under(None))
+
+
+def lasting_shares(poles: Array, samples: int) -> Array:
+    """How far each mode counts as one that outlasts a record of so many samples."""
+    return 1 / (1 + ((1 - np.abs(poles)) * samples / _SETTLINGS) ** 4)
 
 
 class Part(NamedTuple):

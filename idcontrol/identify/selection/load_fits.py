@@ -92,9 +92,11 @@ def _plants(grouping: Rows) -> list[list[Part]]:
 def _keeps_its_drift_apart(part: Part) -> bool:
     """Other models may have spent states of the plant on it."""
     structure = part.fitted.fit.structure
-    return isinstance(structure, Process) or (isinstance(structure, StateSpace) and structure.integrated)
+    return isinstance(structure, Process) or (
+        isinstance(structure, StateSpace) and (structure.integrated or structure.noise_order > 0)
+    )
 
 
 def _family(parts: Sequence[Part]) -> str:
-    families = {part.family for part in parts if part.inputs}
+    families = {part.family.removesuffix(" without drift") for part in parts if part.inputs}
     return f"{families.pop() if len(families) == 1 else 'Best by output'} with loads"

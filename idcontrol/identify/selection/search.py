@@ -41,6 +41,7 @@ from idcontrol.identify.selection.process_families import process_fits
 from idcontrol.identify.selection.rare_outputs import inferential_fits
 from idcontrol.identify.selection.state_space import shared_mode_fits, state_space_fits
 from idcontrol.identify.structures.polynomial import ARMA
+from idcontrol.identify.structures.state_space import StateSpace
 from idcontrol.identify.training import TrainingSet, held_out_rows
 from idcontrol.models.linear import markov_parameters
 from idcontrol.models.tapped import Block, closed
@@ -255,8 +256,12 @@ def _allowing_for_a_gentle_start(delays: Array) -> Array:
 
 
 def _family(fitted: Fitted) -> str:
-    structure = fitted.fit.structure
-    return f"State space of order {structure.order}" + " without drift" * (not structure.integrated)  # type: ignore[attr-defined]
+    assert isinstance(structure := fitted.fit.structure, StateSpace)
+    return (
+        f"State space of order {structure.order}"
+        + f" and noise order {structure.noise_order}" * bool(structure.noise_order)
+        + " without drift" * (not structure.integrated)
+    )
 
 
 def _ranked(parts: list[Part]) -> Alternatives:

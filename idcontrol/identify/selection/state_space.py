@@ -19,6 +19,7 @@ from idcontrol.identify.criteria.losses import uneven_deviance
 from idcontrol.identify.direct.long_arx import LongARX, default_order
 from idcontrol.identify.direct.subspace import from_states, predictive_states
 from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, relative_bic
+from idcontrol.identify.selection.noise_modes import with_noise_modes
 from idcontrol.identify.selection.state_space_starts import (
     FIRST_DRIFT,
     later_lags,
@@ -82,7 +83,7 @@ def state_space_fits(training: TrainingSet, delays: Sequence[Array], rival: list
     (score, order), search = min(((s.best_subspace_order(budget, skip), s) for s in searches), key=lambda pair: pair[0])
     if not np.isfinite(score) or not search.visit(leader := Node(order, False), None):
         return []
-    return _fits_from(search, leader, rivalry)
+    return with_noise_modes(_fits_from(search, leader, rivalry))
 
 
 def shared_mode_fits(training: TrainingSet, delays: Array, rival: list[Fitted], best: Fitted) -> list[Fitted]:
@@ -94,17 +95,17 @@ def shared_mode_fits(training: TrainingSet, delays: Array, rival: list[Fitted], 
     structure = best.fit.structure
     assert isinstance(structure, StateSpace)
     start = Node(max(map(_order, rival)), False)
-    if 0 < start.order < structure.order:
+    if 0 < start.order < _order(best):
         for lags in dict.fromkeys(map(tuple, (delays, structure.delays(training.nu)))):
             search = _Search(training, np.array(lags, dtype=int), _pasts(training)[0])
             if search.visit(start, None) and _best([best, search.fits[start]]) is not best:
-                return _fits_from(search, start, _Rivalry.of(training, rival))
+                return with_noise_modes(_fits_from(search, start, _Rivalry.of(training, rival)))
     return []
 
 
 def _order(fitted: Fitted) -> int:
     structure = fitted.fit.structure
-    return structure.order if isinstance(structure, StateSpace) else len(fitted.system.A)
+    return structure.order + structure.noise_order if isinstance(structure, StateSpace) else len(fitted.system.A)
 
 
 def _fits_from(search: _Search, leader: Node, rivalry: _Rivalry) -> list[Fitted]:

@@ -37,7 +37,7 @@ class Mode(NamedTuple):
 
 def later_lags(fitted: Fitted) -> Array | None:
     """Each input's first lag at which the fit's response differs from zero, by Wald's test. None if none is later."""
-    training, structure = fitted.fitter.training, _structure(fitted)
+    training, structure = fitted.fitter.training, structure_of(fitted)
     first, counts = structure.delays(training.nu), training.ny * np.arange(1, _MOST_LAGS + 1)
     later = first.copy()
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
@@ -70,8 +70,8 @@ def _first_responses(fitted: Fitted, first_lags: Array) -> tuple[Array, Array]:
 
 def start_from(parent: Fitted, structure: StateSpace) -> tuple[TappedSystem, Drift]:
     """For signals of unit size."""
-    training, old, whole = parent.fitter.training, _structure(parent), _of_unit_signals(parent)
-    (system, drift), n = _plant_and_drift(parent), old.order
+    training, old, whole = parent.fitter.training, structure_of(parent), _of_unit_signals(parent)
+    (system, drift), n = plant_and_drift(parent), old.order
     system, states = _delayed(system, structure.delays(training.nu), *_signals(parent))
     if structure.order < n:
         into, back = _balancing(system, states)
@@ -91,7 +91,7 @@ def slow_mode_as_drift(parent: Fitted) -> tuple[TappedSystem, Drift] | None:
 
     Balanced truncation never removes such a mode, since its state varies most of all.
     """
-    system, _ = _plant_and_drift(parent)
+    system, _ = plant_and_drift(parent)
     poles, left, right = linalg.eig(system.A, left=True)
     slowest = int(np.argmin(np.where(poles.imag == 0, np.abs(1 - poles), np.inf)))
     if len(poles) == 1 or poles[slowest].imag or abs(1 - poles[slowest]) > _SLOW:
@@ -106,15 +106,15 @@ def slow_mode_as_drift(parent: Fitted) -> tuple[TappedSystem, Drift] | None:
 def _of_unit_signals(fitted: Fitted) -> TappedSystem:
     """The fit's system, whose integrators have the outputs' new unit too."""
     training, system = fitted.fitter.training, fitted.system
-    u, y, structure = training.u_scale, training.y_scale[:, None], _structure(fitted)
+    u, y, structure = training.u_scale, training.y_scale[:, None], structure_of(fitted)
     x = np.vstack([np.ones((structure.order, 1)), y])[: len(system.A)]
     A, B, C, D, K = system.A / x * x.T, system.B / x * u, system.C / y * x.T, system.D / y * u, system.K / x * y.T
     return TappedSystem(A, B, C, D, system.taps, K)
 
 
-def _plant_and_drift(fitted: Fitted) -> tuple[TappedSystem, Drift]:
+def plant_and_drift(fitted: Fitted) -> tuple[TappedSystem, Drift]:
     """For signals of unit size. A fit without drift gets a faint one."""
-    whole, n = _of_unit_signals(fitted), _structure(fitted).order
+    whole, n = _of_unit_signals(fitted), structure_of(fitted).order
     plant = TappedSystem(whole.A[:n, :n], whole.B[:n], whole.C[:, :n], whole.D, whole.taps, whole.K[:n])
     return plant, Drift(whole.A[:n, n:], whole.K[n:]) if n < len(whole.A) else Drift.through(plant, FIRST_DRIFT)
 
@@ -123,7 +123,7 @@ def truncated_deviances(fitted: Fitted) -> Array:
     """By how much the deviance rises if the fit is truncated to each order from 1, and not fitted again."""
     minimum, n, whole, y = (
         fitted.fitter.one_step_minimum,
-        _structure(fitted).order,
+        structure_of(fitted).order,
         fitted.system,
         fitted.fitter.training.y_scale,
     )
@@ -145,7 +145,7 @@ def truncated_deviances(fitted: Fitted) -> Array:
     return found - found[-1]
 
 
-def _structure(fitted: Fitted) -> StateSpace:
+def structure_of(fitted: Fitted) -> StateSpace:
     assert isinstance(fitted.fit.structure, StateSpace)
     return fitted.fit.structure
 
@@ -155,7 +155,7 @@ def _signals(fitted: Fitted) -> tuple[Array, Array]:
     training, minimum = fitted.fitter.training, fitted.fitter.one_step_minimum
     signals = np.vstack(minimum.point.details.signals)[:, minimum.problem.setup.levels :]
     taps = signals[:, len(fitted.system.A) :][:, : training.nu]
-    return signals[:, : _structure(fitted).order], taps / training.u_scale
+    return signals[:, : structure_of(fitted).order], taps / training.u_scale
 
 
 def _delayed(system: TappedSystem, first_lags: Array, states: Array, taps: Array) -> tuple[TappedSystem, Array]:

@@ -50,6 +50,9 @@ class StateSpace(Structure):
     delay : int, or one for each input
         The first lag at which an input shows. It costs no states. An input with a delay other than 1 also gets a
         column of D, so that a dead time between two samples is held exactly.
+    noise_order : int
+        Further states that no input drives, for a disturbance with dynamics of its own: two for a cycle, or with
+        ``integrated=True`` one for a trend.
 
     Examples
     --------
@@ -61,9 +64,16 @@ class StateSpace(Structure):
     feedthrough: bool = False
     canonical: bool = field(default=False, kw_only=True)
     delay: int | Sequence[int] = field(default=1, kw_only=True)
+    noise_order: int = field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
         whole("order", self.order, 1, LARGEST_ORDER)
+        whole("noise_order", self.noise_order, 0, LARGEST_ORDER - self.order)
+        if self.noise_order and (self.canonical or self.fixed or self.bounds):
+            raise ArgumentError(
+                "The canonical form, which fixed values and bounds imply, mixes the noise's states with the plant's. "
+                "Leave out noise_order, or use BJ."
+            )
         for lag in np.array(self.delay, dtype=object).flat:
             whole("delay", lag, 0, _limits.DELAY)
 
@@ -100,12 +110,15 @@ class StateSpace(Structure):
         )
 
     def starts(self, training: TrainingSet) -> Iterator[tuple[Parametrization, Array]]:
-        require_order(self, training, self.order)
-        count = self.order * (2 * training.ny + training.nu)
+        require_order(self, training, self.order + self.noise_order)
+        count = (self.order + self.noise_order) * (2 * training.ny + training.nu)
         _limits.check_limit("The number of parameters", count, _limits.PARAMETERS, "Lower the order.")
         refusal, any_start = None, False
         for system, drift in self._estimates(training):
             system = self.on_delayed_inputs(system)
+            system = (
+                with_noise_states(system, _least_driven(system)[: self.noise_order])[0] if self.noise_order else system
+            )
             try:
                 parametrization = StateSpaceParametrization(self, training, system, Drift.through(system, drift))
             except ArgumentError as cause:
@@ -118,7 +131,7 @@ class StateSpace(Structure):
 
     def _estimates(self, training: TrainingSet) -> Iterator[tuple[TappedSystem, float]]:
         """Systems of the scaled records, each with the gain of the integrators to go with it."""
-        records, settings = self.aligned(training.scaled), (self.order, self.feedthrough)
+        records, settings = self.aligned(training.scaled), (self.order + self.noise_order, self.feedthrough)
         steps = [(np.diff(u, axis=0), np.diff(y, axis=0)) for u, y in records if len(y) > 1]
         differenced = subspace_estimates(steps, *settings)
         for system in subspace_estimates(records, *settings):
@@ -158,7 +171,7 @@ class StateSpaceParametrization(AffineParametrization):
             rows = np.arange(ny + n)[:, None] >= np.full(n, n)
             free = {"A": rows[ny:], "B": np.ones(B.shape, bool), "C": rows[:ny], "K": np.ones(K.shape, bool)}
         else:
-            free = _free_entries(scaled)
+            free = _free_entries(scaled, structure.order)
         free["D"] = np.tile(structure.delays(nu) != 1, (ny, 1))
         # A level, and with integrating noise its drift, enters where an offset of the innovations does.
         self._level = np.vstack([np.eye(ny), K])[:, : 0 if structure.integrated else ny]
@@ -190,9 +203,29 @@ class StateSpaceParametrization(AffineParametrization):
         return self._level
 
 
-def _free_entries(system: TappedSystem) -> dict[str, Array]:
-    """All entries but the n² that a change of basis moves most independently, found by pivoting."""
-    identity = np.eye(len(system.A))
+def with_noise_states(system: TappedSystem, poles: Array) -> tuple[TappedSystem, Array]:
+    """The system whose last states hold these of its poles, with no input to drive them; and the map to its states."""
+    tolerance, both = 1e-7 * np.linalg.norm(system.A), np.append(poles, poles.conj())
+    A, basis, _ = linalg.schur(system.A, sort=lambda re, im: np.abs(re + 1j * im - both).min() > tolerance)
+    order, B = len(A) - len(poles), basis.T @ system.B
+    A[order:, :order], B[order:] = 0.0, 0.0
+    return replace(system, A=A, B=B, C=system.C @ basis, gain=basis.T @ system.K), basis.T
+
+
+def _least_driven(system: TappedSystem) -> Array:
+    """The poles, in the order of how much the inputs drive their modes beside the innovations."""
+    poles, left = linalg.eig(system.A, left=True, right=False)
+    by_inputs, by_noise = (np.linalg.norm(left.conj().T @ part, axis=1) for part in (system.B, system.K))
+    return poles[np.argsort(np.arctan2(by_inputs, by_noise))]
+
+
+def _free_entries(system: TappedSystem, order: int) -> dict[str, Array]:
+    """All entries but those that a change of basis moves most independently, found by pivoting.
+
+    The states after the first `order` are the noise's. Neither the others nor the inputs act on them, in any basis.
+    """
+    identity, of_plant = np.eye(len(system.A)), np.arange(len(system.A)) < order
+    links = of_plant[:, None] | ~of_plant
     parts = {"A": system.A, "B": system.B, "C": system.C, "K": system.K / (np.abs(system.K).max() + 1e-300) * 1e-3}
     moves = [
         np.kron(identity, system.A.T) - np.kron(system.A, identity),
@@ -200,11 +233,12 @@ def _free_entries(system: TappedSystem) -> dict[str, Array]:
         -np.kron(system.C, identity),
         np.kron(identity, parts["K"].T),
     ]
-    tangent = np.vstack(moves)
+    tangent = np.vstack(moves)[:, links.ravel()]
     free = np.ones(len(tangent), dtype=bool)
     if len(identity) <= _LARGEST_FOR_QR:
-        free[linalg.qr(tangent.T, mode="r", pivoting=True)[1][: identity.size]] = False
+        free[linalg.qr(tangent.T, mode="r", pivoting=True)[1][: links.sum()]] = False
     else:
-        free[linalg.lu(tangent, p_indices=True)[0] < identity.size] = False
+        free[linalg.lu(tangent, p_indices=True)[0] < links.sum()] = False
     pieces = np.split(free, np.cumsum([part.size for part in parts.values()]))
-    return {letter: piece.reshape(part.shape) for (letter, part), piece in zip(parts.items(), pieces, strict=False)}
+    found = {letter: piece.reshape(part.shape) for (letter, part), piece in zip(parts.items(), pieces, strict=False)}
+    return found | {"A": found["A"] & links, "B": found["B"] & of_plant[:, None]}
