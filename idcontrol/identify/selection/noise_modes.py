@@ -1,7 +1,7 @@
 """Giving the modes of a trend or a cycle to the noise.
 
-A black box holds such a disturbance in modes that the inputs drive by chance alone. As the plant's, they would make half
-of the plausible plants unstable beyond any controller's reach, and a controller would rely on their chance effect.
+A black box holds such a disturbance in modes that the inputs drive by chance alone. As the plant's, they would make
+half of the plausible plants unstable beyond any controller's reach, and a controller would rely on their chance effect.
 """
 
 from __future__ import annotations
@@ -69,7 +69,8 @@ def _forecasts(fitted: Fitted, bic: float) -> Iterator[_Forecast]:
 def input_evidence(fitted: Fitted, poles: Array, right: Array, modes: Array) -> Array:
     """For some modes of the plant, Wald's statistic that the inputs drive each. `right` holds the eigenvectors."""
     minimum, (ny, size), n = fitted.fitter.one_step_minimum, fitted.system.C.shape, len(poles)
-    assert isinstance(form := minimum.problem.setup.parametrization, AffineParametrization)
+    form = minimum.problem.setup.parametrization
+    assert isinstance(form, AffineParametrization)
     left, pattern, B, free = np.linalg.inv(right), form.form.pattern, fitted.system.B[:n], minimum.free
     scale, found = np.sqrt(minimum.hessian.diagonal()[free]) + 1e-100, []
     information = minimum.hessian[np.ix_(free, free)] / scale / scale[:, None] + 1e-12 * np.eye(len(scale))

@@ -40,8 +40,8 @@ from idcontrol.identify.selection.load_fits import load_fits
 from idcontrol.identify.selection.process_families import process_fits
 from idcontrol.identify.selection.rare_outputs import inferential_fits
 from idcontrol.identify.selection.state_space import shared_mode_fits, state_space_fits
+from idcontrol.identify.selection.state_space_starts import structure_of
 from idcontrol.identify.structures.polynomial import ARMA
-from idcontrol.identify.structures.state_space import StateSpace
 from idcontrol.identify.training import TrainingSet, held_out_rows
 from idcontrol.models.linear import markov_parameters
 from idcontrol.models.tapped import Block, closed
@@ -256,12 +256,9 @@ def _allowing_for_a_gentle_start(delays: Array) -> Array:
 
 
 def _family(fitted: Fitted) -> str:
-    assert isinstance(structure := fitted.fit.structure, StateSpace)
-    return (
-        f"State space of order {structure.order}"
-        + f" and noise order {structure.noise_order}" * bool(structure.noise_order)
-        + " without drift" * (not structure.integrated)
-    )
+    structure = structure_of(fitted)
+    noise = f" and noise order {structure.noise_order}" * bool(structure.noise_order)
+    return f"State space of order {structure.order}{noise}" + " without drift" * (not structure.integrated)
 
 
 def _ranked(parts: list[Part]) -> Alternatives:

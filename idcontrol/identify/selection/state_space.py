@@ -23,9 +23,9 @@ from idcontrol.identify.selection.noise_modes import with_noise_modes
 from idcontrol.identify.selection.state_space_starts import (
     FIRST_DRIFT,
     later_lags,
-    slow_mode_as_drift,
     start_from,
     strongest_mode,
+    structure_of,
     truncated_deviances,
 )
 from idcontrol.identify.structures.state_space import Drift, StateSpace, StateSpaceParametrization
@@ -92,11 +92,9 @@ def shared_mode_fits(training: TrainingSet, delays: Array, rival: list[Fitted], 
     With little noise, subspace estimates need far more states than a fit does, and the first search can stall among
     those orders. The second goes on only if its start beats the first one's `best`, with that one's lags or `delays`.
     """
-    structure = best.fit.structure
-    assert isinstance(structure, StateSpace)
     start = Node(max(map(_order, rival)), False)
     if 0 < start.order < _order(best):
-        for lags in dict.fromkeys(map(tuple, (delays, structure.delays(training.nu)))):
+        for lags in dict.fromkeys(map(tuple, (delays, structure_of(best).delays(training.nu)))):
             search = _Search(training, np.array(lags, dtype=int), _pasts(training)[0])
             if search.visit(start, None) and _best([best, search.fits[start]]) is not best:
                 return with_noise_modes(_fits_from(search, start, _Rivalry.of(training, rival)))
@@ -168,9 +166,7 @@ def _stepwise(search: _Search, leader: Node, rival: _Rivalry) -> Node:
                 leader, moves = node, sorted(_MOVES, key=lambda other: other != move)
                 break
         else:
-            if not (
-                thorough and (better := search.with_slow_mode_as_drift(leader) or search.with_drift_as_a_state(leader))
-            ):
+            if not (thorough and (better := search.with_drift_as_a_state(leader))):
                 return leader
             leader = better
 
@@ -241,15 +237,11 @@ class _Search:
             if thorough or not starts:
                 system = structure.on_delayed_inputs(self.subspace(node.order))
                 starts.append((system, Drift.through(system, FIRST_DRIFT)))
-            self._fit(node, starts, parent)
+            forms = [StateSpaceParametrization(structure, self.training, *start) for start in starts]
+            fitted = quick_fit(self.training, structure, starts=[(form, form.start) for form in forms], rival=parent)
+            self.fits[node] = _best([fitted, self.fits.get(node, fitted)])
+            self.parents.add((node, parent))
         return node in self.fits
-
-    def _fit(self, node: Node, starts: list[tuple[TappedSystem, Drift]], parent: Fitted | None) -> None:
-        structure = replace(self.structure, order=node.order, integrated=node.drifts)
-        forms = [StateSpaceParametrization(structure, self.training, *start) for start in starts]
-        fitted = quick_fit(self.training, structure, starts=[(form, form.start) for form in forms], rival=parent)
-        self.fits[node] = _best([fitted, self.fits.get(node, fitted)])
-        self.parents.add((node, parent))
 
     def truncation(self, leader: Node) -> list[Move]:
         """To the order that is best even without a new fit. One state at a time cannot remove a needless resonance."""
@@ -260,16 +252,6 @@ class _Search:
             order = 1 + int(np.argmin([rise + self.price(k) for k, rise in enumerate(rises, start=1)]))
             return [Move(order - leader.order)] * (order < leader.order)
         return []
-
-    def with_slow_mode_as_drift(self, leader: Node) -> Node | None:
-        """A better leader, if this one spends a mode on a drift. Chance sets its input's share, and so the gain."""
-        node, best = Node(leader.order - 1, True), self.fits[leader]
-        with suppress(IdcontrolError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            if start := slow_mode_as_drift(best):
-                self.tried.add(node)
-                self._fit(node, [start], best)
-                return node if _best([best, self.fits[node]]) is not best else None
-        return None
 
     def with_drift_as_a_state(self, leader: Node) -> Node | None:
         """A better leader, if the drift of the best model with one is the work of an integrator in the plant."""

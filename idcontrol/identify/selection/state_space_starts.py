@@ -22,7 +22,6 @@ FIRST_DRIFT = 0.03
 _DAMPINGS, _MOST_ROWS = (0.02, 0.06, 0.2, 0.6), 4096
 _MEMORY = 100  # samples of predictions over which the effect of a state is added up
 _MOST_LAGS = 12  # that states may have stood for
-_SLOW = 0.02  # the distance from 1 within which a pole may stand for a drift
 _STEP = 1e-3  # standard errors
 _CHANCE = 0.002  # that lags without effect seem to have one
 
@@ -84,23 +83,6 @@ def start_from(parent: Fitted, structure: StateSpace) -> tuple[TappedSystem, Dri
         # The drift may be the work of an integrator in the plant.
         return whole, Drift.through(whole, FIRST_DRIFT)
     return _grown(system, drift, strongest_mode(parent, structure.order - n == 2))
-
-
-def slow_mode_as_drift(parent: Fitted) -> tuple[TappedSystem, Drift] | None:
-    """The start with a drift in the place of the slowest real mode. None unless that mode is slow.
-
-    Balanced truncation never removes such a mode, since its state varies most of all.
-    """
-    system, _ = plant_and_drift(parent)
-    poles, left, right = linalg.eig(system.A, left=True)
-    slowest = int(np.argmin(np.where(poles.imag == 0, np.abs(1 - poles), np.inf)))
-    if len(poles) == 1 or poles[slowest].imag or abs(1 - poles[slowest]) > _SLOW:
-        return None
-    v, w = right[:, slowest].real, left[:, slowest].real
-    back = linalg.null_space(w[None])
-    into = back.T @ (np.eye(len(v)) - np.outer(v, w) / (w @ v))
-    rest = _projected(system, into, back)
-    return rest, Drift.through(rest, FIRST_DRIFT)
 
 
 def _of_unit_signals(fitted: Fitted) -> TappedSystem:

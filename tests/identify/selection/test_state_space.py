@@ -7,13 +7,7 @@ from scipy import signal
 import idcontrol as idc
 from idcontrol.identify.selection.fitted import quick_fit
 from idcontrol.identify.selection.state_space import state_space_fits
-from idcontrol.identify.selection.state_space_starts import (
-    later_lags,
-    slow_mode_as_drift,
-    start_from,
-    strongest_mode,
-    truncated_deviances,
-)
+from idcontrol.identify.selection.state_space_starts import later_lags, start_from, strongest_mode, truncated_deviances
 from idcontrol.identify.structures.state_space import StateSpaceParametrization
 from idcontrol.identify.training import TrainingSet
 
@@ -66,14 +60,6 @@ def test_a_faint_integrator_is_not_taken_for_a_drift(seed):
     y = signal.lfilter([0, 0.1, 0.2], [1, -0.7], u) - signal.lfilter([0, 0.0013], [1, -1], u)
     steps = idc.select(idc.Data(u, y + 0.01 * rng.standard_normal(900))).best.model.step_response(301)[:, 0, 0]
     assert steps[300] == pytest.approx(1 - 0.39, abs=0.08)
-
-
-def test_a_slow_mode_gives_way_to_a_drift_and_leaves_the_others():
-    drift = np.cumsum(0.01 * np.random.default_rng(1).standard_normal(1200))
-    fitted = quick_fit(training(lambda u: signal.lfilter([0, 0.2], RESONANCE, u) + drift), idc.StateSpace(3))
-    system, _ = slow_mode_as_drift(fitted)
-    assert np.poly(system.A) == pytest.approx(RESONANCE, abs=0.01)
-    assert slow_mode_as_drift(quick_fit(training(delayed), idc.StateSpace(2, delay=5))) is None
 
 
 def test_a_faint_resonance_explains_about_what_a_fit_of_it_gains():
