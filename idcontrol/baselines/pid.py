@@ -17,7 +17,7 @@ from idcontrol.identify.diagnostics.step_summary import relative_gains
 from idcontrol.identify.result import Fit
 from idcontrol.identify.selection.orders import select
 from idcontrol.models.innovation import InnovationModel
-from idcontrol.models.linear import spectral_radius, transfer_at
+from idcontrol.models.linear import driven_states, plant_radius, spectral_radius, transfer_at
 from idcontrol.mpc.objective import Objective
 from idcontrol.simulation.analysis import closed_loop_matrix, sensitivity_peaks
 from idcontrol.simulation.controllers import Law
@@ -112,7 +112,7 @@ class PID(Baseline):
 
     def _paired(self, model: InnovationModel) -> tuple[Array, Array]:
         outputs, inputs = np.flatnonzero(np.diag(self._sized.Q)), np.flatnonzero(self._sized.du_max > 0)
-        slow = np.array([max(spectral_radius(model.A), 1.0) ** 2 + 0.1 / self.objective.horizon])
+        slow = np.array([max(plant_radius(model.A, model.B), 1.0) ** 2 + 0.1 / self.objective.horizon])
         gains = transfer_at(model.A, model.B, model.C, model.D, slow)[0].real[:, self._moved][np.ix_(outputs, inputs)]
         if not gains.any():
             raise FitError("No manipulated input moves an output that the objective weighs, so there is no loop.")
@@ -131,7 +131,9 @@ class PID(Baseline):
         self._tune(times)
         system, ny, (root_q, root_r, _) = self.to_control(), len(model.C), self._sized.roots
         law: Law = system.A, system.B[:, :ny], system.C, system.D[:, :ny]
-        if spectral_radius(closed_loop_matrix(model.A, model.B[:, self._moved], model.C, law)) > 1 + 1e-6:
+        driven = driven_states(model.A, model.B)
+        A, B, C = model.A[driven][:, driven], model.B[driven][:, self._moved], model.C[:, driven]
+        if spectral_radius(closed_loop_matrix(A, B, C, law)) > 1 + 1e-6:
             return np.inf
         omega = np.geomspace(1e-5, np.pi, 400)
         z = np.exp(1j * omega)
@@ -176,7 +178,7 @@ def _for_simc(response: _Response) -> _Response:
 
 def _samples_to_fit(model: InnovationModel, horizon: int) -> int:
     """Three horizons, or less where the response grows."""
-    growth = max(np.log(spectral_radius(model.A) + 1e-300), 1e-9)
+    growth = max(np.log(plant_radius(model.A, model.B) + 1e-300), 1e-9)
     return int(np.clip(3 / growth, 8, 3 * horizon + model.order))
 
 

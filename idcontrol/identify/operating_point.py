@@ -7,7 +7,7 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.innovation import InnovationModel
-from idcontrol.models.linear import spectral_radius
+from idcontrol.models.linear import plant_radius
 from idcontrol.models.tapped import TappedSystem
 
 _NEAR = 3  # standard deviations of an output: an equilibrium further away was never seen in the record
@@ -27,7 +27,7 @@ def realized(system: TappedSystem, level: Array, covariance: Array, training: Tr
 
 def _at_mean_drift(model: InnovationModel, training: TrainingSet) -> InnovationModel:
     """Integrating noise leaves the level free, so y_op is put where the drift was on average, if the plant settles."""
-    if not training.nu or spectral_radius(model.A) > 1 + 1e-6 or not np.isfinite(gain := model.gain).all():
+    if not training.nu or plant_radius(model.A, model.B) > 1 + 1e-6 or not np.isfinite(gain := model.gain).all():
         return model
     rests = [r.y - model.simulate(r.u - r.u[0] + model.u_op) - gain @ (r.u[0] - model.u_op) for r in training.records]
     shift = np.nanmean(np.vstack(rests), axis=0)

@@ -167,6 +167,18 @@ def driven_states(A: Array, B: Array) -> Array:
     return reachable_states(A, np.any(B != 0, axis=1))
 
 
+def noise_poles(A: Array, B: Array) -> Array:
+    """Those of the states that the inputs do not reach."""
+    undriven = ~driven_states(A, B)
+    return eigenvalues(A[undriven][:, undriven])
+
+
+def plant_radius(A: Array, B: Array) -> float:
+    """The spectral radius without the noise's own states. A trend or a cycle can put those just beyond the circle."""
+    driven = driven_states(A, B)
+    return spectral_radius(A[driven][:, driven])
+
+
 def reachable_basis(A: Array, B: Array, tolerance: float = 1e-10) -> Array:
     """An orthonormal basis of the states that the inputs can reach, by the staircase method."""
     basis, fresh = np.zeros((len(A), 0)), unit_columns(B)

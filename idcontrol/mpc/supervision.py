@@ -9,7 +9,7 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.models.innovation import InnovationModel
-from idcontrol.models.linear import spectral_radius
+from idcontrol.models.linear import plant_radius
 from idcontrol.mpc.alarms import Alarms
 from idcontrol.mpc.sensors import Sensor
 
@@ -90,7 +90,7 @@ class Supervisor:
         self.set_model(model)
 
     def set_model(self, model: InnovationModel) -> None:
-        self._model, self._unstable = model, spectral_radius(model.A) > 1 + 1e-6
+        self._model, self._unstable = model, plant_radius(model.A, model.B) > 1 + 1e-6
         self._since: dict[int, tuple[Array, Array]] = {}
         """For each output that repeats its value: the inputs when that began, and the state of their effect since."""
 

@@ -16,7 +16,7 @@ from idcontrol.identify.posterior.inference import Inference
 from idcontrol.identify.selection.fitted import predictor_without
 from idcontrol.identify.structures.base import Structure
 from idcontrol.identify.training import held_out_rows
-from idcontrol.models.linear import markov_parameters, spectral_radius, unit_columns
+from idcontrol.models.linear import driven_states, markov_parameters, plant_radius, unit_columns
 from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.models.recursion import Entries, run_predictor
 from idcontrol.models.tapped import TappedSystem, tap_signals, without_delay_states
@@ -33,16 +33,16 @@ def simulation(inference: Inference, chosen: CandidateModel) -> dict[str, Any] |
         record = max(training.records, key=len)
         return _shown(inference, model.predict(record, None, "estimate"), np.ones(len(record), dtype=bool))
     system, _ = without_delay_states(model.A, model.B, model.C, model.D, model.K)
-    if spectral_radius(system.A) > 1 + 3 / training.longest:
+    if plant_radius(system.A, system.B) > 1 + 3 / training.longest:
         return None
     record, n = max(training.records, key=len), len(system.A)
     taps = tap_signals(record.u - model.u_op, system.taps, training.at_rest)
     simulated = model.y_op + run_predictor(Entries.of(system.matrix()), np.zeros(n), taps, np.nan * record.y)[0]
     if not training.at_rest:
-        simulated += (
-            _free_response(system.A, system.C / training.y_scale[:, None], (record.y - simulated) / training.y_scale)
-            * training.y_scale
-        )
+        # The first state of the noise would add its trends and cycles, which the inputs do not explain.
+        driven, scale = driven_states(system.A, system.B), training.y_scale
+        A, C = system.A[driven][:, driven], system.C[:, driven] / scale[:, None]
+        simulated += _free_response(A, C, (record.y - simulated) / scale) * scale
     return _shown(inference, simulated, np.ones(len(record), dtype=bool))
 
 

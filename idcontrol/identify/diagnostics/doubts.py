@@ -14,7 +14,7 @@ from idcontrol.identify.diagnostics.uncertainty import Uncertainty, plant_respon
 from idcontrol.identify.diagnostics.validation import excitation_order, fit_percent
 from idcontrol.identify.structures.base import StochasticParametrization
 from idcontrol.models.innovation import InnovationModel
-from idcontrol.models.linear import invariant_zeros, transfer_at
+from idcontrol.models.linear import plant_radius, transfer_at
 
 _LONGER = "Test for longer, or with larger and slower moves."
 _NONLINEAR = "A linear model holds near one level only. Try select(nonlinear=True), or design."
@@ -96,7 +96,7 @@ def _predictor(model: InnovationModel, records: list[Data], uncertainty: Uncerta
 
 
 def _simulation(model: InnovationModel, records: list[Data]) -> Iterator[str]:
-    radius, longest = np.abs(model.poles).max(initial=0.0), max(records, key=len)[:20_000]
+    radius, longest = plant_radius(model.A, model.B), max(records, key=len)[:20_000]
     if radius > 1 + 1 / max(map(len, records)):
         yield (
             f"The model is unstable, with a pole at |z| = {radius:.4f}. Unless the plant is too, try a lower order, "
@@ -205,7 +205,7 @@ def _zeros(model: InnovationModel, uncertainty: Uncertainty) -> Iterator[str]:
     """An unstable zero is doubtful if the response could as well vanish at the nearest point of the unit circle."""
     if len(model.C) != len(model.u_op) or model.order > _MOST_STATES:
         return
-    zeros = invariant_zeros(model.A, model.B, model.C, model.D)
+    zeros = model.zeros
     # Zeros on the left come from sampling, and those far out from the dead time; neither limits control much.
     for zero in zeros[(np.abs(zeros) > 1 + 1e-6) & (np.abs(zeros - 1) < 1) & (zeros.imag >= 0)]:
         z = np.array([zero, zero * (1 + 1e-5)])

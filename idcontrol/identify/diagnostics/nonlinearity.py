@@ -19,7 +19,7 @@ from idcontrol.data.record import Data
 from idcontrol.data.rest import start_of
 from idcontrol.models.filtering import apply_filter
 from idcontrol.models.innovation import InnovationModel
-from idcontrol.models.linear import spectral_radius, unit_columns
+from idcontrol.models.linear import noise_poles, plant_radius, unit_columns
 
 _MOST_ROWS, _FEWEST_ROWS = 6000, 100
 _CHANCE = 1e-4  # that a linear plant shows a variation with one signal
@@ -60,7 +60,7 @@ class Variation(NamedTuple):
 def find_variations(model: InnovationModel, records: Sequence[Data]) -> list[Variation]:
     """The strongest one of each output that has any. A model that cannot be simulated gives none."""
     parts = [widest_stretch(r, _MOST_ROWS // len(records) + 2)[0] for r in records if len(r) > _SHORTEST_RECORD]
-    if not (parts and len(model.u_op)) or spectral_radius(model.A) > 1 + 3 / max(map(len, records)):
+    if not (parts and len(model.u_op)) or plant_radius(model.A, model.B) > 1 + 3 / max(map(len, records)):
         return []
     low, high = (extreme(np.vstack([r.u for r in parts]), axis=0) for extreme in (np.min, np.max))
     units = [(2 * r.u - low - high) / np.where(high > low, high - low, 1.0) for r in parts]
@@ -101,8 +101,10 @@ def _by_input(model: InnovationModel, inputs: Array) -> Array:
 
 
 def _transients(model: InnovationModel, record: Data) -> Array:
-    """A level and the model's modes, if a test of few steps starts in motion. Those would pass for a variation."""
-    poles = np.append(model.poles, 1.0) if start_of(record, None) == "in motion" else np.zeros(0)
+    """What would pass for a variation: a level, the noise's cycles, and all modes if a step test starts in motion."""
+    poles = noise_poles(model.A, model.B)
+    poles = model.poles if start_of(record, None) == "in motion" else poles[poles.imag != 0]
+    poles = np.append(poles, [1.0] * bool(len(poles)))
     modes = poles[(np.abs(poles) > min(_MISSED)) & (poles.imag >= 0)] ** np.arange(len(record))[:, None]
     return np.hstack([modes.real, modes.imag])
 

@@ -28,6 +28,7 @@ from idcontrol.identify.posterior.verdicts import CLEAR, judge_pairs
 from idcontrol.identify.posterior.weights import RunningLoop, model_weights
 from idcontrol.identify.selection.delays import ABSENT, as_known, first_lags
 from idcontrol.identify.selection.fitted import Part
+from idcontrol.identify.selection.noise_modes import describe_cycles
 from idcontrol.identify.selection.search import Estimate, Grouping, contradicted, estimates, search
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.innovation import InnovationModel
@@ -150,6 +151,7 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     verdicts = judge_pairs(plants, (delays != ABSENT).any(axis=0), int(best.response_times.max()))
     others = [item for item in found if item.name != best.name]
     objections = contradicted(training, groupings[0], cleaned.responses, recorded, reading.jobs)
+    notes += describe_cycles(best.parts, signals.named)
     evidence = plants, origins, verdicts, loop.closed or plants.growth > 0, cleaned.faults, notes + unused
     linear = Inference(signals, training, [best, *others], *evidence, best.fit.model, training.known, objections)
     return _with_nonlinearity(linear, groupings[0], reading)

@@ -6,7 +6,7 @@ half of the plausible plants unstable beyond any controller's reach, and a contr
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
@@ -15,11 +15,22 @@ from typing import NamedTuple
 import numpy as np
 
 from idcontrol._checks import Array
+from idcontrol.data.durations import duration
+from idcontrol.data.record import Data
 from idcontrol.errors import IdcontrolError
-from idcontrol.identify.selection.fitted import GROWING, LASTING_MODE, Fitted, lasting_shares, quick_fit, relative_bic
+from idcontrol.identify.selection.fitted import (
+    GROWING,
+    LASTING_MODE,
+    Fitted,
+    Part,
+    lasting_shares,
+    quick_fit,
+    relative_bic,
+)
 from idcontrol.identify.selection.state_space_starts import plant_and_drift, structure_of
 from idcontrol.identify.structures.base import AffineParametrization
 from idcontrol.identify.structures.state_space import Drift, StateSpaceParametrization, with_noise_states
+from idcontrol.models.linear import noise_poles
 
 _SLOW = 0.98  # the radius beyond which a mode may be a disturbance's
 _WITHIN_REACH = 30.0  # in BIC
@@ -46,6 +57,21 @@ def with_noise_modes(fits: list[Fitted]) -> list[Fitted]:
             if relative_bic([[fitted], [found := _refitted(fitted, poles)]])[1] == 0:
                 better[fitted] = found
     return [better.get(fitted, fitted) for fitted in fits]
+
+
+def describe_cycles(parts: Sequence[Part], record: Data) -> Iterator[str]:
+    """The cycles in the noise of these fits that last through the records."""
+    periods: list[float] = []
+    for part in parts:
+        poles, samples = noise_poles(part.fitted.system.A, part.fitted.system.B), part.fitted.fitter.training.longest
+        for angle in np.angle(poles[lasting_shares(poles, samples) > 0.5]):
+            if angle > 2 * np.pi / samples and not np.isclose(2 * np.pi / angle, periods, rtol=0.05).any():
+                periods.append(2 * np.pi / angle)
+    for period in periods:
+        yield (
+            f"The record holds a cycle with a period of {duration(period * record.dt, record.time_unit)} that no input "
+            "explains. The model holds it as noise, so a controller expects it to go on."
+        )
 
 
 def _forecasts(fitted: Fitted, bic: float) -> Iterator[_Forecast]:
