@@ -48,6 +48,14 @@ def test_hard_draws_of_the_wide_law(seed, number):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("kind", "number"), [("trend", 4), ("trend", 41), ("cycle", 48)])
+def test_outputs_that_share_their_loads_and_a_trend_or_a_cycle(kind, number):
+    made = wide(np.random.default_rng([1, zlib.crc32(kind.encode()), number]), kind)
+    best = idc.design(made.data, made.objective, made.trial)
+    assert ratio(best, made) < 1.03 and not best.doubts
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_draws_of_the_wide_law(seed):
     made = wide(np.random.default_rng([5, seed]))

@@ -76,7 +76,7 @@ def test_dead_times_that_differ_widely_cost_few_states():
     assert spectrum_error(form, values, np.geomspace(1e-3, 0.04, 20)).max() < 0.05
 
 
-@pytest.mark.parametrize("name", FORMS)
+@pytest.mark.parametrize("name", [*FORMS, "noise states"])
 @pytest.mark.parametrize(
     ("kind", "criterion"),
     [
@@ -86,7 +86,7 @@ def test_dead_times_that_differ_widely_cost_few_states():
     ],
 )
 def test_gradients_equal_differences(name, kind, criterion):
-    training, form, values = started(*FORMS[name], 150)
+    training, form, values = started(*FORMS.get(name, (SHARED, idc.StateSpace(2, noise_order=1))), 150)
     values = np.where(form.often_zero, np.maximum(values, 0.01), values) + 0.1 * np.isfinite(form.strides)
     problem = kind(Setup(form, training, values), criterion)
     point = problem.at(problem.setup.unknowns(values))
