@@ -13,6 +13,7 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from idcontrol._checks import Array
 from idcontrol.data.durations import duration
@@ -34,6 +35,7 @@ from idcontrol.models.linear import noise_poles
 
 _SLOW = 0.98  # the radius beyond which a mode may be a disturbance's
 _WITHIN_REACH = 30.0  # in BIC
+_CHANCE = 0.002  # that the inputs seem to drive a disturbance's mode
 _MOST_FITS = 3
 
 
@@ -75,21 +77,24 @@ def describe_cycles(parts: Sequence[Part], record: Data) -> Iterator[str]:
 
 
 def _forecasts(fitted: Fitted, bic: float) -> Iterator[_Forecast]:
-    """With more and more of the slow modes whose link to the inputs is not worth its price."""
+    """With more and more of the slow modes whose link to the inputs chance explains.
+
+    BIC alone would also take a weakly driven resonance from the plant, since a lasting mode has a high price.
+    """
     training, n = fitted.fitter.training, structure_of(fitted).order
     poles, right = np.linalg.eig(fitted.system.A[:n, :n])
-    slow = np.flatnonzero(
-        (np.abs(poles) > _SLOW) & (np.abs(poles) < 1 + GROWING / training.longest) & (poles.imag >= 0)
-    )
-    prices = training.nu * np.log(training.samples) + LASTING_MODE * lasting_shares(poles[slow], training.longest)
-    prices *= np.where(poles[slow].imag, 2, 1)
+    radii = np.where(poles.imag >= 0, np.abs(poles), 0.0)
+    slow = np.flatnonzero((radii > _SLOW) & (radii < 1 + GROWING / training.longest))
+    states, lasting = np.where(poles[slow].imag, 2, 1), lasting_shares(poles[slow], training.longest)
+    prices = states * (training.nu * np.log(training.samples) + LASTING_MODE * lasting)
     if not (training.nu and len(slow)) or bic - prices.sum() > _WITHIN_REACH:
         return
-    savings, chosen = prices - input_evidence(fitted, poles, right, slow), poles[:0]
-    for k in np.argsort(-savings)[: np.sum(savings > 0)]:
-        bic, chosen = bic - savings[k], np.union1d(chosen, [poles[slow[k]], poles[slow[k]].conj()])
-        if bic < _WITHIN_REACH and len(chosen) < n:
-            yield _Forecast(bic, fitted, chosen)
+    evidence, chosen = input_evidence(fitted, poles, right, slow), poles[:0]
+    for k in np.argsort(evidence - prices):
+        if evidence[k] < special.chdtri(states[k] * training.nu, _CHANCE):
+            bic, chosen = bic + evidence[k] - prices[k], np.union1d(chosen, [poles[slow[k]], poles[slow[k]].conj()])
+            if bic < _WITHIN_REACH and len(chosen) < n:
+                yield _Forecast(bic, fitted, chosen)
 
 
 def input_evidence(fitted: Fitted, poles: Array, right: Array, modes: Array) -> Array:

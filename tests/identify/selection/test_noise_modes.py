@@ -6,7 +6,7 @@ from scipy import signal
 
 import idcontrol as idc
 from idcontrol.identify.selection.fitted import quick_fit
-from idcontrol.identify.selection.noise_modes import input_evidence
+from idcontrol.identify.selection.noise_modes import input_evidence, with_noise_modes
 from idcontrol.identify.training import TrainingSet
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
@@ -70,6 +70,14 @@ def test_the_design_is_as_good_as_the_true_models_and_has_no_doubt(kind, seed):
     )
     assert ours < 1.02 * ideal and not best.doubts
     assert any(f"period of {PERIOD}" in note for note in best.notes) == (kind == "cycle")
+
+
+def test_a_resonance_that_the_inputs_drive_weakly_stays_with_the_plant():
+    rng, u = np.random.default_rng(0), idc.prbs(600, hold=2, seed=0).ravel()
+    ringing = signal.lfilter([0, 0.02], np.poly(0.997 * np.exp([0.3j, -0.3j])).real, 0.3 * u + rng.normal(size=600))
+    data = idc.Data(u, signal.lfilter([0, 0.3], [1, -0.7], u) + ringing + 0.002 * rng.normal(size=600))
+    fitted = quick_fit(TrainingSet(data), idc.StateSpace(3))
+    assert with_noise_modes([fitted]) == [fitted] and fitted.lasting_modes > 1.9
 
 
 def test_the_reported_simulation_leaves_the_cycle_unexplained():
