@@ -238,7 +238,8 @@ class Formulation:
         # Setpoints and disturbances never decay, so a slight discount has to make their sums finite.
         for discount in (1 - 1e-7, 1 - 1e-5, 1 - 1e-3):
             try:
-                P = linalg.solve_discrete_are(discount * A, discount * B, (weight + weight.T) / 2, detune * sized.R)
+                with np.errstate(invalid="ignore"):  # scipy's balancing casts scales that it does not use
+                    P = linalg.solve_discrete_are(discount * A, discount * B, (weight + weight.T) / 2, detune * sized.R)
             except ValueError:
                 continue
             return square_root(P - weight).T @ np.vstack([state, held, setpoint, target])

@@ -24,6 +24,7 @@ from idcontrol.identify.selection.fitted import (
     LASTING_MODE,
     Fitted,
     Part,
+    deviances,
     lasting_shares,
     quick_fit,
     relative_bic,
@@ -56,7 +57,10 @@ def with_noise_modes(fits: list[Fitted]) -> list[Fitted]:
     waiting = (item for item in sorted(forecasts, key=lambda item: item.bic) if item.fitted not in better)
     for _, fitted, poles in islice(waiting, _MOST_FITS):
         with suppress(IdcontrolError, np.linalg.LinAlgError):
-            if relative_bic([[fitted], [found := _refitted(fitted, poles)]])[1] == 0:
+            found = _refitted(fitted, poles)
+            # Wald's test only screens. Where a fit has states to spare, it misses what the likelihood ratio shows.
+            rise = np.subtract(*deviances([found.innovations, fitted.innovations]))
+            if _by_chance(rise, len(poles), fitted) and relative_bic([[fitted], [found]])[1] == 0:
                 better[fitted] = found
     return [better.get(fitted, fitted) for fitted in fits]
 
@@ -77,10 +81,7 @@ def describe_cycles(parts: Sequence[Part], record: Data) -> Iterator[str]:
 
 
 def _forecasts(fitted: Fitted, bic: float) -> Iterator[_Forecast]:
-    """With more and more of the slow modes whose link to the inputs chance explains.
-
-    BIC alone would also take a weakly driven resonance from the plant, since a lasting mode has a high price.
-    """
+    """With more and more of the slow modes whose link to the inputs chance explains."""
     training, n = fitted.fitter.training, structure_of(fitted).order
     poles, right = np.linalg.eig(fitted.system.A[:n, :n])
     radii = np.where(poles.imag >= 0, np.abs(poles), 0.0)
@@ -91,10 +92,15 @@ def _forecasts(fitted: Fitted, bic: float) -> Iterator[_Forecast]:
         return
     evidence, chosen = input_evidence(fitted, poles, right, slow), poles[:0]
     for k in np.argsort(evidence - prices):
-        if evidence[k] < special.chdtri(states[k] * training.nu, _CHANCE):
+        if _by_chance(evidence[k], states[k], fitted):
             bic, chosen = bic + evidence[k] - prices[k], np.union1d(chosen, [poles[slow[k]], poles[slow[k]].conj()])
             if bic < _WITHIN_REACH and len(chosen) < n:
                 yield _Forecast(bic, fitted, chosen)
+
+
+def _by_chance(statistic: float, states: int, fitted: Fitted) -> bool:
+    """BIC alone would also take a weakly driven resonance from the plant, since a lasting mode has a high price."""
+    return bool(statistic < special.chdtri(states * fitted.fitter.training.nu, _CHANCE))
 
 
 def input_evidence(fitted: Fitted, poles: Array, right: Array, modes: Array) -> Array:
