@@ -10,7 +10,6 @@ from scipy import linalg, signal
 import idcontrol as idc
 
 MODES = {"lag": 0.5, "resonance": 0.3, "integrator": 0.12, "unstable": 0.08}
-AMBIENT = ["trend", "cycle"]
 
 
 def log_uniform(rng, low, high, size=None):
@@ -90,15 +89,36 @@ def excitation(rng, kind, samples, nu):
     return np.sin(time[:, None, None] * frequencies + rng.uniform(0, 2 * np.pi, (25, nu))).sum(axis=1) / 4
 
 
+def trend(rng, samples):
+    time = np.arange(samples) / samples
+    return 6 * time * (1 - rng.uniform(0, 0.5) * time * (rng.random() < 0.5))
+
+
+def cycle(rng, samples):
+    angle = 2 * np.pi * log_uniform(rng, 1.5, 20) * np.arange(samples) / samples + rng.uniform(0, 2 * np.pi)
+    return np.sin(angle) + rng.uniform(0, 0.4) * np.sin(2 * angle + 1) * (rng.random() < 0.5)
+
+
+def upsets(rng, samples):
+    """About four changes of load, which reach the outputs through a lag."""
+    levels = np.cumsum((rng.random(samples) < 4 / samples) * rng.standard_normal(samples))
+    pole = np.exp(-1 / log_uniform(rng, 0.5, 30))
+    return 2 * signal.lfilter([1 - pole], [1, -pole], levels)
+
+
+def swell(rng, samples):
+    """Smooth, random and stationary."""
+    lowpass = signal.butter(3, log_uniform(rng, 0.005, 0.1))
+    wave = signal.lfilter(*lowpass, rng.standard_normal(samples + 1000))[1000:]
+    return 0.7 * wave / wave.std()
+
+
+AMBIENT = {"trend": trend, "cycle": cycle, "upsets": upsets, "swell": swell}
+
+
 def ambient(rng, kind, samples, size):
     """What the weather, fouling or a plant that warms up adds to outputs of this size."""
-    time = np.arange(samples) / samples
-    angle = 2 * np.pi * log_uniform(rng, 1.5, 20) * time + rng.uniform(0, 2 * np.pi)
-    shapes = {
-        "trend": 6 * time * (1 - rng.uniform(0, 0.5) * time * (rng.random() < 0.5)),
-        "cycle": np.sin(angle) + rng.uniform(0, 0.4) * np.sin(2 * angle + 1) * (rng.random() < 0.5),
-    }
-    return np.outer(shapes[kind], size * log_uniform(rng, 0.1, 1) * rng.uniform(-1, 1, len(size)))
+    return np.outer(AMBIENT[kind](rng, samples), size * log_uniform(rng, 0.1, 1) * rng.uniform(-1, 1, len(size)))
 
 
 def recorded(plant, added, rng, law=None, on_outputs=0.0):
