@@ -90,14 +90,16 @@ def shared_mode_fits(training: TrainingSet, delays: Array, rival: list[Fitted], 
     """A second search for outputs that share their modes, from the order of the richest of their own fits.
 
     With little noise, subspace estimates need far more states than a fit does, and the first search can stall among
-    those orders. The second goes on only if its start beats the first one's `best`, with that one's lags or `delays`.
+    those orders. The second goes on only if its start is near the first one's `best`, with its lags or `delays`.
     """
     start = Node(max(map(_order, rival)), False)
+    # Two copies of one lasting mode may be impossible to stabilise, so fits that may hold them set the search no limit.
+    copies = sum(fitted.lasting_modes > 0.5 for fitted in rival) > 1
     if 0 < start.order < _order(best):
         for lags in dict.fromkeys(map(tuple, (delays, structure_of(best).delays(training.nu)))):
             search = _Search(training, np.array(lags, dtype=int), _pasts(training)[0])
-            if search.visit(start, None) and _best([best, search.fits[start]]) is not best:
-                return with_noise_modes(_fits_from(search, start, _Rivalry.of(training, rival)))
+            if search.starts_within_reach(start, None, best):
+                return with_noise_modes(_fits_from(search, start, _Rivalry.of(training, [] if copies else rival)))
     return []
 
 
@@ -119,7 +121,7 @@ def _fits_from(search: _Search, leader: Node, rivalry: _Rivalry) -> list[Fitted]
         if rivalry.lead_over(best) - saving > _OUT_OF_REACH or (later := later_lags(best)) is None:
             return found
         search = _Search(training, later, search.lags)
-        if not search.visit(leader, best) or relative_bic([[best], [search.fits[leader]]])[1] > _OUT_OF_REACH:
+        if not search.starts_within_reach(leader, best, best):
             return [*found, *search.fits.values()]
 
 
@@ -242,6 +244,10 @@ class _Search:
             self.fits[node] = _best([fitted, self.fits.get(node, fitted)])
             self.parents.add((node, parent))
         return node in self.fits
+
+    def starts_within_reach(self, node: Node, parent: Fitted | None, best: Fitted) -> bool:
+        """Fit the first model. One fit need not beat the `best` of a whole earlier search to be worth going on from."""
+        return self.visit(node, parent) and relative_bic([[best], [self.fits[node]]])[1] <= _OUT_OF_REACH
 
     def truncation(self, leader: Node) -> list[Move]:
         """To the order that is best even without a new fit. One state at a time cannot remove a needless resonance."""
