@@ -12,6 +12,7 @@ from idcontrol._files import plain
 from idcontrol.identify.diagnostics.doubts import square_waves
 from idcontrol.identify.diagnostics.operating_range import across_levels
 from idcontrol.identify.diagnostics.step_summary import relative_gains
+from idcontrol.identify.posterior.plants import PlausiblePlants
 from idcontrol.identify.posterior.result import pair_table
 from idcontrol.identify.training import IN_MOTION
 from idcontrol.models.nonlinear import NonlinearModel
@@ -21,6 +22,9 @@ from idcontrol.synthesis.defaults import independent_outputs, scaled_gains
 from idcontrol.synthesis.outcome import Outcome
 from idcontrol.synthesis.result import Design
 from idcontrol.synthesis.risk import instability, peak
+
+_UNSETTLED = 0.1  # of a response's peak, as its distance from the final value
+_MOST_HORIZONS = 8  # of ringing that a figure shows; more would blur its start
 
 
 def explain(outcome: Outcome, notes: list[str], redo: Callable[..., Design]) -> Design:
@@ -97,15 +101,24 @@ def _table(outcome: Outcome) -> pd.DataFrame:
     )
 
 
+def _shown_steps(plants: PlausiblePlants, horizon: int) -> int:
+    """The samples in which most responses settle. One that rings takes far longer than its time constant says."""
+    steps = plants.typical_steps
+    far = np.abs(steps - steps[-1]) > _UNSETTLED * np.abs(steps).max(axis=0)
+    ringing = np.minimum((far * np.arange(len(steps))[:, None, None]).max(axis=0), _MOST_HORIZONS * horizon)
+    settled = [
+        max(summary.dead_time + 4 * summary.time_constant, samples)
+        for row in zip(plants.summaries, ringing, strict=True)
+        for summary, samples in zip(*row, strict=True)
+        if np.isfinite(summary.time_constant)
+    ]
+    return int(min(max(np.quantile(settled or [0], 0.8), horizon), len(steps)))
+
+
 def _details(outcome: Outcome) -> dict[str, Any]:
     inference, trial, horizon = outcome.inference, outcome.trial, outcome.objective.horizon
     plants, signals, candidate = inference.plants, inference.signals, outcome.chosen.setting.candidate
-    settled = [
-        s.dead_time + 4 * s.time_constant for row in plants.summaries for s in row if np.isfinite(s.time_constant)
-    ]
-    low, high = signals.widened(
-        plants.band(int(min(max(np.quantile(settled or [0], 0.8), horizon), len(plants.typical_steps))))
-    )
+    low, high = signals.widened(plants.band(_shown_steps(plants, horizon)))
     labels = {outcome.baseline: "baseline", outcome.chosen: "chosen"}
     loops = {label: loop for tuning, label in reversed(labels.items()) if (loop := outcome.runs[tuning].loop)}
     gains = scaled_gains(inference, inference.training.longest // 2)[0][outcome.controlled]

@@ -90,6 +90,13 @@ def test_a_log_of_a_controller_alone_is_refused_and_the_proposed_test_mends_it(d
     assert 0.7 < low[-1] < 1.5 * (1 - np.exp(-1)) < high[-1] < 1.2
 
 
+def test_the_band_of_a_resonance_lasts_until_it_has_rung_out():
+    plant = idc.Plant(idc.TransferMatrix(idc.Transfer(1.0, [4, 0.2, 1])), 1.0, sensor_noise=0.02)
+    best = idc.design(idc.Experiment(600, hold=3).run(plant, 0), idc.Objective(15))
+    # The envelope exp(-t / 40) falls to a tenth of the peak of 1.85 after 67 samples.
+    assert 60 <= len(best.details["step_low"]) <= 75
+
+
 def test_a_slow_sweep_under_feedback_counts_as_a_test():
     data = under_pi(np.sin(np.geomspace(3, 300, 1000)))
     assert idc.design(data).pairs["gain"].item() == pytest.approx(1.5, rel=0.25)
