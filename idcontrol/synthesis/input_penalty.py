@@ -61,6 +61,16 @@ def input_penalties(inference: Inference, objective: Objective, rest: Array) -> 
     ]
 
 
+def spare_inputs_may_diverge(inference: Inference, penalties: list[InputPenalty]) -> bool:
+    """Whether the plant integrates, has spare inputs, and has outputs enough for a second integrator.
+
+    Free spare inputs give the loop a pole at 1. A second integrator that is too faint for the record, and so for every
+    plausible plant, can move that pole out of the unit circle.
+    """
+    ramps = any(row[j].ramps for row in inference.plants.summaries for j in inference.acting)
+    return ramps and inference.training.ny > 1 and any(not penalty.leaves_offset for penalty in penalties)
+
+
 def _spread(errors: Array) -> Array:
     """The mean of ΔG' ΔG over the plants, without the few extreme ones that would dominate it."""
     kept = errors[np.argsort(np.linalg.norm(errors, axis=(1, 2)))[: round(_USUAL * len(errors))]]

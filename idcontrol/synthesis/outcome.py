@@ -25,7 +25,7 @@ from idcontrol.synthesis.defaults import controlled_outputs, plant_pace, tested_
 from idcontrol.synthesis.evaluation import Evaluator
 from idcontrol.synthesis.experiment.planning import next_test
 from idcontrol.synthesis.experiment.proposal import InsufficientData, NextExperiment
-from idcontrol.synthesis.input_penalty import input_penalties
+from idcontrol.synthesis.input_penalty import input_penalties, spare_inputs_may_diverge
 from idcontrol.synthesis.risk import Risk, instability, mean_cost
 from idcontrol.synthesis.search import Search, Setting, Tuning, observers
 from idcontrol.synthesis.verification import BestFitPlant, Verified, starting_point, verify, verify_across_levels
@@ -115,12 +115,15 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
         objective.horizon, any(load.signal in signals.named.output_names for load in trial.loads), inference
     )
     asked_peak = search.asked_peak(Setting([*of_levels, *candidates][0], filters[0]), request.yields_at)
-    search.risk = Risk(max(request.limit, _BEYOND_THE_ASKED_PEAK * asked_peak), binding=not request.yields_at)
+    penalties = input_penalties(inference, objective, rest[0])
+    ceiling = max(request.limit, _BEYOND_THE_ASKED_PEAK * asked_peak)
+    search.risk = Risk(
+        ceiling, binding=not request.yields_at, free_inputs=spare_inputs_may_diverge(inference, penalties)
+    )
     if request.candidates is not None and not request.ready:
         search.tunings.clear()
         criterion = ClosedLoop(objective, trial, measured=signals.measured, max_sensitivity=request.limit)
         candidates, search.failures = given_candidates(inference, request.candidates, criterion, request.jobs)
-    penalties = input_penalties(inference, objective, rest[0])
     finalists = [search.run(candidates, filters, penalties, progress)]
     with suppress(FitError):  # the table names the reason
         finalists += [search.run(of_levels, filters, penalties, None)] if of_levels else []

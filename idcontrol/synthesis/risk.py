@@ -10,6 +10,7 @@ from idcontrol.synthesis.evaluation import Scores
 
 _INSTABILITY_PRICE = 15.0  # one unstable plant of 33 weighs like 1.6 times the cost, and four like 6 times
 OFFSET_PRICE = 2.0  # an offset is certain and outlasts the trial, so it weighs more than one unstable plant
+_FREE_INPUTS_PRICE = 1.02  # a light penalty on them mostly costs under 1 %
 _ROBUST_PEAK = 2.0  # the usual aim for a process loop: a gain margin of 2 and a phase margin of 29° at least
 # Powers of the peak: doubling it weighs like 3.5 % more cost, and beyond the ceiling like 16 times the cost.
 _MILD, _STEEP = 0.05, 4.0
@@ -34,19 +35,21 @@ def peak(scores: Scores) -> float:
 
 
 class Risk(NamedTuple):
-    """The mean cost, with factors for instability, for an offset, and for the peak sensitivity."""
+    """The mean cost, with factors for instability, an offset, free spare inputs and the peak sensitivity."""
 
     ceiling: float
     """The peak sensitivity beyond which hardly any saving pays."""
     binding: bool = False
     """Whether the user stated it, so that even a slight excess counts."""
+    free_inputs: bool = False
+    """Whether spare inputs without a penalty count as a risk."""
 
     @property
     def fragile_beyond(self) -> float:
         """The peak sensitivity that the search exceeds only for want of a fair alternative."""
         return self.ceiling * (1.0 if self.binding else _SLIGHT_EXCESS)
 
-    def of(self, scores: Scores, leaves_offset: bool) -> float:
+    def of(self, scores: Scores, leaves_offset: bool, penalised: bool = False) -> float:
         stable = np.isfinite(scores.costs)
         if not stable.any():
             return np.inf
@@ -54,4 +57,5 @@ class Risk(NamedTuple):
         fragility = max(height / _ROBUST_PEAK, 1.0) ** _MILD * max(height / self.ceiling, 1.0) ** _STEEP
         fragility *= _BREACH_PRICE if self.binding and height > self.ceiling else 1.0
         prices = np.exp(_INSTABILITY_PRICE * instability(scores)) * OFFSET_PRICE**leaves_offset
+        prices *= _FREE_INPUTS_PRICE if self.free_inputs and not penalised else 1.0
         return float(mean_cost(scores) * fragility * prices)

@@ -117,7 +117,7 @@ class Search:
         """On the first so many plants, or on all that it has met."""
         if (key := (tuning, self.risk, count or len(tuning.scores.costs))) not in self._risks:
             scores = Scores(*(values[:count] for values in tuning.scores))
-            self._risks[key] = self.risk.of(scores, tuning.setting.leaves_offset)
+            self._risks[key] = self.risk.of(scores, tuning.setting.leaves_offset, bool(tuning.setting.penalty))
         return self._risks[key]
 
     def asked_peak(self, setting: Setting, factors: Sequence[float]) -> float:

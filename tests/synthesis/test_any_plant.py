@@ -39,6 +39,8 @@ def test_motion_rigs(name, test):
         pytest.param(8008, 295, id="the joint search stalls and its lags are too early", marks=pytest.mark.slow),
         pytest.param(10010, 51, id="the joint search stalls among high orders", marks=pytest.mark.slow),
         pytest.param(7007, 57, id="the joint model starts with many states to spare", marks=pytest.mark.slow),
+        pytest.param(12012, 232, id="spare inputs beside a faint second integrator", marks=pytest.mark.slow),
+        pytest.param(12012, 268, id="spare inputs beside two nearly alike integrators", marks=pytest.mark.slow),
         pytest.param(11011, 183, id="a state stands for the drift", marks=pytest.mark.slow),
     ],
 )
