@@ -99,7 +99,7 @@ def cycle(rng, samples):
     return np.sin(angle) + rng.uniform(0, 0.4) * np.sin(2 * angle + 1) * (rng.random() < 0.5)
 
 
-def upsets(rng, samples):
+def load_steps(rng, samples):
     """About four changes of load, which reach the outputs through a lag."""
     levels = np.cumsum((rng.random(samples) < 4 / samples) * rng.standard_normal(samples))
     pole = np.exp(-1 / log_uniform(rng, 0.5, 30))
@@ -113,7 +113,7 @@ def swell(rng, samples):
     return 0.7 * wave / wave.std()
 
 
-AMBIENT = {"trend": trend, "cycle": cycle, "upsets": upsets, "swell": swell}
+AMBIENT = {"trend": trend, "cycle": cycle, "load-steps": load_steps, "swell": swell}
 
 
 def ambient(rng, kind, samples, size):
