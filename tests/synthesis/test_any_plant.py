@@ -41,6 +41,7 @@ def test_motion_rigs(name, test):
         pytest.param(7007, 57, id="the joint model starts with many states to spare", marks=pytest.mark.slow),
         pytest.param(12012, 232, id="spare inputs beside a faint second integrator", marks=pytest.mark.slow),
         pytest.param(12012, 268, id="spare inputs beside two nearly alike integrators", marks=pytest.mark.slow),
+        pytest.param(13013, 19, id="a load on an integrator is no nonlinearity", marks=pytest.mark.slow),
         pytest.param(11011, 183, id="a state stands for the drift", marks=pytest.mark.slow),
     ],
 )

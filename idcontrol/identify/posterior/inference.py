@@ -184,12 +184,18 @@ def _with_nonlinearity(linear: Inference, by_output: Grouping, reading: Reading)
 def _predicts_better(found: NonlinearEstimate, best: Estimate, steps: int) -> bool:
     """Whether it beats both its own linear parts and the best linear model on held-out rows, over all outputs.
 
-    It treats each output alone, so it can lose more to a joint model on the others than a map gains on one.
+    A long horizon leaves few independent errors, so chance can decide it, as under a load on an integrator. So the
+    model must also be no worse over a quarter of the `steps`.
     """
+    return _error_ratio(found, best, steps) < _BETTER_HELD_OUT and _error_ratio(found, best, steps // 4 + 1) < 1
+
+
+def _error_ratio(found: NonlinearEstimate, best: Estimate, steps: int) -> float:
+    """The product over the outputs, since it can lose more to a joint model on the others than a map gains on one."""
     own, linear = found.held_out(steps)
     with suppress(IdcontrolError, np.linalg.LinAlgError):
         linear = np.minimum(linear, best.held_out(steps))
-    return bool(np.prod(own / linear) < _BETTER_HELD_OUT)
+    return float(np.prod(own / linear))
 
 
 def _drawn(
