@@ -38,6 +38,7 @@ _SETTLINGS, GROWING = 8, 3  # time constants in a record that tell a slow pole, 
 _USUAL_DRIFT, _DRIFT_TO_NOISE = 0.15, 30.0
 _DRIFT_PRICE, _MOST_DRIFT = 15.0, 3.0  # in BIC for each factor e on the squared errors, and the most factors that count
 _FAR_BEHIND = 60.0  # in BIC
+OUT_OF_REACH = 30.0  # in BIC: a model that must end this far behind has no weight in the posterior
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ from idcontrol.errors import IdcontrolError
 from idcontrol.identify.selection.fitted import (
     GROWING,
     LASTING_MODE,
+    OUT_OF_REACH,
     Fitted,
     Part,
     deviances,
@@ -35,7 +36,6 @@ from idcontrol.identify.structures.state_space import Drift, StateSpaceParametri
 from idcontrol.models.linear import noise_poles
 
 _SLOW = 0.98  # the radius beyond which a mode may be a disturbance's
-_WITHIN_REACH = 30.0  # in BIC
 _CHANCE = 0.002  # that the inputs seem to drive a disturbance's mode
 _MOST_FITS = 3
 
@@ -88,13 +88,13 @@ def _forecasts(fitted: Fitted, bic: float) -> Iterator[_Forecast]:
     slow = np.flatnonzero((radii > _SLOW) & (radii < 1 + GROWING / training.longest))
     states, lasting = np.where(poles[slow].imag, 2, 1), lasting_shares(poles[slow], training.longest)
     prices = states * (training.nu * np.log(training.samples) + LASTING_MODE * lasting)
-    if not (training.nu and len(slow)) or bic - prices.sum() > _WITHIN_REACH:
+    if not (training.nu and len(slow)) or bic - prices.sum() > OUT_OF_REACH:
         return
     evidence, chosen = input_evidence(fitted, poles, right, slow), poles[:0]
     for k in np.argsort(evidence - prices):
         if _by_chance(evidence[k], states[k], fitted):
             bic, chosen = bic + evidence[k] - prices[k], np.union1d(chosen, [poles[slow[k]], poles[slow[k]].conj()])
-            if bic < _WITHIN_REACH and len(chosen) < n:
+            if bic < OUT_OF_REACH and len(chosen) < n:
                 yield _Forecast(bic, fitted, chosen)
 
 

@@ -18,7 +18,7 @@ from idcontrol.errors import IdcontrolError
 from idcontrol.identify.criteria.losses import uneven_deviance
 from idcontrol.identify.direct.long_arx import LongARX, default_order
 from idcontrol.identify.direct.subspace import from_states, predictive_states
-from idcontrol.identify.selection.fitted import Fitted, mean_products, quick_fit, relative_bic
+from idcontrol.identify.selection.fitted import OUT_OF_REACH, Fitted, mean_products, quick_fit, relative_bic
 from idcontrol.identify.selection.noise_modes import with_noise_modes
 from idcontrol.identify.selection.state_space_starts import (
     FIRST_DRIFT,
@@ -36,7 +36,6 @@ from idcontrol.models.tapped import TappedSystem
 _MOST_STATES, _MOST_WORK = 40, 1e9  # products in one iteration, for the curvature and for the sensitivities each
 _ROWS_FOR_A_PARAMETER, _ROWS_FOR_A_LAG = 6, 3
 _LONGER_PAST = 3  # times the usual one
-_OUT_OF_REACH = 30.0  # in BIC: a model that must end this far behind has no weight in the posterior
 _UNSEEN_GAIN = 0.03  # of an innovation's variance: what a richer model may gain although a long ARX model does not
 _FAINTEST = 0.25  # of its price, which a resonance must explain before a fit if a long ARX model gains nothing
 _LEAST_GAIN = 0.002  # of an innovation's variance, for which the order still grows
@@ -118,7 +117,7 @@ def _fits_from(search: _Search, leader: Node, rivalry: _Rivalry) -> list[Fitted]
         # States that stood for a dead time are no longer needed once it is known.
         leader = leader._replace(order=max(leader.order - 1, 1))
         saving = search.price(leader.order + 1) - search.price(leader.order)
-        if rivalry.lead_over(best) - saving > _OUT_OF_REACH or (later := later_lags(best)) is None:
+        if rivalry.lead_over(best) - saving > OUT_OF_REACH or (later := later_lags(best)) is None:
             return found
         search = _Search(training, later, search.lags)
         if not search.starts_within_reach(leader, best, best):
@@ -135,7 +134,7 @@ class _Rivalry(NamedTuple):
     @classmethod
     def of(cls, training: TrainingSet, fits: list[Fitted]) -> _Rivalry:
         misfit = _misfit(training, fits) if fits else np.inf
-        budget = sum(part.price for part in fits) + misfit + _UNSEEN_GAIN * training.observed.sum() + _OUT_OF_REACH
+        budget = sum(part.price for part in fits) + misfit + _UNSEEN_GAIN * training.observed.sum() + OUT_OF_REACH
         return cls(fits, misfit, budget)
 
     def lead_over(self, fitted: Fitted) -> float:
@@ -148,14 +147,14 @@ def _stepwise(search: _Search, leader: Node, rival: _Rivalry) -> Node:
     while True:
         best = search.fits[leader]
         behind = rival.lead_over(best)
-        thorough = behind <= _OUT_OF_REACH or rival.misfit > 0
+        thorough = behind <= OUT_OF_REACH or rival.misfit > 0
         # A model that fits as well as the rival trails only by its price, and may have several states to spare.
         fits_worse = behind >= best.price - sum(part.price for part in rival.fits)
         for move in [*search.truncation(leader), *(moves if thorough else _FEW_MOVES)]:
             node = move.applied_to(leader, training.ny)
             # A smaller model fits no better, so it can gain only its lower price.
             saving = search.price(leader.order) - search.price(node.order)
-            hopeless = fits_worse and node.drifts == leader.drifts and 0 < saving < behind - _OUT_OF_REACH
+            hopeless = fits_worse and node.drifts == leader.drifts and 0 < saving < behind - OUT_OF_REACH
             affordable = behind <= 0 or saving > 0 or search.price(node.order) < rival.budget
             worth_a_fit = 1 <= node.order <= search.largest and node not in search.tried and affordable and not hopeless
             if worth_a_fit and move == _RESONANCE:
@@ -247,7 +246,7 @@ class _Search:
 
     def starts_within_reach(self, node: Node, parent: Fitted | None, best: Fitted) -> bool:
         """Fit the first model. One fit need not beat the `best` of a whole earlier search to be worth going on from."""
-        return self.visit(node, parent) and relative_bic([[best], [self.fits[node]]])[1] <= _OUT_OF_REACH
+        return self.visit(node, parent) and relative_bic([[best], [self.fits[node]]])[1] <= OUT_OF_REACH
 
     def truncation(self, leader: Node) -> list[Move]:
         """To the order that is best even without a new fit. One state at a time cannot remove a needless resonance."""
