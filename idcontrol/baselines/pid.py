@@ -17,7 +17,7 @@ from idcontrol.identify.diagnostics.step_summary import relative_gains
 from idcontrol.identify.result import Fit
 from idcontrol.identify.selection.orders import select
 from idcontrol.models.innovation import InnovationModel
-from idcontrol.models.linear import driven_states, plant_radius, spectral_radius, transfer_at
+from idcontrol.models.linear import driven_part, plant_radius, spectral_radius, transfer_at
 from idcontrol.mpc.objective import Objective
 from idcontrol.simulation.analysis import closed_loop_matrix, sensitivity_peaks
 from idcontrol.simulation.controllers import Law
@@ -131,9 +131,8 @@ class PID(Baseline):
         self._tune(times)
         system, ny, (root_q, root_r, _) = self.to_control(), len(model.C), self._sized.roots
         law: Law = system.A, system.B[:, :ny], system.C, system.D[:, :ny]
-        driven = driven_states(model.A, model.B)
-        A, B, C = model.A[driven][:, driven], model.B[driven][:, self._moved], model.C[:, driven]
-        if spectral_radius(closed_loop_matrix(A, B, C, law)) > 1 + 1e-6:
+        A, B, C = driven_part(model.A, model.B, model.C)
+        if spectral_radius(closed_loop_matrix(A, B[:, self._moved], C, law)) > 1 + 1e-6:
             return np.inf
         omega = np.geomspace(1e-5, np.pi, 400)
         z = np.exp(1j * omega)

@@ -167,6 +167,17 @@ def driven_states(A: Array, B: Array) -> Array:
     return reachable_states(A, np.any(B != 0, axis=1))
 
 
+def driven_part(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """The system on its `driven_states` alone, which has the same response to the inputs."""
+    driven = driven_states(A, B)
+    return A[driven][:, driven], B[driven], C[:, driven]
+
+
+def plant_poles(A: Array, B: Array) -> Array:
+    """Those of the states that the inputs reach."""
+    return eigenvalues(driven_part(A, B, A[:0])[0])
+
+
 def noise_poles(A: Array, B: Array) -> Array:
     """Those of the states that the inputs do not reach."""
     undriven = ~driven_states(A, B)
@@ -175,8 +186,7 @@ def noise_poles(A: Array, B: Array) -> Array:
 
 def plant_radius(A: Array, B: Array) -> float:
     """The spectral radius without the noise's own states. A trend or a cycle can put those just beyond the circle."""
-    driven = driven_states(A, B)
-    return spectral_radius(A[driven][:, driven])
+    return float(np.abs(plant_poles(A, B)).max(initial=0.0))
 
 
 def reachable_basis(A: Array, B: Array, tolerance: float = 1e-10) -> Array:
@@ -193,8 +203,7 @@ def reachable_basis(A: Array, B: Array, tolerance: float = 1e-10) -> Array:
 
 def reachable_part(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     """The system without the states that its inputs cannot reach; in its own basis if that is possible."""
-    kept = driven_states(A, B)
-    A, B, C = A[kept][:, kept], B[kept], C[:, kept]
+    A, B, C = driven_part(A, B, C)
     size = state_sizes(A.T, unit_columns(C.T))[:, None]
     scaled = size * A / size.T
     basis = reachable_basis(scaled, size * B)

@@ -17,9 +17,8 @@ from idcontrol.models.kalman import stationary_filter
 from idcontrol.models.linear import (
     delay_states,
     delayed_transfer_at,
-    driven_states,
-    eigenvalues,
     markov_parameters,
+    plant_poles,
     reachable_basis,
     state_sizes,
 )
@@ -149,8 +148,7 @@ class TappedSystem:
 
 def driven_poles(system: TappedSystem) -> Array:
     """The poles of the states that the inputs reach."""
-    driven = driven_states(system.A, system.B)
-    return eigenvalues(system.A[driven][:, driven])
+    return plant_poles(system.A, system.B)
 
 
 def without_delay_states(A: Array, B: Array, C: Array, D: Array, K: Array) -> tuple[TappedSystem, Array]:

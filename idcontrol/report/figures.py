@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from idcontrol._checks import Array
 from idcontrol.data.faults import Fault
 from idcontrol.identify.diagnostics.nonparametric import FrequencyEstimate
+from idcontrol.identify.diagnostics.step_summary import settling_samples
 from idcontrol.models.linear import plant_radius
 from idcontrol.report.drawing import (
     COLOURS,
@@ -264,9 +265,8 @@ def fit_step_responses(fit: Fit) -> Figure:
     """The step responses until they settle, with their band if the method gives one."""
     model, longest = fit.model, min(max(map(len, fit.records)) // 2, 3000)
     response = model.step_response(longest)
-    moving = np.abs(response - response[-1]) > 0.01 * np.abs(response).max(axis=0)
     steps = longest if plant_radius(model.A, model.B) < 1.0001 else min(longest, 40)
-    steps = min(steps, int(1.3 * np.flatnonzero(moving.any(axis=(1, 2))).max(initial=0)) + 5)
+    steps = min(steps, int(1.3 * settling_samples(response, 0.01).max(initial=0)) + 5)
     band = ("95 % band", *fit.step_band(steps)[1:]) if fit._has_bands else None
     return step_responses(
         {"model": response[:steps]},

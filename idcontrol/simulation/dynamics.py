@@ -20,6 +20,7 @@ from idcontrol.models.discretise import hold
 from idcontrol.models.foreign import control_classes, is_linear_system, sampled_system, signal_labels
 from idcontrol.models.innovation import InnovationModel, StochasticModel, StochasticStateSpace
 from idcontrol.models.nonlinear import NonlinearModel
+from idcontrol.models.transfer import Transfer, TransferMatrix
 from idcontrol.simulation.fmu import FMU
 
 Function = Callable[[Array, Array], ArrayLike]
@@ -209,6 +210,8 @@ def as_dynamics(
     if isinstance(system, InnovationModel):
         point = (system.u_op if u_op is None else u_op), (system.y_op if y_op is None else y_op)
         return _linear(_with_its_noise(system), dt, *point, (system.input_names, system.output_names))
+    if isinstance(system, Transfer):
+        system = TransferMatrix(system)
     if isinstance(system, StochasticModel):
         return _linear(system._state_space(dt), dt, u_op, y_op, (None, None))
     if isinstance(system, str | os.PathLike) and Path(system).suffix.lower() == ".fmu":
@@ -223,8 +226,8 @@ def as_dynamics(
             raise ArgumentError("A stepping object needs u_op, with a number for each input.")
         return SteppedDynamics(system, dt, finite("u_op", u_op).ravel())
     raise ArgumentError(
-        "A plant is a python-control system, an InnovationModel, a TransferMatrix, a StochasticStateSpace, an ODE, "
-        f"the path of an FMU, or an object with reset() and step(u); not {type(system).__name__}."
+        "A plant is a python-control system, an InnovationModel, a Transfer or TransferMatrix, a StochasticStateSpace, "
+        f"an ODE, the path of an FMU, or an object with reset() and step(u); not {type(system).__name__}."
     )
 
 

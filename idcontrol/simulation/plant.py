@@ -60,8 +60,8 @@ class Plant:
     ----------
     system
         A python-control system, linear or not; an `InnovationModel`, `NonlinearModel`, `TransferMatrix` or
-        `StochasticStateSpace`, each with its own noise; an `ODE`; the path of an FMU for co-simulation; or an object
-        whose ``reset()`` returns the first outputs and whose ``step(u)`` returns those one sample later.
+        `StochasticStateSpace`, each with its own noise; a `Transfer`; an `ODE`; the path of an FMU for co-simulation;
+        or an object whose ``reset()`` returns the first outputs and whose ``step(u)`` returns those one sample later.
     dt : float
         The sample time, unless the system has one.
     measured, unmeasured : sequence of names or indices
@@ -75,7 +75,7 @@ class Plant:
 
     Examples
     --------
-    >>> idc.Plant(idc.TransferMatrix(idc.Transfer.lags(2, 5)), dt=1, sensor_noise=0.05)
+    >>> idc.Plant(idc.Transfer.lags(2, 5), dt=1, sensor_noise=0.05)
     Plant(dt=1, ['u1'] -> ['y1'])
     """
 

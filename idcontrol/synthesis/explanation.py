@@ -11,7 +11,7 @@ import pandas as pd
 from idcontrol._files import plain
 from idcontrol.identify.diagnostics.doubts import square_waves
 from idcontrol.identify.diagnostics.operating_range import across_levels
-from idcontrol.identify.diagnostics.step_summary import relative_gains
+from idcontrol.identify.diagnostics.step_summary import relative_gains, settling_samples
 from idcontrol.identify.posterior.plants import PlausiblePlants
 from idcontrol.identify.posterior.result import pair_table
 from idcontrol.identify.training import IN_MOTION
@@ -104,8 +104,7 @@ def _table(outcome: Outcome) -> pd.DataFrame:
 def _shown_steps(plants: PlausiblePlants, horizon: int) -> int:
     """The samples in which most responses settle. One that rings takes far longer than its time constant says."""
     steps = plants.typical_steps
-    far = np.abs(steps - steps[-1]) > _UNSETTLED * np.abs(steps).max(axis=0)
-    ringing = np.minimum((far * np.arange(len(steps))[:, None, None]).max(axis=0), _MOST_HORIZONS * horizon)
+    ringing = np.minimum(settling_samples(steps, _UNSETTLED), _MOST_HORIZONS * horizon)
     settled = [
         max(summary.dead_time + 4 * summary.time_constant, samples)
         for row in zip(plants.summaries, ringing, strict=True)

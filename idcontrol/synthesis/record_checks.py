@@ -6,20 +6,19 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from idcontrol._checks import Array
 from idcontrol.errors import IdcontrolError
 from idcontrol.identify.fitting import Fitter
 from idcontrol.identify.optimise.exploration import ONE_STEP
 from idcontrol.identify.posterior.inference import Inference
-from idcontrol.identify.selection.fitted import predictor_without
+from idcontrol.identify.selection.fitted import errors_ahead, predictor_without
 from idcontrol.identify.structures.base import Structure
 from idcontrol.identify.training import held_out_rows
-from idcontrol.models.linear import driven_states, markov_parameters, plant_radius, unit_columns
+from idcontrol.models.linear import driven_part, markov_parameters, plant_radius, unit_columns
 from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.models.recursion import Entries, run_predictor
-from idcontrol.models.tapped import TappedSystem, tap_signals, without_delay_states
+from idcontrol.models.tapped import tap_signals, without_delay_states
 from idcontrol.synthesis.candidate_models import CandidateModel
 
 _MOST_POINTS = 1500  # of a record, kept for the report
@@ -40,9 +39,8 @@ def simulation(inference: Inference, chosen: CandidateModel) -> dict[str, Any] |
     simulated = model.y_op + run_predictor(Entries.of(system.matrix()), np.zeros(n), taps, np.nan * record.y)[0]
     if not training.at_rest:
         # The first state of the noise would add its trends and cycles, which the inputs do not explain.
-        driven, scale = driven_states(system.A, system.B), training.y_scale
-        A, C = system.A[driven][:, driven], system.C[:, driven] / scale[:, None]
-        simulated += _free_response(A, C, (record.y - simulated) / scale) * scale
+        (A, _, C), scale = driven_part(system.A, system.B, system.C), training.y_scale
+        simulated += _free_response(A, C / scale[:, None], (record.y - simulated) / scale) * scale
     return _shown(inference, simulated, np.ones(len(record), dtype=bool))
 
 
@@ -72,18 +70,10 @@ def held_out(inference: Inference, chosen: CandidateModel, steps: int) -> dict[s
     with suppress(IdcontrolError, np.linalg.LinAlgError):
         for fitter in fitters:
             system, innovations = predictor_without(fitter, rows, chosen.fit.criterion or ONE_STEP)
-            errors.append(_long_errors(system, innovations[longest], steps))
+            errors.append(errors_ahead(system, innovations[longest], rows[longest], steps).last)
         predicted = training.records[longest].y - np.hstack(errors)
         return _shown(inference, predicted, rows[longest]) | {"steps": steps}
     return None
-
-
-def _long_errors(system: TappedSystem, e: Array, steps: int) -> Array:
-    """The errors of predicting so many samples ahead, from the innovations `e` and shaped like them."""
-    h = markov_parameters(system.A, system.K, system.C, np.eye(len(system.C)), steps)
-    size = fft.next_fast_len(len(e) + steps, real=True)
-    product = fft.rfft(h, size, axis=0) @ fft.rfft(np.nan_to_num(e), size, axis=0)[..., None]
-    return np.where(np.isnan(e), np.nan, fft.irfft(product[..., 0], size, axis=0)[: len(e)])
 
 
 def _shown(inference: Inference, predicted: Array, rows: Array) -> dict[str, Any]:

@@ -128,4 +128,4 @@ def test_the_held_out_errors_are_those_of_a_random_walk():
     u = idc.prbs(8000, hold=5).ravel()
     data = idc.Data(u, lfilter([0, 5], [1, -0.5], u) + rng.standard_normal(8000).cumsum())
     best = infer(data, Reading()).estimates[0]
-    assert best.held_out(5) == pytest.approx([2000 * np.mean([1, 2, 3, 4, 5])], rel=0.15)
+    assert best.held_out([1, 5])[:, 0] == pytest.approx([2000, 2000 * np.mean([1, 2, 3, 4, 5])], rel=0.15)

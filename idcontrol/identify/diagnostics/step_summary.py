@@ -70,6 +70,12 @@ def _earlier_slope(response: Array, stretch: int) -> float:
     return float(ratio if grows else np.clip(ratio, 1.0, _FASTEST_LEAK))
 
 
+def settling_samples(responses: Array, tolerance: float) -> Array:
+    """For each pair, the last sample at which its response is further from its end than this share of its peak."""
+    far = np.abs(responses - responses[-1]) > tolerance * np.abs(responses).max(axis=0)
+    return (far * np.arange(len(responses))[:, None, None]).max(axis=0)
+
+
 def relative_gains(gain: Array) -> Array:
     """Bristol's relative gain array; for a matrix that is not square, with the pseudo-inverse."""
     return gain * np.linalg.pinv(gain).T

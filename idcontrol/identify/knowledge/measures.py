@@ -11,7 +11,7 @@ from idcontrol._checks import Array
 from idcontrol.identify.diagnostics.step_summary import StepSummary
 from idcontrol.identify.knowledge.statements import Pair, Range
 from idcontrol.identify.optimise.constraints import Constraints
-from idcontrol.models.linear import driven_states, eigenvalues
+from idcontrol.models.linear import driven_part, driven_states, eigenvalues
 from idcontrol.models.tapped import TappedSystem
 
 Pairs = Mapping[tuple[int, int], Pair]
@@ -28,14 +28,11 @@ _EARLY, _LATE = 1 / 3, 1.0  # of a time constant: a single lag has then reached 
 
 def near_one(system: TappedSystem, nu: int) -> Array:
     """G at the three points that give gains and slopes, shaped (points, outputs, inputs)."""
-    z, driven = (
-        1 + 1j * np.array([_OFF_ONE, _OFF_AN_INTEGRATOR, 2 * _OFF_AN_INTEGRATOR]),
-        driven_states(system.A, system.B),
-    )
+    z = 1 + 1j * np.array([_OFF_ONE, _OFF_AN_INTEGRATOR, 2 * _OFF_AN_INTEGRATOR])
+    A, B, C = driven_part(system.A, system.B, system.C)
     sources, lags = np.array(system.taps, dtype=int).reshape(-1, 2).T
     delays = np.exp(-np.outer(np.log(z), lags))[..., None] * np.equal.outer(sources, np.arange(nu))
-    rests = z[:, None, None] * np.eye(driven.sum()) - system.A[driven][:, driven]
-    return system.C[:, driven] @ np.linalg.solve(rests, system.B[driven] @ delays) + system.D @ delays
+    return C @ np.linalg.solve(z[:, None, None] * np.eye(len(A)) - A, B @ delays) + system.D @ delays
 
 
 class Response:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -31,10 +32,16 @@ class Source(NamedTuple):
         These inputs are zero. Only their loads act, which keeps the states apart from the plant's.
         """
         structure, system = self.minimum.problem.setup.parametrization.structure, self.minimum.point.system
-        if not (isinstance(structure, StateSpace) and structure.noise_order):
+        if not (self.inputs and isinstance(structure, StateSpace) and structure.noise_order):
             return np.empty((len(system.A), 0))
         sizes = state_sizes(system.A.T, (system.C / self.minimum.problem.setup.training.y_scale[:, None]).T)
         return np.diag(1 / sizes)[:, structure.order : structure.order + structure.noise_order]
+
+
+def noise_input_numbers(sources: Sequence[Source], nu: int) -> list[range]:
+    """Each source's `noise_inputs` are numbered in turn, after the plant's `nu` inputs."""
+    ends = list(accumulate((source.noise_inputs.shape[1] for source in sources), initial=nu))
+    return [range(*pair) for pair in pairwise(ends)]
 
 
 class Plant(NamedTuple):
@@ -48,11 +55,10 @@ class PlantParameters:
     """Those of the sources' parameters that shape the response, with their limits."""
 
     def __init__(self, sources: Sequence[Source], nu: int, ny: int) -> None:
-        self._parts, self._ny, self.inputs = list[_Part](), ny, nu
+        numbers, self._ny = noise_input_numbers(sources, nu), ny
+        self.inputs = numbers[-1].stop
         """The plant's, and then the sources' `noise_inputs`."""
-        for source in (source for source in sources if source.inputs):
-            self._parts.append(_Part(source, self.inputs))
-            self.inputs += source.noise_inputs.shape[1]
+        self._parts = [_Part(source, own) for source, own in zip(sources, numbers, strict=True) if source.inputs]
         self.names = [part.source.prefix + part.form.names[k] for part in self._parts for k in part.places]
         self.start, self.lower, self.upper, self.strides, positive = np.hstack([part.table for part in self._parts])
         self.positive, self._ends = positive > 0, np.cumsum([0, *(len(part.places) for part in self._parts)])
@@ -84,10 +90,10 @@ class PlantParameters:
 class _Part:
     """One source's `states` that the inputs reach, and the `places` of the parameters that act on them."""
 
-    def __init__(self, source: Source, first_noise_input: int) -> None:
+    def __init__(self, source: Source, noise_inputs: range) -> None:
         self.source, self.values = source, source.minimum.parameters
         self._further = np.pad(source.noise_inputs, ((len(source.outputs), 0), (0, 0)))
-        self._inputs = [*source.inputs, *range(first_noise_input, first_noise_input + self._further.shape[1])]
+        self._inputs = [*source.inputs, *noise_inputs]
         self.form = form = source.minimum.problem.setup.parametrization
         (lower, upper), (ny, n) = form.limits(), source.minimum.point.system.C.shape
         self._free = lower < upper

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idcontrol._checks import Array
-from idcontrol.identify.loads.plant import Source
+from idcontrol.identify.loads.plant import Source, noise_input_numbers
 from idcontrol.identify.training import TrainingSet
 from idcontrol.models.bands import Bands
 from idcontrol.models.tapped import TappedSystem
@@ -51,12 +51,11 @@ def noise_sizes(training: TrainingSet, sources: Sequence[Source], innovations: A
 
 def _effects(training: TrainingSet, sources: Sequence[Source], z: Array) -> Array:
     """From each source of noise to the innovations, shaped (points, outputs, sources)."""
-    further = [source.noise_inputs[:, : None if source.inputs else 0] for source in sources]
-    first, ny = training.nu, training.ny
-    nu = first + sum(columns.shape[1] for columns in further)
+    numbers = noise_input_numbers(sources, training.nu)
+    nu, ny = numbers[-1].stop, training.ny
     effects = np.zeros((len(z), ny, nu + ny), dtype=complex)
-    for (minimum, inputs, outputs, _), columns in zip(sources, further, strict=True):
-        s, own = minimum.point.system, range(first, first := first + columns.shape[1])
+    for source, own in zip(sources, numbers, strict=True):
+        s, inputs, outputs, columns = source.minimum.point.system, source.inputs, source.outputs, source.noise_inputs
         taps = *((inputs[j], lag) for j, lag in s.taps), *((j, 0) for j in own), *((nu + i, 0) for i in outputs)
         B = np.hstack([s.B - s.K @ s.D, columns, -s.K])
         D = np.hstack([s.D, s.C @ (0 * columns), np.eye(len(outputs))])

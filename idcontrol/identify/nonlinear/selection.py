@@ -58,23 +58,19 @@ class NonlinearEstimate:
         single = len(parts) == 1 and len(inputs[0]) == self.training.nu
         return as_fit(structures[0] if single else ByOutput(structures, inputs), self.criterion, self.training, parts)
 
-    def held_out(self, steps: int) -> tuple[Array, Array]:
-        """For each output, the sums of the squared errors over so many steps on rows that were left out of the fit:
-        of the nonlinear model, and of the linear one.
+    def held_out(self, horizons: Sequence[int]) -> tuple[Array, Array]:
+        """The sums of the squared errors on rows that were left out of the fit, by horizon and output.
+
+        The first are the nonlinear model's, and the second the linear one's.
         """
         left_out = np.concatenate(held_out_rows(self.training))[:, None]
 
-        def squares(found: Solved) -> float:
-            return float(
-                np.sum(
-                    found.under(of_one_output(self.criterion), SCREENING, ~left_out).errors_under(MultiStep(steps))[
-                        left_out
-                    ]
-                    ** 2
-                )
-            )
+        def squares(fits: Sequence[Solved]) -> Array:
+            refits = [found.under(of_one_output(self.criterion), SCREENING, ~left_out) for found in fits]
+            errors = [[found.errors_under(MultiStep(steps))[left_out] for found in refits] for steps in horizons]
+            return np.sum(np.square(errors), axis=2)
 
-        return np.array([squares(part.solved) for part in self.parts]), np.array(list(map(squares, self.linear)))
+        return squares([part.solved for part in self.parts]), squares(self.linear)
 
 
 def nonlinear_estimate(

@@ -187,15 +187,13 @@ def _predicts_better(found: NonlinearEstimate, best: Estimate, steps: int) -> bo
     A long horizon leaves few independent errors, so chance can decide it, as under a load on an integrator. So the
     model must also be no worse over a quarter of the `steps`.
     """
-    return _error_ratio(found, best, steps) < _BETTER_HELD_OUT and _error_ratio(found, best, steps // 4 + 1) < 1
-
-
-def _error_ratio(found: NonlinearEstimate, best: Estimate, steps: int) -> float:
-    """The product over the outputs, since it can lose more to a joint model on the others than a map gains on one."""
-    own, linear = found.held_out(steps)
+    horizons = steps, steps // 4 + 1
+    own, linear = found.held_out(horizons)
     with suppress(IdcontrolError, np.linalg.LinAlgError):
-        linear = np.minimum(linear, best.held_out(steps))
-    return float(np.prod(own / linear))
+        linear = np.minimum(linear, best.held_out(horizons))
+    # It can lose more to a joint model on the other outputs than a map gains on one, so their product counts.
+    far, near = np.prod(own / linear, axis=1)
+    return bool(far < _BETTER_HELD_OUT and near < 1)
 
 
 def _drawn(

@@ -10,7 +10,7 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol.identify.diagnostics.step_summary import StepSummary, summarise_step
 from idcontrol.identify.training import TrainingSet
-from idcontrol.models.linear import driven_states, square_root, transfer_at
+from idcontrol.models.linear import driven_part, square_root, transfer_at
 from idcontrol.models.tapped import Block, TappedSystem, driven_poles, side_by_side
 
 Sample = Sequence[Block]
@@ -60,9 +60,7 @@ class PlausiblePlants:
     def noise_responses(self, z: Array) -> Array:
         """From unit white noise to the outputs of the best fit, shaped (points, outputs, outputs)."""
         best = self.system(0)
-        noisy = driven_states(best.A, best.K)
-        K = by_sample(best.K, self.training)
-        shaped = transfer_at(best.A[noisy][:, noisy], K[noisy], best.C[:, noisy], np.eye(len(best.C)), z)
+        shaped = transfer_at(*driven_part(best.A, by_sample(best.K, self.training), best.C), np.eye(len(best.C)), z)
         return shaped @ square_root(self.covariance)
 
     @cached_property

@@ -11,7 +11,7 @@ from idcontrol._checks import Array
 from idcontrol.identify.diagnostics.feedback import running_controller
 from idcontrol.identify.selection.fitted import Fitted, scores
 from idcontrol.identify.selection.search import Estimate
-from idcontrol.models.linear import driven_states, spectral_radius
+from idcontrol.models.linear import driven_part, spectral_radius
 from idcontrol.models.tapped import TappedSystem
 
 _TEMPERATURE = 3.0  # BIC presumes that the plant is among the models, and so is too sure of the simplest that passes
@@ -37,7 +37,6 @@ class RunningLoop:
         training = self._training
         if self._law is None or len(system.A) + training.nu * system.reach > _LARGEST_LOOP:
             return True
-        A, B, C, _ = system.with_delay_states(training.nu)
-        driven, (a, b, c, d) = driven_states(A, B), self._law
-        A, B, C = A[driven][:, driven], B[driven] * training.u_scale, C[:, driven] / training.y_scale[:, None]
+        (A, B, C), (a, b, c, d) = driven_part(*system.with_delay_states(training.nu)[:3]), self._law
+        B, C = B * training.u_scale, C / training.y_scale[:, None]
         return spectral_radius(np.block([[A + B @ d @ C, B @ c], [b @ C, a]])) < 1 + _MARGIN / training.longest

@@ -12,6 +12,7 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol.errors import FitError
 from idcontrol.identify.criteria.definitions import Criterion
+from idcontrol.identify.criteria.horizon import error_products
 from idcontrol.identify.criteria.losses import uneven_deviance
 from idcontrol.identify.criteria.prediction_error import PredictionProblem
 from idcontrol.identify.diagnostics.feedback import shows_feedback
@@ -24,6 +25,7 @@ from idcontrol.identify.result import Fit
 from idcontrol.identify.structures.base import Method
 from idcontrol.identify.structures.state_space import StateSpace
 from idcontrol.identify.training import TrainingSet
+from idcontrol.models.linear import markov_parameters
 from idcontrol.models.recursion import Entries, run_predictor
 from idcontrol.models.tapped import TappedSystem, driven_poles, tap_signals
 
@@ -160,6 +162,23 @@ def predictor_without(
     if (point := PredictionProblem(minimum.problem.setup, ONE_STEP).at(minimum.point.unknowns)) is None:
         raise FitError(f"{fitter.structure} has no stable predictor without the held-out rows.")
     return point.system, innovations_at(minimum.problem.setup, point)
+
+
+class ErrorsAhead(NamedTuple):
+    """Of predicting up to some number of steps ahead."""
+
+    squares: Array
+    """For each output, added up over the counted rows and averaged over the steps."""
+    last: Array
+    """In every row, at the last of the steps."""
+
+
+def errors_ahead(system: TappedSystem, innovations: Array, counted: Array, steps: int) -> ErrorsAhead:
+    """From the `innovations` of one record, shaped (samples, outputs)."""
+    ny, missing = len(system.C), np.isnan(innovations)
+    h, mask = markov_parameters(system.A, system.K, system.C, np.eye(ny), steps), 1.0 * (~missing.T & counted)
+    products, last = error_products(np.nan_to_num(innovations.T.copy()), h, np.ones((steps, ny)), mask.copy())
+    return ErrorsAhead(products.diagonal() / steps, np.where(missing, np.nan, last.T))
 
 
 def mean_products(errors: Array) -> Array:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from idcontrol.identify.by_output import ByOutput
 from idcontrol.identify.loads.plant import Source
 from idcontrol.identify.loads.structure import LoadParametrization, WithLoads
 from idcontrol.identify.selection.fitted import LACKING_SOURCE, Part, quick_fit, relative_bic
+from idcontrol.identify.selection.state_space import family_name
 from idcontrol.identify.structures.process import Process
 from idcontrol.identify.structures.state_space import StateSpace
 from idcontrol.identify.training import TrainingSet
@@ -98,5 +100,12 @@ def _keeps_its_drift_apart(part: Part) -> bool:
 
 
 def _family(parts: Sequence[Part]) -> str:
-    families = {part.family.removesuffix(" without drift") for part in parts if part.inputs}
+    families = {_family_with_drift(part) for part in parts if part.inputs}
     return f"{families.pop() if len(families) == 1 else 'Best by output'} with loads"
+
+
+def _family_with_drift(part: Part) -> str:
+    """Under loads every model drifts."""
+    if isinstance(structure := part.fitted.fit.structure, StateSpace):
+        return family_name(replace(structure, integrated=True), len(part.outputs))
+    return part.family

@@ -19,7 +19,6 @@ from idcontrol._parallel import Progress, in_parallel, phase
 from idcontrol.errors import FitError, IdcontrolError
 from idcontrol.identify.by_output import ByOutput, of_one_output, stacked_fit
 from idcontrol.identify.criteria.definitions import Criterion
-from idcontrol.identify.criteria.horizon import error_products
 from idcontrol.identify.diagnostics.feedback import shows_feedback
 from idcontrol.identify.impulse.response import ImpulseResponse
 from idcontrol.identify.knowledge.evidence import contradictions
@@ -30,6 +29,7 @@ from idcontrol.identify.selection.delays import ABSENT, joint_first_lags
 from idcontrol.identify.selection.fitted import (
     Fitted,
     Part,
+    errors_ahead,
     mean_products,
     predictor_without,
     quick_fit,
@@ -39,11 +39,10 @@ from idcontrol.identify.selection.fitted import (
 from idcontrol.identify.selection.load_fits import load_fits
 from idcontrol.identify.selection.process_families import process_fits
 from idcontrol.identify.selection.rare_outputs import inferential_fits
-from idcontrol.identify.selection.state_space import shared_mode_fits, state_space_fits
+from idcontrol.identify.selection.state_space import family_name, shared_mode_fits, state_space_fits
 from idcontrol.identify.selection.state_space_starts import structure_of
 from idcontrol.identify.structures.polynomial import ARMA
 from idcontrol.identify.training import TrainingSet, held_out_rows
-from idcontrol.models.linear import markov_parameters
 from idcontrol.models.tapped import Block, closed
 
 _SHORT_DEAD_TIME = 10  # samples
@@ -101,18 +100,15 @@ class Estimate:
             times.append(np.argmax(main >= 0.63 * peaks[peaks >= _MAIN * peaks.max(), None], axis=1).max())
         return np.maximum(times, 1)
 
-    def held_out(self, steps: int) -> Array:
-        """For each output, the sum of the squared errors over so many steps on rows that were left out of the fit."""
+    def held_out(self, horizons: Sequence[int]) -> Array:
+        """The sums of the squared errors on rows that were left out of the fit, by horizon and output."""
         rows, squares = held_out_rows(self.training), []
         for fitted in self.fits:
             system, innovations = predictor_without(fitted.fitter, rows)
-            ny, total = len(system.C), np.zeros(len(system.C))
-            h = markov_parameters(system.A, system.K, system.C, np.eye(ny), steps)
-            for e, left_out in zip(innovations, rows, strict=True):
-                counted = np.ascontiguousarray(1.0 * (~np.isnan(e.T) & left_out))
-                total += error_products(np.nan_to_num(e.T.copy()), h, np.ones((steps, ny)), counted)[0].diagonal()
-            squares.append(total / steps)
-        return np.concatenate(squares)
+            records = zip(innovations, rows, strict=True)
+            by_record = [[errors_ahead(system, *item, steps).squares for steps in horizons] for item in records]
+            squares.append(np.sum(by_record, axis=0))
+        return np.hstack(squares)
 
     def under(self, criterion: Criterion | None, iterations: int, loose: bool = False) -> Fit:
         """The same structures under a criterion, from their one-step minima."""
@@ -164,7 +160,8 @@ def _joint_fits(training: TrainingSet, by_output: Grouping, delays: Array) -> Al
     best = found[int(np.argmin(relative_bic([[fitted] for fitted in found])))]
     found += shared_mode_fits(training, np.maximum(_earliest(of_fits), np.minimum(lags, 1)), rival, best)
     joint = [
-        Part(f"Joint {_family(fitted).lower()}", fitted, range(training.nu), range(training.ny)) for fitted in found
+        Part(family_name(structure_of(fitted), training.ny), fitted, range(training.nu), range(training.ny))
+        for fitted in found
     ]
     return _ranked(joint)
 
@@ -206,7 +203,7 @@ def _fit_output(whole: TrainingSet, output: int, response: ImpulseResponse, dela
     # Those lags are the earliest that any estimate allows, and an input of few frequencies allows any.
     options += [np.maximum(options[0], _allowing_for_a_gentle_start(_first_lags(item))) for item in rival if sources]
     for fitted in state_space_fits(training, options, rival):
-        parts.append(Part(_family(fitted), fitted, sources, [output]))
+        parts.append(Part(family_name(structure_of(fitted), 1), fitted, sources, [output]))
     if not parts:
         why = (
             "obeys what is known of it. Check the statements" if training.pairs else "can be fitted. Record for longer"
@@ -253,12 +250,6 @@ def _first_lags(fitted: Fitted) -> Array:
 
 def _allowing_for_a_gentle_start(delays: Array) -> Array:
     return np.maximum(delays - 1, np.minimum(delays, 1))
-
-
-def _family(fitted: Fitted) -> str:
-    structure = structure_of(fitted)
-    noise = f" and noise order {structure.noise_order}" * bool(structure.noise_order)
-    return f"State space of order {structure.order}{noise}" + " without drift" * (not structure.integrated)
 
 
 def _ranked(parts: list[Part]) -> Alternatives:

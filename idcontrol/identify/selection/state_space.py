@@ -102,6 +102,13 @@ def shared_mode_fits(training: TrainingSet, delays: Array, rival: list[Fitted], 
     return []
 
 
+def family_name(structure: StateSpace, outputs: int) -> str:
+    """What the user is told of a model with so many outputs."""
+    noise = f" and noise order {structure.noise_order}" * bool(structure.noise_order)
+    drift = " without drift" * (not structure.integrated)
+    return f"{'Joint state' if outputs > 1 else 'State'} space of order {structure.order}{noise}{drift}"
+
+
 def _order(fitted: Fitted) -> int:
     structure = fitted.fit.structure
     return structure.order + structure.noise_order if isinstance(structure, StateSpace) else len(fitted.system.A)
