@@ -28,11 +28,12 @@ class Tank:
         control.c2d(control.tf(2, [5, 1]), 0.5),
         control.nlsys(lambda t, x, u, _: (2 * u - x) / 5, states=1, inputs=1, outputs=1),
         LAG,
+        idc.Transfer.lags(2.0, 5.0),
         LAG.to_model(0.5).replace(covariance=0),
         idc.ODE(lambda x, u: (2 * u - x) / 5, [0.3], [0.0]),
         Tank(),
     ],
-    ids=["tf", "ss", "discrete", "nlsys", "transfer matrix", "model", "ode", "stepping"],
+    ids=["tf", "ss", "discrete", "nlsys", "transfer matrix", "transfer", "model", "ode", "stepping"],
 )
 def test_every_kind_of_plant_gives_the_closed_form_response(system):
     plant = idc.Plant(system, 0.5, **{"u_op": 0.0} if isinstance(system, Tank) else {})

@@ -3,10 +3,12 @@
 import zlib
 from dataclasses import replace
 
+import control
 import numpy as np
 import pytest
 from motion_rigs import rig
 from random_plants import FAMILIES, single, true_cost
+from scipy import signal
 from wide_law import recorded, wide
 
 import idcontrol as idc
@@ -30,6 +32,22 @@ def test_motion_rigs(name, test):
         assert best.next_experiment.closed_loop and "loop kept closed" in best.doubts[-1]
 
 
+@pytest.mark.slow
+def test_a_two_mass_drive_under_pd_control_costs_what_a_fit_of_the_true_order_does():
+    A = [[0, 1, 0, 0], [-4e4, -7.5, 4e4, 6.5], [0, 0, 0, 1], [2e4, 3.25, -2e4, -3.25]]
+    drive = control.c2d(control.ss(A, [[0], [1e3], [0], [0]], [0, 0, 1, 0], 0), 1e-3)
+    loads = [idc.Disturbance("u1", 1.5e-4), idc.Disturbance("u1", 0.003, pole=0)]
+    sweep = 0.3 * signal.chirp(np.arange(4000) * 1e-3, 1, 4, 120, "logarithmic", phi=-90)
+    law = tuple(np.array([[value]]) for value in (0.0, 1.0, 12.0, -12.5))
+    plant = idc.Plant(drive, sensor_noise=2e-4, input_names=["u1"])
+    tested = idc.Plant(drive, disturbances=loads, sensor_noise=2e-4, input_names=["u1"])
+    data, goal = recorded(tested, sweep[:, None], np.random.default_rng(0), law), idc.Objective(80, move_weight=0.1)
+    trial = idc.Trial([0.2, 0, 0], 300, loads=[idc.Load("u1", 600, 0.075)])
+    best, peer = idc.design(data, goal, trial), idc.MPC(idc.fit(data, idc.ARMAX(4, 4, 4)).model, goal)
+    costs = [idc.simulate_loop(mpc, plant, trial).cost for mpc in (best.controller(), peer)]
+    assert costs[0] < 1.02 * costs[1] and best.pairs["dead_time"].item() <= 5e-3
+
+
 @pytest.mark.parametrize(
     ("seed", "number"),
     [
@@ -42,6 +60,7 @@ def test_motion_rigs(name, test):
         pytest.param(12012, 232, id="spare inputs beside a faint second integrator", marks=pytest.mark.slow),
         pytest.param(12012, 268, id="spare inputs beside two nearly alike integrators", marks=pytest.mark.slow),
         pytest.param(13013, 19, id="a load on an integrator is no nonlinearity", marks=pytest.mark.slow),
+        pytest.param(12012, 41, id="a slow mode turns out an integrator under loads", marks=pytest.mark.slow),
         pytest.param(11011, 183, id="a state stands for the drift", marks=pytest.mark.slow),
     ],
 )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -49,6 +49,8 @@ class Fitted:
 
     fitter: Fitter
     fit: Fit
+    most_priced_modes: float = np.inf
+    """A limit on the `lasting_modes` that count in its price."""
 
     @cached_property
     def innovations(self) -> Array:
@@ -94,7 +96,7 @@ class Fitted:
             + LACKING_SOURCE * lacking
             + self.fit._nuisance
             + lasting
-            + LASTING_MODE * self.lasting_modes
+            + LASTING_MODE * min(self.lasting_modes, self.most_priced_modes)
         )
 
     @property
@@ -117,7 +119,7 @@ class Fitted:
         if self.fit.converged:
             return self
         fitter = self.fitter.resumed(_ITERATIONS_TO_CONVERGE)
-        return Fitted(fitter, fitter.under(None))
+        return replace(self, fitter=fitter, fit=fitter.under(None))
 
 
 def lasting_shares(poles: Array, samples: int) -> Array:

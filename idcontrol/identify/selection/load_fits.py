@@ -41,6 +41,8 @@ def load_fits(training: TrainingSet, groupings: Sequence[Rows]) -> list[Part]:
         with suppress(IdcontrolError):
             if bic < best + _WITHIN_REACH:
                 fitted = quick_fit(training, form.structure, starts=[(form, form.start)])
+                # These modes have beaten a drift already, so it is no further claim if one turns out to be slower.
+                fitted = replace(fitted, most_priced_modes=sum(part.fitted.lasting_modes for part in parts))
                 found.append(Part(_family(parts), fitted, range(training.nu), range(training.ny), parts))
                 own, *others = relative_bic([[fitted], *leaders])
                 best = min(best, own - min(others))

@@ -101,5 +101,10 @@ def test_plants_under_feedback_are_stable_with_the_controller_that_ran():
 
 def test_the_model_of_a_step_test_from_rest_reproduces_it(records):
     data = idc.read_data(records / "tclab_apmonitor_2x2_steps.txt", [1, 2], [3, 4], 0)
-    errors = data.y - idc.posterior(data).model.simulate(data.u)
-    assert (np.linalg.norm(errors, axis=0) < 0.15 * np.linalg.norm(data.y - data.y.mean(axis=0), axis=0)).all()
+    rest, size = data.y[:10].mean(axis=0), np.linalg.norm(data.y - data.y.mean(axis=0), axis=0)
+    # Both start from the measured rest. The process model's own level lies half a degree above it.
+    ours, process = (
+        np.linalg.norm(data.y - rest - model.simulate(data.u) + model.y_op, axis=0) / size
+        for model in (idc.posterior(data).model, idc.fit(data, idc.Process(2), check=False).model)
+    )
+    assert (ours < np.minimum(process + 0.015, 0.15)).all()
