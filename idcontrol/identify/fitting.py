@@ -104,6 +104,7 @@ def fit(
     if values is not None and (isinstance(structure, Estimator) or not isinstance(values, Mapping)):
         raise ArgumentError("start takes an earlier Fit or a mapping of parameters, for a structure such as ARMAX.")
     values = values and dict(zip(values, finite("start", list(values.values())).tolist(), strict=True))
+    start = start if isinstance(start, Fit) else values
     if isinstance(structure, Estimator):
         if known:
             raise ArgumentError(f"{structure} is a direct estimator, which cannot obey known=. Use a structure.")
@@ -114,11 +115,11 @@ def fit(
         if isinstance(data, FrequencyData) or is_frequency_response(data):
             if criterion is not None or operating_point is not None or at_rest:
                 raise ArgumentError("A frequency response takes no criterion, operating_point or at_rest.")
-            result = _of_a_response(data, structure, values, max_iterations, known)
+            result = _of_a_response(data, structure, start, max_iterations, known)
         else:
             records = joined(data)
             training = TrainingSet(records, operating_point, at_rest, knowledge_of(known, records[0]))
-            fitter = Fitter(training, structure, max_iterations, start=values, regularise=regularise)
+            fitter = Fitter(training, structure, max_iterations, start=start, regularise=regularise)
             result = fitter.under(criterion, uneven_noise=criterion is None and regularise)
             result = with_contradictions(result, fitter, structure) if training.known else result
     for doubt in [*result.assumptions, *result.doubts] if check else ():
@@ -127,7 +128,7 @@ def fit(
 
 
 def _of_a_response(
-    given: Any, structure: Method, start: Mapping[str, float] | None, iterations: int, known: Statements
+    given: Any, structure: Method, start: Fit | Mapping[str, float] | None, iterations: int, known: Statements
 ) -> Fit:
     if not isinstance(structure, Structure):
         raise ArgumentError(f"A frequency response is fitted by a structure such as StateSpace or OE, not {structure}.")
@@ -167,7 +168,7 @@ class Fitter:
         structure: Method,
         max_iterations: int = 200,
         max_starts: int = 20,
-        start: Mapping[str, float] | None = None,
+        start: Fit | Mapping[str, float] | None = None,
         loose: bool = False,
         skip: int | None = None,
         regularise: bool = True,
@@ -177,6 +178,9 @@ class Fitter:
         self.training, self.structure, self.max_starts = training, as_method(structure), max_starts
         if training.known and isinstance(self.structure, Structure):
             self.structure = self.structure._knowing(training)
+        if isinstance(start, Fit):
+            starts = self._in_the_basis_of(start)
+            start = start.parameters
         self.start, self.loose, self.skip, self.regularise = start, loose, skip, regularise
         self.max_iterations, self.starts, self.to_beat = whole("max_iterations", max_iterations, 1), starts, to_beat
 
@@ -252,6 +256,17 @@ class Fitter:
             raise FitError(f"{self.structure} has no measurement left without the held-out rows.")
         other._minima = [minimise(problem, point, other.max_iterations, LOOSE)]
         return other
+
+    def _in_the_basis_of(self, earlier: Fit) -> Starts | None:
+        """The entries of a state-space model mean something only in its own basis, which other records would change."""
+        if earlier.structure != self.structure or earlier._uncertainty is None:
+            return None
+        form, old, new = earlier._uncertainty.parametrization, earlier.model, self.training.records[0]
+        form = form.inner if isinstance(form, WithCovariance) else form
+        same_signals = (len(old.u_op), old.output_names, old.dt) == (self.training.nu, new.output_names, new.dt)
+        if form.has_own_basis and same_signals:
+            return [(form, np.array([earlier.parameters[name] for name in form.names]))]
+        return None
 
     @cached_property
     def _search(self) -> Search:

@@ -64,6 +64,24 @@ def test_a_given_start_decides_between_two_minima():
         idc.fit(data, idc.OE(1, 1), start={"f2": 0})
 
 
+@pytest.mark.parametrize(
+    ("structure", "criterion"),
+    [
+        (idc.StateSpace(4), None),
+        (idc.StateSpace(4, integrated=True), idc.MultiStep(5)),
+        (idc.WithLoads(idc.ByOutput([idc.StateSpace(2), idc.StateSpace(2)])), None),
+    ],
+)
+def test_a_state_space_fit_is_a_start_on_another_record(structure, criterion):
+    lag = idc.Transfer.lags
+    system = idc.TransferMatrix([[lag(1, 2), lag(0.5, 12)], [lag(0.4, 20), lag(2, 5)]])
+    plant = idc.Plant(system, 1.0, disturbances=[idc.Disturbance("u1", 0.003)], sensor_noise=0.02)
+    earlier = idc.fit(idc.Experiment(800).run(plant, 0), structure, criterion, check=False)
+    found = idc.fit(idc.Experiment(800, amplitude=2).run(plant, 1), structure, criterion, start=earlier, check=False)
+    assert list(found.parameters) == list(earlier.parameters)
+    assert found.model.step_response(20) == pytest.approx(plant.true_model.step_response(20), abs=0.03)
+
+
 def test_a_prior_on_the_noise_does_not_make_it_part_of_a_simulation():
     criterion = idc.Simulation(loss="map", prior={"c1": (-0.5, 0.5)})
     assert idc.fit(armax_record(samples=4000), idc.ARMAX(2, 2, 2), criterion).parameters["c1"] == pytest.approx(

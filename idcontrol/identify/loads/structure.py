@@ -101,7 +101,7 @@ class WithLoads(Structure):
 class LoadParametrization(StochasticParametrization):
     """The plant's parameters, then the sizes of the loads, the drifts and the sensors' noise."""
 
-    fits_covariance = True
+    fits_covariance = has_own_basis = True
 
     def __init__(self, structure: WithLoads, training: TrainingSet, sources: Sequence[Source]) -> None:
         """The plant starts as the `sources` have it. With that plant, this noise lowers their deviance by `gain`."""

@@ -108,7 +108,7 @@ class Exploration:
         return float(self.to_beat - priced * np.log(self.training.samples) / 2) * setup.samples / self.training.samples
 
     def _starts(self) -> Iterator[tuple[Parametrization, Array]]:
-        if self.start is None:
+        if self.start is None or self.starts:
             yield from self.starts or self.structure.starts(self.training)
             return
         parametrization = self.structure.parametrization(self.training)

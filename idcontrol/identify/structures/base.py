@@ -108,6 +108,8 @@ class Parametrization(ABC):
 
     noise_scales: tuple[tuple[list[int], Array], ...] = ()
     """(outputs, powers) such that the parameters times s ** powers make those outputs' noise s times as large."""
+    has_own_basis = False
+    """Whether it holds a basis of the states, which was chosen for the records that it was made from."""
 
     def __init__(self, structure: Structure, names: tuple[str, ...]) -> None:
         self.structure, self.names = structure, names

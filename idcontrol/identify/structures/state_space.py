@@ -158,6 +158,8 @@ class Drift(NamedTuple):
 class StateSpaceParametrization(AffineParametrization):
     """The free entries of the matrices, in the basis of one starting system."""
 
+    has_own_basis = True
+
     def __init__(self, structure: StateSpace, training: TrainingSet, scaled: TappedSystem, drift: Drift) -> None:
         """`scaled` and `drift` are for signals of unit size."""
         system, size_y = in_user_units(scaled, training), training.y_scale
