@@ -20,6 +20,7 @@ from idcontrol.identify.training import TrainingSet
 _STRUCTURES = tuple(ARMA(na, nc, integrated=True) for na, nc in ((0, 1), (1, 2), (2, 2), (3, 3)))
 _SHORTEST = 10  # samples: a shorter series tells nothing about its noise
 _NEARLY_COMPLETE = 0.95  # the gaps of such a series are not worth the time of the exact likelihood
+_VAGUE = 1e10  # times the innovations' variance: a reading this poor tells nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,26 +78,31 @@ def whiten(outputs: Array, forcings: Array, plant_denominator: Array, noise: Noi
 
 @kernel
 def _filter(columns: Array, direct: int, a: Array, c: Array, d: Array, result: Array) -> float:
-    """The Kalman filter of a(q) y = d(q) forcing + c(q) e in observer form, from a known first state."""
+    """The Kalman filter of a(q) y = d(q) forcing + c(q) e in observer form, from a known first state.
+
+    A missing row counts as a vague reading of zero. That bounds the state and its covariance, which would otherwise
+    grow through a long gap under an unstable a(q), until nothing but rounding is left of them after it.
+    """
     n, width = len(a) - 1, columns.shape[1]
     state, covariance = np.zeros((n + 1, width)), np.zeros((n + 1, n + 1))
     following, with_y, log_det = np.zeros((n + 1, n + 1)), np.zeros(n), 0.0
     for t in range(len(columns)):
         seen, variance = not np.isnan(columns[t, 0]), covariance[0, 0] + 1.0
+        weight = 1 / (variance if seen else variance + _VAGUE)
         for i in range(n):  # the covariance of y with the next state
             with_y[i] = covariance[0, i + 1] + c[i + 1] - a[i + 1] * variance
         for p in range(width):
             forcing = columns[t, p] if p >= direct else 0.0
             predicted = state[0, p] - forcing
-            error = (columns[t, p] if p < direct else 0.0) - predicted if seen else 0.0
-            result[t, p] = error / np.sqrt(variance)
+            error = (columns[t, p] if seen and p < direct else 0.0) - predicted
+            result[t, p] = error * np.sqrt(weight) if seen else 0.0
             for i in range(n):
-                value = state[i + 1, p] - a[i + 1] * predicted - d[i + 1] * forcing + with_y[i] / variance * error
+                value = state[i + 1, p] - a[i + 1] * predicted - d[i + 1] * forcing + with_y[i] * weight * error
                 state[i, p] = 0.0 if abs(value) < 1e-140 else value  # denormal numbers are very slow
         for i in range(n):
             for j in range(n):
                 value = covariance[i + 1, j + 1] - a[i + 1] * with_y[j] - a[j + 1] * covariance[0, i + 1]
-                value += c[i + 1] * (c[j + 1] - a[j + 1]) - (with_y[i] * with_y[j] / variance if seen else 0.0)
+                value += c[i + 1] * (c[j + 1] - a[j + 1]) - with_y[i] * with_y[j] * weight
                 following[i, j] = 0.0 if abs(value) < 1e-14 else value
         covariance, following = following, covariance
         log_det += np.log(variance) if seen else 0.0

@@ -222,19 +222,27 @@ class ImpulseResponse:
         """The first of these rows, counted from their start, that gives an equation."""
         return min(self.skip, (rows.stop - rows.start) // 5)
 
-    def forcings(self, record: int, coefficients: Array | None = None) -> Array:
+    def forcings(self, record: int) -> Array:
         """g(q) u for each input, over a whole record."""
-        responses = self.responses(self.coefficients if coefficients is None else coefficients)
-        return _convolved(responses, self.u[record], slice(0, len(self.u[record])))
+        return _convolved(self.responses(self.coefficients), self.u[record], slice(0, len(self.u[record])))
 
-    def innovations(self, record: int, y: Array, coefficients: Array | None = None) -> tuple[Array, Array, Array]:
+    def innovations(self, record: int, y: Array) -> tuple[Array, Array, Array]:
         """For outputs `y` of a whole record: the innovations, the inputs' whitened effect, and the upsets' sizes."""
-        forcing = self.forcings(record, coefficients).sum(axis=1, keepdims=True)
-        white, nuisances, _ = self._whitened(record, y, forcing, slice(0, len(y)))
-        errors = white[:, 0] - white[:, 1]
+        forcings = np.column_stack([self.forcings(record).sum(axis=1), self._free_responses(len(y))])
+        white, nuisances, _ = self._whitened(record, y, forcings, slice(0, len(y)))
+        errors, nuisances = white[:, 0] - white[:, 1], np.hstack([nuisances, white[:, 2:]])
         sizes = _least_squares(nuisances, errors)
         start = (len(y) - len(errors), 0)
         return np.pad(errors - nuisances @ sizes, start), np.pad(white[:, 1], start), sizes[: len(self.upsets[record])]
+
+    def _free_responses(self, samples: int) -> Array:
+        """What each input's level before a record, and its last value there, would add to the forcing.
+
+        Together they hold both phases of a ringing start, which no decay describes and which would pass for bad data.
+        """
+        responses = self.responses(self.coefficients)[1:, [] if self.training.at_rest else list(self.settings)]
+        both = np.hstack([np.cumsum(responses[::-1], axis=0)[::-1], responses])
+        return np.pad(both, ((0, samples), (0, 0)))[:samples]
 
     def _noise_series(self, record: int) -> Array:
         """What the inputs leave of an output, once its start has died away; under a denominator, what drives it."""

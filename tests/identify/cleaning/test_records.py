@@ -1,6 +1,7 @@
 """The regularised impulse response, and the bad rows and delays that it finds."""
 
 import pickle
+import zlib
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from plants import binary
 from random_plants import BAD_DATA, single, spoiled
 from scipy import linalg
 from scipy.signal import lfilter
+from wide_law import wide
 
 import idcontrol as idc
 from idcontrol.identify.cleaning.records import clean
@@ -30,6 +32,26 @@ def test_whitening_across_gaps_equals_dense_generalised_least_squares(plant):
     white, log_det = whiten(outputs, forcings, np.array(plant), noise)
     assert white.T @ white == pytest.approx(columns.T @ np.linalg.solve(mixing @ mixing.T, columns), rel=1e-6)
     assert log_det == pytest.approx(np.linalg.slogdet(mixing @ mixing.T)[1], abs=1e-6)
+
+
+@pytest.mark.parametrize(("plant", "gap"), [([1.0, 1.4], 200), ([1.0, -1.05], 20_000), ([1.0, -2.0, 1.0], 5000)])
+def test_whitening_starts_afresh_after_a_gap_through_which_the_plant_would_explode(plant, gap):
+    """The errors after it tend to those of the plain inverse filter, which needs no first state."""
+    values = np.random.default_rng(0).normal(size=gap + 200)
+    expected = lfilter(np.convolve(plant, FIRST_GUESS.denominator), FIRST_GUESS.numerator, values)
+    values[50:-150] = np.nan
+    white, log_det = whiten(values[:, None], np.empty((len(values), 0)), np.array(plant), FIRST_GUESS)
+    assert white[-100:, 0] == pytest.approx(expected[-100:], abs=1e-6)
+    assert np.abs(white).max() < 2 * np.abs(expected).max() and 0 < log_det < 100
+
+
+@pytest.mark.parametrize(("number", "first_row"), [(60, 0), (78, 0), (42, 97), (49, 97)])
+def test_a_ringing_start_is_no_bad_data_but_a_spike_in_it_is(number, first_row):
+    data = wide(np.random.default_rng([14014, zlib.crc32(b"wide"), number])).data
+    u, y = data.u[first_row:], data.y[first_row:].copy()
+    assert clean(idc.Data(u, y)).faults == [[]]
+    y[25, 0] += 2 * y[:, 0].std()
+    assert np.isnan(clean(idc.Data(u, y)).training.y[0][25, 0])
 
 
 @pytest.mark.parametrize("kind", BAD_DATA)
