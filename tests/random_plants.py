@@ -175,10 +175,11 @@ FAMILIES = {
 
 
 def spoiled(data, kind, rng):
-    """A single-output record with one kind of bad data."""
-    u, y, samples = data.u[:, 0].copy(), data.y[:, 0].copy(), len(data)
+    """A record with one kind of bad data in its first input or output."""
+    inputs, outputs = data.u.copy(), data.y.copy()
+    u, y, samples = inputs[:, 0], outputs[:, 0], len(data)
     start, spread = int(rng.integers(samples // 10, 8 * samples // 10)), y.std()
-    rows = rng.choice(samples, samples // 100, replace=False)
+    rows = rng.choice(samples, max(samples // 100, 4), replace=False)
     if kind == "spikes":
         y[rows] += rng.choice([-1, 1], len(rows)) * rng.uniform(1, 10, len(rows)) * spread
     elif kind == "sentinel":
@@ -196,12 +197,14 @@ def spoiled(data, kind, rng):
     elif kind == "input spikes":
         u[rows[:4]] += rng.choice([-1, 1], 4) * rng.uniform(5, 20, 4)
         u[start : start + 20] = -9999
+    elif kind == "outage":  # as the reader fills the rows that a logger has lost
+        inputs[start : start + 18], outputs[start : start + 18] = inputs[start - 1], np.nan
     elif kind == "analyser":
-        y = np.repeat(y[::4], 4)[:samples]
+        y[:] = np.repeat(y[::4], 4)[:samples]
     elif kind == "dead band":
         for k in range(1, samples):
             y[k] = y[k] if abs(y[k] - y[k - 1]) > 0.3 * spread else y[k - 1]
-    return idc.Data(u, y, check=False)
+    return idc.Data(inputs, outputs, check=False)
 
 
 BAD_DATA = ("spikes", "sentinel", "frozen", "upsets", "input spikes", "analyser", "dead band")

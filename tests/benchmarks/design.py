@@ -23,7 +23,7 @@ from random_plants import BAD_DATA, FAMILIES, single, spoiled, true_cost
 from wide_law import AMBIENT, plain_search, wide
 
 SIMPLE = [idc.ARX(2, 2, integrated=True), idc.ARMAX(1, 1, 1, integrated=True), idc.ARMAX(2, 2, 1, integrated=True)]
-STUDIES = ["wide", *AMBIENT, "rigs", *FAMILIES, "simple", *BAD_DATA]
+STUDIES = ["wide", *AMBIENT, "outage", "dirty", "rigs", *FAMILIES, "simple", *BAD_DATA]
 RIG_TESTS = list(product(RIGS, TESTS))
 COLUMNS = """study|plants|refused|design median|design 90 %|design within 5 %|design unstable|plain median|plain 90 %\
 |plain within 5 %|plain unstable|doubted|good but doubted|bad and not doubted|called nonlinear\
@@ -37,6 +37,9 @@ def drawn(study, seed):
         return rig(rng, *RIG_TESTS[seed[-1] % len(RIG_TESTS)])
     if study in AMBIENT:
         return (made := wide(rng, study)), made.plant
+    if study in ("outage", "dirty"):
+        made, kind = wide(rng), study if study == "outage" else BAD_DATA[seed[-1] % len(BAD_DATA)]
+        return made._replace(data=spoiled(made.data, kind, rng)), made.plant
     made = wide(rng) if study == "wide" else FAMILIES.get(study, single)(rng)
     return made._replace(data=spoiled(made.data, study, rng) if study in BAD_DATA else made.data), made.plant
 

@@ -75,10 +75,18 @@ def without_faults(record: Data, faults: Sequence[Fault]) -> Data:
     return record.replace(u=u, y=y) if faults else record
 
 
-def ends_of_unknown_inputs(record: Data, faults: Sequence[Fault]) -> list[int]:
-    """The first row after each long fault of an input."""
+def unknown_inputs(record: Data, faults: Sequence[Fault]) -> list[slice]:
+    """The rows of each long fault of an input."""
     stretches = (stretch for fault in faults if fault.signal in record.input_names for stretch in fault.stretches)
-    return [stop for start, stop in stretches if stop - start > LONGEST_SPIKE]
+    return [slice(int(start), int(stop)) for start, stop in stretches if stop - start > LONGEST_SPIKE]
+
+
+def without_responses(record: Data, ends: Sequence[int]) -> Data:
+    """Without the outputs after these `ends` of unknown inputs, for as long as any response is set aside."""
+    y = record.y.copy()
+    for end in ends:
+        y[end : end + int(LONGEST_RESPONSE_SET_ASIDE * len(y))] = np.nan
+    return record.replace(y=y) if ends else record
 
 
 def impulse_response(training: TrainingSet) -> ImpulseResponse:
@@ -131,10 +139,7 @@ def _without(records: list[Data], suspects: list[_Suspect]) -> list[Data]:
     for number, record in enumerate(records):
         faults = [suspect.fault for suspect in suspects if suspect.record == number]
         version, codes = without_faults(record, faults), [fault for fault in faults if fault.is_code]
-        y = version.y.copy()
-        for stop in ends_of_unknown_inputs(record, codes):
-            y[stop : stop + int(LONGEST_RESPONSE_SET_ASIDE * len(y))] = np.nan
-        versions.append(version.replace(y=y) if codes else version)
+        versions.append(without_responses(version, [gap.stop for gap in unknown_inputs(record, codes)]))
     return versions
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,15 +13,18 @@ from numpy.typing import ArrayLike
 from idcontrol._checks import Array
 from idcontrol._parallel import Progress, in_parallel
 from idcontrol.data.faults import LONGEST_SPIKE, Fault
+from idcontrol.data.places import Places
 from idcontrol.data.record import Data, as_records
 from idcontrol.identify.cleaning.disturbed_rows import set_aside
 from idcontrol.identify.cleaning.hypotheses import (
     FEWEST_SAMPLES,
     confirmed,
-    ends_of_unknown_inputs,
     impulse_response,
+    unknown_inputs,
     without_faults,
+    without_responses,
 )
+from idcontrol.identify.cleaning.outages import cut_at, cut_like, cuts, outages, regrouped
 from idcontrol.identify.impulse.response import ImpulseResponse
 from idcontrol.identify.impulse.same_row import settle_same_row_responses
 from idcontrol.identify.knowledge.statements import Knowledge
@@ -46,11 +50,15 @@ class CleanOutput(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cleaned:
-    """`training` holds the records without their `faults`. There are no `outputs` where no model can be fitted."""
+    """`training` holds the records without their `faults`, and in pieces where an input was unknown for long.
+
+    `faults` and `outages` go by the records as given. There are no `outputs` where no model can be fitted.
+    """
 
     training: TrainingSet
     faults: list[list[Fault]]
     outputs: list[CleanOutput]
+    outages: Sequence[list[slice]] = ()
 
     @property
     def responses(self) -> list[ImpulseResponse]:
@@ -64,7 +72,15 @@ class Cleaned:
     @property
     def findings(self) -> list[str]:
         """What was wrong, and what was done about it."""
-        return describe_faults(self.faults, self.training.records[0].input_names)
+        sentences = describe_faults(self.faults, self.training.records[0].input_names)
+        for number, gaps in ((number, gaps) for number, gaps in enumerate(self.outages) if gaps):
+            starts = Places("sample", np.arange(gaps[-1].stop)).name(np.array([gap.start for gap in gaps]))
+            sentences.append(
+                f"{f'In record {number}, no' if len(self.outages) > 1 else 'No'} output was read for up to "
+                f"{max(gap.stop - gap.start for gap in gaps)} rows from {starts}. The inputs may have moved unseen, "
+                "so the fits do not rely on them there."
+            )
+        return sentences
 
 
 def clean(
@@ -74,8 +90,12 @@ def clean(
     keep_all: bool = False,
     jobs: int = 1,
     progress: Progress | None = None,
+    whole: bool = False,
 ) -> Cleaned:
-    """Fit the impulse response to each output, and unless `keep_all` set aside what is wrong with the records."""
+    """Fit the impulse response to each output, and unless `keep_all` set aside what is wrong with the records.
+
+    Records are also cut after their outages, unless they must stay `whole`.
+    """
     records = as_records(data)
     faults = [[] for _ in records] if keep_all else confirmed(records, operating_point, at_rest, jobs)
     # Each spike of an output is judged again below, since some may be the plant's own answer.
@@ -83,8 +103,10 @@ def clean(
     training = TrainingSet(list(map(without_faults, records, faults)), operating_point, at_rest)
     if not training.nu or training.observed.min() < FEWEST_SAMPLES:
         return Cleaned(training, faults, [])
-    with_suspects = list(map(without_faults, records, certain))
-    inputs, unknown = range(training.nu), list(map(ends_of_unknown_inputs, records, faults))
+    lost = [[] if keep_all or whole else outages(record) for record in records]
+    gaps = [own + more for own, more in zip(lost, map(unknown_inputs, records, faults), strict=True)]
+    training, unknown = _in_pieces(training, gaps, whole)
+    with_suspects, inputs = cut_like(list(map(without_faults, records, certain)), training.records), range(training.nu)
     tasks = [
         (
             training.part(inputs, [i]),
@@ -96,14 +118,29 @@ def clean(
     outputs = in_parallel(_clean_output, tasks, jobs, progress)
     if keep_all:
         return Cleaned(training, faults, outputs)
-    cleaned = []
-    for number, record in enumerate(training.records):
-        certain[number] += [fault for output in outputs for fault in output.faults[number]]
-        notes = [*record.notes, *describe_faults([certain[number]], record.input_names)]
-        cleaned.append(record.replace(y=np.column_stack([output.y[number] for output in outputs]), notes=notes))
-    for record in cleaned:
-        record.faults = []  # the suspects that remain have been judged and kept
-    return Cleaned(training.on(cleaned), certain, outputs)
+    for output in outputs:
+        for found, more in zip(certain, regrouped(output.faults, training.records, records), strict=True):
+            found += more
+    cleaned, by_piece = [], regrouped(certain, records, training.records)
+    for number, piece in enumerate(training.records):
+        notes = [*piece.notes, *describe_faults([by_piece[number]], piece.input_names)]
+        cleaned.append(piece.replace(y=np.column_stack([output.y[number] for output in outputs]), notes=notes))
+        cleaned[-1].faults = []  # the suspects that remain have been judged and kept
+    return Cleaned(training.on(cleaned), certain, outputs, lost)
+
+
+def _in_pieces(training: TrainingSet, gaps: list[list[slice]], whole: bool) -> tuple[TrainingSet, list[list[int]]]:
+    """The records cut after these gaps in their inputs, and for each piece the ends of the gaps that remain in it.
+
+    A test from rest stays whole, since its few steps do not determine a second start.
+    """
+    pieces, remaining = [], []
+    for record, own in zip(training.records, gaps, strict=True):
+        rows = [] if whole or training.at_rest else cuts(record, own)
+        pieces += cut_at(record, rows)
+        edges = pairwise([0, *rows, len(record)])
+        remaining += [[gap.stop - first for gap in own if first < gap.stop < end] for first, end in edges]
+    return training.on(list(map(without_responses, pieces, remaining))) if any(gaps) else training, remaining
 
 
 def describe_faults(faults: Sequence[Sequence[Fault]], input_names: Sequence[str]) -> list[str]:
@@ -117,7 +154,7 @@ def describe_faults(faults: Sequence[Sequence[Fault]], input_names: Sequence[str
             rows = np.unique(np.concatenate([fault.rows for fault in of_signal]))
             merged.append(Fault("upset", name, rows, max((fault.value for fault in of_signal), key=abs)))
         for fault in merged:
-            held = "The last good value was held" + ", and the outputs set aside until its effect was over" * bool(
+            held = "The last good value was held" + ", and the fits do not rely on it" * bool(
                 np.diff(fault.stretches).max() > LONGEST_SPIKE
             )
             done = f"{held}." if fault.signal in input_names else _TREATMENT.get(fault.kind)

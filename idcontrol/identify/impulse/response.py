@@ -369,5 +369,6 @@ def _without_trend(series: Array) -> Array:
 
 
 def _least_squares(columns: Array, target: Array) -> Array:
-    size = np.linalg.norm(columns, axis=0) + 1e-300
+    size = np.linalg.norm(columns, axis=0)
+    size[size < 1e-100] = np.inf  # such as an upset whose rows are all set aside; it gets no size
     return np.linalg.lstsq(columns / size, target, rcond=1e-8)[0] / size

@@ -14,6 +14,7 @@ from idcontrol.data.faults import Fault
 from idcontrol.data.record import Data
 from idcontrol.identify.by_output import ByOutput, of_one_output
 from idcontrol.identify.cleaning.hypotheses import without_faults
+from idcontrol.identify.cleaning.outages import cut_like, regrouped
 from idcontrol.identify.cleaning.records import clean
 from idcontrol.identify.criteria.definitions import Criterion, MultiStep
 from idcontrol.identify.diagnostics.feedback import share_of_feedback
@@ -93,6 +94,8 @@ def nonlinear_estimate(
         cleaned.records[0],
         [[p for p in row if max(p.inputs, default=0) < cleaned.nu and not p.origin] for row in by_output],
     )
+    whole, faults = as_given, regrouped(faults, as_given, cleaned.records)
+    as_given = cut_like(whole, cleaned.records)
     certain = [[fault for fault in found if fault.kind not in _MISFITS] for found in faults]
     records = [
         new.replace(y=without_faults(old, own).y)
@@ -121,7 +124,7 @@ def nonlinear_estimate(
             new.replace(y=without_faults(old, own).y) for old, new, own in zip(as_given, records, sure, strict=True)
         ]
         estimate = _cleaned_again(replace(estimate, faults=sure), records, jobs)
-    final = _on(estimate, estimate.training)
+    final = _on(replace(estimate, faults=regrouped(estimate.faults, as_given, whole)), estimate.training)
     return final if final and (not cleaned.known or model_obeys(final.fit.model, cleaned.known)) else None
 
 
@@ -172,6 +175,7 @@ def _cleaned_again(estimate: NonlinearEstimate, records: list[Data], jobs: int) 
         None,
         estimate.training.at_rest,
         jobs=jobs,
+        whole=True,
     )
     faults, restored = [], []
     for record, new, extra, sure, own in zip(

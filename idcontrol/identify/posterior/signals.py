@@ -143,7 +143,9 @@ def cleaned_signals(signals: Signals, reading: Reading, progress: Progress | Non
     parts = [record.part(signals.inputs, signals.outputs) for record in signals.records]
     found, notes = clean(parts, point, reading.at_rest, reading.keep_all, reading.jobs, progress), []
     if floor := with_noise_floor(found, reading.seed):
-        found = replace(clean(floor[0], point, reading.at_rest, True, reading.jobs), faults=found.faults)
+        found = replace(
+            clean(floor[0], point, reading.at_rest, True, reading.jobs), faults=found.faults, outages=found.outages
+        )
         notes.append(f"{floor[1]} A real sensor may need a calmer loop.")
     return found.knowing(reading.known), [*found.findings, *found.training.assumptions, *notes]
 
