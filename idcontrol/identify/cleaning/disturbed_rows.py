@@ -96,7 +96,7 @@ class _Findings:
         """Add what the model now shows."""
         self.frozen = np.union1d(self.frozen, _standing_still(model, record, self.y))
         y = self.cleaned()
-        errors, effect, _ = model.innovations(record, y)
+        errors, effect, _ = model.innovations(record, y, model.free_responses(len(y)))
         spikes, upsets = _outliers(model, y, errors, effect)
         self.stretches += noisy_stretches(errors, model.u[record], y, [upset.row for upset in upsets])
         self.spikes = np.setdiff1d(np.union1d(self.spikes, spikes), self.noisy)

@@ -29,6 +29,7 @@ FEWEST_SAMPLES = 20
 _CLEARLY_BETTER = 30.0  # in deviance: the model without the rows gains up to half of this by being fitted to the rest
 _SAME_HEIGHT = 1.1  # the ratio within which pulses of an input count as one test signal
 _MOST = 0.75  # of the moves or the changes: the ends of a record cut some off
+_ALL_RESPONSES = 0.25  # of a record: the most that a first fit goes without, however many inputs were unknown
 _MOST_SUSPECTS = 12  # each costs a fit; many short records are judged by their largest
 
 Point = tuple[ArrayLike, ArrayLike] | None
@@ -85,7 +86,7 @@ def without_responses(record: Data, ends: Sequence[int]) -> Data:
     """Without the outputs after these `ends` of unknown inputs, for as long as any response is set aside."""
     y = record.y.copy()
     for end in ends:
-        y[end : end + int(LONGEST_RESPONSE_SET_ASIDE * len(y))] = np.nan
+        y[end : end + int(min(LONGEST_RESPONSE_SET_ASIDE, _ALL_RESPONSES / len(ends)) * len(y))] = np.nan
     return record.replace(y=y) if ends else record
 
 

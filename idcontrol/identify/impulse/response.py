@@ -10,7 +10,7 @@ so records taken under feedback work too. Signals have unit size here.
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -226,23 +226,26 @@ class ImpulseResponse:
         """g(q) u for each input, over a whole record."""
         return _convolved(self.responses(self.coefficients), self.u[record], slice(0, len(self.u[record])))
 
-    def innovations(self, record: int, y: Array) -> tuple[Array, Array, Array]:
-        """For outputs `y` of a whole record: the innovations, the inputs' whitened effect, and the upsets' sizes."""
-        forcings = np.column_stack([self.forcings(record).sum(axis=1), self._free_responses(len(y))])
+    def innovations(self, record: int, y: Array, unknown: Sequence[Array] = ()) -> tuple[Array, Array, Array]:
+        """For outputs `y` of a whole record: the innovations, the inputs' whitened effect, and the upsets' sizes.
+
+        The innovations are without what further forcings of `unknown` size can explain.
+        """
+        forcings = np.column_stack([self.forcings(record).sum(axis=1), *unknown])
         white, nuisances, _ = self._whitened(record, y, forcings, slice(0, len(y)))
         errors, nuisances = white[:, 0] - white[:, 1], np.hstack([nuisances, white[:, 2:]])
         sizes = _least_squares(nuisances, errors)
         start = (len(y) - len(errors), 0)
         return np.pad(errors - nuisances @ sizes, start), np.pad(white[:, 1], start), sizes[: len(self.upsets[record])]
 
-    def _free_responses(self, samples: int) -> Array:
+    def free_responses(self, samples: int) -> list[Array]:
         """What each input's level before a record, and its last value there, would add to the forcing.
 
         Together they hold both phases of a ringing start, which no decay describes and which would pass for bad data.
         """
         responses = self.responses(self.coefficients)[1:, [] if self.training.at_rest else list(self.settings)]
         both = np.hstack([np.cumsum(responses[::-1], axis=0)[::-1], responses])
-        return np.pad(both, ((0, samples), (0, 0)))[:samples]
+        return list(np.pad(both, ((0, samples), (0, 0)))[:samples].T)
 
     def _noise_series(self, record: int) -> Array:
         """What the inputs leave of an output, once its start has died away; under a denominator, what drives it."""

@@ -96,3 +96,13 @@ def test_faults_follow_their_rows_into_pieces_and_back():
         [29, 30, 99],
         [0],
     ]
+
+
+def test_outages_all_along_a_test_from_rest_leave_rows_to_fit():
+    rng = np.random.default_rng(0)
+    u = 1.0 * (np.arange(900) >= 40) - 2.0 * (np.arange(900) >= 445)
+    u, y = u + 1e-3 * rng.standard_normal(900), lfilter([0, 0.4], [1, -0.6], u) + 0.01 * rng.standard_normal(900)
+    for start in range(20, 890, 35):
+        u, y = with_outage(u, y, start, start + 4)
+    truth = lfilter([0, 0.4], [1, -0.6], np.ones(20))
+    assert idc.posterior(idc.Data(u, y), at_rest=True).model.step_response(20).ravel() == pytest.approx(truth, abs=0.03)
