@@ -66,8 +66,8 @@ def one_plant(study, seed, default_trial=False, plain=True):
     start, trial = time.perf_counter(), None if default_trial else made.trial
     try:
         best = idc.design(made.data, made.objective, trial, candidates=SIMPLE if study == "simple" else None)
-    except idc.InsufficientData as refusal:
-        return row | {"remark": refusal.reason}
+    except (idc.InsufficientData, idc.FitError) as refusal:
+        return row | {"remark": str(refusal)}
     row |= {"seconds": time.perf_counter() - start, "refused": False, "doubted": bool(best.doubts)}
     row["nonlinear"] = any("varies with" in text or "is nonlinear" in text for text in [*best.notes, *best.doubts])
     row["design"] = true_cost(best.controller(), made, linear=linear) / ideal
