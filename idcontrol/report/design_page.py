@@ -98,7 +98,7 @@ def _simulation(page: Page, design: Design) -> None:
     page.section(
         "The model against the whole record",
         "The model is driven by the recorded inputs alone, and sees no measurement. It puts the gap down to noise and "
-        "drift. The fit is "
+        "drift. Of several records, or of the pieces between outages, the longest is shown. The fit is "
         + ", ".join(f"{tables.number(percent, '.0f')} % for {name}" for name, percent in fits)
         + ".",
         figures.record(record, {"simulated": simulated}),
