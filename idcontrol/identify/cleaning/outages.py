@@ -13,10 +13,11 @@ from itertools import pairwise
 import numpy as np
 
 from idcontrol.data.faults import LONGEST_SPIKE, Fault
+from idcontrol.data.places import Places
 from idcontrol.data.record import Data
+from idcontrol.identify.cleaning.hypotheses import FEWEST_SAMPLES
 
 _LIKELY = 0.5  # moves that an input would make during an outage at its usual pace
-_SHORTEST_PIECE = 20  # rows with a reading
 _MOST_CUTS = 12  # of one record; each adds a first state to every fit
 
 
@@ -37,11 +38,25 @@ def outages(record: Data) -> list[slice]:
     ]
 
 
+def describe_outages(by_record: Sequence[Sequence[slice]]) -> list[str]:
+    """A sentence for each record that has any."""
+    sentences = []
+    for number, gaps in enumerate(by_record):
+        if gaps:
+            opening = f"In record {number}, no" if len(by_record) > 1 else "No"
+            starts = Places("sample", np.array([gap.start for gap in gaps])).name()
+            sentences.append(
+                f"{opening} output was read for up to {max(gap.stop - gap.start for gap in gaps)} rows from {starts}. "
+                "The inputs may have moved unseen, so the fits do not rely on them there."
+            )
+    return sentences
+
+
 def cuts(record: Data, gaps: Sequence[slice]) -> list[int]:
     """The ends of the longest `gaps`, as far as they leave pieces with enough readings."""
     read, chosen = np.cumsum(np.append(0, ~np.isnan(record.y).all(axis=1))), list[int]()
     for gap in sorted(gaps, key=lambda gap: gap.start - gap.stop):
-        if np.abs(read[[0, -1, *chosen]] - read[gap.stop]).min() >= _SHORTEST_PIECE:
+        if np.abs(read[[0, -1, *chosen]] - read[gap.stop]).min() >= FEWEST_SAMPLES:
             chosen.append(gap.stop)
     return sorted(chosen[:_MOST_CUTS])
 

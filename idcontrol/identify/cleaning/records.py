@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from idcontrol._checks import Array
 from idcontrol._parallel import Progress, in_parallel
 from idcontrol.data.faults import LONGEST_SPIKE, Fault
-from idcontrol.data.places import Places
 from idcontrol.data.record import Data, as_records
 from idcontrol.identify.cleaning.disturbed_rows import set_aside
 from idcontrol.identify.cleaning.hypotheses import (
@@ -24,7 +23,7 @@ from idcontrol.identify.cleaning.hypotheses import (
     without_faults,
     without_responses,
 )
-from idcontrol.identify.cleaning.outages import cut_at, cut_like, cuts, outages, regrouped
+from idcontrol.identify.cleaning.outages import cut_at, cut_like, cuts, describe_outages, outages, regrouped
 from idcontrol.identify.impulse.response import ImpulseResponse
 from idcontrol.identify.impulse.same_row import settle_same_row_responses
 from idcontrol.identify.knowledge.statements import Knowledge
@@ -72,15 +71,7 @@ class Cleaned:
     @property
     def findings(self) -> list[str]:
         """What was wrong, and what was done about it."""
-        sentences = describe_faults(self.faults, self.training.records[0].input_names)
-        for number, gaps in ((number, gaps) for number, gaps in enumerate(self.outages) if gaps):
-            starts = Places("sample", np.arange(gaps[-1].stop)).name(np.array([gap.start for gap in gaps]))
-            sentences.append(
-                f"{f'In record {number}, no' if len(self.outages) > 1 else 'No'} output was read for up to "
-                f"{max(gap.stop - gap.start for gap in gaps)} rows from {starts}. The inputs may have moved unseen, "
-                "so the fits do not rely on them there."
-            )
-        return sentences
+        return describe_faults(self.faults, self.training.records[0].input_names) + describe_outages(self.outages)
 
 
 def clean(
