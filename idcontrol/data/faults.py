@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +14,19 @@ from idcontrol.data.places import Places
 
 LONGEST_SPIKE = 3
 _MANY_HOLDS = 50  # under a dead band: the stored values between so many are enough for a model
+_MOST_NAMED = 5  # signals in one sentence
+_KINDS = {
+    "sentinel": "values that look like a code for a failed reading",
+    "spike": "spikes",
+    "frozen": "stretches that look frozen",
+    "censored": "values that stay at the end of a range",
+    "wrapped": "jumps like those of an angle that wraps around",
+    "upset": "upsets that no input explains",
+    "rough": "stretches that are far more disturbed than usual",
+    "held": "values that are held, as between an analyser's reports",
+    "dead band": "signs of a historian's dead-band compression",
+    "interpolated": "straight lines between a few values, as after a historian's compression",
+}
 _REMEDIES = {
     "sentinel": "if that number marks a failed reading, name it in missing= or make it NaN",
     "spike": "if that number marks a failed reading, name it in missing= or make it NaN",
@@ -86,5 +101,34 @@ class Fault:
 
     def warning(self, places: Places | None = None) -> str:
         """The finding with its remedy, for where nothing is set aside."""
-        remedy = _REMEDIES.get(self.kind, "leave those rows out with Data.exclude")
-        return f"{self.describe(places)}. Nothing was altered; {remedy}."
+        return fault_warnings([self], places)[0]
+
+
+def by_kind(faults: Iterable[Fault]) -> list[list[Fault]]:
+    """Group faults by their kind, in the order in which the kinds first occur."""
+    groups = defaultdict[str, list[Fault]](list)
+    for fault in faults:
+        groups[fault.kind].append(fault)
+    return list(groups.values())
+
+
+def summarise(alike: Sequence[Fault], places: Places | None = None) -> str:
+    """Describe faults of one kind in a sentence without its full stop. One has its rows named, and several counted."""
+    if len(alike) == 1:
+        return alike[0].describe(places)
+    rows = Counter[str]()
+    for fault in alike:
+        rows[repr(fault.signal) + f" at {fault.value:g}" * (fault.kind == "sentinel")] += len(fault.rows)
+    named = [f"{signal} ({count} row{'s' * (count > 1)})" for signal, count in rows.most_common(_MOST_NAMED)]
+    more = f" and {len(rows) - len(named)} more" * (len(rows) > len(named))
+    return f"There are {_KINDS[alike[0].kind]}, in {', '.join(named)}{more}"
+
+
+def fault_warnings(faults: Iterable[Fault], places: Places | None = None) -> list[str]:
+    """Give one warning for each kind of fault, with its remedy, for where nothing is set aside."""
+    messages = []
+    for alike in by_kind(faults):
+        where = ". The report of `inspect` shows the rows" * (len(alike) > 1)
+        remedy = _REMEDIES.get(alike[0].kind, "leave those rows out with Data.exclude")
+        messages.append(f"{summarise(alike, places)}{where}. Nothing was altered; {remedy}.")
+    return messages

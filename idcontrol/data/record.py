@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from idcontrol import _limits
 from idcontrol._checks import Array, floats, one_of, positive, signal_indices, signal_names, whole
 from idcontrol.data.durations import SECONDS
-from idcontrol.data.faults import Fault
+from idcontrol.data.faults import Fault, fault_warnings
 from idcontrol.data.quality import find_faults
 from idcontrol.data.rest import starts_at_rest
 from idcontrol.errors import ArgumentError, DataError, warn
@@ -82,8 +82,8 @@ class Data:
         )
         _refuse(np.isinf(self.y), self.output_names, "Output {} is infinite at sample {}. Mark it as missing with NaN.")
         self.u.flags.writeable = self.y.flags.writeable = False
-        for fault in self.faults if check else ():
-            warn(fault.warning())
+        for message in fault_warnings(self.faults) if check else ():
+            warn(message)
 
     @cached_property
     def faults(self) -> list[Fault]:

@@ -106,3 +106,13 @@ def test_excluded_rows_are_missing_in_a_new_record():
     assert np.isnan(every.y).sum() == 20 and not np.isnan(data.y).any() and "rows 10 to 19 of 'b'" in some.notes[-1]
     with pytest.raises(idc.ArgumentError, match="Count in rows"):
         data.exclude(1200, 1300)
+
+
+def test_faults_of_one_kind_share_a_warning_that_counts_their_rows():
+    y = np.random.default_rng(0).normal(size=(400, 8))
+    y[100, :7], y[200, 6], y[300:330, 7] = 90, 90, -9999
+    with pytest.warns(idc.IdcontrolWarning) as caught:
+        data = idc.Data(None, y)
+    spikes, codes = (str(item.message) for item in caught)
+    assert "spikes, in 'y7' (2 rows), 'y1' (1 row)" in spikes and "and 2 more" in spikes and "'y8' holds -9999" in codes
+    assert [fault.rows.tolist() for fault in data.faults[5:7]] == [[100], [100, 200]]

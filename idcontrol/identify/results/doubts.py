@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from idcontrol._checks import Array
+from idcontrol.data.faults import fault_warnings
 from idcontrol.data.record import Data
 from idcontrol.identify.diagnostics.nonlinearity import find_variations
 from idcontrol.identify.diagnostics.validation import excitation_order, fit_percent
@@ -75,11 +76,9 @@ def square_waves(model: InnovationModel, records: Sequence[Data]) -> Iterator[st
                 )
 
 
-def _bad_data(records: list[Data], robust: bool) -> Iterator[str]:
-    for record in records:
-        for fault in record.faults:
-            if not (robust and fault.kind == "spike" and fault.signal in record.output_names):
-                yield fault.warning()
+def _bad_data(records: list[Data], robust: bool) -> list[str]:
+    faults, outputs = (fault for record in records for fault in record.faults), records[0].output_names
+    return fault_warnings(f for f in faults if not (robust and f.kind == "spike" and f.signal in outputs))
 
 
 def _predictor(model: InnovationModel, records: list[Data], uncertainty: Uncertainty | None) -> Iterator[str]:
