@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
@@ -12,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from idcontrol._checks import signal_indices
-from idcontrol._files import PathLike, check_version, read_text
+from idcontrol._files import PathLike
 from idcontrol._settings import Settings
+from idcontrol._toml import read_toml
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError, FormatError, suggest
 
@@ -171,17 +171,20 @@ def from_tables(tables: Any, place: str) -> list[Known]:
     """From the tables of a TOML file, in which inf and -inf stand for no bound."""
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise FormatError(f"{place} needs a [[known]] table for each pair.")
-    names, found = [item.name for item in fields(Known)], []
-    for number, table in enumerate(tables):
-        for key in table.keys() - names:
-            raise FormatError(f"{place}[{number}].{key} is not a known key. {suggest(key, names)}")
-        if not {"output", "input"} <= table.keys():
-            raise FormatError(f"{place}[{number}] needs the names of an output and an input.")
-        try:
-            found.append(Known(**table))
-        except ArgumentError as cause:
-            raise FormatError(f"{place}[{number}]: {cause}") from None
-    return found
+    return [from_table(table, f"{place}[{number}]") for number, table in enumerate(tables)]
+
+
+def from_table(table: Mapping[str, Any], place: str, **pair: str) -> Known:
+    """From one such table. It names the output and the input, unless they are given as the `pair`."""
+    names = [item.name for item in fields(Known) if item.name not in pair]
+    for key in table.keys() - names:
+        raise FormatError(f"{place}.{key} is not a known key. {suggest(key, names)}")
+    if not {"output", "input"} <= table.keys() | pair.keys():
+        raise FormatError(f"{place} needs the names of an output and an input.")
+    try:
+        return Known(**{**table, **pair})
+    except ArgumentError as cause:
+        raise FormatError(f"{place}: {cause}") from None
 
 
 def by_position(known: Knowledge, outputs: Sequence[str], inputs: Sequence[str]) -> dict[tuple[int, int], Pair]:
@@ -194,12 +197,8 @@ def pair_name(output: str, source: str) -> str:
 
 
 def _read(path: PathLike) -> list[Known]:
-    try:
-        content = tomllib.loads(read_text(path, "known="))
-    except (tomllib.TOMLDecodeError, RecursionError) as cause:
-        raise FormatError(f"{path} is not valid TOML: {cause}.") from None
-    check_version(path, content.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
-    for key in content.keys() - {"format_version", "known"}:
+    content = read_toml(path, "known=", FORMAT_VERSION, assumed=FORMAT_VERSION)
+    for key in content.keys() - {"known"}:
         raise FormatError(f"{path}: {key} is not a known key. Begin each pair with [[known]].")
     return from_tables(content.get("known"), f"{path}: known")
 
