@@ -45,11 +45,12 @@ def design_page(design: Design, records: Sequence[Data] = (), saved_as: str = "r
     page.findings([*design.reasons[1:], *design.notes])
     low, high = design.cost_interval
     moved = [name for name in model.input_names if name not in design.measured]
+    sized = design.objective.for_signals(model.output_names, moved).sized(len(model.C), len(moved))
     page.section(
         "The loop to expect",
         f"One run of the trial on the best fit to the record. With a probability of 90 %, such a run costs between "
         f"{low:.4g} and {high:.4g} on the real plant.",
-        figures.loops(details["loops"], details["setpoints"], model.dt, moved, model.output_names, time_unit=unit),
+        figures.loops(details["loops"], details["setpoints"], model.dt, moved, model.output_names, (), unit, sized),
     )
     times = (duration(samples * model.dt, unit) for samples in (1, design.objective.horizon))
     explanation = "The sample time is {}; horizons are in samples, and this one spans {}.".format(*times)

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from idcontrol._checks import Array
 from idcontrol.data.faults import Fault
+from idcontrol.data.thinning import thinned
 from idcontrol.identify.diagnostics.nonparametric import FrequencyEstimate
 from idcontrol.report.drawing import (
     COLOURS,
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 
     from idcontrol.data.record import Data
     from idcontrol.identify.results.fit import Fit
+    from idcontrol.mpc.problem.objective import SizedObjective
     from idcontrol.studies.comparison import Comparison
     from idcontrol.synthesis.result import Design
 
@@ -47,8 +49,9 @@ def loops(
     outputs: Sequence[str],
     order: Sequence[str] = (),
     time_unit: str | None = None,
+    objective: SizedObjective | None = None,
 ) -> Figure:
-    """Outputs `z` above inputs `u`, for each named trace."""
+    """Outputs `z` above inputs `u`, for each named trace. An `objective` adds the limits that the traces come near."""
     setpoints = np.array(setpoints, dtype=float)
     panels = [("z", i, name) for i, name in enumerate(outputs[:MOST_SIGNALS])] + [
         ("u", j, name) for j, name in enumerate(inputs[:MOST_SIGNALS])
@@ -57,7 +60,7 @@ def loops(
     dt, time_label = time_axis(dt, len(setpoints), time_unit)
     styles = line_styles(order or list(traces))
     for panel, (kind, column, name) in zip(axes, panels, strict=True):
-        if kind == "z":
+        if kind == "z" and (objective is None or objective.Q[column, column] > 0):
             panel.step(
                 dt * np.arange(len(setpoints)),
                 setpoints[:, column],
@@ -80,8 +83,13 @@ def loops(
                 **styles[title],
             )
         frame_calm_traces(panel, list(signals.values()))
+        if objective:
+            ends = (objective.y_min, objective.y_max) if kind == "z" else (objective.u_min, objective.u_max)
+            low, high = panel.get_ylim()
+            for limit in (end[column] for end in ends if low <= end[column] <= high):
+                panel.axhline(limit, color=COLOURS[1], linestyle=":", linewidth=1.3, label="limit")
         panel.set(ylabel=label(name), xlabel=time_label * (panel in bottom))
-    legend(figure, axes[0])
+    legend(figure, *axes)
     return figure
 
 
@@ -242,9 +250,10 @@ def record(
             for start, stop in fault.stretches[:200]:
                 panel.axvspan(dt * (start - 0.5), dt * (stop - 0.5), color=COLOURS[1], alpha=0.3, label="bad data")
         if place < min(len(data.output_names), most):
-            seen = ~np.isnan(shown[rows])
+            shown = thinned(shown, rows.step)
+            seen = ~np.isnan(shown)
             marker = "." if np.mean(seen[1:] & seen[:-1]) < 0.5 * seen.mean() else ""  # lone values draw no line
-            panel.plot(time[rows], shown[rows], "0.5", linewidth=1, marker=marker, markersize=3, label="measured")
+            panel.plot(time[rows], shown, "0.5", linewidth=1, marker=marker, markersize=3, label="measured")
             panel.set_ylim(panel.get_ylim())
             for title, predicted in (predictions or {}).items():
                 panel.plot(time[rows], predicted[rows, place], label=title, **styles[title] | {"linewidth": 1.0})

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
+import idcontrol as idc
 from idcontrol.report.drawing import label
-from idcontrol.report.figures import step_responses
+from idcontrol.report.figures import record, step_responses
 
 
 @pytest.mark.parametrize(
@@ -34,3 +35,11 @@ def test_no_caption_covers_its_response_wherever_the_band_lies(size):
     for panel in figure.axes:
         points = panel.transData.transform(panel.lines[0].get_xydata())
         assert panel.texts[0].get_window_extent().count_contains(points) == 0
+
+
+@pytest.mark.parametrize("phase", range(4))
+def test_an_axis_spans_an_analysers_reports_in_whichever_rows_they_come(phase):
+    y = np.full(9001, np.nan)
+    y[phase::12] = 10 + 3 * np.sin(np.arange(len(y[phase::12])))
+    low, high = record(idc.Data(None, y, check=False), {"simulated": np.full((9001, 1), 10.0)}).axes[0].get_ylim()
+    assert 6 < low < 7 and 13 < high < 14
