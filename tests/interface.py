@@ -12,7 +12,7 @@ from idcontrol.cli import main
 
 # Hooks between the layers. They have no underscore, but the manual has never listed them.
 INTERNAL = """check_record draw_noise estimator events fit formulation gaussian_prior joint_noise likelihood
-measured_names measurement move_times parametrization place recorded_names sampled schedule sense shapes sized
+measured_names measurement move_times parametrization place recorded_names sampled sense shapes sized
 starts steps"""
 
 

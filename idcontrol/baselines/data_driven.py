@@ -34,6 +34,7 @@ class _Statement(NamedTuple):
     parameters: Any
     slope_without_limits: Array | None
     has_own_terms: bool = False
+    reweighting: None = None
 
 
 class _DataDriven(Baseline):

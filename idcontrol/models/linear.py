@@ -260,6 +260,13 @@ def square_root(covariance: Array) -> Array:
     return size[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
 
 
+def white_floor(noise_response: Callable[[Array], Array], covariance: Array) -> Array:
+    """Return the floor of each output's noise spectrum, given the response to unit white noise as a function of z."""
+    spectra = np.sum(np.abs(noise_response(np.exp(1j * np.linspace(0.8, np.pi, 48)))) ** 2, axis=2)
+    # A fitted spectrum ripples about its floor, so its mean is taken over wide bands.
+    return np.minimum(np.mean(np.split(spectra, 2), axis=1).min(axis=0), np.diag(covariance))
+
+
 def hankel_realization(markov: Array, order: int) -> tuple[Array, Array, Array]:
     """A, B, C of the given order whose Markov parameters CB, CAB, ... approximate `markov` (Ho and Kalman)."""
     steps, ny, nu = markov.shape

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable, Mapping
 from functools import partial
 from itertools import compress
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from idcontrol._checks import Array, finite, per_signal, positive, signal_indices
+from idcontrol._checks import Array, finite, per_signal, positive
 from idcontrol._files import PathLike, plain, write_json
 from idcontrol._labels import chosen_signals, numbers_in_order
 from idcontrol.data.codes import is_code
@@ -28,10 +27,21 @@ from idcontrol.mpc.problem.objective import BY_INPUT, BY_OUTPUT, LIMITS, Objecti
 from idcontrol.mpc.problem.plan import Plan, make_plan
 from idcontrol.mpc.problem.planner import FAILED, INACCURATE
 from idcontrol.mpc.problem.scales import Scales
+from idcontrol.mpc.problem.schedule import (
+    Rows,
+    Schedule,
+    as_text,
+    checked_schedule,
+    extended,
+    from_text,
+    lacking,
+    without_signals,
+)
 from idcontrol.mpc.problem.statement import Constraints, Cost
+from idcontrol.mpc.stepping.arguments import checked_ages, checked_measurement, fill_preview
 from idcontrol.mpc.stepping.building import formulation_for, stepper_for
 from idcontrol.mpc.stepping.least_moves import checked_least_moves
-from idcontrol.mpc.stepping.stepper import HELD, UNDOING, Stepper, fill_preview
+from idcontrol.mpc.stepping.stepper import HELD, UNDOING, Stepper
 from idcontrol.mpc.supervision.alarms import Alarm
 from idcontrol.mpc.supervision.sensor_watch import LARGEST_LOAD
 from idcontrol.mpc.supervision.sensors import Sensor, checked_sensors
@@ -124,6 +134,7 @@ class MPC:
         }
         self._sensors: dict[str, Sensor] = {}
         self._jumps: dict[str, float] = {}
+        self._scheduled: Rows = {}
         self._manual: tuple[str, ...] = ()
         self._out_of_service: tuple[str, ...] = ()
         if form.moves > _MANY_MOVES:
@@ -144,7 +155,8 @@ class MPC:
         return [self.model, self.objective, self.detune, self._terms, self._options, self._sensors, self._jumps]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._reconfigure(self.model, self.objective, self.detune, state["manual"], state["out_of_service"])
+        scheduled = from_text(state.get("scheduled", {}))
+        self._reconfigure(self.model, self.objective, self.detune, state["manual"], state["out_of_service"], scheduled)
         outputs, inputs, cost = (finite("scales", part) for part in state["scales"])
         if not np.array_equal(np.hstack([outputs, inputs, cost]), np.hstack(self._stepper.planner.scales)):
             self._stepper = self._built(self.formulation, self.detune, Scales(outputs, inputs, float(cost)))
@@ -295,7 +307,12 @@ class MPC:
         return tuple(compress((*outputs.names, *fed.names), flags))
 
     def start(
-        self, y: ArrayLike | None, setpoint: ArrayLike, disturbance: ArrayLike | None = None, *, applied: ArrayLike
+        self,
+        y: ArrayLike | None,
+        setpoint: ArrayLike | None,
+        disturbance: ArrayLike | None = None,
+        *,
+        applied: ArrayLike,
     ) -> Array:
         """Take over from one sample of a steady plant, whose readings are judged first. Returns the assumed outputs.
 
@@ -309,6 +326,21 @@ class MPC:
             fill_preview("disturbance", fed, disturbance, stepper.disturbances.names)
         self.status = "ready"
         return self._service.start(stepper, self.measurement(y), self.applied_inputs(applied), fed[0])
+
+    def prepare(self, schedule: Schedule) -> None:
+        """Compile the problem for schedules of these settings and signals, so that no step has to.
+
+        Otherwise the first step with such a schedule does it. Once a price has been scheduled, all prices are paid in
+        each sample of the plan, and no longer set the steady-state targets.
+        """
+        self._make_room(checked_schedule(schedule, self.model.output_names, self.input_names))
+
+    def _make_room(self, rows: Rows) -> None:
+        if lacking(self._scheduled, rows):
+            self._schedule(extended(self._scheduled, rows))
+
+    def _schedule(self, typical: Rows) -> None:
+        self._reconfigure(self.model, self.objective, self.detune, self.manual, self.out_of_service, typical)
 
     def warm_up(self) -> None:
         """Compile all that a step may need, so that no step on a clock has to. The state stays as it is."""
@@ -345,9 +377,10 @@ class MPC:
     def step(
         self,
         y: ArrayLike | None,
-        setpoint: ArrayLike,
+        setpoint: ArrayLike | None = None,
         disturbance: ArrayLike | None = None,
         *,
+        schedule: Schedule | None = None,
         applied: ArrayLike | None = None,
         age: ArrayLike | Mapping[str, int] | None = None,
         shadow: bool = False,
@@ -359,9 +392,14 @@ class MPC:
         y : array_like, shape (outputs,)
             NaN marks a missing measurement, whose correction is skipped; None means all are missing.
         setpoint : array_like, shape (outputs,) or (samples, outputs)
-            Rows preview the setpoints from the next sample on; the last row is held.
+            Rows preview the setpoints from the next sample on; the last row is held. An output without a weight needs
+            none.
         disturbance : array_like, shape (measured,) or (samples, measured)
             The measured disturbances; rows preview them from this sample on. NaN keeps the last value.
+        schedule : mapping, optional
+            Rows of "y_min", "y_max", "u_min", "u_max", "u_price", "y_price" or "output_weight", in the place of the
+            objective's values for this step. Rows for outputs start at the next sample, and those for inputs at this
+            one; the last row is held. A setting may be a mapping from some of the signals to their rows.
         applied : array_like, optional
             The input that really acted since the last step, if it was not the one returned.
         age : array_like or mapping, optional
@@ -369,10 +407,15 @@ class MPC:
         shadow : bool
             Someone else chose the `applied` inputs, so the controller does not judge its loop or its valves by them.
         """
-        stepper, measurement = self._stepper, self.measurement(y)
-        stepper.take(setpoint, disturbance)
+        measurement, rows = self.measurement(y), None
+        if schedule is not None:
+            self._make_room(rows := checked_schedule(schedule, self._model.output_names, self.input_names))
+        stepper = self._stepper
+        stepper.take(setpoint, disturbance, rows)
         reported = None if applied is None else self.applied_inputs(applied)
-        ages = self._ages(age) if stepper.rare or age is not None else None
+        if age is not None and not stepper.rare:
+            raise ArgumentError("age= needs a controller that expects rare readings. Give it Observer(intervals=...).")
+        ages = checked_ages(age, self._model.output_names) if stepper.rare else None
         measurement, plans = self._service.before(stepper, measurement, reported, shadow)
         if stepper.rare and ages is not None:
             measurement = stepper.rare.current(measurement, stepper.expected(), ages)
@@ -389,8 +432,8 @@ class MPC:
         """The trajectory that the last step planned, its active limits, and where the plant is headed."""
         if self.status in ("ready", HELD, UNDOING):
             raise ArgumentError("There is no plan yet, or the inputs are held. Call step first.")
-        stepper, planner = self._stepper, self._stepper.planner
-        return make_plan(stepper.form, planner.scales, planner.decisions, stepper.parameters, stepper.headed())
+        stepper = self._stepper
+        return make_plan(stepper.form, stepper.planner, stepper.parameters, stepper.in_force.rows, stepper.headed())
 
     def snapshot(self) -> dict[str, Any]:
         """Return the running state, which `save` stores beside the settings and `resume` takes."""
@@ -398,6 +441,7 @@ class MPC:
         return {
             "manual": self.manual,
             "out_of_service": self.out_of_service,
+            "scheduled": as_text(self._scheduled),
             "scales": self._stepper.planner.scales,
             "memory": self._stepper.memory,
             "failures": self.failures,
@@ -437,9 +481,11 @@ class MPC:
         """
         if type(self._stepper) is not Stepper or self._stepper.rare:
             raise ArgumentError("C has no nonlinear model and no rare outputs. Export a plain MPC of model.at().")
+        if self._scheduled or self.objective.u_levels is not None:
+            raise ArgumentError("C has no schedules and no u_levels. Export without them.")
         if self.objective.has_targets or self.manual or self.out_of_service:
-            lacking = "inputs in manual" if self.manual else "outputs out of service" if self.out_of_service else None
-            raise ArgumentError(f"C has no {lacking or 'steady-state targets, prices or ranks'}. Export without them.")
+            absent = "inputs in manual" if self.manual else "outputs out of service" if self.out_of_service else None
+            raise ArgumentError(f"C has no {absent or 'steady-state targets, prices or ranks'}. Export without them.")
         if self._sensors:
             warn("The supervision of the sensors is not exported. Pass NaN to the C controller for a bad reading.")
         return write_c(
@@ -461,13 +507,7 @@ class MPC:
 
     def measurement(self, y: ArrayLike | None) -> Array:
         """The outputs as `step` reads them."""
-        names = self._model.output_names
-        if type(y) is np.ndarray and y.shape == (len(names),) and y.dtype == float:
-            return y
-        values = np.full(len(names), np.nan) if y is None else numbers_in_order("y", y, names).ravel()
-        if len(values) != len(names):
-            raise ArgumentError(f"y has {values.size} values; the model has the outputs {list(names)}.")
-        return values
+        return checked_measurement(y, self._model.output_names)
 
     def applied_inputs(self, applied: ArrayLike) -> Array:
         """The manipulated inputs as `step` reads them."""
@@ -482,18 +522,6 @@ class MPC:
             warn(f"applied holds {values[bad][0]:g}, a code for a bad value. The last input is taken instead.")
         return np.where(bad, last, values)
 
-    def _ages(self, age: ArrayLike | Mapping[str, int] | None) -> Array:
-        names, ages = self.model.output_names, np.zeros(len(self.model.C))
-        if self._stepper.rare is None:
-            raise ArgumentError("age= needs a controller that expects rare readings. Give it Observer(intervals=...).")
-        if isinstance(age, Mapping):
-            ages[signal_indices("age", list(age), names)] = finite("age", list(age.values()))
-        elif age is not None:
-            ages = per_signal("age", finite("age", age), len(names), "output")
-        if (ages < 0).any():
-            raise ArgumentError("age counts the samples since a result was sampled, and cannot be negative.")
-        return np.rint(ages).astype(int)
-
     def _built(self, form: Formulation, detune: float, scales: Scales | None = None) -> Stepper:
         stepper = stepper_for(form, detune, self._terms, self._options, scales)
         stepper.allow_jumps(self._jumps)
@@ -506,6 +534,7 @@ class MPC:
         detune: float,
         manual: Iterable[str | int],
         out_of_service: Iterable[str | int],
+        scheduled: Rows | None = None,
     ) -> None:
         if not isinstance(objective, Objective):
             raise ArgumentError(f"objective must be an Objective, not {objective!r}.")
@@ -513,13 +542,14 @@ class MPC:
         held = chosen_signals("manual", manual, self.input_names)
         ignored = chosen_signals("out_of_service", out_of_service, outputs)
         acting = objective.for_signals(outputs, self.input_names).without(len(outputs), len(old.applied), ignored, held)
-        form = copy.copy(old.form)  # only its limits may differ, so what it has cached still holds
-        form.objective, form.sized = acting, acting.sized(len(outputs), len(old.applied))
-        same = model is self.model and detune == self.detune and _but_limits(acting) == _but_limits(old.form.objective)
-        if same and old.planner.serves(form):
+        scheduled = self._scheduled if scheduled is None else scheduled
+        varying = without_signals(scheduled, ignored, held)
+        same = model is self.model and detune == self.detune and as_text(varying) == as_text(old.form.scheduled)
+        same = same and _but_limits(acting) == _but_limits(old.form.asked)
+        if same and old.planner.serves(form := old.form.with_limits(acting)):
             old.set_limits(form)
         else:
-            form = formulation_for(model, acting, self._options)
+            form = formulation_for(model, acting, self._options, varying)
             self._stepper = self._built(form, detune).following(old)
         if supervisor := self._service.supervisor:
             supervisor.follow(self._stepper)
@@ -528,6 +558,7 @@ class MPC:
         self._service.returning |= {outputs.index(name) for name in self._out_of_service} - set(ignored)
         self._stepper.outputs.ignored[:] = np.isin(np.arange(len(outputs)), ignored)
         self._model, self._objective, self._detune, self.status = model, objective, detune, "ready"
+        self._scheduled = scheduled
         self._manual, self._out_of_service = (
             tuple(self.input_names[j] for j in held),
             tuple(outputs[i] for i in ignored),

@@ -20,6 +20,7 @@ from idcontrol.models.linear import transfer_at
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.problem.formulation import Formulation
 from idcontrol.mpc.problem.objective import Objective
+from idcontrol.mpc.problem.schedule import Schedule
 from idcontrol.simulation.analysis import analyze
 
 _CLEARLY_BETTER = 0.8  # of the present model's error, so that noise alone does not keep changing the controller
@@ -124,9 +125,10 @@ class AdaptiveMPC:
     def step(
         self,
         y: ArrayLike | None,
-        setpoint: ArrayLike,
+        setpoint: ArrayLike | None = None,
         disturbance: ArrayLike | None = None,
         *,
+        schedule: Schedule | None = None,
         applied: ArrayLike | None = None,
     ) -> Array:
         """As `MPC.step`."""
@@ -134,7 +136,7 @@ class AdaptiveMPC:
             if applied is not None:
                 self._pending[0][self.formulation.manipulated] = self.controller.applied_inputs(applied)
             self._learn(*self._pending)
-        u = self.controller.step(y, setpoint, disturbance, applied=applied)
+        u = self.controller.step(y, setpoint, disturbance, schedule=schedule, applied=applied)
         measured = self.controller.measurement(y)
         self._pending = self.controller.last_inputs, np.where(self.controller.believed, measured, np.nan)
         return u

@@ -34,6 +34,7 @@ class Controller(Protocol):
 
     - ``take_over(history)``, called after `reset` with one row of the plant at rest;
     - a keyword ``applied`` in `step`, for the inputs that the actuators really gave;
+    - a keyword ``schedule`` in `step`, for a trial's schedule as `MPC.step` takes it, with a column for each signal;
     - ``preview``, the number of coming setpoints that `step` takes in a trial with a preview. They are rows from the
       next sample on, and the disturbances have one row more, from this sample on. Without the attribute, a controller
       gets the objective's horizon if it answers constant rows as it answers the setpoint, and otherwise no preview;

@@ -26,7 +26,8 @@ def stays_linear(mpc: MPC, plant: Plant, trial: Trial) -> bool:
     limited = any(np.isfinite(getattr(sized, name)).any() for name in LIMITS)
     aimed = form.objective.has_targets or sized.S.any() or sized.zone.any() or any(mpc._terms)
     aimed = aimed or mpc._stepper.min_move.any() or bool(mpc.sensors) or type(mpc._stepper) is not Stepper
-    eventful = trial.preview or trial.gain_changes or trial.limit_changes or trial.manual or trial.sensor_failures
+    events = trial.gain_changes, trial.limit_changes, trial.manual, trial.sensor_failures
+    eventful = trial.preview or any(events) or bool(trial.schedule or form.scheduled)
     return isinstance(plant.dynamics, LinearDynamics) and not (plant.resolution.any() or limited or aimed or eventful)
 
 

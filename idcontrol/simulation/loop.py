@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from idcontrol._checks import Array, signal_indices
 from idcontrol.errors import ArgumentError, IdcontrolWarning, warn
 from idcontrol.mpc.problem.objective import Objective, SizedObjective
+from idcontrol.mpc.problem.schedule import Rows, filled, held, stated_value
 from idcontrol.simulation.controllers import as_controller
 from idcontrol.simulation.fmu import RunEnded
 from idcontrol.simulation.linear_loop import linear_traces, stays_linear
@@ -86,7 +87,7 @@ def run_trial(
     from idcontrol.mpc.controller import MPC  # not at the top, since an experiment needs no solver
 
     operator, nu = operator_for(as_controller(controller, plant), plant, trial, objective), len(plant.u_op)
-    setpoints, (added, factors) = trial.schedule(len(plant.y_op)), trial.events(plant)
+    setpoints, (added, factors) = trial._setpoint_rows(len(plant.y_op)), trial.events(plant)
     noise = plant.draw_noise(len(setpoints), np.random.default_rng(seed))
     noisy = bool(noise.on_inputs.any() or noise.on_sensors.any() or noise.on_outputs.any() or np.any(noise.on_states))
     noise = Noise(noise.on_inputs + added[:, :nu], noise.on_outputs + added[:, nu:], noise.on_states, noise.on_sensors)
@@ -97,7 +98,9 @@ def run_trial(
         traces = Traces(*signals) if signals else None
     if traces is None:
         fed = (plant.u_op + noise.on_inputs)[:, plant.measured] if plant.measured else None
-        size = np.abs(setpoints - plant.y_op).max() + np.abs(added).max() + np.abs(noise.on_sensors).max() or 1.0
+        limits = [operator.schedule[name] for name in ("y_min", "y_max") if name in operator.schedule]
+        wanted = np.nan_to_num(np.vstack([setpoints, *limits]) - plant.y_op, posinf=0, neginf=0)
+        size = np.abs(wanted).max() + np.abs(added).max() + np.abs(noise.on_sensors).max() or 1.0
         # The result counts the failures.
         with warnings.catch_warnings(action="ignore", category=IdcontrolWarning), ExitStack() as stack:
             stack.callback(operator.finish)
@@ -108,22 +111,23 @@ def run_trial(
         warn(f"{stopped} The trial ends there, after {len(u)} of its {len(setpoints)} samples.")
     if objective is not None:
         weights = objective.for_signals(outputs, inputs).sized(len(outputs), len(inputs))
-    weights = _with_changed_limits(weights, trial, outputs, len(u))
+    varying = _varying_settings(weights, trial, operator.schedule, outputs, len(u))
     start, diverged = (plant.u_op[plant.manipulated], plant.y_op), len(u) < len(setpoints) and not stopped
     failures = int(getattr(controller, "failures", 0))
     result = LoopResult(u, y, z, setpoints[: len(u)], *start, weights, plant.dt, inputs, outputs, diverged, failures)
-    return replace(result, noisy=noisy, preview=operator.preview, stopped=stopped)
+    return replace(result, noisy=noisy, preview=operator.preview, stopped=stopped, schedule=varying)
 
 
-def _with_changed_limits(weights: SizedObjective, trial: Trial, outputs: Sequence[str], samples: int) -> SizedObjective:
-    """With the output limits of every sample, if the trial changes any limit."""
-    if not trial.limit_changes:
-        return weights
-    limits = {name: np.tile(getattr(weights, name), (samples, 1)) for name in ("y_min", "y_max")}
-    for change in sorted(trial.limit_changes, key=lambda change: change.at):
-        if change.limit in limits:
-            limits[change.limit][change.at :, signal_indices("signal", [change.signal], outputs)] = change.value
-    return replace(weights, y_min=limits["y_min"], y_max=limits["y_max"])
+def _varying_settings(
+    weights: SizedObjective, trial: Trial, schedule: Rows, outputs: Sequence[str], samples: int
+) -> Rows:
+    """The settings that the trial changes, with their values at every sample."""
+    changes = [change for change in trial.limit_changes if change.limit in ("y_min", "y_max")]
+    names = {*schedule, *(change.limit for change in changes)}
+    rows = {name: np.tile(stated_value(weights, name), (samples, 1)) for name in names}
+    for change in sorted(changes, key=lambda change: change.at):
+        rows[change.limit][change.at :, signal_indices("signal", [change.signal], outputs)] = change.value
+    return rows | {name: filled(held(own, 0, samples), rows[name]) for name, own in schedule.items()}
 
 
 def drive(

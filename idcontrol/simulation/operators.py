@@ -10,9 +10,10 @@ import numpy as np
 from idcontrol._checks import Array, floats, whole
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError
-from idcontrol.mpc.problem.objective import Objective, SizedObjective
+from idcontrol.mpc.problem.objective import BY_OUTPUT, Objective, SizedObjective
+from idcontrol.mpc.problem.schedule import ahead, filled
 from idcontrol.simulation.plant import Plant, wiring
-from idcontrol.simulation.probing import start_at_rest, takes_applied, takes_preview
+from idcontrol.simulation.probing import start_at_rest, takes_applied, takes_preview, takes_schedule
 from idcontrol.simulation.trial import Operation, Trial
 
 
@@ -24,7 +25,9 @@ class Operator(ABC):
     """How many coming setpoints the controller is shown."""
 
     def __init__(self, controller: Any, plant: Plant, trial: Trial) -> None:
-        self.controller, self.plant, self.setpoints = controller, plant, trial.schedule(len(plant.y_op))
+        self.controller, self.plant, self.setpoints = controller, plant, trial._setpoint_rows(len(plant.y_op))
+        self.schedule = trial._scheduled_rows(plant.output_names, plant.recorded_names[: len(plant.manipulated)])
+        """In the plant's order."""
 
     @abstractmethod
     def control(self, k: int, y: Array, disturbances: Array | None) -> Array:
@@ -56,11 +59,17 @@ class MPCOperator(Operator):
         super().__init__(mpc, plant, trial)
         self.wires = wires = wiring(plant, mpc)
         form, model = mpc.formulation, mpc.model
+        self._rows = {
+            name: own[:, wires.outputs if name in BY_OUTPUT else wires.inputs] for name, own in self.schedule.items()
+        }
+        self._planning = getattr(mpc, "controller", mpc)  # an adaptive MPC holds a plain one
+        self._compiled = self._planning._scheduled
+        self._planning.prepare(self._rows)
         mpc.reset()
         names = {"input_names": model.input_names, "output_names": model.output_names}
         mpc.take_over(Data(wires.recorded(plant, form)[None], plant.y_op[None, wires.outputs], plant.dt, **names))
         self._to_plant, self.preview = np.argsort(wires.inputs), trial.preview * mpc.objective.horizon
-        self.weights = mpc.formulation.sized.reordered(np.argsort(wires.outputs), self._to_plant)
+        self.weights = mpc.formulation.stated.reordered(np.argsort(wires.outputs), self._to_plant)
         self.setpoints = self.setpoints[:, wires.outputs]
         stated = mpc.objective.for_signals(model.output_names, form.input_names)
         inputs, outputs = [plant.recorded_names[j] for j in wires.inputs], np.array(plant.output_names)[wires.outputs]
@@ -76,11 +85,14 @@ class MPCOperator(Operator):
         if self._readings:
             y[list(self._readings)] = list(self._readings.values())
         setpoint, fed = self._now(k, disturbances)
-        return mpc.step(y, setpoint, None if fed is None else fed[..., self.wires.measured])[self._to_plant]
+        fed, schedule = None if fed is None else fed[..., self.wires.measured], ahead(self._rows, k, self.preview)
+        return mpc.step(y, setpoint, fed, schedule=schedule or None)[self._to_plant]
 
     def finish(self) -> None:
         if self._operations:
             self.controller.objective, self.controller.manual = self._before
+        if self._planning._scheduled is not self._compiled:
+            self._planning._schedule(self._compiled)
 
 
 class _AnyOperator(Operator):
@@ -94,6 +106,7 @@ class _AnyOperator(Operator):
         self._operations, self._operation = trial.operations(objective, inputs, outputs), Operation(objective, [], {})
         self.preview = self._preview_taken(objective.horizon) if trial.preview else 0
         self._applied, self._told = plant.u_op[plant.manipulated], takes_applied(controller)
+        self._shown = bool(self.schedule) and takes_schedule(controller)
         start_at_rest(controller, plant)
 
     def control(self, k: int, y: Array, disturbances: Array | None) -> Array:
@@ -103,18 +116,23 @@ class _AnyOperator(Operator):
         (_, manual, readings), limits, last, y = self._operation, self._limits, self._applied, y.copy()
         y[list(readings)] = list(readings.values())
         given = [signal.copy() for signal in self._now(k, disturbances) if signal is not None]
-        asked = self.controller.step(y, *given, **{"applied": last.copy()} if self._told else {})
+        further: dict[str, Any] = {"applied": last.copy()} if self._told else {}
+        further |= {"schedule": ahead(self.schedule, k, self.preview)} if self._shown else {}
+        asked = self.controller.step(y, *given, **further)
         asked = floats("What the controller's step returns", asked).ravel()
         if asked.shape != last.shape:
             raise ArgumentError(
                 f"The controller's step returns {asked.size} values, for {last.size} manipulated inputs."
             )
-        self._applied = np.clip(np.clip(asked, last - limits.du_max, last + limits.du_max), limits.u_min, limits.u_max)
+        now = ahead(self.schedule, k, 0)
+        low, high = (filled(now.get(name, np.nan), getattr(limits, name)).ravel() for name in ("u_min", "u_max"))
+        self._applied = np.clip(np.clip(asked, last - limits.du_max, last + limits.du_max), low, high)
         self._applied[manual] = last[manual]
         return self._applied
 
     def _preview_taken(self, horizon: int) -> int:
         if hasattr(self.controller, "preview"):
             return whole("The controller's preview", self.controller.preview)
-        farthest = self.setpoints[np.argmax(np.abs(self.setpoints - self.plant.y_op).sum(axis=1))]
+        setpoints = filled(self.setpoints, self.plant.y_op)
+        farthest = setpoints[np.argmax(np.abs(setpoints - self.plant.y_op).sum(axis=1))]
         return horizon * takes_preview(self.controller, self.plant, farthest, horizon)

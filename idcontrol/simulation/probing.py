@@ -33,6 +33,10 @@ def takes_applied(controller: Any) -> bool:
     return "applied" in inspect.signature(controller.step).parameters
 
 
+def takes_schedule(controller: Any) -> bool:
+    return "schedule" in inspect.signature(controller.step).parameters
+
+
 def takes_preview(controller: Any, plant: Plant, setpoint: Array, samples: int) -> bool:
     """Whether it answers rows that all hold one setpoint just as it answers that setpoint."""
     controller, fed = _spare(controller), [plant.u_op[plant.measured]] * bool(plant.measured)

@@ -13,6 +13,7 @@ from idcontrol import _limits
 from idcontrol._checks import Array, finite, one_of, signal_indices, whole
 from idcontrol.errors import ArgumentError
 from idcontrol.mpc.problem.objective import LIMITS, Objective
+from idcontrol.mpc.problem.schedule import Rows, Schedule, checked_schedule, longest
 from idcontrol.simulation.plant import Plant
 
 
@@ -118,25 +119,29 @@ class Trial:
 
     Parameters
     ----------
-    setpoints : array_like, shape (rows, outputs)
-        In the user's units. 1-D means one output.
+    setpoints : array_like, shape (rows, outputs), optional
+        In the user's units. 1-D means one output. A task without any lasts as long as its schedule.
     hold : int
         The samples for which each row applies.
     loads : sequence of Load
     gain_changes : sequence of GainChange
     preview : bool
-        The controller sees coming setpoints and measured disturbances.
+        The controller sees the coming setpoints, measured disturbances and rows of the schedule.
+    schedule : mapping, optional
+        Rows of limits, prices and output weights, as for `MPC.step`. Row k is for sample k, and the last row holds.
+        `hold` applies to them too if there are as many rows as setpoints, or no setpoints.
     limit_changes : sequence of LimitChange
     manual : sequence of Manual
     sensor_failures : sequence of SensorFailure
 
     Examples
     --------
-    >>> idc.Trial([0, 1], hold=2).schedule(1).ravel()
-    array([0., 0., 1., 1.])
+    >>> trial = idc.Trial([1, 1], hold=30, schedule={"u_max": [1, 0.3]})
+    >>> idc.simulate_loop(idc.MPC(plant.true_model, objective), plant, trial).u[-1].round(3)
+    array([0.3])
     """
 
-    setpoints: ArrayLike
+    setpoints: ArrayLike | None = None
     hold: int = 1
     loads: Sequence[Load] = field(default=(), kw_only=True)
     gain_changes: Sequence[GainChange] = field(default=(), kw_only=True)
@@ -144,10 +149,17 @@ class Trial:
     limit_changes: Sequence[LimitChange] = field(default=(), kw_only=True)
     manual: Sequence[Manual] = field(default=(), kw_only=True)
     sensor_failures: Sequence[SensorFailure] = field(default=(), kw_only=True)
+    schedule: Schedule | None = field(default=None, kw_only=True)
 
-    def schedule(self, ny: int) -> Array:
-        """The setpoints of every sample."""
-        rows = finite("setpoints", self.setpoints)
+    def _setpoint_rows(self, ny: int) -> Array:
+        """The setpoints of every sample; NaN if there are none."""
+        if self.setpoints is None and not self.schedule:
+            raise ArgumentError("A Trial needs setpoints or a schedule, which says how long it lasts.")
+        rows = (
+            np.full((longest(self.schedule), ny), np.nan)
+            if self.setpoints is None
+            else finite("setpoints", self.setpoints)
+        )
         rows = rows[:, None] if rows.ndim == 1 else rows
         if rows.shape[1:] != (ny,) or not len(rows):
             raise ArgumentError(f"setpoints has shape {rows.shape}; it needs rows of {ny} outputs.")
@@ -156,9 +168,17 @@ class Trial:
         )
         return np.repeat(rows, self.hold, axis=0)
 
+    def _scheduled_rows(self, outputs: Sequence[str], inputs: Sequence[str]) -> Rows:
+        """The schedule with a row for each sample, for as long as it changes."""
+        rows = checked_schedule(self.schedule, outputs, inputs)
+        count = None if self.setpoints is None else len(finite("setpoints", self.setpoints))
+        return {
+            name: np.repeat(own, self.hold if count in (None, len(own)) else 1, axis=0) for name, own in rows.items()
+        }
+
     def events(self, plant: Plant) -> tuple[Array, Array]:
         """What the loads add to [inputs, outputs], and the factor on each input, for every sample."""
-        samples, nu = len(self.schedule(len(plant.y_op))), len(plant.u_op)
+        samples, nu = len(self._setpoint_rows(len(plant.y_op))), len(plant.u_op)
         added, factors = np.zeros((samples, nu + len(plant.y_op))), np.ones((samples, nu))
         for load in self.loads:
             if whole("at", load.at) >= samples:
@@ -174,7 +194,7 @@ class Trial:
 
     def operations(self, objective: Objective, inputs: Sequence[str], outputs: Sequence[str]) -> dict[int, Operation]:
         """How the controller of these manipulated inputs and outputs runs, from each sample at which that changes."""
-        samples, objective = len(self.schedule(len(outputs))), objective.for_signals(outputs, inputs)
+        samples, objective = len(self._setpoint_rows(len(outputs))), objective.for_signals(outputs, inputs)
         spells: list[Manual | SensorFailure] = [*self.manual, *self.sensor_failures]
         events: list[Manual | SensorFailure | LimitChange] = [*spells, *self.limit_changes]
         for event in events:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -150,7 +151,7 @@ def _peak_sensitivity(scenario: Instance, controller: Any) -> float:
 def _recorded_part(scenario: Instance) -> Trial:
     """The trial with the loads on those signals alone that a record holds."""
     trial, names = scenario.trial, [*scenario.plant.recorded_names, *scenario.plant.output_names]
-    return Trial(trial.setpoints, trial.hold, loads=[load for load in trial.loads if load.signal in names])
+    return replace(trial, loads=[load for load in trial.loads if load.signal in names])
 
 
 def _trace(result: LoopResult, model: Any, steps: int) -> Row:

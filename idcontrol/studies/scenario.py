@@ -43,6 +43,7 @@ class Instance:
         outputs, inputs = self.plant.output_names, self.plant.recorded_names[: len(self.plant.manipulated)]
         self.objective.for_signals(outputs, inputs).sized(len(outputs), len(inputs))
         self.trial.operations(self.objective, inputs, outputs)
+        self.trial._scheduled_rows(outputs, inputs)
         for candidate in self.candidates:
             for item in candidate.known or ():
                 signal_indices(f"The output of {item}", [item.output], outputs)

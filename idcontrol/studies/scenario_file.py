@@ -60,6 +60,8 @@ _FILE_TYPES: dict[str, Any] = {
     "start": dict[str, float],
     "fixed_model": dict[str, float],
     "operating_point": list[Numbers],
+    "schedule": dict[str, Numbers | dict[str, Numbers]],
+    "u_levels": dict[str, list[float | list[float]]] | list[float | list[float]],
     "valid": dict[str, list[float]],
 }
 
@@ -314,7 +316,7 @@ def _build(
         if nested and name in nested:
             arguments[name] = nested[name](value, f"{key}.{name}")
         else:
-            if kind is Objective and isinstance(value, dict):
+            if kind is Objective and isinstance(value, dict) and name not in _FILE_TYPES:
                 arguments[name] = _validated(dict[str, float], value, f"{key}.{name}")
                 continue
             hint = _FILE_TYPES.get(name) or typing.get_type_hints(kind)[name]

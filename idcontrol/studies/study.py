@@ -156,7 +156,7 @@ def _summary(scenario: Scenario) -> dict[str, Any]:
         "experiment": repr(first.experiment),
         "objective": repr(first.objective),
         "horizon": first.objective.horizon,
-        "setpoints": first.trial.schedule(len(plant.y_op))[:LONGEST_TRACE],
+        "setpoints": first.trial._setpoint_rows(len(plant.y_op))[:LONGEST_TRACE],
         "methods": {item.name: item._description for item in (scenario if scenario._has_law else first).candidates},
         "unswept": sorted({axis for point in unswept for axis in point.place}),
         "law": _law_name(scenario.plant) if scenario._has_law else None,

@@ -96,7 +96,7 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
         trial = request.trial or nonlinear.across_the_range(inference, levels, objective, trial)
         inference = replace(inference, training=levels.estimate.training, plants=levels.plants)
     weights = objective.sized(signals.named.y.shape[1], len(signals.manipulated))
-    setpoints = trial.schedule(len(weights.Q))
+    setpoints = trial._setpoint_rows(len(weights.Q))
     rest = starting_point(inference, setpoints[0]) if request.trial else (tested_centre(inference)[0], setpoints[0])
     if levels:  # no level is the usual one, so the trial begins at its first setpoints
         rest = inference.widened(levels.model).u_op, setpoints[0]

@@ -114,7 +114,7 @@ def verify(
     linear = scores.costs[np.isfinite(scores.costs)]
     if np.isinf(scores.costs[0]):
         return _summarised(linear if len(linear) else scores.costs, None)
-    samples = len(trial.schedule(len(plant.y_op)))
+    samples = len(trial._setpoint_rows(len(plant.y_op)))
     affordable = (
         _WORK_WITHOUT / (2 * mpc.model.order + 1) ** 2 if stays_linear(mpc, plant, trial) else _SAMPLES_WITH_LIMITS
     )
@@ -138,7 +138,7 @@ def verify_across_levels(
     inference: Inference, mpc: MPC, weights: SizedObjective, trial: Trial, rest: tuple[Array, Array], seed: int
 ) -> Verified:
     """For a nonlinear plant: each run is on another sample of it, the first on the best fit."""
-    levels, samples = inference.levels, len(trial.schedule(len(weights.Q)))
+    levels, samples = inference.levels, len(trial._setpoint_rows(len(weights.Q)))
     assert levels is not None
     models = [levels.model, *levels.samples][: int(np.clip(_SAMPLES_ACROSS_LEVELS // samples, 3, _MOST_RUNS))]
     plants = (BestFitPlant(inference, rest, inference.widened(model)) for model in models)

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 def evaluated(data, objective, trial):
     """The evaluator, and the best fit as a plant without noise."""
     inference, ny = infer(data, Reading()), data.y.shape[1]
-    steps = np.diff(trial.schedule(ny), axis=0, prepend=0)
+    steps = np.diff(trial._setpoint_rows(ny), axis=0, prepend=0)
     evaluator = Evaluator(inference, inference.moved, objective.sized(ny, data.u.shape[1]), steps, trial.loads)
     return evaluator, inference.model.replace(u_op=0, y_op=0)
 
@@ -77,7 +77,7 @@ def test_a_loop_that_does_nothing_is_priced_at_the_mean_square_of_the_setpoints(
     evaluator, _ = evaluated(idc.Experiment(600, hold=10).run(plant), idc.Objective(20), trial)
     one, zero = np.ones((len(evaluator.z), 1, 1)), np.zeros((len(evaluator.z), 1, 1))
     costs = evaluator.judge(Law(one, zero, zero, zero[..., :0])).costs
-    assert costs[0] == pytest.approx(np.mean(trial.schedule(1) ** 2), rel=0.03)
+    assert costs[0] == pytest.approx(np.mean(trial._setpoint_rows(1) ** 2), rel=0.03)
 
 
 def test_the_peak_is_one_that_most_plants_stay_under():

@@ -9,7 +9,7 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.identify.records.training import TrainingSet
-from idcontrol.models.linear import driven_part, square_root, transfer_at
+from idcontrol.models.linear import driven_part, square_root, transfer_at, white_floor
 from idcontrol.models.step_summary import StepSummary, summarise_step
 from idcontrol.models.tapped import Block, TappedSystem, driven_poles, side_by_side
 
@@ -66,9 +66,7 @@ class PlausiblePlants:
     @cached_property
     def sensor_variance(self) -> Array:
         """The white floor of each noise spectrum, which is taken to be the sensor's and so not to count as cost."""
-        spectra = np.sum(np.abs(self.noise_responses(np.exp(1j * np.linspace(0.8, np.pi, 48)))) ** 2, axis=2)
-        # A fitted spectrum ripples about its floor, so its mean is taken over wide bands.
-        return np.minimum(np.mean(np.split(spectra, 2), axis=1).min(axis=0), np.diag(self.covariance))
+        return white_floor(self.noise_responses, self.covariance)
 
     @cached_property
     def growth(self) -> float:

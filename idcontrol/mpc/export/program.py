@@ -39,8 +39,8 @@ class LeastDistance(NamedTuple):
     flat: int
 
 
-def least_distance(form: Formulation, statement: Statement) -> LeastDistance:
-    """Raises `ArgumentError` if the problem is no fixed QP."""
+def least_distance(form: Formulation, statement: Statement, parameters: Array) -> LeastDistance:
+    """The limits are those in `parameters`. Raises `ArgumentError` if the problem is no fixed QP."""
     if own := [item.name() for item in statement.problem.parameters() if item is not statement.parameters]:
         raise ArgumentError(f"C has no cvxpy Parameter such as {own[0]}. Put its value into your terms.")
     if not isinstance(solver := make_solver(statement, None), FastSolver):
@@ -48,7 +48,7 @@ def least_distance(form: Formulation, statement: Statement) -> LeastDistance:
             "Your constraints or cost make the problem no QP, which is all that C solves. Restate them."
         )
     hessian, rows, vectors, equalities, variable = solver.program
-    linear, bounds = np.split(vectors @ _full_parameters(form), [len(hessian)])
+    linear, bounds = np.split(vectors @ _full_parameters(form, parameters), [len(hessian)])
     # x = basis z + given p meets the equalities.
     basis = linalg.null_space(rows[:equalities]) if equalities else np.eye(len(hessian))
     given = np.linalg.lstsq(rows[:equalities], bounds[:equalities])[0] if equalities else 0 * linear
@@ -76,7 +76,7 @@ def least_distance(form: Formulation, statement: Statement) -> LeastDistance:
     return LeastDistance(*merged, results, checks[np.abs(checks).max(axis=1, initial=0) > 1e-10], count)
 
 
-def _full_parameters(form: Formulation) -> Array:
+def _full_parameters(form: Formulation, parameters: Array) -> Array:
     """From the short parameters, without the proximal centre, to those of the formulation."""
     model, sized, horizon = form.model, form.sized, len(form.y)
     counts = np.cumsum(
@@ -92,7 +92,7 @@ def _full_parameters(form: Formulation) -> Array:
     full[form.disturbances] = np.tile(fed + np.outer(model.u_op[form.measured], one), (horizon + 1, 1))
     full[form.targets], full[-1] = np.outer(sized.u_target, one), one
     for name in LIMITS:
-        full[form.limits[name]] = np.outer(np.nan_to_num(getattr(sized, name), posinf=0, neginf=0), one)
+        full[form.limits[name]] = np.outer(parameters[form.limits[name]], one)
     return full
 
 

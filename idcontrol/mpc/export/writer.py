@@ -64,7 +64,7 @@ def write_c(stepper: Stepper, folder: PathLike, name: str, precision: str) -> Ex
     real = _PRECISIONS[one_of("precision", precision, list(_PRECISIONS))]
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)):
         raise ArgumentError(f"name must be an identifier of C, such as 'mpc', not {name!r}.")
-    form, problem = stepper.form, least_distance(stepper.form, stepper.planner.statement())
+    form, problem = stepper.form, least_distance(stepper.form, stepper.planner.statement(), stepper.parameters)
     model, (m, n), sized = form.model, problem.rows.shape, form.sized
     tables = _predictor(stepper) | problem._asdict()
     tables = {key: np.asarray(value) for key, value in tables.items() if key != "flat" and np.size(value)}

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +19,7 @@ from idcontrol.models.linear import free_responses, square_root
 from idcontrol.mpc.estimation.observer import Observer, observer_gain, reading_intervals
 from idcontrol.mpc.estimation.offset_free import DISTURBANCE_MODELS, default_pole
 from idcontrol.mpc.problem.objective import LIMITS, Objective
+from idcontrol.mpc.problem.schedule import PRICES, Rows, with_typical_values
 
 _POLE_UNDER_AN_OBSERVER = 0.99
 
@@ -39,7 +42,10 @@ class Formulation:
 
     The decisions are the moves, then each zone's part of the error. The parameters are the next state without
     the effect of the present inputs, the previous input, the measured disturbances from now on, the setpoints
-    from the next sample on, the inputs' targets, the limits, and the number 1.
+    from the next sample on, the inputs' targets, the limits, the scheduled costs, and the number 1. A limit that varies
+    along the plan has a row for each move, or for each sample.
+
+    `stated` is the objective, and `sized` the same with the `scheduled` settings at their typical values.
     """
 
     outputs_are_decisions = False
@@ -53,6 +59,7 @@ class Formulation:
         measured: Iterable[str | int] = (),
         disturbance_model: str = "output",
         observer: Observer | None = None,
+        scheduled: Rows | None = None,
     ) -> None:
         if not isinstance(model, InnovationModel) or not isinstance(objective, Objective):
             raise ArgumentError("The MPC takes an InnovationModel, such as fit.model, and an Objective.")
@@ -68,8 +75,11 @@ class Formulation:
                 )
         horizon, ny, nu, nd = objective.horizon, len(model.C), len(self.manipulated), len(self.measured)
         self.input_names = tuple(model.input_names[j] for j in self.manipulated)
-        self.objective = objective = objective.for_signals(model.output_names, self.input_names)
-        self.sized, self.model = objective.sized(ny, nu), model
+        self.scheduled, self.fitted, self.model = scheduled or {}, model, model
+        self.pays_prices = any(name in self.scheduled for name in PRICES)
+        """If so, every price is paid in each sample of the plan, and none is left to the steady-state targets."""
+        self._state_objective(objective)
+        objective = self.objective
         augmented = DISTURBANCE_MODELS[one_of("disturbance_model", disturbance_model, list(DISTURBANCE_MODELS))]
         if offset_free is not False and offset_free is not np.False_:
             self.model = augmented(model, self.manipulated, offset_pole(offset_free, model, horizon, observer))
@@ -88,9 +98,21 @@ class Formulation:
         self.decisions = self.zones.stop + horizon * ny * self.outputs_are_decisions
         size = max(self.decisions, horizon * ny)
         _limits.check_limit("Horizon times signals", size, _limits.DECISIONS, "Use a slower sample time.")
-        ends = np.cumsum([0, self.model.order, nu, (horizon + 1) * nd, horizon * ny, nu, nu, nu, nu, ny, ny]).tolist()
-        self.state, self.previous, self.disturbances, self.setpoints, self.targets, *limits = map(slice, ends, ends[1:])
-        self.limits = dict(zip(LIMITS, limits, strict=True))
+        self.levels = objective._ranges(nu)
+        self.has_gaps = any(ranges is not None and len(ranges) > 1 for ranges in self.levels)
+        by_move = self.moves if self.has_gaps or {"u_min", "u_max"} & set(self.scheduled) else nu
+        by_sample = horizon * ny if objective.violation_chance or {"y_min", "y_max"} & set(self.scheduled) else ny
+        costs = {"u_price": horizon * nu, "y_price": horizon * ny} if self.pays_prices else {}
+        costs |= {"output_weight": horizon * ny} if "output_weight" in self.scheduled else {}
+        signals = self.model.order, nu, (horizon + 1) * nd, horizon * ny, nu
+        ends = np.cumsum(
+            [0, *signals, by_move, by_move, nu, by_sample, by_sample, *costs.values(), bool(costs)]
+        ).tolist()
+        self.state, self.previous, self.disturbances, self.setpoints, self.targets, *rest = map(slice, ends, ends[1:])
+        self.limits = dict(zip(LIMITS, rest, strict=False))
+        self.costs = dict(zip(costs, rest[len(LIMITS) :], strict=False))
+        self.severity = rest[-1]
+        """Under scheduled costs, a factor on the penalty for passing an output limit."""
         self.size = ends[-1] + 1
 
         self.du = np.zeros((horizon, nu, self.decisions + self.size))
@@ -101,26 +123,50 @@ class Formulation:
         if not np.isfinite(self.y).all() or np.abs(self.y).max() > 1e100:
             raise ArgumentError(f"The model's predictions overflow within the horizon of {horizon}. Shorten it.")
 
+    def _state_objective(self, objective: Objective) -> None:
+        self.asked = objective = objective.for_signals(self.fitted.output_names, self.input_names)
+        self.stated = objective.sized(len(self.fitted.C), len(self.manipulated))
+        self.sized = with_typical_values(self.stated, self.scheduled)
+        self.objective = replace(objective, u_price=None, y_price=None) if self.pays_prices else objective
+
+    def with_limits(self, objective: Objective) -> Formulation:
+        """Return the formulation of an objective that differs in its limits alone. What is cached still holds."""
+        form = copy.copy(self)
+        form._state_objective(objective)
+        return form
+
     @cached_property
     def target_weight(self) -> Array:
         """The user's; and under targets enough more to bring spare inputs there within about a quarter horizon."""
         return self.sized.S + self.objective.has_targets * self.sized.R * (4 / self.objective.horizon) ** 2
 
-    @cached_property
-    def _tracking_rows(self) -> Array:
-        """The cost of the errors and of the inputs' targets, which no detuning changes, in as few rows as it needs."""
-        root_s = square_root(self.target_weight).T
+    def errors(self) -> Array:
+        """Return how far the outputs are from their setpoints or zones."""
         error = self.y - self.pick(self.setpoints).reshape(self.y.shape)
         count = len(error) * len(self.zoned)
         error[:, self.zoned, self.zones] -= np.eye(count).reshape(len(error), len(self.zoned), count)
-        parts = [self.sized.roots[0] @ error, root_s[root_s.any(axis=1)] @ (self.u - self.pick(self.targets))]
-        rows = np.vstack([part.reshape(-1, len(self._one)) for part in parts])
+        return error
+
+    @cached_property
+    def _target_rows(self) -> Array:
+        root_s = square_root(self.target_weight).T
+        return (root_s[root_s.any(axis=1)] @ (self.u - self.pick(self.targets))).reshape(-1, len(self._one))
+
+    @cached_property
+    def _tracking_rows(self) -> Array:
+        """The cost of the errors and of the inputs' targets, which no detuning changes, in as few rows as it needs."""
+        rows = np.vstack([(self.sized.roots[0] @ self.errors()).reshape(-1, len(self._one)), self._target_rows])
         return rows if len(rows) <= self.decisions else np.linalg.qr(rows[:, : self.decisions])[0].T @ rows
 
-    def least_squares(self, detune: float, least_move_weight: Array | None = None) -> tuple[Array, Array]:
+    def least_squares(
+        self, detune: float, least_move_weight: Array | None = None, with_errors: bool = True
+    ) -> tuple[Array, Array]:
         """T and G such that the cost is |T decisions + G parameters|² and a constant, with T upper triangular."""
         detune = positive("detune", detune)
-        parts = [self._tracking_rows, np.sqrt(detune) * self.sized.roots[1] @ self.du[self.objective.move_times]]
+        parts = [
+            self._tracking_rows if with_errors else self._target_rows,
+            np.sqrt(detune) * self.sized.roots[1] @ self.du[self.objective.move_times],
+        ]
         if least_move_weight is not None:
             parts.append(np.sqrt(least_move_weight)[:, None] * self.du[self.objective.move_times])
         if self.objective.terminal_cost:

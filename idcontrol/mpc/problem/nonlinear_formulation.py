@@ -13,6 +13,7 @@ from idcontrol.mpc.estimation.observer import Observer
 from idcontrol.mpc.estimation.offset_free import DISTURBANCE_MODELS
 from idcontrol.mpc.problem.formulation import Formulation, offset_pole
 from idcontrol.mpc.problem.objective import Objective
+from idcontrol.mpc.problem.schedule import Rows
 
 
 class NonlinearFormulation(Formulation):
@@ -29,13 +30,15 @@ class NonlinearFormulation(Formulation):
         measured: Iterable[str | int] = (),
         disturbance_model: str = "output",
         observer: Observer | None = None,
+        scheduled: Rows | None = None,
     ) -> None:
         if isinstance(objective, Objective) and (lacking := linear_only(objective)):
             raise ArgumentError(f"A nonlinear model takes no {lacking}. Leave that out, or control with model.at().")
         if observer is not None and observer.intervals:
             raise ArgumentError("The filter of a nonlinear model weighs a rare reading by itself. Leave intervals out.")
         plain = offset_free is False or offset_free is np.False_
-        super().__init__(model, objective, False, measured, *(disturbance_model, observer) if plain else ())
+        estimation = (disturbance_model, observer) if plain else ("output", None)
+        super().__init__(model, objective, False, measured, *estimation, scheduled)
         one_of("disturbance_model", disturbance_model, list(DISTURBANCE_MODELS))
         self.observer = None
         if not plain:
@@ -61,4 +64,6 @@ def linear_only(objective: Objective) -> str | None:
     """The setting of an objective, if any, that rests on a linear model."""
     if objective.has_targets:
         return "steady-state targets, prices or ranks"
+    if objective.u_levels is not None:
+        return "u_levels"
     return "terminal_cost" if objective.terminal_cost else None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from idcontrol import _limits
-from idcontrol._checks import Array, finite, floats, per_signal, semidefinite, whole
+from idcontrol._checks import Array, finite, floats, per_signal, positive, semidefinite, whole
 from idcontrol._labels import in_order, is_labelled
 from idcontrol._settings import Settings
 from idcontrol.errors import ArgumentError, warn
 from idcontrol.models.linear import square_root
+from idcontrol.mpc.problem import levels
 
 BY_OUTPUT = ("output_weight", "y_min", "y_max", "zone", "soft_weight", "reference_time", "y_price", "y_rank")
 BY_INPUT = ("move_weight", "u_min", "u_max", "du_max", "u_target", "target_weight", "u_price")
@@ -60,6 +61,10 @@ class Objective(Settings):
         The cost of a unit of each signal; negative for a profit. It is minimised with what freedom the setpoints leave.
     y_rank : array_like, optional
         Where the output limits cannot all hold in the steady state, those of the highest number give way first.
+    violation_chance : float, optional
+        The share of the samples in which noise may carry an output beyond a limit. The plan backs off accordingly.
+    u_levels : mapping or sequence, optional
+        The values and (lowest, highest) ranges that some inputs are confined to, as in ``{"pump": [0, (0.6, 3)]}``.
 
     Examples
     --------
@@ -87,9 +92,24 @@ class Objective(Settings):
     u_price: ArrayLike | None = field(default=None, kw_only=True)
     y_price: ArrayLike | None = field(default=None, kw_only=True)
     y_rank: ArrayLike | None = field(default=None, kw_only=True)
+    violation_chance: float | None = field(default=None, kw_only=True)
+    u_levels: Mapping[str, Sequence[Any]] | Sequence[Any] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        if self.u_levels is not None:  # which inputs have them is known only beside a model
+            for own in levels.listed(self.u_levels):
+                levels.ranges_of(own)
+            replace(self, u_levels=None)
+            return
         whole("horizon", self.horizon, 1, _limits.HORIZON)
+        if self.violation_chance is not None and positive("violation_chance", self.violation_chance) > 0.5:
+            raise ArgumentError(f"violation_chance is a share of at most 0.5, not {self.violation_chance}.")
+        for name in (*LIMITS, "u_price", "y_price"):
+            if not is_labelled(value := getattr(self, name)) and floats(name, value).ndim > 1:
+                raise ArgumentError(
+                    f"{name} has rows, but an Objective holds one value for each signal. For values that vary in "
+                    f"time, give schedule={{{name!r}: rows}} to step, Trial or run."
+                )
         if self.blocks is not None and self.control_horizon is not None:
             raise ArgumentError("blocks and control_horizon both say when the input moves. Give only one.")
         if self.move_times[-1] >= self.horizon:
@@ -122,6 +142,8 @@ class Objective(Settings):
                     raise ArgumentError(f"{name} is labelled {list(value.keys())}, but there are only {list(signals)}.")
                 rows = _values(in_order(name, value, signals))
                 changes[name] = [_values(in_order(name, row, signals)) for row in rows]
+        if is_labelled(self.u_levels):
+            changes["u_levels"] = levels.by_input(self.u_levels, inputs)
         return replace(self, **changes) if changes else self
 
     def without(self, ny: int, nu: int, outputs: Sequence[int], inputs: Sequence[int]) -> Objective:
@@ -135,6 +157,8 @@ class Objective(Settings):
         if held.any():
             changes |= {"u_min": np.where(held, -np.inf, sized.u_min), "u_max": np.where(held, np.inf, sized.u_max)}
             changes["du_max"] = np.where(held, 0.0, sized.du_max)
+            if self.u_levels is not None:
+                changes["u_levels"] = [None if j in inputs else own for j, own in enumerate(self._levels(nu))]
         return replace(self, **changes) if changes else self
 
     def with_horizon(self, horizon: int) -> Objective:
@@ -162,6 +186,13 @@ class Objective(Settings):
         moves = self.horizon if self.control_horizon is None else self.control_horizon
         return np.arange(whole("control_horizon", moves, 1, _limits.HORIZON))
 
+    def _levels(self, nu: int) -> list[Any]:
+        return levels.by_input(self.u_levels, [f"u{j + 1}" for j in range(nu)])
+
+    def _ranges(self, nu: int) -> list[Array | None]:
+        """The levels of each input as rows of [lowest, highest]; None for a free one."""
+        return [levels.ranges_of(own) for own in self._levels(nu)]
+
     def sized(self, ny: int, nu: int) -> SizedObjective:
         """The weights and limits as arrays, for these numbers of outputs and manipulated inputs."""
 
@@ -186,6 +217,9 @@ class Objective(Settings):
             y_price=finite("y_price", limit("y_price", 0.0, ny, "output")),
             y_rank=limit("y_rank", np.inf, ny, "output"),
         )
+        for j, ranges in enumerate(self._ranges(nu)):
+            if ranges is not None:
+                _confine(sized, j, ranges)
         for signal, low, high in (("u", sized.u_min, sized.u_max), ("y", sized.y_min, sized.y_max)):
             if (low > high).any() or (low == np.inf).any() or (high == -np.inf).any():
                 raise ArgumentError(f"{signal}_min {low} and {signal}_max {high} leave no room. Swap or widen them.")
@@ -205,7 +239,18 @@ class Objective(Settings):
 
 def objective_from_dict(stored: dict[str, Any]) -> Objective:
     """From what `Objective.to_dict` gave. A lost setting raises KeyError, since a limit must not vanish unseen."""
+    stored = {"violation_chance": None, "u_levels": None} | stored  # the first formats lack these
     return Objective(**{item.name: stored[item.name] for item in fields(Objective)})
+
+
+def _confine(sized: SizedObjective, j: int, ranges: Array) -> None:
+    """Narrow an input's limits to the outermost levels that they allow."""
+    allowed = ranges[(ranges[:, 1] >= sized.u_min[j]) & (ranges[:, 0] <= sized.u_max[j])]
+    if not len(allowed):
+        raise ArgumentError(f"None of the u_levels {ranges.tolist()} lies within u_min and u_max. Widen those.")
+    if 0 < sized.du_max[j] < np.max(allowed[1:, 0] - allowed[:-1, 1], initial=0.0):
+        raise ArgumentError(f"du_max of {sized.du_max[j]:g} cannot get from one of the u_levels to the next. Raise it.")
+    sized.u_min[j], sized.u_max[j] = max(sized.u_min[j], allowed[0, 0]), min(sized.u_max[j], allowed[-1, 1])
 
 
 def _values(setting: Any) -> Any:

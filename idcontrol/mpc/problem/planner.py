@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol._jit import kernel
 from idcontrol._threads import one_blas_thread
 from idcontrol.mpc.problem.formulation import Formulation
+from idcontrol.mpc.problem.levels import LEVELLED_MOVES, best_bounds
 from idcontrol.mpc.problem.scales import Scales, limit_distances, typical_sizes
 from idcontrol.mpc.problem.solvers import FastSolver, GeneralSolver, make_solver
+from idcontrol.mpc.problem.spread import back_off, prediction_spread
 from idcontrol.mpc.problem.statement import Constraints, Cost, Statement
 
 OPTIMAL, INACCURATE, FAILED = "optimal", "inaccurate", "failed"
@@ -35,6 +39,18 @@ class Planner:
         self.decisions = np.zeros(form.decisions)
         """Those of the last plan."""
 
+    @cached_property
+    def spread(self) -> Array:
+        """The standard deviations of the outputs about a plan."""
+        with one_blas_thread():
+            return prediction_spread(self.form, self._detune)
+
+    @cached_property
+    def back_off(self) -> Array | float:
+        """The distance that each row of a plan keeps from the output limits."""
+        chance = self.form.objective.violation_chance
+        return back_off(chance, self.spread) if chance else 0.0
+
     def serves(self, form: Formulation) -> bool:
         """For a formulation that differs in its limits alone: whether those are mere parameters of this problem."""
         ours, theirs = (np.hstack([*limit_distances(item, self.scales).values()]) for item in (self.form, form))
@@ -42,7 +58,26 @@ class Planner:
         return bool(alike.all()) and self.scales.near(typical_sizes(form))
 
     def solve(self, parameters: Array, limits: Array, u: Array) -> str:
-        """The status. `limits` has the rows u_min, u_max and du_max, and `u` receives the first input."""
+        """The status. For each move, `limits` has the rows u_min, u_max and du_max. `u` receives the first input."""
+        if not self.form.has_gaps:
+            return self._solve_within(parameters, limits, u)
+        form, (to_decisions, solver), parameters = self.form, self._built[0], parameters.copy()
+        low, high = (parameters[form.limits[name]].reshape(-1, len(u))[:LEVELLED_MOVES] for name in ("u_min", "u_max"))
+        to_inputs = form.u[form.objective.move_times[:LEVELLED_MOVES], :, : form.decisions] @ to_decisions
+
+        def relaxed(bounds: Array) -> tuple[float, Array] | None:
+            low[:], high[:] = bounds
+            solution = solver.solve(parameters)
+            return None if solution is None else (solver.cost, parameters[form.previous] + to_inputs @ solution)
+
+        widest = np.array([low, high])
+        chosen = best_bounds(relaxed, widest, form.levels)
+        limits = limits.copy()
+        low[:], high[:] = limits[:LEVELLED_MOVES, 0], limits[:LEVELLED_MOVES, 1] = widest if chosen is None else chosen
+        status = self._solve_within(parameters, limits, u)
+        return INACCURATE if chosen is None and status == OPTIMAL else status
+
+    def _solve_within(self, parameters: Array, limits: Array, u: Array) -> str:
         form, best = self.form, None
         for number in range(len(_ATTEMPTS)):
             to_decisions, solver = self._built[number] if number < len(self._built) else self._attempt(number)
@@ -100,13 +135,13 @@ def accept(
         decisions[row] = total
     worst = 0.0
     for j in range(len(u)):
-        low, high, fastest, value = limits[0, j], limits[1, j], limits[2, j], parameters[previous + j]
+        low, high, fastest, value = limits[0, 0, j], limits[0, 1, j], limits[0, 2, j], parameters[previous + j]
         # Clipping only removes the solver's tolerance.
         u[j] = min(max(value + min(max(decisions[j], -fastest), fastest), low), high)
         excess, size, largest = 0.0, sizes[j], abs(value)
         for place in range(j, moves, len(u)):
-            value += decisions[place]
-            excess = max(excess, value - high, low - value, abs(decisions[place]) - fastest)
+            value, own = value + decisions[place], limits[place // len(u)]
+            excess = max(excess, value - own[1, j], own[0, j] - value, abs(decisions[place]) - fastest)
             size, largest = max(size, abs(decisions[place])), max(largest, abs(value))
         if not np.isfinite(value):
             return np.inf

@@ -58,7 +58,9 @@ def typical_sizes(form: Formulation) -> Scales:
     effect = (reach / outputs[:, None]).max(axis=0)
     inputs = np.divide(1.0, effect, out=np.where(room * near > 0, room, 1.0), where=effect > 0)
     moves = np.diag(sized.R + sized.S) * inputs**2 * (effect > 0)
-    return Scales(outputs, inputs, float(max(np.max(np.diag(sized.Q) * outputs**2), moves.min()) or moves.max() or 1.0))
+    paid = form.pays_prices * np.abs(np.append(sized.u_price * inputs, sized.y_price * outputs)).max()
+    cost = max(np.max(np.diag(sized.Q) * outputs**2), moves.min(), paid) or moves.max() or 1.0
+    return Scales(outputs, inputs, float(cost))
 
 
 def input_ranges(form: Formulation, scales: Scales) -> Array:
@@ -75,4 +77,6 @@ def limit_distances(form: Formulation, scales: Scales) -> dict[str, Array]:
     for name, (origin, size) in origins.items():
         gap = np.abs(getattr(form.sized, name) - origin)
         distances[name] = np.where(gap < _INFINITE * np.maximum(size, 1.0), np.maximum(gap / size / 1e3, 1.0), np.inf)
+        if name in form.scheduled:  # any row may come near
+            distances[name][~np.isnan(form.scheduled[name])] = 1.0
     return distances

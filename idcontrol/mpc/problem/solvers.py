@@ -13,6 +13,7 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.errors import ArgumentError, warn
+from idcontrol.mpc.problem.reweighting import Reweighting
 
 # The defaults bound the error of the cost, which leaves only half as many digits in the moves.
 _ACCURACY: dict[str | None, dict[str, Any]] = {
@@ -37,6 +38,8 @@ class Statement(Protocol):
     def slope_without_limits(self) -> Array | None: ...
     @property
     def has_own_terms(self) -> bool: ...
+    @property
+    def reweighting(self) -> Reweighting | None: ...
 
 
 class GeneralSolver:
@@ -47,11 +50,18 @@ class GeneralSolver:
         self.name = f"{name or 'its default solver'} through cvxpy"
         self.accurate = True
         """Whether the solver vouches for its last solution."""
+        self.cost = np.inf
+        """Of its last solution, less a part that neither the variables nor the limits change."""
+        self._problem = problem = statement.problem
+        if statement.reweighting:
+            self._problem = cp.Problem(problem.objective + cp.Minimize(statement.reweighting.term), problem.constraints)
 
     def solve(self, parameters: Array) -> Array | None:
         """The optimal variable, or None if there is none."""
         self.statement.parameters.value = parameters
-        problem, solution = self.statement.problem, None
+        problem, solution = self._problem, None
+        if self.statement.reweighting:
+            self.statement.reweighting.assign(parameters)
         _values_of(problem.parameters())
         for settings in (_ACCURACY[self._solver], {}) if self._solver in _ACCURACY else ({},):
             # A warm start would keep the last solve's settings. The status tells of inaccuracy.
@@ -59,7 +69,7 @@ class GeneralSolver:
                 problem.solve(solver=self._solver, warm_start=self._solver != "CLARABEL", **settings)
                 self.accurate = problem.status == cp.OPTIMAL
                 if problem.status in cp.settings.SOLUTION_PRESENT:
-                    solution = self.statement.variable.value
+                    solution, self.cost = self.statement.variable.value, problem.value
                 if problem.status in (cp.OPTIMAL, cp.INFEASIBLE):
                     break
         if solution is not None and self.statement.has_own_terms:
@@ -117,7 +127,7 @@ class FastSolver:
     """DAQP on what cvxpy compiled, in a workspace that lasts and keeps its active set from step to step."""
 
     name = "DAQP in a persistent workspace"
-    accurate = True
+    accurate, cost = True, np.inf
 
     def __init__(self, statement: Statement, program: _Program) -> None:
         self._hessian, self._rows, self._map = program.hessian, program.rows, program.vectors
@@ -138,15 +148,26 @@ class FastSolver:
         self._gradient, self._upper = self._vectors[:n], self._vectors[n:]
         self._lower = np.full(len(self._upper), -1e30)
         self._workspace: Any = None
+        self._reweighting, self._weights = statement.reweighting, np.empty(0)
+        self._fixed_hessian = self._hessian[self._variable, self._variable].copy()
 
     def vectors(self, parameters: Array) -> tuple[Array, Array, Array]:
         """The gradient and the bounds on the rows. The next call overwrites them."""
-        if self._added:
-            parameters = np.concatenate([parameters, *_values_of(self._added)])
-        np.dot(self._map, parameters, out=self._vectors)
+        known = np.concatenate([parameters, *_values_of(self._added)]) if self._added else parameters
+        np.dot(self._map, known, out=self._vectors)
+        if self._reweighting:
+            self._reweigh(self._reweighting, parameters)
         if self._equalities:
             self._lower[: self._equalities] = self._upper[: self._equalities]
         return self._gradient, self._upper, self._lower
+
+    def _reweigh(self, term: Reweighting, parameters: Array) -> None:
+        self._gradient[self._variable] += term.gradient(parameters)
+        if not np.array_equal(self._weights, parameters[term.weights]):
+            self._hessian[self._variable, self._variable] = self._fixed_hessian + term.hessian(parameters)
+            self._weights = parameters[term.weights].copy()
+            if self._workspace is not None and self._workspace.update(self._hessian) < 0:
+                self._workspace = None
 
     def solve(self, parameters: Array) -> Array | None:
         """The optimal variable, or None if there is none."""
@@ -155,7 +176,7 @@ class FastSolver:
             self._workspace is not None
             and self._workspace.update(None, self._gradient, None, self._upper, self._lower) >= 0
         ):
-            solution, _, status, _ = self._workspace.solve()
+            solution, self.cost, status, _ = self._workspace.solve()
             if status > 0 and self._holds(solution, status):
                 return solution[self._variable]
         return self._solve_afresh()
@@ -179,7 +200,7 @@ class FastSolver:
         self._workspace.settings = {"primal_tol": 1e-9, "iter_limit": 10_000, "eta_prox": 1e-10}
         sense = np.where(np.arange(len(self._upper)) < self._equalities, 5, 0).astype(np.intc)
         if self._workspace.setup(self._hessian, self._gradient, self._rows, self._upper, self._lower, sense)[0] >= 0:
-            solution, _, status, _ = self._workspace.solve()
+            solution, self.cost, status, _ = self._workspace.solve()
             if status > 0:
                 self._holds(solution, status)
                 return solution[self._variable]

@@ -13,6 +13,7 @@ from scipy import linalg
 from idcontrol._checks import Array
 from idcontrol.errors import ArgumentError
 from idcontrol.mpc.problem.formulation import Formulation
+from idcontrol.mpc.problem.reweighting import Reweighting
 from idcontrol.mpc.problem.scales import Scales, limit_distances, reach_of_inputs
 
 
@@ -34,6 +35,9 @@ Cost = Callable[[Planned], Any]
 
 _BLOCK_GROWTH = 1.5
 _LEAST_MOVE_WEIGHT = 1e-9  # of the tracking cost that a move causes in one sample
+_LEAST_BESIDE_PRICES = (
+    1e-6  # of a sample's typical cost, for a typical move: prices alone would make it a linear program
+)
 
 
 class Statement:
@@ -55,20 +59,35 @@ class Statement:
     ) -> None:
         self._form, self._distances, (constraints, cost) = form, limit_distances(form, scales), terms
         floor = _LEAST_MOVE_WEIGHT * np.diag(form.sized.Q) @ reach_of_inputs(form) ** 2 if regularised else None
+        if form.pays_prices:
+            lacking = _LEAST_BESIDE_PRICES * scales.cost / scales.inputs**2 - detune * np.diag(form.sized.R)
+            floor = np.maximum(lacking, 0.0 if floor is None else floor)
         triangle, offset = (part / np.sqrt(scales.cost) for part in form.least_squares(detune, floor))
         self.variable, self.parameters = cp.Variable(form.decisions), cp.Parameter(form.size)
         if whitened:
             self.from_decisions = triangle
             self.to_decisions = np.ascontiguousarray(linalg.solve_triangular(triangle, np.eye(form.decisions)))
-            total = cp.sum_squares(self.variable) + (2 * offset @ self.parameters) @ self.variable
         else:
             zones = np.tile(scales.outputs[form.zoned], len(form.y))
             outputs = np.resize(scales.outputs, form.decisions - form.zones.stop)
             self.to_decisions = np.diag(np.concatenate([np.resize(scales.inputs, form.moves), zones, outputs]))
+        self.reweighting, paid = None, self._price_slope() / scales.cost
+        if "output_weight" in form.costs:
+            triangle, offset = (part / np.sqrt(scales.cost) for part in form.least_squares(detune, floor, False))
+            self.reweighting = Reweighting(form, scales.cost, self.to_decisions, self.variable)
+        if whitened and self.reweighting is None:
+            total = cp.sum_squares(self.variable) + ((2 * offset + paid) @ self.parameters) @ self.variable
+        elif whitened:
+            root = triangle @ self.to_decisions
+            total = cp.quad_form(self.variable, root.T @ root, assume_PSD=True)
+            total += ((2 * root.T @ offset + paid) @ self.parameters) @ self.variable
+        else:
             total = cp.sum_squares(self._expression(np.hstack([triangle, offset])))
+            total += (paid @ self.parameters) @ self.variable
         penalty, soft = self._soft_limits(scales)
         total, limits = total + penalty, self._hard_limits() + soft
-        self.slope_without_limits = 2 * offset if whitened and not limits and terms == (None, None) else None
+        plain = whitened and not limits and terms == (None, None) and self.reweighting is None
+        self.slope_without_limits = 2 * offset + paid if plain else None
         """S, where the whole problem is to minimise |variable|² + variable' S parameters."""
         self.has_own_terms = constraints is not None or cost is not None
         if self.has_own_terms:
@@ -83,6 +102,13 @@ class Statement:
             raise ArgumentError(f"constraints must return cvxpy constraints, and cost a scalar: {cause}") from cause
         if not self.problem.is_dcp():
             raise ArgumentError("The added constraints or cost are not convex by cvxpy's rules (DCP). Restate them.")
+
+    def _price_slope(self) -> Array:
+        """From the parameters to the gradient of what the plan pays."""
+        form, slope = self._form, np.zeros((self._form.decisions, self._form.size))
+        for name, signal in (("u_price", form.u), ("y_price", form.y)) if form.pays_prices else ():
+            slope[:, form.costs[name]] = (signal[..., : form.decisions] @ self.to_decisions).reshape(-1, len(slope)).T
+        return slope
 
     def _hard_limits(self) -> list[Any]:
         """Rows have unit length, so that a solver's tolerance means the same for each; those of far limits less."""
@@ -118,14 +144,16 @@ class Statement:
             return 0.0, []
         slack, (owners, sizes) = cp.Variable(len(prices)), zip(*shares, strict=True)
         spread = np.eye(len(prices))[list(owners)] * np.array(sizes)[:, None]
-        penalty = cp.sum_squares(slack) + np.array(prices) @ slack
+        severity = self.parameters[form.severity.start] if form.costs else 1.0
+        penalty = cp.sum_squares(slack) + severity * (np.array(prices) @ slack)
         return penalty, [self._expression(np.vstack(rows)) <= spread @ slack, slack >= 0]
 
     def _excess(self, signal: Array, limit: str, among: list[int] | None = None) -> tuple[Array, Array]:
         """Rows that are positive where a planned signal is beyond a finite limit, and the distances of those limits."""
         far = self._distances[limit]
         limited = [k for k in among or range(len(far)) if np.isfinite(far[k])]
-        beyond = signal[:, limited] - self._form.pick(self._form.limits[limit])[limited]
+        bounds = self._form.pick(self._form.limits[limit]).reshape(-1, *signal.shape[1:])
+        beyond = signal[:, limited] - bounds[:, limited]
         return -beyond if limit.endswith("min") else beyond, far[limited]
 
     def _expression(self, rows: Array) -> Any:

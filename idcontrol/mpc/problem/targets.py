@@ -78,9 +78,8 @@ class TargetLayer:
 
     def __init__(self, form: Formulation, scales: Scales) -> None:
         sized, self.steady = form.sized, SteadyStates(form, scales)
-        if (sized.u_price.any() or sized.y_price.any()) and not np.isfinite(sized.u_max - sized.u_min)[
-            sized.du_max > 0
-        ].all():
+        self._own_prices = np.append(sized.y_price, sized.u_price) * (not form.pays_prices)
+        if self._own_prices.any() and not np.isfinite(sized.u_max - sized.u_min)[sized.du_max > 0].all():
             raise ArgumentError("Prices drive the inputs to their limits. Give u_min and u_max for every input.")
         if np.linalg.slogdet(form.target_weight)[0] <= 0:
             raise ArgumentError("Inputs reach their targets at a pace that move_weight sets. Make it positive.")
@@ -97,18 +96,18 @@ class TargetLayer:
             ],
         )
 
-    def solve(self, form: Formulation, parameters: Array, setpoint: Array) -> tuple[Array, Array]:
+    def solve(self, form: Formulation, parameters: Array, setpoint: Array, limits: Array) -> tuple[Array, Array]:
         """The outputs and inputs to steer to. A setpoint of NaN leaves its output to the prices.
 
-        An output is infinite if no inputs within their limits balance it.
+        `limits` has the lower and the upper ones of [outputs; inputs]. An output is infinite if no inputs within their
+        limits balance it.
         """
         sized, sizes, previous, ny = form.sized, self.steady.sizes, parameters[form.previous], len(setpoint)
         origin = self.steady.nearest(parameters, np.where(np.isnan(setpoint), form.model.y_op, setpoint), previous)
-        is_input, held = np.arange(len(sizes)) >= ny, sized.du_max == 0
-        low = np.append(sized.y_min, np.where(held, previous, sized.u_min))
-        high = np.append(sized.y_max, np.where(held, previous, sized.u_max))
+        is_input, staying = np.arange(len(sizes)) >= ny, np.pad(previous, (ny, 0))
+        low, high = np.where(np.pad(sized.du_max == 0, (ny, 0)), staying, limits)
         wanted, zone = np.append(np.nan_to_num(setpoint), sized.u_target), np.pad(sized.zone, (0, len(previous)))
-        softness, staying = np.pad(np.sqrt(sized.soft_weight), (0, len(previous))), np.pad(previous, (ny, 0))
+        softness = np.pad(np.sqrt(sized.soft_weight), (0, len(previous)))
         tracking = np.sqrt(np.append(np.diag(sized.Q) * ~np.isnan(setpoint), np.diag(sized.S))) * sizes
         ranks = np.pad(sized.y_rank, (0, len(previous)))
         goals = [(low, high, is_input * 1.0), *((low, high, softness * (ranks == r)) for r in np.unique(sized.y_rank))]
@@ -122,7 +121,7 @@ class TargetLayer:
             reached = np.minimum(box[0], point) - _MARGIN, np.maximum(box[1], point) + _MARGIN
             allowed = np.array([np.maximum(allowed[0], reached[0]), np.minimum(allowed[1], reached[1])])
         # The last two goals share a solve: so slight a weight on movement only settles ties of the price.
-        prices = np.append(sized.y_price, sized.u_price) * sizes
+        prices = self._own_prices * sizes
         rest = np.tile((staying - origin) / sizes * is_input, (2, 1))
         point = self._best(point, allowed, rest, is_input * (1e-4 if prices.any() else 1.0), prices)
         y, u = np.split(origin + sizes * point, [ny])

@@ -15,18 +15,21 @@ from idcontrol.mpc.problem.nonlinear_planner import NonlinearPlanner
 from idcontrol.mpc.problem.objective import Objective
 from idcontrol.mpc.problem.planner import Planner
 from idcontrol.mpc.problem.scales import Scales, typical_sizes
+from idcontrol.mpc.problem.schedule import Rows
 from idcontrol.mpc.problem.statement import Constraints, Cost
 from idcontrol.mpc.stepping.nonlinear_stepper import NonlinearStepper
 from idcontrol.mpc.stepping.stepper import Stepper
 
 
-def formulation_for(model: InnovationModel, objective: Objective, options: Mapping[str, Any]) -> Formulation:
+def formulation_for(
+    model: InnovationModel, objective: Objective, options: Mapping[str, Any], scheduled: Rows | None = None
+) -> Formulation:
     """`options` are arguments of `MPC`."""
-    given = [options[name] for name in ("offset_free", "measured", "disturbance_model", "observer")]
+    given = {name: options[name] for name in ("offset_free", "measured", "disturbance_model", "observer")}
     with one_blas_thread():
         if isinstance(model, NonlinearModel):
-            return NonlinearFormulation(model, objective, *given)
-        return Formulation(model, objective, *given)
+            return NonlinearFormulation(model, objective, **given, scheduled=scheduled)
+        return Formulation(model, objective, **given, scheduled=scheduled)
 
 
 def stepper_for(

@@ -91,7 +91,8 @@ class NonlinearStepper(Stepper):
 
     def _solve(self) -> str:
         model, reach, rows, estimate = self.form.model, self.form.model.equations.reach, self._rows, self.filter
-        _next_guess(self.moves, self._times, self.applied, self._limits, self._previous)
+        self.in_force.start_from(np.clip(self.applied, *self._limits[:2]))
+        _next_guess(self.moves, self._times, self.applied, self.in_force.inputs, self._previous)
         rows[:reach], rows[reach:, self._manipulated] = estimate.inputs[:reach], self._previous
         rows[reach:, self._measured] = self.forecast
         rows += estimate.loads
@@ -102,7 +103,7 @@ class NonlinearStepper(Stepper):
             y, dy, _ = model.equations.run(x, rows + du @ moves, *slopes)
             return y[1:].ravel() + added, dy[1:].reshape(len(added), dy.shape[2])
 
-        status = self.planner.plan(self.parameters, self._limits, self.applied, self.moves, predict)
+        status = self.planner.plan(self.parameters, self.in_force.inputs, self.applied, self.moves, predict)
         self.moves[:], self._until_check = self.planner.decisions[: len(self.moves)], self._until_check - 1
         if self._until_check < 0:
             warned = model.warn_beyond_the_test(self.inputs[None], self._expected[None])
@@ -121,10 +122,11 @@ def _next_guess(moves: Array, times: Array, applied: Array, limits: Array, previ
     """Turn the last plan into one for a sample later that keeps the limits, and put the inputs within them."""
     nu = len(applied)
     for j in range(nu):
-        value = previous[j] = min(max(applied[j], limits[0, j]), limits[1, j])
+        value = previous[j] = min(max(applied[j], limits[0, 0, j]), limits[0, 1, j])
         for k in range(len(times)):
             move = moves[k * nu + j] if k and times[k] > times[k - 1] + 1 else 0.0
             if k + 1 < len(times) and times[k + 1] == times[k] + 1:
                 move += moves[(k + 1) * nu + j]
-            ahead = min(max(value + min(max(move, -limits[2, j]), limits[2, j]), limits[0, j]), limits[1, j])
+            low, high, fastest = limits[k, 0, j], limits[k, 1, j], limits[k, 2, j]
+            ahead = min(max(value + min(max(move, -fastest), fastest), low), high)
             moves[k * nu + j], value = ahead - value, ahead

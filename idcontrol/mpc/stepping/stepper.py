@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from idcontrol._checks import Array
 from idcontrol._jit import kernel
-from idcontrol._labels import numbers_in_order
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError
 from idcontrol.mpc.estimation.rare_readings import RareReadings
 from idcontrol.mpc.estimation.readings import Gate, Ranges
 from idcontrol.mpc.estimation.starts import at_rest, carried_over, state_after, steady_at
 from idcontrol.mpc.problem.formulation import Formulation
-from idcontrol.mpc.problem.objective import LIMITS
 from idcontrol.mpc.problem.planner import Planner
 from idcontrol.mpc.problem.scales import reach_of_inputs
+from idcontrol.mpc.problem.schedule import Rows
 from idcontrol.mpc.problem.targets import TargetLayer
+from idcontrol.mpc.stepping.arguments import fill_preview
+from idcontrol.mpc.stepping.in_force import InForce
 from idcontrol.mpc.stepping.least_moves import rounded_moves
 
 HELD, UNDOING = "held", "undoing"
@@ -75,11 +76,8 @@ class Stepper:
 
     def set_limits(self, form: Formulation) -> None:
         """Take over a formulation that the planner serves."""
-        self.form, sized = form, form.sized
-        self._limits = np.array([sized.u_min, sized.u_max, sized.du_max])
-        self.parameters[form.targets] = sized.u_target
-        for name in LIMITS:
-            self._set_limit(name, getattr(sized, name))
+        self.form, self.in_force = form, InForce(form, self.planner.scales, self.parameters, self.planner.back_off)
+        self._limits = self.in_force.inputs[0]
 
     def allow_jumps(self, sizes: Mapping[str, float]) -> None:
         """Never take a change of up to these sizes, by the name of a signal, for absurd."""
@@ -193,14 +191,13 @@ class Stepper:
             self.take_over(Data(rows * model.u_op, rows * model.y_op, model.dt, check=False))
         self.memory = memory
 
-    def take(self, setpoint: ArrayLike, disturbance: ArrayLike | None) -> None:
-        """Check a step's setpoints and disturbances, before anything is changed."""
+    def take(self, setpoint: ArrayLike | None, disturbance: ArrayLike | None, schedule: Rows | None = None) -> None:
+        """Check a step's setpoints, disturbances and schedule, before the estimate is changed."""
+        if self.form.scheduled:
+            self.in_force.take(schedule or {})
         fill_preview("setpoint", self._setpoints, setpoint, self.form.model.output_names)
         if not math.isfinite(self._setpoints.sum()):
-            unset = ~np.isfinite(self._setpoints)
-            if self._layer is None and (unset.any(axis=0) & (np.diag(self.form.sized.Q) > 0)).any():
-                raise ArgumentError("setpoint is NaN or infinite for a controlled output. Give it a number.")
-            self._setpoints[:, unset.any(axis=0)] = 0.0 if self._layer is None else np.nan
+            self._do_without(~np.isfinite(self._setpoints))
         names = self._measured_names
         if bool(names) != (disturbance is not None):
             raise ArgumentError(
@@ -208,6 +205,18 @@ class Stepper:
             )
         if disturbance is not None:
             fill_preview("disturbance", self.forecast, disturbance, names)
+
+    def _do_without(self, unset: Array) -> None:
+        """Leave these setpoints to the targets, or else to no weight."""
+        if self._layer is not None:
+            self._setpoints[:, unset.any(axis=0)] = np.nan
+        elif (unset & (self.in_force.rows.get("output_weight", self.form.sized.Q.diagonal()) > 0)).any():
+            raise ArgumentError(
+                "setpoint is missing, NaN or infinite for a controlled output. Give it a number, or an output_weight "
+                "of 0."
+            )
+        else:
+            np.copyto(self._setpoints, self.reference, where=unset)
 
     def step(self, y: Array, plans: bool = True) -> str:
         """Leave the new input in `applied`, and return the status. Unless it `plans`, only the estimate moves on."""
@@ -240,7 +249,8 @@ class Stepper:
         _correct(self._free, self._gain, surprise, self._limits, self._memory, self.parameters)
 
     def _solve(self) -> str:
-        return self.planner.solve(self.parameters, self._limits, self.applied)
+        self.in_force.start_from(self._previous)
+        return self.planner.solve(self.parameters, self.in_force.inputs, self.applied)
 
     def _screen_disturbances(self) -> None:
         """A value that is not believed keeps the last one, and so does a missing one in a preview."""
@@ -256,35 +266,19 @@ class Stepper:
         """Shift the setpoints and the soft limits by what they cannot have in the steady state."""
         sized, final = self.form.sized, self._setpoints[-1].copy()
         self._setpoints[:, np.isnan(final)] = 0.0
-        self.targets = y, self.parameters[self.form.targets] = layer.solve(self.form, self.parameters, final)
+        (low, high), rows = self.in_force.output_limits(), self.in_force.rows
+        limits = np.block([[low[-1], rows["u_min"][-1]], [high[-1], rows["u_max"][-1]]])
+        self.targets = y, self.parameters[self.form.targets] = layer.solve(self.form, self.parameters, final, limits)
         self.unbalanced = [name for name, value in zip(self.outputs.names, y, strict=True) if np.isinf(value)]
-        y = np.where(
-            np.isinf(y), np.where(np.isnan(final), np.clip(self._expected, sized.y_min, sized.y_max), final), y
-        )
+        y = np.where(np.isinf(y), np.where(np.isnan(final), np.clip(self._expected, low[-1], high[-1]), final), y)
         self._setpoints += np.where(np.isnan(final), y, sized.tracking_error(y, final))
-        self._set_limit("y_min", np.minimum(sized.y_min, y))
-        self._set_limit("y_max", np.maximum(sized.y_max, y))
-
-    def _set_limit(self, name: str, values: Array) -> None:
-        self.parameters[self.form.limits[name]] = np.where(np.isfinite(values), values, 0.0)
+        self.in_force.give_way(y)
 
 
 def _reachable(form: Formulation) -> Array:
     """How far the inputs can move each output, where their limits are no mere large numbers."""
     room = form.sized.u_max - form.sized.u_min
     return reach_of_inputs(form) @ np.where(room < _NO_LIMIT, room, 0.0)
-
-
-def fill_preview(name: str, table: Array, values: ArrayLike, names: Sequence[str]) -> None:
-    """Write one value for each signal, or a preview of them, over the horizon."""
-    given, (steps, signals) = numbers_in_order(name, values, names), table.shape
-    if given.ndim == 0 or given.shape == (signals,):
-        table[:] = given
-        return
-    rows = given[:, None] if given.ndim == 1 else given
-    if rows.shape[1:] != (signals,) or not len(rows):
-        raise ArgumentError(f"{name} has shape {given.shape}; give ({signals},), or (samples, {signals}) as a preview.")
-    table[: len(rows)], table[len(rows) :] = rows[:steps], rows[-1]
 
 
 @kernel

@@ -92,7 +92,7 @@ def planned_within(
 def _curvature(aim: Aim, moved: list[int]) -> Array:
     inference, objective = aim[:2]
     trial, rest = aim.trial or trial_for(inference, objective), inference.model.y_op
-    weights, setpoints = objective.sized(len(rest), len(inference.signals.manipulated)), trial.schedule(len(rest))
+    weights, setpoints = objective.sized(len(rest), len(inference.signals.manipulated)), trial._setpoint_rows(len(rest))
     steps = np.diff(setpoints, axis=0, prepend=setpoints[:1] if np.ptp(setpoints, axis=0).any() else rest[None])
     return curvature(inference, objective, Evaluator(inference, moved, weights, steps, trial.loads))
 

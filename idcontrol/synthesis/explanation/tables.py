@@ -134,7 +134,7 @@ def _details(outcome: Outcome) -> dict[str, Any]:
     loops = {label: loop for tuning, label in reversed(labels.items()) if (loop := outcome.runs[tuning].loop)}
     gains = scaled_gains(inference, inference.training.longest // 2)[0][outcome.controlled]
     details = {
-        "setpoints": trial.schedule(len(outcome.weights.Q)),
+        "setpoints": trial._setpoint_rows(len(outcome.weights.Q)),
         "setpoint_rows": trial.setpoints if trial.hold > 1 else None,
         "hold": trial.hold,
         "loads": [vars(load) for load in trial.loads],

@@ -113,7 +113,7 @@ class ClosedLoop(IndirectCriterion):
             raise DataError("The record shows no clear effect of a manipulated input, so no loop can be judged on it.")
         given = trial_for(inference, form.objective) if self.setpoints is None else self.setpoints
         trial = given if isinstance(given, Trial) else Trial(given)
-        rows = trial.schedule(len(model.C))
+        rows = trial._setpoint_rows(len(model.C))
         if not form.sized.Q.any():
             raise ArgumentError("The objective weighs no output, so its loop has no cost to minimise. Use matched.")
         if 1 < len(rows) < self.objective.horizon:

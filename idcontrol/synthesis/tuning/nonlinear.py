@@ -42,7 +42,7 @@ def across_the_range(inference: Inference, levels: Levels, objective: Objective,
     if not np.isfinite(model.gain).all():
         return usual
     sized, rows = (
-        objective.sized(len(usual.schedule(len(inference.model.C))[0]), len(signals.manipulated)),
+        objective.sized(len(usual._setpoint_rows(len(inference.model.C))[0]), len(signals.manipulated)),
         np.array(usual.setpoints),
     )
     moved, (low, high) = inference.acting, model.tested[:, : len(model.u_op)]
