@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import linalg
 
-from idcontrol._checks import Array, finite, per_signal, positive
+from idcontrol._checks import Array, finite, per_signal, positive, whole
 from idcontrol._settings import Settings
 from idcontrol.errors import ArgumentError
 from idcontrol.models.innovation import InnovationModel
@@ -17,6 +17,7 @@ from idcontrol.models.linear import markov_parameters, state_sizes
 from idcontrol.models.tapped import TappedSystem, without_delay_states
 
 _LONGEST = 1e5  # samples
+_MOST_HARMONICS = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,6 +38,12 @@ class Observer(Settings):
     intervals : sequence of float, optional
         For each output, the usual samples between its readings. The model's gain is taken to be that for one reading,
         as a fit to such a record gives it. A value that a rare output only repeats is then not used again.
+    periods : sequence of float, optional
+        The samples in which some disturbances repeat. Their shapes are learnt from the readings, and then foreseen.
+    harmonics : int
+        How many sines make up the shape of each cycle.
+    cycle_time : float, optional
+        The samples in which a change in a cycle is learnt; by default two of its periods.
 
     Examples
     --------
@@ -50,9 +57,12 @@ class Observer(Settings):
     drift_time: float | None = None
     sensor_noise: float = 0.0
     intervals: Sequence[float] | None = None
+    periods: Sequence[float] | None = field(default=None, kw_only=True)
+    harmonics: int = field(default=5, kw_only=True)
+    cycle_time: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        for name in ("load_time", "drift_time"):
+        for name in ("load_time", "drift_time", "cycle_time"):
             if (time := getattr(self, name)) is not None and not 1 <= positive(name, time) <= _LONGEST:
                 raise ArgumentError(f"{name} is in samples, and must lie between 1 and {_LONGEST:g}, not {time}.")
         if self.sensor_noise != 0:
@@ -61,6 +71,11 @@ class Observer(Settings):
             if not ((gaps := finite("intervals", self.intervals).ravel()) >= 1).all() or (gaps > _LONGEST).any():
                 raise ArgumentError(f"intervals are in samples, and must lie between 1 and {_LONGEST:g}.")
             object.__setattr__(self, "intervals", tuple(gaps.tolist()))
+        whole("harmonics", self.harmonics, 1, _MOST_HARMONICS)
+        if self.periods is not None:
+            if not ((periods := finite("periods", self.periods).ravel()) > 2).all():
+                raise ArgumentError(f"periods must be longer than two samples, not {periods.tolist()}.")
+            object.__setattr__(self, "periods", tuple(periods.tolist()))
 
 
 def reading_intervals(observer: Observer | None, outputs: int) -> Array:

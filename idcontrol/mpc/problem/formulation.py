@@ -16,6 +16,7 @@ from idcontrol._checks import Array, one_of, positive, signal_indices
 from idcontrol.errors import ArgumentError
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import free_responses, square_root
+from idcontrol.mpc.estimation.cycles import with_cycles
 from idcontrol.mpc.estimation.observer import Observer, observer_gain, reading_intervals
 from idcontrol.mpc.estimation.offset_free import DISTURBANCE_MODELS, default_pole
 from idcontrol.mpc.problem.objective import LIMITS, Objective
@@ -91,7 +92,9 @@ class Formulation:
         """With integrating noise, but before any observer has changed its gain."""
         self.intervals = reading_intervals(observer, ny)
         if observer is not None:
-            self.model = self.model.replace(K=observer_gain(observer, self.model, self.manipulated))
+            self.model = with_cycles(
+                self.model.replace(K=observer_gain(observer, self.model, self.manipulated)), observer
+            )
         self.zoned = np.flatnonzero((self.sized.zone > 0) & (np.diag(self.sized.Q) > 0))
         self.moves = len(objective.move_times) * nu
         self.zones = slice(self.moves, self.moves + horizon * len(self.zoned))
@@ -297,7 +300,8 @@ def offset_pole(offset_free: bool | float, model: InnovationModel, horizon: int,
     if not isinstance(observer, Observer | None):
         raise ArgumentError(f"observer must be an Observer, not {observer!r}.")
     if offset_free is True or offset_free is np.True_:
-        return default_pole(model, horizon) if observer is None else _POLE_UNDER_AN_OBSERVER
+        only_cycles = observer is not None and observer.periods and not (observer.load_time or observer.drift_time)
+        return default_pole(model, horizon) if observer is None or only_cycles else _POLE_UNDER_AN_OBSERVER
     if not isinstance(offset_free, float) or not 0 < offset_free < 1:
         raise ArgumentError(f"offset_free must be True, False or a pole between 0 and 1, not {offset_free!r}.")
     return offset_free

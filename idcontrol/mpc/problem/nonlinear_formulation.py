@@ -36,6 +36,8 @@ class NonlinearFormulation(Formulation):
             raise ArgumentError(f"A nonlinear model takes no {lacking}. Leave that out, or control with model.at().")
         if observer is not None and observer.intervals:
             raise ArgumentError("The filter of a nonlinear model weighs a rare reading by itself. Leave intervals out.")
+        if observer is not None and observer.periods:
+            raise ArgumentError("A nonlinear model takes no periods. Leave them out, or control with model.at().")
         plain = offset_free is False or offset_free is np.False_
         estimation = (disturbance_model, observer) if plain else ("output", None)
         super().__init__(model, objective, False, measured, *estimation, scheduled)

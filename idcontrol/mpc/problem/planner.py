@@ -46,10 +46,9 @@ class Planner:
             return prediction_spread(self.form, self._detune)
 
     @cached_property
-    def back_off(self) -> Array | float:
+    def back_off(self) -> Array:
         """The distance that each row of a plan keeps from the output limits."""
-        chance = self.form.objective.violation_chance
-        return back_off(chance, self.spread) if chance else 0.0
+        return back_off(self.form, self.spread) if self.form.objective.violation_chance else np.zeros((1, 1))
 
     def serves(self, form: Formulation) -> bool:
         """For a formulation that differs in its limits alone: whether those are mere parameters of this problem."""

@@ -32,12 +32,26 @@ def prediction_spread(form: Formulation, detune: float) -> Array:
     return np.sqrt(np.maximum(np.array(variances) - sensors, 0.0))
 
 
-def back_off(chance: float, spread: Array) -> Array:
-    """Return the distance that each row of a plan keeps from the output limits."""
-    return special.ndtri(1 - chance) * spread
+def back_off(form: Formulation, spread: Array) -> Array:
+    """Return the distance that each row of a plan keeps from the output limits, for the objective's chance.
+
+    A setpoint is kept at the last row's distance. Feedback is then already removing an output's usual deviations, so
+    the earlier rows allow for those. Else every reading would call for a violent move, and the limit be passed far more
+    seldom than is allowed.
+    """
+    assert form.objective.violation_chance is not None
+    distance = special.ndtri(1 - form.objective.violation_chance) * np.maximum.accumulate(spread)
+    return np.where(held_by_setpoints(form), distance[-1] - np.sqrt(distance[-1] ** 2 - distance**2), distance)
 
 
-def backed_off(low: Array, high: Array, distance: Array | float) -> tuple[Array, Array]:
+def held_by_setpoints(form: Formulation) -> Array:
+    """Flag the outputs that feedback returns to their setpoints, since nothing else in the cost pulls them away."""
+    sized, weighted = form.sized, np.diag(form.sized.Q) > 0
+    free_inputs = np.count_nonzero(sized.du_max) - np.linalg.matrix_rank(sized.S)
+    return weighted & (sized.zone == 0) & (weighted.sum() <= free_inputs and not form.costs)
+
+
+def backed_off(low: Array, high: Array, distance: Array) -> tuple[Array, Array]:
     """Return the limits that a plan keeps to. Where there is no room for both distances, they meet midway."""
     distance = np.minimum(distance, (high - low) / 2)
     return low + distance, high - distance

@@ -24,7 +24,7 @@ class InForce:
     whatever watches the loop sees those of this sample.
     """
 
-    def __init__(self, form: Formulation, scales: Scales, parameters: Array, back_off: Array | float) -> None:
+    def __init__(self, form: Formulation, scales: Scales, parameters: Array, back_off: Array) -> None:
         self._form, self._scales, self._parameters, self._back_off = form, scales, parameters, back_off
         names = {"u_min", "u_max", *_OUTPUT_LIMITS, *form.scheduled, *(PRICES if form.pays_prices else ())}
         self.rows = {name: np.tile(stated_value(form.stated, name), (len(form.y), 1)) for name in names}
@@ -77,6 +77,10 @@ class InForce:
     def output_limits(self) -> tuple[Array, Array]:
         """Return the rows of y_min and y_max that the plan keeps to."""
         return backed_off(self.rows["y_min"], self.rows["y_max"], self._back_off)
+
+    def keep_inside(self, setpoints: Array) -> None:
+        """Move the setpoints that are nearer to a limit than the back-off allows."""
+        np.clip(setpoints, *backed_off(self.rows["y_min"], self.rows["y_max"], self._back_off[-1]), out=setpoints)
 
     def give_way(self, y: Array) -> None:
         """Move the output limits by what they cannot have in the steady state `y`."""

@@ -223,6 +223,8 @@ class Stepper:
         self.observe(y)
         if not plans:
             return HELD
+        if self.form.objective.violation_chance:
+            self.in_force.keep_inside(self._setpoints)
         if self._layer is not None:
             self._aim_at_targets(self._layer)
         if self._lagged:
