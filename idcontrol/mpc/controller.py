@@ -26,6 +26,7 @@ from idcontrol.mpc.problem.formulation import Formulation
 from idcontrol.mpc.problem.objective import BY_INPUT, BY_OUTPUT, LIMITS, Objective
 from idcontrol.mpc.problem.plan import Plan, make_plan
 from idcontrol.mpc.problem.planner import FAILED, INACCURATE
+from idcontrol.mpc.problem.regulator import linear_law
 from idcontrol.mpc.problem.scales import Scales
 from idcontrol.mpc.problem.schedule import (
     Rows,
@@ -83,7 +84,7 @@ class MPC:
     valid : mapping, optional
         ``(lowest, highest)`` by the name of an output or a measured disturbance. Other readings count as missing.
     observer : Observer, optional
-        Makes the predictor faster or calmer than the model's own.
+        Tunes the answer to disturbances: faster or calmer than the model's own, or with cycles.
     min_move : array_like
         The least move that each valve follows. A smaller one is made that large, or not at all.
 
@@ -503,7 +504,7 @@ class MPC:
             *(self.model.input_names[j] for j in form.measured),
         ]
         names = {"inputs": control_labels(inputs), "outputs": control_labels(self.input_names)}
-        return control.ss(*form.linear_law(self.detune), self.model.dt, **names)
+        return control.ss(*linear_law(form, self.detune), self.model.dt, **names)
 
     def measurement(self, y: ArrayLike | None) -> Array:
         """The outputs as `step` reads them."""

@@ -15,6 +15,7 @@ from idcontrol._checks import Array
 from idcontrol.errors import ArgumentError
 from idcontrol.models.innovation import InnovationModel, StochasticStateSpace
 from idcontrol.models.linear import driven_states, state_sizes, transfer_at
+from idcontrol.mpc.problem import regulator
 from idcontrol.mpc.problem.objective import Objective, SizedObjective
 from idcontrol.simulation.controllers import Law, linear_law, with_last_input
 from idcontrol.simulation.dynamics import model_within
@@ -82,7 +83,7 @@ def _analysis(mpc: Any, plant: Plant, objective: Objective | None) -> LoopAnalys
     noises = system.Q, system.R[y][:, y], system.S[:, y]
     system = StochasticStateSpace(system.A, system.B[:, u], system.C[y], system.D[y][:, u], *noises)
     local = mpc.formulation.about(wires.recorded(plant, mpc.formulation))
-    return LoopAnalysis(local.linear_law(mpc.detune), system, weights, plant.dt, mpc.formulation.input_names)
+    return LoopAnalysis(regulator.linear_law(local, mpc.detune), system, weights, plant.dt, mpc.formulation.input_names)
 
 
 class LoopAnalysis:

@@ -10,6 +10,7 @@ from scipy import linalg
 from idcontrol._checks import Array
 from idcontrol.models.recursion import run_system
 from idcontrol.mpc.problem.objective import LIMITS
+from idcontrol.mpc.problem.regulator import linear_law
 from idcontrol.mpc.stepping.stepper import Stepper
 from idcontrol.simulation.analysis import closed_loop_matrix
 from idcontrol.simulation.dynamics import LinearDynamics
@@ -24,7 +25,9 @@ def stays_linear(mpc: MPC, plant: Plant, trial: Trial) -> bool:
     """Whether the plant is linear, and the controller keeps to its linear law while it believes its readings."""
     form, sized = mpc.formulation, mpc.formulation.sized
     limited = any(np.isfinite(getattr(sized, name)).any() for name in LIMITS)
-    aimed = form.objective.has_targets or sized.S.any() or sized.zone.any() or any(mpc._terms)
+    aimed = (
+        form.objective.has_targets or sized.S.any() or sized.zone.any() or form.feedback_detune != 1 or any(mpc._terms)
+    )
     aimed = aimed or mpc._stepper.min_move.any() or bool(mpc.sensors) or type(mpc._stepper) is not Stepper
     events = trial.gain_changes, trial.limit_changes, trial.manual, trial.sensor_failures
     eventful = trial.preview or any(events) or bool(trial.schedule or form.scheduled)
@@ -39,7 +42,7 @@ def linear_traces(
     None if the controller might set a reading aside, as in a loop that runs away.
     """
     form, stepper, system = mpc.formulation, mpc._stepper, plant.dynamics.linear
-    model, (A, B, C, D) = form.model, form.linear_law(mpc.detune)
+    model, (A, B, C, D) = form.model, linear_law(form, mpc.detune)
     assert system is not None
     n, ny, to_plant = len(system.A), len(system.C), np.argsort(wires.inputs)
     moved, sensed = system.B[:, plant.manipulated][:, wires.inputs], system.C[wires.outputs]

@@ -44,6 +44,9 @@ class Observer(Settings):
         How many sines make up the shape of each cycle.
     cycle_time : float, optional
         The samples in which a change in a cycle is learnt; by default two of its periods.
+    feedback_detune : float
+        Multiplies the move weight in the answer to what the model did not foresee. That calms the feedback as `detune`
+        would, while setpoints and measured disturbances are followed as the objective asks.
 
     Examples
     --------
@@ -60,6 +63,7 @@ class Observer(Settings):
     periods: Sequence[float] | None = field(default=None, kw_only=True)
     harmonics: int = field(default=5, kw_only=True)
     cycle_time: float | None = field(default=None, kw_only=True)
+    feedback_detune: float = field(default=1.0, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("load_time", "drift_time", "cycle_time"):
@@ -71,11 +75,17 @@ class Observer(Settings):
             if not ((gaps := finite("intervals", self.intervals).ravel()) >= 1).all() or (gaps > _LONGEST).any():
                 raise ArgumentError(f"intervals are in samples, and must lie between 1 and {_LONGEST:g}.")
             object.__setattr__(self, "intervals", tuple(gaps.tolist()))
+        positive("feedback_detune", self.feedback_detune)
         whole("harmonics", self.harmonics, 1, _MOST_HARMONICS)
         if self.periods is not None:
             if not ((periods := finite("periods", self.periods).ravel()) > 2).all():
                 raise ArgumentError(f"periods must be longer than two samples, not {periods.tolist()}.")
             object.__setattr__(self, "periods", tuple(periods.tolist()))
+
+    @property
+    def _sets_the_pace(self) -> bool:
+        """Whether it says how fast an offset goes. One that only adds cycles or calms the feedback does not."""
+        return bool(self.load_time or self.drift_time or not (self.periods or self.feedback_detune != 1))
 
 
 def reading_intervals(observer: Observer | None, outputs: int) -> Array:

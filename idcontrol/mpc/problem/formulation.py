@@ -6,7 +6,6 @@ import copy
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -23,28 +22,16 @@ from idcontrol.mpc.problem.objective import LIMITS, Objective
 from idcontrol.mpc.problem.schedule import PRICES, Rows, with_typical_values
 
 _POLE_UNDER_AN_OBSERVER = 0.99
-
-
-class Gains(NamedTuple):
-    """What the input takes of the free next state, the previous input, the setpoints and the measured disturbances.
-
-    It also takes `reference` of the distance that a reference trajectory still has to go.
-    """
-
-    state: Array
-    previous: Array
-    setpoint: Array
-    disturbance: Array
-    reference: Array
+_SLIGHT = 0.01  # of the tracking cost of a pulse at its peak: the weight that a detuning multiplies where there is none
 
 
 class Formulation:
     """Every planned signal as a matrix times the vector [decisions; parameters], in the user's units.
 
-    The decisions are the moves, then each zone's part of the error. The parameters are the next state without
-    the effect of the present inputs, the previous input, the measured disturbances from now on, the setpoints
-    from the next sample on, the inputs' targets, the limits, the scheduled costs, and the number 1. A limit that varies
-    along the plan has a row for each move, or for each sample.
+    The decisions are the moves, then each zone's part of the error. The parameters are the next state without the
+    effect of the present inputs, the previous input, the measured disturbances from now on, the setpoints from the next
+    sample on, the inputs' targets, the share of the first two that innovations caused, the limits, the scheduled costs,
+    and the number 1. A limit that varies along the plan has a row for each move, or for each sample.
 
     `stated` is the objective, and `sized` the same with the `scheduled` settings at their typical values.
     """
@@ -96,6 +83,12 @@ class Formulation:
                 self.model.replace(K=observer_gain(observer, self.model, self.manipulated)), observer
             )
         self.zoned = np.flatnonzero((self.sized.zone > 0) & (np.diag(self.sized.Q) > 0))
+        factor, by_setpoints = (
+            observer.feedback_detune if observer else 1.0,
+            not len(self.zoned) and "output_weight" not in self.scheduled,
+        )
+        # Where the cost can vanish, there is no one linear feedback to set apart, so the factor applies to all moves.
+        self.feedback_detune, self._own_detune = (factor, 1.0) if by_setpoints else (1.0, factor)
         self.moves = len(objective.move_times) * nu
         self.zones = slice(self.moves, self.moves + horizon * len(self.zoned))
         self.decisions = self.zones.stop + horizon * ny * self.outputs_are_decisions
@@ -107,11 +100,20 @@ class Formulation:
         by_sample = horizon * ny if objective.violation_chance or {"y_min", "y_max"} & set(self.scheduled) else ny
         costs = {"u_price": horizon * nu, "y_price": horizon * ny} if self.pays_prices else {}
         costs |= {"output_weight": horizon * ny} if "output_weight" in self.scheduled else {}
-        signals = self.model.order, nu, (horizon + 1) * nd, horizon * ny, nu
+        signals = (
+            self.model.order,
+            nu,
+            (horizon + 1) * nd,
+            horizon * ny,
+            nu,
+            (self.model.order + nu) * (self.feedback_detune != 1),
+        )
         ends = np.cumsum(
             [0, *signals, by_move, by_move, nu, by_sample, by_sample, *costs.values(), bool(costs)]
         ).tolist()
-        self.state, self.previous, self.disturbances, self.setpoints, self.targets, *rest = map(slice, ends, ends[1:])
+        self.state, self.previous, self.disturbances, self.setpoints, self.targets, self.fed_back, *rest = map(
+            slice, ends, ends[1:]
+        )
         self.limits = dict(zip(LIMITS, rest, strict=False))
         self.costs = dict(zip(costs, rest[len(LIMITS) :], strict=False))
         self.severity = rest[-1]
@@ -143,6 +145,17 @@ class Formulation:
         """The user's; and under targets enough more to bring spare inputs there within about a quarter horizon."""
         return self.sized.S + self.objective.has_targets * self.sized.R * (4 / self.objective.horizon) ** 2
 
+    def _move_weight(self, detune: float) -> Array:
+        """Return the detuned one. An input without any gets a share of its target's weight, or else a slight one."""
+        sized, unweighted = self.sized, np.diag(self.sized.R) == 0
+        if detune <= 1 or not unweighted.any():
+            return detune * sized.R
+        pulses = self.model.impulse_response(len(self.y) + 1)[..., self.manipulated]
+        slight = _SLIGHT * np.einsum("kaj,ab,kbj->kj", pulses, sized.Q, pulses).max(axis=0)
+        return detune * sized.R + (detune - 1) * np.diag(
+            unweighted * np.where(sized.S.diagonal(), sized.S.diagonal(), slight)
+        )
+
     def errors(self) -> Array:
         """Return how far the outputs are from their setpoints or zones."""
         error = self.y - self.pick(self.setpoints).reshape(self.y.shape)
@@ -165,15 +178,16 @@ class Formulation:
         self, detune: float, least_move_weight: Array | None = None, with_errors: bool = True
     ) -> tuple[Array, Array]:
         """T and G such that the cost is |T decisions + G parameters|² and a constant, with T upper triangular."""
-        detune = positive("detune", detune)
+        move_weight = self._move_weight(positive("detune", detune) * self._own_detune)
+        root_r = square_root(move_weight).T
         parts = [
             self._tracking_rows if with_errors else self._target_rows,
-            np.sqrt(detune) * self.sized.roots[1] @ self.du[self.objective.move_times],
+            root_r[root_r.any(axis=1)] @ self.du[self.objective.move_times],
         ]
         if least_move_weight is not None:
             parts.append(np.sqrt(least_move_weight)[:, None] * self.du[self.objective.move_times])
         if self.objective.terminal_cost:
-            parts.append(self._terminal(detune))
+            parts.append(self._terminal(move_weight))
         stacked = np.vstack([part.reshape(-1, len(self._one)) for part in parts])
         # A move that nothing weighs would be arbitrary; this makes it zero.
         size = np.linalg.norm(stacked[:, : self.decisions], axis=0)
@@ -188,50 +202,9 @@ class Formulation:
         """Zero for an output without a reference trajectory."""
         return np.exp(-1 / np.maximum(self.sized.reference_time, 1e-3))
 
-    def gains(self, detune: float) -> Gains:
-        """The first input of the plan while no limit is active, for setpoints and disturbances that stay."""
-        nu, moves, horizon = len(self.manipulated), self.moves, self.objective.horizon
-        triangle, offset = self.least_squares(detune)
-        triangle, offset, free = triangle[:moves, :moves], offset[:moves], np.resize(self.sized.du_max > 0, moves)
-        if not free.all():  # inputs in manual do not move
-            basis, triangle = np.linalg.qr(triangle[:, free])
-            offset = basis.T @ offset
-        first = -linalg.solve_triangular(triangle, np.eye(moves, nu)[free], trans="T").T @ offset
-        on_setpoints = first[:, self.setpoints].reshape(nu, horizon, -1)
-        return Gains(
-            first[:, self.state],
-            np.eye(nu) + first[:, self.previous],
-            on_setpoints.sum(axis=1),
-            first[:, self.disturbances].reshape(nu, horizon + 1, len(self.measured)).sum(axis=1),
-            np.sum(on_setpoints * self.reference_poles ** np.arange(1, horizon + 1)[:, None], axis=1),
-        )
-
     def about(self, inputs: Array) -> Formulation:
         """The linear one that holds near the steady state of these inputs."""
         return self
-
-    def linear_law(self, detune: float) -> tuple[Array, Array, Array, Array]:
-        """A, B, C, D of the controller while no limit is active, from [y; setpoint; disturbance] to u.
-
-        Signals are deviations from the operating point, zones have no width, and targets stay where they are. The
-        state is [reference trajectories; x̂; previous u].
-        """
-        model, gains = self.model, self.gains(detune)
-        ny, n, nu = len(model.C), model.order, len(self.manipulated)
-        through = -model.K @ model.D[:, self.measured]
-        ahead = np.hstack([model.A - model.K @ model.C, np.zeros((n, nu)), model.K, np.zeros((n, ny)), through])
-        u = gains.state @ ahead
-        u += np.hstack([np.zeros((nu, n)), gains.previous, np.zeros((nu, ny)), gains.setpoint, gains.disturbance])
-        ahead[:, n + nu + 2 * ny :] += model.B[:, self.measured]
-        following = np.vstack([ahead + model.B[:, self.manipulated] @ u, u])
-        lagged = np.flatnonzero(self.reference_poles)
-        poles, setpoint = self.reference_poles[lagged], np.eye(u.shape[1])[n + nu + ny + lagged]
-        by_reference = np.vstack([model.B[:, self.manipulated], np.eye(nu)]) @ gains.reference[:, lagged]
-        following = np.block(
-            [[np.diag(poles), (1 - poles)[:, None] * setpoint], [by_reference, following - by_reference @ setpoint]]
-        )
-        states = len(following)
-        return following[:, :states], following[:, states:], following[-nu:, :states], following[-nu:, states:]
 
     @cached_property
     def _one(self) -> Array:
@@ -267,7 +240,7 @@ class Formulation:
         y[..., -1] += model.y_op
         return y
 
-    def _terminal(self, detune: float) -> Array:
+    def _terminal(self, move_weight: Array) -> Array:
         """Rows whose squares add up to the least unconstrained cost of all later steps."""
         model, sized, horizon = self.model, self.sized, self.objective.horizon
         (ny, inputs), n, nu = model.D.shape, model.order, len(self.manipulated)
@@ -288,7 +261,7 @@ class Formulation:
         for discount in (1 - 1e-7, 1 - 1e-5, 1 - 1e-3):
             try:
                 with np.errstate(invalid="ignore"):  # scipy's balancing casts scales that it does not use
-                    P = linalg.solve_discrete_are(discount * A, discount * B, (weight + weight.T) / 2, detune * sized.R)
+                    P = linalg.solve_discrete_are(discount * A, discount * B, (weight + weight.T) / 2, move_weight)
             except ValueError:
                 continue
             return square_root(P - weight).T @ np.vstack([state, held, setpoint, target])
@@ -300,8 +273,7 @@ def offset_pole(offset_free: bool | float, model: InnovationModel, horizon: int,
     if not isinstance(observer, Observer | None):
         raise ArgumentError(f"observer must be an Observer, not {observer!r}.")
     if offset_free is True or offset_free is np.True_:
-        only_cycles = observer is not None and observer.periods and not (observer.load_time or observer.drift_time)
-        return default_pole(model, horizon) if observer is None or only_cycles else _POLE_UNDER_AN_OBSERVER
+        return _POLE_UNDER_AN_OBSERVER if observer and observer._sets_the_pace else default_pole(model, horizon)
     if not isinstance(offset_free, float) or not 0 < offset_free < 1:
         raise ArgumentError(f"offset_free must be True, False or a pole between 0 and 1, not {offset_free!r}.")
     return offset_free

@@ -36,8 +36,10 @@ class NonlinearFormulation(Formulation):
             raise ArgumentError(f"A nonlinear model takes no {lacking}. Leave that out, or control with model.at().")
         if observer is not None and observer.intervals:
             raise ArgumentError("The filter of a nonlinear model weighs a rare reading by itself. Leave intervals out.")
-        if observer is not None and observer.periods:
-            raise ArgumentError("A nonlinear model takes no periods. Leave them out, or control with model.at().")
+        if observer is not None and (observer.periods or observer.feedback_detune != 1):
+            raise ArgumentError(
+                "A nonlinear model takes no periods or feedback_detune. Leave them out, or control with model.at()."
+            )
         plain = offset_free is False or offset_free is np.False_
         estimation = (disturbance_model, observer) if plain else ("output", None)
         super().__init__(model, objective, False, measured, *estimation, scheduled)
@@ -51,10 +53,6 @@ class NonlinearFormulation(Formulation):
     def about(self, inputs: Array) -> Formulation:
         local = self.model.linear_at(*self.model.steady_state(inputs))
         return Formulation(local, self.objective, bool(self.observer), self.measured, observer=self.observer)
-
-    def linear_law(self, detune: float) -> tuple[Array, Array, Array, Array]:
-        """At the usual operating point."""
-        return self.about(self.model.u_op).linear_law(detune)
 
     def _outputs(self) -> Array:
         super()._outputs()

@@ -11,6 +11,7 @@ from idcontrol._jit import kernel
 from idcontrol._threads import one_blas_thread
 from idcontrol.mpc.problem.formulation import Formulation
 from idcontrol.mpc.problem.levels import LEVELLED_MOVES, best_bounds
+from idcontrol.mpc.problem.regulator import feedback_dynamics
 from idcontrol.mpc.problem.scales import Scales, limit_distances, typical_sizes
 from idcontrol.mpc.problem.solvers import FastSolver, GeneralSolver, make_solver
 from idcontrol.mpc.problem.spread import back_off, prediction_spread
@@ -49,6 +50,11 @@ class Planner:
     def back_off(self) -> Array:
         """The distance that each row of a plan keeps from the output limits."""
         return back_off(self.form, self.spread) if self.form.objective.violation_chance else np.zeros((1, 1))
+
+    @cached_property
+    def feedback_dynamics(self) -> Array:
+        """What takes the parameters' part `fed_back` on by a sample."""
+        return feedback_dynamics(self.form, self._detune)
 
     def serves(self, form: Formulation) -> bool:
         """For a formulation that differs in its limits alone: whether those are mere parameters of this problem."""

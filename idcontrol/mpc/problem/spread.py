@@ -8,6 +8,7 @@ from scipy import special
 from idcontrol._checks import Array
 from idcontrol.models.linear import driven_part, square_root, transfer_at, white_floor
 from idcontrol.mpc.problem.formulation import Formulation
+from idcontrol.mpc.problem.regulator import feedback_gains
 
 _EDGES = np.concatenate([[0.0], np.geomspace(1e-5, 0.1, 100)[:-1], np.linspace(0.1, np.pi, 150)])  # radians a sample
 
@@ -59,7 +60,7 @@ def backed_off(low: Array, high: Array, distance: Array) -> tuple[Array, Array]:
 
 def _loop_responses(form: Formulation, detune: float) -> list[Array]:
     """Return the outputs over the horizon after a unit innovation, while no limit is active."""
-    model, gains = form.model, form.gains(detune)
+    model, gains = form.model, feedback_gains(form, detune)
     responses, ahead, u = [np.eye(len(model.C))], model.K, np.zeros((len(form.manipulated), len(model.C)))
     for _ in range(len(form.y) - 1):
         u = gains.state @ ahead + gains.previous @ u

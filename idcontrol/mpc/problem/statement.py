@@ -13,6 +13,7 @@ from scipy import linalg
 from idcontrol._checks import Array
 from idcontrol.errors import ArgumentError
 from idcontrol.mpc.problem.formulation import Formulation
+from idcontrol.mpc.problem.regulator import feedback_slope
 from idcontrol.mpc.problem.reweighting import Reweighting
 from idcontrol.mpc.problem.scales import Scales, limit_distances, reach_of_inputs
 
@@ -71,23 +72,24 @@ class Statement:
             zones = np.tile(scales.outputs[form.zoned], len(form.y))
             outputs = np.resize(scales.outputs, form.decisions - form.zones.stop)
             self.to_decisions = np.diag(np.concatenate([np.resize(scales.inputs, form.moves), zones, outputs]))
-        self.reweighting, paid = None, self._price_slope() / scales.cost
+        self.reweighting = None
+        linear = self.to_decisions.T @ (self._price_slope() + feedback_slope(form, detune)) / scales.cost
         if "output_weight" in form.costs:
             triangle, offset = (part / np.sqrt(scales.cost) for part in form.least_squares(detune, floor, False))
             self.reweighting = Reweighting(form, scales.cost, self.to_decisions, self.variable)
         if whitened and self.reweighting is None:
-            total = cp.sum_squares(self.variable) + ((2 * offset + paid) @ self.parameters) @ self.variable
+            total = cp.sum_squares(self.variable) + ((2 * offset + linear) @ self.parameters) @ self.variable
         elif whitened:
             root = triangle @ self.to_decisions
             total = cp.quad_form(self.variable, root.T @ root, assume_PSD=True)
-            total += ((2 * root.T @ offset + paid) @ self.parameters) @ self.variable
+            total += ((2 * root.T @ offset + linear) @ self.parameters) @ self.variable
         else:
             total = cp.sum_squares(self._expression(np.hstack([triangle, offset])))
-            total += (paid @ self.parameters) @ self.variable
+            total += (linear @ self.parameters) @ self.variable
         penalty, soft = self._soft_limits(scales)
         total, limits = total + penalty, self._hard_limits() + soft
         plain = whitened and not limits and terms == (None, None) and self.reweighting is None
-        self.slope_without_limits = 2 * offset + paid if plain else None
+        self.slope_without_limits = 2 * offset + linear if plain else None
         """S, where the whole problem is to minimise |variable|² + variable' S parameters."""
         self.has_own_terms = constraints is not None or cost is not None
         if self.has_own_terms:
@@ -104,10 +106,10 @@ class Statement:
             raise ArgumentError("The added constraints or cost are not convex by cvxpy's rules (DCP). Restate them.")
 
     def _price_slope(self) -> Array:
-        """From the parameters to the gradient of what the plan pays."""
+        """From the parameters to the gradient, by the decisions, of what the plan pays."""
         form, slope = self._form, np.zeros((self._form.decisions, self._form.size))
         for name, signal in (("u_price", form.u), ("y_price", form.y)) if form.pays_prices else ():
-            slope[:, form.costs[name]] = (signal[..., : form.decisions] @ self.to_decisions).reshape(-1, len(slope)).T
+            slope[:, form.costs[name]] = signal[..., : form.decisions].reshape(-1, len(slope)).T
         return slope
 
     def _hard_limits(self) -> list[Any]:

@@ -36,7 +36,8 @@ class Stepper:
     """What a controller remembers, and the arrays that a step works in, so that it allocates next to nothing.
 
     `ahead` is the next state without the effect of the last inputs, `applied` and `disturbance` are those inputs, and
-    `reference` is where the reference trajectories stand.
+    `reference` is where the reference trajectories stand. Where the feedback is detuned, `fed_back` is the share of the
+    state and the inputs that innovations have caused.
     """
 
     def __init__(self, planner: Planner, valid: Ranges, min_move: Array) -> None:
@@ -44,6 +45,7 @@ class Stepper:
         self.planner, ny, nd = planner, len(model.C), len(form.measured)
         self.parameters = np.ones(form.size)
         self._ahead, self._previous = self.parameters[form.state], self.parameters[form.previous]
+        self.fed_back = self.parameters[form.fed_back]
         self.forecast = self.parameters[form.disturbances].reshape(len(form.y) + 1, nd)
         self._setpoints = self.parameters[form.setpoints].reshape(len(form.y), ny)
         self.setpoint, self._direct, self._gain = (
@@ -97,7 +99,8 @@ class Stepper:
         self.outputs.streaks[:], self.disturbances.streaks[:] = np.split(memory["streaks"], [len(self.reference)])
 
     def _remembered(self) -> dict[str, Array]:
-        return {name: getattr(self, name) for name in _MEMORY} | (self.rare.remembered if self.rare else {})
+        names = (*_MEMORY, "fed_back") if len(self.fed_back) else _MEMORY
+        return {name: getattr(self, name) for name in names} | (self.rare.remembered if self.rare else {})
 
     @property
     def inputs(self) -> Array:
@@ -113,7 +116,7 @@ class Stepper:
 
     @property
     def law_state(self) -> Array:
-        """The memory as the state of `Formulation.linear_law`."""
+        """The memory as the state of `linear_law`, unless the feedback is detuned."""
         form, model = self.form, self.form.model
         references = (self.reference - model.y_op)[form.reference_poles > 0]
         return np.concatenate([references, self.state, self.applied - model.u_op[form.manipulated]])
@@ -130,6 +133,7 @@ class Stepper:
             "applied": inputs[form.manipulated],
             "disturbance": inputs[form.measured],
             "reference": model.y_op + model.C @ state + model.D @ deviations,
+            "fed_back": 0 * self.fed_back,
             "streaks": np.zeros(len(model.C) + len(form.measured)),
         }
         if self.rare:
@@ -171,7 +175,10 @@ class Stepper:
         model, before, memory = self.form.model, old.form.model, old.memory
         followed = (old.form.reference_poles > 0) & (np.diag(old.form.sized.Q) > 0)
         memory["reference"] = np.where(followed, memory["reference"], before.simulate(old.inputs[None], old.state)[0])
-        if not all(np.array_equal(getattr(model, name), getattr(before, name)) for name in _PLANT):
+        same = all(np.array_equal(getattr(model, name), getattr(before, name)) for name in _PLANT)
+        if not (same and len(old.fed_back)):
+            memory["fed_back"] = 0 * self.fed_back
+        if not same:
             state = carried_over(old.state, before, model, old.inputs, len(self.form.y))
             memory["ahead"] = state - model.B @ (old.inputs - model.u_op)
         if self.rare and old.rare:
@@ -245,10 +252,13 @@ class Stepper:
             self._screen_disturbances()
             self._expected += self._direct @ self.disturbance
         self.outputs.screen(y, self._expected, self.setpoint)
-        surprise = (
+        innovation = (
             self.rare.weighted(self.outputs.surprise, self.outputs.believed) if self.rare else self.outputs.surprise
         )
-        _correct(self._free, self._gain, surprise, self._limits, self._memory, self.parameters)
+        _correct(self._free, self._gain, innovation, self._limits, self._memory, self.parameters)
+        if len(self.fed_back):
+            self.fed_back[:] = self.planner.feedback_dynamics @ self.fed_back
+            self.fed_back[: len(self._gain)] += self._gain @ innovation
 
     def _solve(self) -> str:
         self.in_force.start_from(self._previous)

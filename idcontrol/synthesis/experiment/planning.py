@@ -20,6 +20,7 @@ from idcontrol.models.bands import Bands
 from idcontrol.models.linear import transfer_at
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.problem.objective import Objective, SizedObjective
+from idcontrol.mpc.problem.regulator import linear_law
 from idcontrol.simulation.trial import Trial
 from idcontrol.synthesis.experiment.excess_cost import ExcessCost, curvature, deviations
 from idcontrol.synthesis.experiment.nonlinear_outputs import NonlinearOutputs
@@ -220,7 +221,7 @@ def _feedback(
     if designed is None:
         raise FitError("The plant does not settle, and there is no controller to test it under.")
     mpc = designed()
-    (A, B, C, D), rows = mpc.formulation.linear_law(mpc.detune), [signals.manipulated.index(j) for j in moved]
+    (A, B, C, D), rows = linear_law(mpc.formulation, mpc.detune), [signals.manipulated.index(j) for j in moved]
     return True, lambda z: transfer_at(A, B[:, signals.outputs], C[rows], D[rows][:, signals.outputs], z)
 
 

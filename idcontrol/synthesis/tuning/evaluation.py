@@ -13,8 +13,10 @@ from idcontrol.inference.posterior.inference import Inference
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import square_root
 from idcontrol.models.tapped import without_delay_states
-from idcontrol.mpc.problem.formulation import Formulation, Gains
+from idcontrol.mpc.problem import regulator
+from idcontrol.mpc.problem.formulation import Formulation
 from idcontrol.mpc.problem.objective import SizedObjective
+from idcontrol.mpc.problem.regulator import Gains
 from idcontrol.simulation.analysis import sensitivity_peaks
 from idcontrol.simulation.trial import Load
 
@@ -122,7 +124,13 @@ class Evaluator:
 
     def law_of(self, form: Formulation, detune: float = 1.0) -> Law:
         """The controller of one formulation."""
-        return law(form, form.gains(detune), predictor_response(form.model, form.model.K, self.z), self.moved, self.z)
+        return law(
+            form,
+            regulator.gains(form, detune),
+            predictor_response(form.model, form.model.K, self.z),
+            self.moved,
+            self.z,
+        )
 
     def judge(self, controller: Law, count: int | None = None) -> Scores:
         """The cost and the peak sensitivity of a controller on the first so many plants, or on all."""

@@ -18,9 +18,10 @@ from idcontrol.errors import ArgumentError, FitError, IdcontrolError
 from idcontrol.inference.posterior.inference import Inference
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.mpc.estimation.observer import Observer, observer_gain
-from idcontrol.mpc.problem.formulation import Formulation, Gains
+from idcontrol.mpc.problem.formulation import Formulation
 from idcontrol.mpc.problem.nonlinear_formulation import linear_only
 from idcontrol.mpc.problem.objective import Objective
+from idcontrol.mpc.problem.regulator import Gains, gains
 from idcontrol.synthesis.tuning.candidate_models import CandidateModel
 from idcontrol.synthesis.tuning.evaluation import Evaluator, Law, Scores, law, predictor_response
 from idcontrol.synthesis.tuning.input_penalty import InputPenalty
@@ -209,7 +210,7 @@ class Search:
                 self._forms[regulator] = Formulation(model, objective, True, self.measured, observer=Observer())
             form, z = self._forms[regulator], self.evaluator.z
             if (regulator, detune) not in self._gains:
-                self._gains[regulator, detune] = form.gains(detune)
+                self._gains[regulator, detune] = gains(form, detune)
             if self._predictors[0] != estimator:
                 self._predictors = estimator, {}
             if model not in (predictors := self._predictors[1]):
