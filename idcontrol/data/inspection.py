@@ -93,7 +93,7 @@ def inspect(source: Any, time: Key | None = None, dt: float | None = None, **opt
     'idcontrol fit test.csv --inputs u1 --outputs y1 --time time'
     """
     layout = Layout(**{name: options[name] for name in Layout.__annotations__ if name in options})
-    tables = open_tables(source, layout, [], split_missing(options.get("missing"))[1], Log(quiet=True))
+    tables = open_tables(source, layout, [], split_missing(options.get("missing"))[1], Log())
     found = [_columns(table, time, by_name=len(tables) > 1) for table in tables]
     keys = list(dict.fromkeys(key for columns, _ in found for key in columns))
     time = found[0][1] if time is None and dt is None and len(tables) == 1 else time

@@ -47,8 +47,9 @@ def shifts_to_universal(seconds: Array, start: float, places: Places, zone: Zone
         else:
             if _HOUR / 2 < min(before, after) < np.inf or max(before, after) < np.inf:
                 log.warn(
+                    "repeated hour",
                     f"The clocks repeat the hour of {places.name(rows[begin:end])}, and nothing shows which of the two "
-                    "is meant. The one nearer to the other rows was taken; export times with offsets to be sure."
+                    "is meant. The one nearer to the other rows was taken; export times with offsets to be sure.",
                 )
             begin = end if before <= after else begin
         shift[begin:end] = later[begin:end]

@@ -18,6 +18,7 @@ from idcontrol.errors import DataError
 
 _RUN_NAME = re.compile(r"(run|experiment|trial|episode)([ _]?(id|number|no))?", re.I)
 _NAME_KEYS = ("columns", "names", "header", "headers", "labels", "fields", "keys")
+_EPOCH = np.datetime64(0, "us")
 _WIDEST_RECORD = 12  # numbers in a list inside a record; a longer list is a signal of its own
 _LABEL = re.compile(r"-?\d+(\.\d*)?|\d{4}-\d\d-\d\d.*")  # of a row, where pandas writes a table as nested objects
 
@@ -45,26 +46,28 @@ def tdms_tables(path: Path, names: Sequence[str], log: Log) -> list[Table]:
     """The channels of a group that share a length and a waveform's timing make one table."""
     from nptdms import TdmsFile
 
-    frames = []
+    alike: dict[tuple[str, int, float, int], pd.DataFrame] = {}
     with opening(path, "TDMS"), path.open("rb") as file:
-        for group in TdmsFile.read(file).groups():
-            alike: dict[tuple[int, float, float], dict[str, Any]] = {}
-            for channel in (channel for channel in group.channels() if len(channel) > 1):
-                timing = (float(channel.properties.get(key, 0)) for key in ("wf_increment", "wf_start_offset"))
-                alike.setdefault((len(channel), next(timing), next(timing)), {})[channel.name] = channel[:]
-            for (length, dt, offset), columns in alike.items():
-                index = pd.Index(offset + dt * np.arange(length), name="time") if dt > 0 else None
-                frames.append(pd.DataFrame(columns, index=index))
-    return _tables(frames, path.name, names, log)
+        channels = [item for group in TdmsFile.read(file).groups() for item in group.channels() if len(item) > 1]
+        starts = [(item.properties.get("wf_start_time", _EPOCH) - _EPOCH) / np.timedelta64(1, "s") for item in channels]
+        first = min((start for start in starts if start > 0), default=0.0)  # LabVIEW writes 1904 for an unknown start
+        for channel, start in zip(channels, np.maximum(starts, first), strict=True):
+            dt, offset = (float(channel.properties.get(key, 0)) for key in ("wf_increment", "wf_start_offset"))
+            index = pd.Index(offset + dt * np.arange(len(channel)), name="time") if dt > 0 else None
+            timing = (channel.group_name, len(channel), dt, round((start - first + offset) / dt) if dt > 0 else 0)
+            frame = alike.setdefault(timing, pd.DataFrame(index=index))
+            frame[channel.name], frame.attrs["start"] = channel[:], start
+    timed = [name for frame in alike.values() if frame.index.name for name in frame.columns]
+    return _tables(list(alike.values()), path.name, names or timed * (len({key[0] for key in alike}) == 1), log)
 
 
 def _json_lines(text: str, origin: str, log: Log) -> list[Any]:
-    *lines, last = (line for line in text.splitlines() if line.strip())
+    *lines, last = (line for line in text.split("\n") if line.strip())
     items = [json.loads(line) for line in lines]
     try:
         return [*items, json.loads(last)]
     except json.JSONDecodeError:
-        log.warn(f"Left out the last line of {origin}, which is cut short.")
+        log.warn("skipped", f"Left out the last line of {origin}, which is cut short.")
         return items
 
 
@@ -96,7 +99,8 @@ def _table(frame: pd.DataFrame, origin: str) -> Table:
     table = frame_table(frame, origin)
     unnamed = all(isinstance(label, int) for label in frame.columns)
     dt = dict.fromkeys(range(frame.shape[1]), frame.attrs["dt"]) if "dt" in frame.attrs else {}
-    return replace(table, headings=[[""] * frame.shape[1]] if unnamed else table.headings, sample_times=dt)
+    headings, start = [[""] * frame.shape[1]] if unnamed else table.headings, frame.attrs.get("start", 0.0)
+    return replace(table, headings=headings, sample_times=dt, start=start, time_unit="s" if start else None)
 
 
 def _is_column(node: Any) -> bool:

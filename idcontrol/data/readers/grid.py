@@ -5,8 +5,9 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import pairwise, zip_longest
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -15,10 +16,10 @@ import pyarrow.compute as pc
 from idcontrol import _limits
 from idcontrol._checks import Array
 from idcontrol.data.places import Places
-from idcontrol.data.readers.historian import is_value_name
 from idcontrol.data.readers.table import Cells, Column, Log, Table
 from idcontrol.data.readers.timestamps import is_clock, is_date, is_timestamp
-from idcontrol.data.readers.values import is_number, usual_mark
+from idcontrol.data.readers.titles import Row, share_of_units, under_merged_cells, with_sample_time
+from idcontrol.data.readers.values import is_number, is_quantity, usual_mark
 from idcontrol.errors import DataError
 
 SAMPLE_ROWS = 400
@@ -28,9 +29,6 @@ ROW_TYPE = pa.list_(pa.large_string())
 _BLOCK_ROWS = 100_000
 _FOOTER_ROWS = 20
 _COMMENT = r"^(?:#|%|//)"
-_UNIT = re.compile(r"[(\[].*[)\]]|.*[%°/].*|-|m?s|sec|min|h|deg ?[cf]|[ckf]|m?bar|[km]?(?:pa|w|v|a|g|m)|rpm|psi", re.I)
-
-Row = list[str]
 
 
 @dataclass(frozen=True)
@@ -44,11 +42,12 @@ class Grid:
     words: frozenset[str]  # those that mean a missing value
     delimiter: str | None = None
     advice: str = ""
+    sections: Sequence[int] = ()  # the rows, from 1, that each head a table of their own, if there are several
     plain: Callable[[slice, int, Mapping[int, bool]], dict[int, Column] | None] | None = None
     """A faster way to load rows of so many cells, if they are flawless. It is told which columns hold numbers."""
 
     def rows(self, start: int, stop: int) -> list[Row]:
-        return [[cell.strip(PADDING) for cell in row] for row in self.split(start, stop).to_pylist()]
+        return [[cell.strip(PADDING) for cell in row] for row in self.split(start, min(stop, self.length)).to_pylist()]
 
     def is_label(self, cell: str) -> bool:
         return cell.lower() not in self.words and not is_value(cell)
@@ -66,42 +65,50 @@ class _Shape:
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, a switch state or a time."""
-    return is_number(cell) or cell.lower() in ("true", "false", "on", "off", "inf", "-inf") or is_timestamp(cell)
+    return is_quantity(cell) or cell.lower() in ("true", "false", "on", "off", "inf", "-inf") or is_timestamp(cell)
 
 
-def grid_table(grid: Grid, header: int | bool | None, log: Log) -> Table:
-    """The table in a grid. `header` is the row of names from 1, False for none, or None to find it."""
+def grid_tables(grid: Grid, header: int | bool | None, log: Log) -> list[Table]:
+    """The tables in a grid. `header` is the row of names from 1, False for none, or None to find it."""
     _limits.check_limit(f"The number of rows in {grid.origin}", grid.length, _limits.SAMPLES, "Read a part of it.")
+    if len(grid.sections) < 2 or header is not None:
+        return [_table(grid, header, log)]
+    return [_table(replace(grid, length=b - 1), a, log) for a, b in pairwise([*grid.sections, grid.length + 1])]
+
+
+def _table(grid: Grid, header: int | bool | None, log: Log) -> Table:
     skipped = int(header or 0)
     rows = grid.rows(skipped, skipped + SAMPLE_ROWS)
     shape = _shape_of(grid, rows)
     first = _first_data_row(grid, rows, shape, header is None)
     start, stop = skipped + first, _end_of_data(grid, shape, skipped + first)
-    sample = [row for row in rows[first : min(first + 50, stop - skipped)] if _is_data(grid, row, shape)]
     above = grid.rows(skipped - 1, skipped) if header else rows[:first] if header is None else []
+    # A title that comes again shows by its first cell, and a heading by its label over a column of numbers.
+    titles = [] if grid.is_label(rows[first][0]) else [row[0] for row in above if row and grid.is_label(row[0])]
+    sample = [row for row in rows[first : min(first + 50, stop - skipped)] if _is_data(grid, row, shape)]
+    sample = [row for row in sample if row[0] not in titles]
     headings = _headings(grid, above, shape, sample)
     if header is None and not headings and sample[0] == [str(i) for i in range(max(shape.cells, 3))]:
-        log.warn(
-            f"The first row is 0, 1, 2, ... and was read as data. If it names the columns, give header={start + 1}."
-        )
+        log.warn("heading", f"The row 0, 1, 2, ... was read as data. If it names the columns, give header={start + 1}.")
     width = max([shape.filled, *map(_filled, headings)]) if headings else shape.cells
     headings = [(heading + [""] * width)[:width] for heading in headings or [[]]]
     if start:
         log.note(f"The data start in {grid.unit} {start + 1}.")
-    if lost := [skipped + i for i in range(first) if _is_damaged(grid, rows, i, shape)]:
-        log.warn(f"Skipped {Places(grid.unit, np.array(lost) + 1).name()}, above the first whole row.")
+    if lost := [skipped + i for i in range(first) if _is_damaged(grid, rows[:first], i, shape)]:
+        log.warn("skipped", f"Skipped {Places(grid.unit, np.array(lost) + 1).name()}, above the first whole row.")
     _name_skipped_numbers(grid, {skipped + i: rows[i] for i in range(first) if skipped + i not in lost}, headings, log)
-    if any(map(any, grid.rows(stop, grid.length))):
-        log.warn(f"Left out the end of {grid.origin} from {grid.unit} {stop + 1}, which is a footer or is cut short.")
-    repeats = [row[shape.numeric[-1]] for row in [*headings, *above] if len(row) > shape.numeric[-1]]
-    layout = _Layout(start, stop, min(shape.cells, width), width, shape.numeric[-1], [*filter(grid.is_label, repeats)])
+    if any(re.search(r"\d", "".join(row)) and not _is_comment(grid, row) for row in grid.rows(stop, grid.length)):
+        log.warn("skipped", f"Left out the end of {grid.origin} from {grid.unit} {stop + 1}, a footer or a cut row.")
+    key = shape.numeric[-1]
+    labels = [row[key] for row in [*headings, *above] if len(row) > key and grid.is_label(row[key])]
+    layout = _Layout(start, stop, min(shape.cells, width), width, [(0, titles), (key, labels)])
 
     def load(columns: Sequence[int], log: Log) -> Cells:
         cells = _load_plain(grid, layout, columns, sample) or _load(grid, layout, columns, log)
         log.note(f"Read {len(cells.corrupt)} rows from {grid.origin}.")
         return cells
 
-    return Table(headings, load, sample, advice=grid.advice)
+    return with_sample_time(Table(headings, load, sample, advice=grid.advice), above)
 
 
 def _name_skipped_numbers(grid: Grid, rows: dict[int, Row], headings: list[Row], log: Log) -> None:
@@ -110,7 +117,7 @@ def _name_skipped_numbers(grid: Grid, rows: dict[int, Row], headings: list[Row],
     if found := [k for k, own in words.items() if any(map(is_number, own))]:
         labels = Counter(words[k][0] for k in found if grid.is_label(words[k][0]) and all(map(is_number, words[k][1:])))
         label = next((label for label, count in labels.items() if count > 1 and label[0].isalpha()), None)
-        (log.note if label is None else log.warn)(
+        (log.note if label is None else partial(log.warn, "skipped"))(
             f"Skipped numbers above the table in {Places(grid.unit, np.array(found) + 1).name()}, such as "
             f"{' '.join(filter(None, rows[found[0]]))[:60]!r}."
             + f" If {label!r} is a signal, save it with its times in a second file, and read both."
@@ -165,8 +172,8 @@ def _is_damaged(grid: Grid, rows: list[Row], index: int, shape: _Shape) -> bool:
     row, values = rows[index], sum(map(is_value, rows[index]))
     if values >= max(2, len(shape.numeric) - 1) and is_value(row[0]):
         return True
-    between = index > 0 and _is_heading(grid, rows[index - 1], shape) and _is_data(grid, rows[index + 1], shape)
-    return between and 2 * values >= len(shape.numeric)
+    between = 0 < index == len(rows) - 1 and _is_heading(grid, rows[index - 1], shape)
+    return between and 2 * sum(is_value(row[k]) for k in shape.numeric if k < len(row)) >= len(shape.numeric)
 
 
 def _first_data_row(grid: Grid, rows: list[Row], shape: _Shape, expect_heading: bool) -> int:
@@ -174,10 +181,12 @@ def _first_data_row(grid: Grid, rows: list[Row], shape: _Shape, expect_heading: 
     if not data:
         raise DataError(f"Found no rows of numbers in {grid.origin}. {grid.advice}")
     if expect_heading and shape.filled > 1:
-        # A date or a setting in the title block can pass for data, but then the names are still to come.
-        names = next((i for i, row in enumerate(rows[: data[-1]]) if _is_heading(grid, row, shape)), 0)
-        if sum(i < names for i in data) <= 3:
-            return next(i for i in data if i >= names)
+        # Dates and settings in the title can pass for data, but then the names are still to come.
+        names = [i for i, row in enumerate(rows[: data[-1]]) if _is_heading(grid, row, shape)]
+        firm = [i for i in data if not grid.is_label(rows[i][0])]
+        if names and sum(i < names[0] for i in firm or data) <= 3:
+            first = next((i for i in firm if i > names[0]), names[0])
+            return next(i for i in data if i >= max(k for k in names if k <= first))
     return data[0]
 
 
@@ -211,23 +220,10 @@ def _headings(grid: Grid, above: list[Row], shape: _Shape, sample: list[Row]) ->
             )
 
     def rank(row: Row) -> tuple[float, int]:
-        cells = [cell for cell in row if cell]
-        units = sum(bool(_UNIT.fullmatch(cell)) or not re.search(r"\w", cell) for cell in cells)
-        return max(units / max(len(cells), 1), 0.5), -sum(map(grid.is_label, cells[: shape.cells]))
+        return max(share_of_units(row), 0.5), -sum(map(grid.is_label, set([*filter(None, row)][: shape.cells])))
 
-    merged = filter(None, (_under_merged_cells(upper, lower) for lower, upper in pairwise(wide)))
+    merged = filter(None, (under_merged_cells(upper, lower) for lower, upper in pairwise(wide)))
     return [*merged, *sorted(wide, key=rank)]
-
-
-def _under_merged_cells(upper: Row, lower: Row) -> Row | None:
-    """One heading out of tags that each span several columns, and the words such as Value and Quality below them."""
-    if not any(map(is_value_name, lower)) or len(set(filter(None, upper))) >= sum(map(bool, lower)) + (not lower[0]):
-        return None
-    tags = [next(filter(None, upper[position::-1]), "") for position in range(len(upper))]
-    return [
-        tag if tag and (is_value_name(word) or not word) else f"{tag}.{word}".lstrip(".")
-        for tag, word in zip_longest(tags, lower, fillvalue="")
-    ]
 
 
 def _as_names(grid: Grid, row: Row, shape: _Shape, data: Row) -> Row:
@@ -248,8 +244,7 @@ class _Layout:
     stop: int
     fewest: int  # cells in a whole row
     most: int  # cells that may be filled
-    key: int  # the column that shows a repeated heading
-    repeats: list[str]  # what it holds then
+    repeats: list[tuple[int, list[str]]]  # what these columns hold where the heading or the title comes again
 
 
 class _Block:
@@ -295,7 +290,8 @@ def _load(grid: Grid, layout: _Layout, columns: Sequence[int], log: Log) -> Cell
         block = _Block(grid.split(start, min(start + _BLOCK_ROWS, layout.stop)))
         counts, first = block.end - block.begin, block.column(0)
         blank = ~block.any_from(0)
-        remark = _mask(pc.is_in(block.column(layout.key), pa.array(layout.repeats, first.type)))
+        again = (pc.is_in(block.column(k), pa.array(labels, first.type)) for k, labels in layout.repeats)
+        remark = np.logical_or.reduce([_mask(flags) for flags in again])
         marked = np.flatnonzero(_mask(pc.match_substring_regex(first, _COMMENT)))
         remark[marked] |= ~_mask(pc.is_in(pc.utf8_lower(first.take(marked)), pa.array(list(grid.words))))
         corrupt = ((counts < layout.fewest) | block.any_from(layout.most)) & ~blank & ~remark
@@ -312,6 +308,6 @@ def _load(grid: Grid, layout: _Layout, columns: Sequence[int], log: Log) -> Cell
         found = f"Corrupt {places.name(corrupt)} in {grid.origin}: not the {layout.most} cells of the other rows"
         if 2 * np.count_nonzero(corrupt) > np.count_nonzero(kept):
             raise DataError(f"{found}. {grid.advice}")
-        log.warn(f"{found}. The values there are taken as missing.")
+        log.warn("corrupt", f"{found}. The values there are taken as missing.")
     cells = {position: pa.chunked_array(part) for position, part in parts.items()}
     return Cells(cells, places[kept], corrupt[kept], places[doubtful] if doubtful.any() else None)

@@ -9,15 +9,15 @@ import numpy as np
 
 from idcontrol import _limits
 from idcontrol._checks import Array
+from idcontrol.data.pace import usual_step
 from idcontrol.data.places import Places
-from idcontrol.data.readers.interpolation import input_moves, output_between
+from idcontrol.data.readers.interpolation import LONGEST_INTERPOLATION, input_moves, output_at
 from idcontrol.data.readers.table import Log
-from idcontrol.data.readers.timebase import LONG_GAP, LONGEST_INTERPOLATION, Rows
+from idcontrol.data.readers.timebase import LONG_GAP, Rows, mean_step
 from idcontrol.data.readers.timestamps import Times
 from idcontrol.errors import DataError
 
 _ON_TICK = 0.25  # sample times; a historian scans its tags one after another
-_SAME_CLOCK = 1e-3  # of a sample: times that agree so well differ by rounding alone
 _FEWEST_CHANGES, _REPEATS = 20, 0.02  # a logger that stores only changes repeats a value when it restarts
 
 
@@ -53,22 +53,26 @@ def join_on_time(inputs: Sequence[list[Series]], outputs: Sequence[list[Series]]
     _limits.check_limit("The number of samples on the joint grid", (last - first) / dt, _limits.SAMPLES, "Give dt=.")
     start = fastest[0] - dt * np.floor((fastest[0] - first) / dt + _ON_TICK)
     ticks = np.arange(int((last - start) / dt + _ON_TICK) + 1)
-    held = [_held((time - start) / dt, values, ticks) for time, values in u]
-    moves = np.concatenate([[], *(input_moves((time - start) / dt, values) for time, values in u)])
+    u, y = ([((time - start) / dt, values) for time, values in signals] for signals in (u, y))
+    held, moves = [_held(*signal, ticks) for signal in u], input_moves(u)
     sampled = np.empty((len(ticks), len(y)))
-    for column, (time, values) in enumerate(y):
-        position = (time - start) / dt
+    for column, (position, values) in enumerate(y):
+        name = repr(outputs[column][0].name)
         if on_change[column]:
-            log.warn(f"{outputs[column][0].name!r} seems to be logged only when it changes, so its values were held.")
+            log.warn("on change", f"{name} seems to be logged only when it changes, so its values were held.", name)
             sampled[:, column] = _held(position, values, ticks)
         else:
-            sampled[:, column] = _sampled(position, values, ticks, moves)
-    offsets = np.concatenate([(time - start) / dt for time, _ in (*u, *y)])
-    exact = np.abs(offsets - np.rint(offsets)).max() < _SAME_CLOCK
-    (log.note if exact else log.warn)(
-        f"The signals have times of their own, and were joined at dt={dt:g}"
-        + ("." if exact else f": inputs held, outputs interpolated over at most {LONGEST_INTERPOLATION} samples.")
-    )
+            on_ticks = np.abs(position - np.rint(position)).max() <= _ON_TICK
+            position = np.rint(position) if on_ticks and np.diff(np.rint(position)).all() else position
+            sampled[:, column] = output_at(position, values, ticks, moves, _nearest_ticks)
+    offsets = np.concatenate([position for position, _ in (*u, *y)])
+    joined = f"The signals have times of their own, and were joined at dt={dt:g}"
+    if np.abs(offsets - np.rint(offsets)).max() <= _ON_TICK:
+        log.note(f"{joined}.")
+    else:
+        log.warn(
+            "irregular", f"{joined}: inputs held, outputs interpolated over {LONGEST_INTERPOLATION} samples at most."
+        )
     rows = Rows(dt * ticks, np.reshape(held, (len(u), len(ticks))).T.copy(), sampled, Places("sample", ticks))
     if any(on_change):
         return rows
@@ -82,16 +86,17 @@ def _in_order(signal: list[Series], origin: float, log: Log) -> tuple[Array, Arr
     """Rising times, each once, and their values."""
     time = np.concatenate([series.times.values + (series.times.origin - origin) for series in signal])
     values = np.concatenate([series.values for series in signal])
+    name = repr(signal[0].name)
     if (lost := np.isnan(time) & ~np.isnan(values)).any():
-        log.warn(f"Dropped {lost.sum()} values of {signal[0].name!r} for lack of a readable time.")
+        log.warn("no time", f"Dropped {lost.sum()} values of {name} for lack of a readable time.", name, lost.sum())
     order = np.flatnonzero(~np.isnan(time))
     if not len(order):
-        raise DataError(f"{signal[0].name!r} has no value with a readable time. Check time=.")
+        raise DataError(f"{name} has no value with a readable time. Check time=.")
     order = order[np.argsort(time[order], kind="stable")]
     time, values = time[order], values[order]
     repeated = np.diff(time) == 0
-    if (conflicts := repeated & (np.abs(np.diff(values)) > 0)).any():
-        log.warn(f"{signal[0].name!r} has two values at one time in {conflicts.sum()} places; the later one was kept.")
+    if count := np.count_nonzero(repeated & (np.abs(np.diff(values)) > 0)):
+        log.warn("duplicate", f"{name} has two values at one time in {count} places; the later one was kept.", name)
     return time[np.append(~repeated, True)], values[np.append(~repeated, True)]
 
 
@@ -106,16 +111,6 @@ def _held(position: Array, values: Array, ticks: Array) -> Array:
     return np.where(latest < 0, np.nan, values[latest])
 
 
-def _sampled(position: Array, values: Array, ticks: Array, moves: Array) -> Array:
-    """The value of a reading at or near each tick, else interpolated over a short gap. A bad reading stays missing."""
-    after = np.clip(np.searchsorted(position, ticks), 1, len(position) - 1)
-    nearest = after - (ticks - position[after - 1] < position[after] - ticks)
-    distance, gap = np.abs(position[nearest] - ticks), position[after] - position[after - 1]
-    between = (gap <= LONGEST_INTERPOLATION) & (distance > _ON_TICK) & (ticks > position[0]) & (ticks < position[-1])
-    near = np.where(distance <= 0.5, values[nearest], np.nan)
-    return np.where(between, output_between(position, values, ticks, moves, _nearest_ticks), near)
-
-
 def _logged_on_change(time: Array, values: Array) -> bool:
     """Whether a coarse signal, which mostly moves by its least step, comes at uneven times and never repeats."""
     changes, steps = np.abs(np.diff(values[~np.isnan(values)])), np.diff(time)
@@ -128,5 +123,5 @@ def _logged_on_change(time: Array, values: Array) -> bool:
 def _pace(time: Array, on_change: bool) -> float:
     """The usual step between readings. A signal that is logged on change is scanned at its shortest steps."""
     steps = np.diff(time)
-    usual = np.quantile(steps, 0.1 if on_change else 0.5, method="lower")
-    return float(f"{np.mean(steps[np.abs(steps - usual) <= usual / 2]):.4g}")
+    usual = np.quantile(steps, 0.1, method="lower") if on_change else usual_step(steps)
+    return mean_step(time, np.abs(steps - usual) <= usual / 2)[0]

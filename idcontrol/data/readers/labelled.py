@@ -45,7 +45,8 @@ def labelled_grid(lines: pa.Array, origin: str, words: frozenset[str], log: Log)
     if not rows[0]:
         return None
     if skipped:
-        log.warn(f"Skipped numbers in {Places('line', np.array(skipped)).name()}, with no label that comes again.")
+        where = Places("line", np.array(skipped)).name()
+        log.warn("skipped", f"Skipped numbers in {where}, with no label that comes again.")
     labels = [label for label, count in counts.items() if count > 1]
     heading = [label or ("clock" if "time" in map(str.lower, labels) else "time") for label in labels]
     cells = pa.array([heading, *([row.get(label, "nan") for label in labels] for row in rows)], ROW_TYPE)

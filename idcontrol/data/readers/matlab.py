@@ -7,7 +7,9 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +64,7 @@ def matlab_table(path: Path) -> Table:
         return whole_cells({position: columns[position] for position in chosen}, path.name, log)
 
     labels = [_label(leaves, name) for name in names]
-    labels = [label if labels.count(label) == 1 and label else name for label, name in zip(labels, names, strict=True)]
+    labels = [label if label and labels.count(label) == 1 else name for label, name in zip(labels, names, strict=True)]
     return Table(
         [labels, names],
         load,
@@ -93,7 +95,24 @@ def _variables(path: Path) -> dict[str, object]:
             return load_hdf5(path)
     content = path.read_bytes()
     _check_structure(content, path.name)
-    return dict(scipy.io.loadmat(io.BytesIO(content), simplify_cells=True))
+    variables = dict(scipy.io.loadmat(io.BytesIO(content), simplify_cells=True))
+    return _modelica_signals(variables) if {"Aclass", "name", "dataInfo", "data_2"} <= set(variables) else variables
+
+
+def _modelica_signals(variables: Mapping[str, Any]) -> dict[str, object]:
+    """The trajectories of a Modelica result by name, without its parameters.
+
+    `dataInfo` gives the block of each, and its column counted from 1, which is negative for an alias of opposite sign.
+    """
+    names, places, values = variables["name"], variables["dataInfo"], variables["data_2"]
+    if variables["Aclass"][3].startswith("binTrans"):
+        names, places, values = map("".join, zip_longest(*names, fillvalue=" ")), places.T, values.T
+    values = values[np.append(np.diff(values[:, 0]) != 0, True)]  # an event has a row before it and one after it
+    return {
+        name.strip("\0 "): values[:, column - 1] if column > 0 else -values[:, -column - 1]
+        for name, (block, column) in zip(names, places[:, :2].astype(int), strict=True)
+        if block != 1
+    }
 
 
 def _leaves(value: object, name: str) -> Iterator[tuple[str, Array | str]]:

@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 
 from idcontrol._checks import Array, positive
+from idcontrol.data.faults import by_kind, fault_warnings
 from idcontrol.data.gaps import unseen_moves
 from idcontrol.data.places import Places
 from idcontrol.data.quality import FROZEN_ROWS, find_faults
 from idcontrol.data.readers.columns import Request, extract
-from idcontrol.data.readers.opening import Layout, open_tables
-from idcontrol.data.readers.table import Key, Log
+from idcontrol.data.readers.opening import open_tables
+from idcontrol.data.readers.table import Key, Layout, Log
 from idcontrol.data.readers.timebase import Rows, sample_evenly
 from idcontrol.data.readers.timestamps import Calendar
 from idcontrol.data.readers.values import Spelling, split_missing
@@ -49,7 +50,7 @@ def read_data(
     """Read a record as a historian, a logger or a spreadsheet saved it.
 
     The layout is detected. Where it is ambiguous, the error names the option that settles it. What was done is in
-    `Data.notes`; doubts and losses are also issued as `IdcontrolWarning`.
+    `Data.notes`, and each kind of doubt or loss also draws one `IdcontrolWarning`.
 
     Parameters
     ----------
@@ -63,7 +64,7 @@ def read_data(
     time : str or int, optional
         The column of numbers or timestamps; timestamps give `dt` in seconds. By default a DataFrame's time index.
     dt : float, optional
-        The sample time, 1 if there is no time column. With one, the grid for irregular rows.
+        The sample time, by default the one that the file states, or 1. With a time column, the grid for irregular rows.
     resample : float, optional
         A slower sample time; see `Data.resample`.
     missing : number, str or a list of them, optional
@@ -73,7 +74,7 @@ def read_data(
     delimiter : str, optional
         One character, ``"tab"`` or ``"blank"``.
     encoding : str, optional
-        The encoding of a text file, such as ``"cp1250"``.
+        The encoding of a text file that is neither Unicode nor cp1252, such as ``"cp1251"``.
     dayfirst : bool, optional
         Whether 01/02/2024 is the first of February.
     timezone : str, optional
@@ -83,9 +84,9 @@ def read_data(
     header : int or False, optional
         The line that names the columns, counted from 1 as in an editor, or False if there is none.
     max_gap : float, optional
-        The longest time between two rows of one experiment, by default 20 sample times.
+        The longest time between two rows of one experiment, by default 20 times the logger's pace there.
     quality : bool
-        Take a value as missing where the quality column after it does not call it good.
+        Take a value as missing where one of its quality columns marks it as bad.
 
     Returns
     -------
@@ -122,28 +123,24 @@ def read_data(
         raise ArgumentError("outputs= is required. Give the names of the measured columns, or their indices from 0.")
     if len(request.time) > 1 and not isinstance(source, list | tuple):
         raise ArgumentError("time= must name one column. A date and a time of day side by side are joined anyway.")
-    tables, stretches = open_tables(source, layout, request.names, words, log), list[Rows]()
-    for run in (tables, *([later] for later in tables[0].later_runs)):
-        found = extract(run, request, log)
-        # A wild value may overflow a difference, which then rightly counts as large.
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            _check_values(found.rows, found.input_names, found.output_names, log)
-            if found.timed:  # later runs take the first one's sample time
-                parts, dt = sample_evenly(found.rows, dt if stretches else found.dt, max_gap, log)
-            elif stretches and dt != (found.dt or 1.0):
-                raise DataError(f"The runs have the sample times {dt:g} and {found.dt or 1:g}. Save each on its own.")
-            else:
-                parts, dt = [found.rows], found.dt or 1.0
-        stretches += parts
+    stretches = list[Rows]()
+    # A wild value may overflow a difference, which then rightly counts as large.
+    with np.errstate(all="ignore"):
+        tables = open_tables(source, layout, request.names, words, log)
+        tables = tables if request.names or isinstance(source, list | tuple) else tables[:1]
+        for run in (tables, *([later] for later in tables[0].later_runs)):
+            rows, labels, step = extract(run, request, log)
+            _check_values(rows, labels["input_names"], labels["output_names"], log)
+            if step is not None and stretches and dt != step:
+                raise DataError(f"The runs have the sample times {dt:g} and {step:g}. Save each on its own.")
+            # Later runs take the first one's sample time.
+            parts, dt = sample_evenly(rows, dt, max_gap, log) if step is None else ([rows], step)
+            stretches += parts
     assert dt is not None
     long = [stretch for stretch in stretches if len(stretch.y) * dt >= (resample or 0)] or stretches
     if len(long) < len(stretches):
-        log.warn(f"Dropped {len(stretches) - len(long)} of the experiments, each shorter than resample={resample:g}.")
-    labels: dict[str, Any] = {
-        "input_names": found.input_names,
-        "output_names": found.output_names,
-        "time_unit": found.time_unit,
-    }
+        log.warn("short", f"Dropped {len(stretches) - len(long)} experiments, each shorter than resample={resample:g}.")
+    log.issue()
     records = [Data(stretch.u, stretch.y, dt, **labels, notes=log.notes, check=False) for stretch in long]
     if resample is not None:
         records = [record.resample(resample) for record in records]
@@ -176,11 +173,11 @@ def _check_values(rows: Rows, u_names: list[str], y_names: list[str], log: Log) 
         unexplained |= _hold(values, name, rows.places, log)
     for values, name in zip(rows.y.T, map(repr, y_names), strict=True):
         if (absent := np.isnan(values)).any():
-            log.warn(f"Output {name} is missing in {rows.places.name(absent)}.")
+            _report_missing(f"Output {name} is missing in {rows.places.name(absent)}.", name, absent, log)
         elif len(values) > FROZEN_ROWS and np.ptp(values) == 0:
-            log.warn(f"{name} is {values[0]:g} throughout. The sensor may be frozen or absent.")
-    for fault in find_faults(rows.u, rows.y, u_names, y_names):
-        log.warn(fault.warning(rows.places))
+            log.warn("constant", f"{name} is {values[0]:g} throughout. The sensor may be frozen or absent.", name)
+    for alike in by_kind(find_faults(rows.u, rows.y, u_names, y_names)):
+        log.warn(alike[0].kind, fault_warnings(alike, rows.places)[0])
     rows.y[unexplained] = np.nan
 
 
@@ -197,10 +194,15 @@ def _hold(values: Array, name: str, places: Places, log: Log) -> Array:
         if absent.mean() < 0.5:
             for gap in unseen_moves(~absent, values[:, None]):
                 unseen[gap] = True
-        aside = (
-            f" It may have moved in {places.name(unseen)}, so the outputs there count as missing."
-            if unseen.any()
-            else ""
-        )
-        log.warn(f"Input {name} is missing in {places.name(absent)}; its last known value was held{start}.{aside}")
+        found = f"Input {name} is missing in {places.name(absent)}; its last known value was held{start}."
+        if unseen.any():
+            found += f" It may have moved in {places.name(unseen)}, so the outputs there count as missing."
+        _report_missing(found, name, absent | unseen, log)
     return unseen
+
+
+def _report_missing(message: str, name: str, absent: Array, log: Log) -> None:
+    """Warn, unless the causes have drawn their own warnings."""
+    if absent.sum() > log.reported[name]:
+        log.warn("missing", message, name, absent.sum())
+    log.note(message)

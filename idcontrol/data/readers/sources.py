@@ -109,8 +109,9 @@ def response_frame(response: Any, log: Log) -> pd.DataFrame:
     if len(signals) == 2 and _interpolates_inputs(response, signals[0].to_numpy()):
         signals[0] = (signals[0] + signals[0].shift(-1).ffill()) / 2
         log.warn(
+            "interpolated inputs",
             "python-control interpolated the inputs of this continuous system, while a record holds them. Each was "
-            "replaced by its mean over the next sample, which is close. To be exact, simulate system.sample(dt)."
+            "replaced by its mean over the next sample, which is close. To be exact, simulate system.sample(dt).",
         )
     return pd.concat(signals, axis=1).set_axis(pd.Index(response.t, name="time"))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -11,34 +12,63 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from idcontrol._checks import Array
+from idcontrol._checks import Array, one_of, whole
 from idcontrol._files import from_cell_text
 from idcontrol.data.places import Places
-from idcontrol.errors import DataError, suggest, warn
+from idcontrol.errors import ArgumentError, DataError, suggest, warn
 
 Key = str | int
 Column: TypeAlias = Array | pa.ChunkedArray  # numbers or times in numpy, text in Arrow
 
 SAMPLE_TIME_NAMES = ("ts", "dt", "sampletime", "sample_time")
+_NAMED_SIGNALS = 5  # in one warning, besides the first
 _EVEN_TICKS, _UNEVEN_TICK = 0.9, 0.1  # so many of a clock's steps are within this share of the usual one
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The options of `read_data` that say where the table is in a file."""
+
+    decimal: str | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    sheet: Key | None = None
+    header: int | bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal is not None:
+            one_of("decimal=", self.decimal, [".", ","])
+        for option, value in [("delimiter", self.delimiter), ("encoding", self.encoding)]:
+            if not isinstance(value, str | None):
+                raise ArgumentError(f"{option}= must be text, not {value!r}.")
+        if self.header is not None and self.header is not False:
+            whole("header=, the line of names counted from 1 (or False for none),", self.header, 1, 10**6)
 
 
 class Log:
     """What was done to a record while it was read."""
 
-    def __init__(self, quiet: bool = False) -> None:
+    def __init__(self) -> None:
         self.notes: list[str] = []
-        self.quiet = quiet
+        self.reported = Counter[str]()  # for each signal, the rows that the doubts so far account for
+        self._doubts: dict[str, dict[str, str]] = {}  # for each kind, the messages and what each is about
 
     def note(self, message: str) -> None:
         if message not in self.notes:
             self.notes.append(message)
 
-    def warn(self, message: str) -> None:
-        """Note a doubt or a loss, and issue it as a warning unless the log is quiet."""
-        if not self.quiet and message not in self.notes:
-            warn(message)
+    def warn(self, kind: str, message: str, signal: str = "", rows: int | np.integer = 0) -> None:
+        """Note a doubt or a loss, which may concern some rows of a signal."""
         self.note(message)
+        self.reported[signal] += int(rows)
+        self._doubts.setdefault(kind, {})[message] = signal + f" ({rows} row{'s' * int(rows > 1)})" * bool(rows)
+
+    def issue(self) -> None:
+        """Issue one warning for each kind of doubt: the first in full, and the others by their counts."""
+        for (first, _), *others in (doubts.items() for doubts in self._doubts.values()):
+            signals = ", ".join(about for _, about in others[:_NAMED_SIGNALS] if about)
+            such = f"{', such as' if len(others) > _NAMED_SIGNALS else ':'} {signals}" * bool(signals)
+            warn(first + f" Data.notes has {len(others)} more of this kind{such}." * bool(others))
 
 
 @dataclass(frozen=True)
@@ -67,6 +97,8 @@ class Table:
     time: int | None = None  # the column that the source itself marks as time
     advice: str = ""  # what else may help when a name is not found
     sample_times: Mapping[int, float] = field(default_factory=dict)  # stored beside the columns at these positions
+    time_unit: str | None = None  # of those, or of the column `time`
+    start: float = 0.0  # from which the column `time` counts, in seconds since 1970
     lengths: Sequence[int] = ()  # of the columns, where they may differ
     clocks: Sequence[int] = ()  # the columns that rise as a time does, where there is no `sample` to show that
     later_runs: Sequence[Table] = ()  # further experiments with the same columns

@@ -2,51 +2,36 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
-import charset_normalizer
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from charset_normalizer import from_bytes
 from pyarrow import csv as arrow_csv
 
 from idcontrol import _limits
 from idcontrol.data.readers.grid import PADDING, ROW_TYPE, SAMPLE_ROWS, Grid, is_value
 from idcontrol.data.readers.labelled import labelled_grid
-from idcontrol.data.readers.table import Column, Log, fold
+from idcontrol.data.readers.table import Column, Layout, Log
 from idcontrol.errors import ArgumentError, DataError
 
 _HEAD_BYTES = 2**16
-_MARKS = {  # UTF-32 comes first because its mark starts with that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gb18030", "cp949"]
+# A few names give statistics too little to tell code pages apart. Latin-1 accepts the bytes that cp1252 lacks.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_INFLUX_HEADING = ",result,table,"  # it comes again wherever the columns or their types change
 _DELIMITER_WORDS = {"tab": "\t", "\\t": "\t", "blank": " ", "space": " "}
 
 
-def text_grid(
-    path: Path,
-    names: Sequence[str],
-    words: frozenset[str],
-    log: Log,
-    *,
-    encoding: str | None,
-    delimiter: str | None,
-    decimal: str | None,
-    header: int,
-) -> Grid:
-    """The cells of a text file. `names`, the columns asked for, help to tell code pages apart."""
-    lines = _read_lines(path, encoding, names, log)
+def text_grid(path: Path, layout: Layout, words: frozenset[str], log: Log) -> Grid:
+    """The cells of a text file."""
+    delimiter, decimal, header = layout.delimiter, layout.decimal, int(layout.header or 0)
+    lines = _read_lines(path, layout.encoding, log)
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0].as_py(), re.I):
         delimiter = delimiter or declared[1]
         lines = pa.concat_arrays([pa.array(["\n"], lines.type), lines[1:]])
@@ -61,20 +46,26 @@ def text_grid(
             raise ArgumentError(f"delimiter= must be one character, 'tab' or 'blank', not {delimiter!r}.")
     advice = f"The cells were split at {chosen!r}; check delimiter=, header= and encoding=."
     plain = None if chosen == " " or decimal == "," else partial(_plain_columns, lines, chosen)
-    return Grid(path.name, "line", len(lines), lambda a, b: _split(lines[a:b], chosen), words, chosen, advice, plain)
+    sections = []
+    if any(line.startswith(_INFLUX_HEADING) for line in lines[:5].to_pylist()):
+        sections = (np.flatnonzero(pc.starts_with(lines, _INFLUX_HEADING)) + 1).tolist()
+    return Grid(
+        path.name, "line", len(lines), lambda a, b: _split(lines[a:b], chosen), words, chosen, advice, sections, plain
+    )
 
 
-def _read_lines(path: Path, encoding: str | None, names: Sequence[str], log: Log) -> pa.Array:
+def _read_lines(path: Path, encoding: str | None, log: Log) -> pa.Array:
     """Each with its ending, so that they share the file's bytes."""
     raw = path.read_bytes()
-    encoding = encoding or _detect_encoding(raw[:_HEAD_BYTES], names)
-    if not (encoding == "utf-8" and raw.isascii()):
+    # No threshold applies, since a table of numbers and units looks like a mess beside prose.
+    encoding = encoding or from_bytes(raw, cp_isolation=_ENCODINGS, threshold=np.inf)[0].encoding
+    if not (encoding == "utf_8" and raw.isascii()):
         try:
             # A damaged byte must spoil its own cell, which is then reported, and not the whole file.
             raw = raw.decode(encoding, errors="replace").lstrip("\ufeff").encode(errors="replace")
         except (LookupError, ValueError):
             raise ArgumentError(f"encoding={encoding!r} is unknown. Give one such as 'utf-8' or 'cp1252'.") from None
-    if encoding != "utf-8":
+    if encoding != "utf_8":
         log.note(f"Decoded {path.name} as {encoding}.")
     if not raw or raw.isspace():
         raise DataError(f"{path.name} is empty. Export the record again.")
@@ -124,30 +115,6 @@ def _without_matrix_marks(lines: pa.Array) -> pa.Array:
     if 2 * sum(bool(end and re.search(r"\d[\s,].*\d", end.string)) for end in closed) > len(sample):
         lines = pc.replace_substring_regex(lines, r"\s*;\s*$", "\n")
     return lines
-
-
-def _detect_encoding(head: bytes, names: Sequence[str]) -> str:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    # Only the lines outside ASCII tell encodings apart; the first are the heading, later ones may be damage.
-    foreign = [line for line in head.splitlines() if not line.isascii()][:3]
-    if not foreign or "\ufffd" not in foreign[0].decode("utf-8", errors="replace"):
-        return "utf-8"
-    wanted = [fold(name) for name in names if not name.isascii()]
-    for encoding in _CODE_PAGES if wanted else []:
-        decoded = fold(head.decode(encoding, errors="replace"))
-        if all(name in decoded for name in wanted):
-            return encoding
-    # A few accents and degree signs give statistics nothing to go on; whole words in another script do.
-    if re.search(rb"[\x80-\xff]{4}", foreign[0]) and (
-        best := charset_normalizer.from_bytes(b"\n".join(foreign), cp_isolation=_CODE_PAGES).best()
-    ):
-        return best.encoding
-    return "cp1252"
 
 
 def _detect_delimiter(lines: pa.Array, decimal: str | None) -> str:

@@ -19,14 +19,14 @@ from idcontrol._checks import Array
 from idcontrol.data.places import Places
 from idcontrol.data.readers.daylight_saving import shifts_to_universal
 from idcontrol.data.readers.table import Column, Log
-from idcontrol.data.readers.values import Spelling, is_number, parse_numbers
+from idcontrol.data.readers.values import Spelling, is_number, is_quantity, parse_numbers
 from idcontrol.errors import DataError
 
 _CLOCK = (
-    r"(?P<hour>[0-9]{1,5}):(?P<minute>[0-5]?[0-9])(?::(?P<second>[0-5]?[0-9])(?:[.,:](?P<fraction>[0-9]{1,12}))?)?"
+    r"(?P<hour>[0-9]{1,5}):(?P<minute>[0-5]?[0-9])(?::(?P<second>[0-5]?[0-9])(?:[.,:](?P<fraction>[0-9]{1,21}))?)?"
     "[ \u202f\u00a0]?(?P<half>[AaPp][Mm])? ?(?P<zone>[A-Z]{0,5} ?(?:[-+][0-9]{1,2}(?::?[0-9]{2})?)?)"
 )
-_STAMP = f"^(?P<date>.*?)[ T_,]*(?:{_CLOCK})?$"
+_STAMP = f"^(?P<date>.*?)[ T_,]*(?:{_CLOCK}(?P<year> [0-9]{{4}})?)?$"  # C's ctime puts the year last
 _ELAPSED = re.compile(r"(-?[0-9]{1,5}) days?(?: \+)?")  # as pandas and Python write a duration
 _MONTH_NAMES = ["%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d", "%a %b %d %Y", "%a %d %b %Y"]
 _ZONE_HOURS = {
@@ -76,9 +76,10 @@ def is_timestamp(cell: str) -> bool:
     parts = re.match(_STAMP, cell) if len(cell) < _LONGEST_STAMP else None
     if parts is None:
         return False
-    if parts["hour"] and _lacks_year(parts["date"]):
-        return is_date(parts["date"])
-    return not np.isnan([_day(parts["date"], True), _day(parts["date"], False)]).all() or is_clock(cell)
+    date = parts["date"] + (parts["year"] or "")
+    if parts["hour"] and _lacks_year(date):
+        return is_date(date)
+    return not np.isnan([_day(date, True), _day(date, False)]).all() or is_clock(cell)
 
 
 def join_date_and_clock(date: Column, clock: Column) -> Column:
@@ -92,7 +93,7 @@ def read_time(column: Column, places: Places, spelling: Spelling, calendar: Cale
     """Numbers in their own unit, and timestamps in seconds."""
     if not isinstance(column, np.ndarray):
         first = column[:1000].drop_null()[:100].to_pylist()
-        if sum(map(is_number, first)) < sum(map(is_timestamp, first)) or not any(map(is_number, first)):
+        if sum(map(is_quantity, first)) < max(sum(map(is_timestamp, first)), 1):
             return _read_timestamps(column, places, calendar, log)
         column = parse_numbers(column, "The time column", places, spelling, log)
     if column.dtype.kind in "mM":
@@ -107,7 +108,7 @@ def read_time(column: Column, places: Places, spelling: Spelling, calendar: Cale
                 log.note(f"The time column was read as timestamps of the form {layout}.")
                 return _from_numpy(stamps, places, calendar, log)
     if _looks_like_serial_dates(column):
-        log.warn("The time column looks like spreadsheet dates, so dt is in days. For seconds, give dt= and no time=.")
+        log.warn("unit", "The times look like spreadsheet dates, so dt is in days. For seconds, give dt= and no time=.")
     # Counts of nanoseconds are too long for a float until their start is taken off.
     origin = column.min() if column.dtype.kind in "iu" and column.max() > 2**53 else 0
     return Times((column - origin).astype(float), float(origin), None)
@@ -146,8 +147,10 @@ def _read_timestamps(text: pa.ChunkedArray, places: Places, calendar: Calendar, 
 def _parse_parts(parts: pa.ChunkedArray, places: Places, calendar: Calendar, log: Log) -> Times:
     """Any timestamps. Dates and zones repeat, so each distinct one is interpreted only once."""
 
-    def distinct(name: str) -> tuple[list[str], Array]:
-        cells = pc.struct_field(parts, name).fill_null("")
+    def distinct(*names: str) -> tuple[list[str], Array]:
+        fields = (pc.struct_field(parts, name) for name in names)
+        cells = functools.reduce(lambda a, b: pc.binary_join_element_wise(a, b, pa.scalar("", a.type)), fields)
+        cells = cells.fill_null("")
         unique = pc.unique(cells)
         return unique.to_pylist(), pc.index_in(cells, unique).to_numpy()
 
@@ -161,7 +164,7 @@ def _parse_parts(parts: pa.ChunkedArray, places: Places, calendar: Calendar, log
     clock = np.where(half < 0, hour, hour % 12 + half) * _HOUR + number("minute", "0") * 60 + number("second", "0")
     fraction = number("fraction", "0.")
     timed = pc.not_equal(pc.struct_field(parts, "hour"), "").fill_null(False).to_numpy()
-    dates, date_rows = distinct("date")
+    dates, date_rows = distinct("date", "year")
     dated = np.array([bool(date) for date in dates])[date_rows]
     if any(elapsed := [_ELAPSED.fullmatch(date) for date in dates]):
         days = np.array([float(found[1]) if found else np.nan for found in elapsed])[date_rows]
@@ -169,7 +172,7 @@ def _parse_parts(parts: pa.ChunkedArray, places: Places, calendar: Calendar, log
     if np.count_nonzero(dated & timed) < np.count_nonzero(~dated & timed):
         known = timed & ~dated
         if distinct("second")[0] == [""] and (clock[known][0] == 0 or clock[known].max() >= _DAY):
-            log.warn("Times such as 00:30 were read as hours:minutes. If they are minutes:seconds, give dt= instead.")
+            log.warn("unit", "Times such as 00:30 were read as hours:minutes. For minutes:seconds, give dt= instead.")
         if clock[known].max() < _DAY:
             clock[known] = np.unwrap(clock[known], period=_DAY)  # the clock starts again at midnight
         return Times(np.where(known, clock + fraction, np.nan))
@@ -209,7 +212,7 @@ def _day(date: str, dayfirst: bool) -> float:
     """Days since 1970, or NaN."""
     if elapsed := _ELAPSED.fullmatch(date):
         return float(elapsed[1])
-    if not re.fullmatch(r"[0-9]{8}|(?:[A-Za-z]{3},? )?\w{1,9}(?:(?:[-/]|[.,]? |\.)\w{1,9}){2}\.?", date):
+    if not re.fullmatch(r"[0-9]{8}|(?:[A-Za-z]{3},? )?\w{1,9}(?:(?:[-/]|[.,]? +|\.)\w{1,9}){2}\.?", date):
         return np.nan
     order = "%d %m" if dayfirst else "%m %d"
     for layout in ["%Y %m %d", "%Y%m%d", f"{order} %Y", f"{order} %y", *_MONTH_NAMES]:

@@ -15,28 +15,32 @@ import pyarrow.compute as pc
 from idcontrol._checks import Array, floats
 from idcontrol.data.places import Places
 from idcontrol.data.readers.table import Column, Log
+from idcontrol.data.readers.units import size
 from idcontrol.errors import ArgumentError, DataError
 
-MISSING_WORDS = frozenset({
-    "", "-", "--", "---", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "nil",
-    "missing", "undefined", "invalid", "error", "err", "#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!",
-    "#name?", "#null!", "bad", "bad input", "bad data", "bad quality", "bad total", "i/o timeout", "timeout",
-    "no data", "no result", "no sample", "comm fail", "calc failed", "failed", "scan off", "shutdown", "intf shut",
-    "pt created", "configure", "not connect", "not connected", "out of serv", "over range", "under range",
-    "unit down", "arc off-line", "unavailable", "unknown",
+FAILURE_WORDS = frozenset({
+    "undefined", "invalid", "error", "err", "missing", "bad", "bad input", "bad data", "bad quality", "bad total",
+    "i/o timeout", "timeout", "no data", "no result", "no sample", "comm fail", "calc failed", "failed", "scan off",
+    "shutdown", "intf shut", "pt created", "configure", "not connect", "not connected", "out of serv", "over range",
+    "under range", "unit down", "arc off-line", "unavailable", "unknown",
 })  # fmt: skip
+MISSING_WORDS = FAILURE_WORDS | {
+    "", "-", "--", "---", "?", ".", "na", "n/a", "n.a.", "nan", "-nan", "nat", "<na>", "null", "none", "nil",
+    "#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#name?", "#null!",
+}  # fmt: skip
 _SWITCHES = ["false/true", "off/on", "closed/open", "no/yes", "stopped/running", "inactive/active"]
 SWITCH_WORDS = {word: float(state) for pair in _SWITCHES for state, word in enumerate(pair.split("/"))}
 
 
 def _number_pattern(point: str, group: str) -> str:
     grouped = f"[1-9][0-9]{{0,2}}(?:[{group} '’\u00a0\u202f][0-9]{{3}})+"
-    size = f"(?:(?:[0-9]+|{grouped})(?:[{point}][0-9]*)?|[{point}][0-9]+)(?:[eEdD][-+−]?[0-9]+)?"
-    return f"^(?:[-+−]?{size}|\\({size}\\)|{size}-)$"  # accountants write a negative as (1) or 1-
+    digits = f"(?:(?:[0-9]+|{grouped})(?:[{point}][0-9]*)?|[{point}][0-9]+)(?:[eEdD][-+−]?[0-9]+)?"
+    return f"^(?:[-+−]?{digits}|\\({digits}\\)|{digits}-)$"  # accountants write a negative as (1) or 1-
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _POINT, _COMMA, _EITHER = map(re.compile, (*_NUMBER.values(), "|".join(_NUMBER.values())))
+_WITH_UNIT = "^(?P<number>.*?[0-9])[ \u00a0]?(?P<unit>[%°℃℉µμΩA-Za-z][^\\s0-9,;|]{0,7}(?:[23]/[a-z]{1,3})?)$"
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,11 @@ class Spelling:
 def is_number(cell: str) -> bool:
     """Whether a cell is a number with either decimal mark."""
     return _EITHER.match(cell) is not None
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether a cell is a number, with or without a unit after it."""
+    return is_number(cell) or bool(len(cell) < 40 and (parts := re.match(_WITH_UNIT, cell)) and is_number(parts[1]))
 
 
 def usual_mark(rows: Iterable[Sequence[str]]) -> str | None:
@@ -91,7 +100,7 @@ def read_signal(column: Column, name: str, places: Places, spelling: Spelling, l
     if marked.any():
         log.note(f"{name} holds a value named by missing= in {places.name(marked)}.")
     if (infinite := np.isinf(values) & ~marked).any():
-        log.warn(f"{name} is infinite in {places.name(infinite)}; taken as missing.")
+        log.warn("no number", f"{name} is infinite in {places.name(infinite)}; taken as missing.", name, infinite.sum())
     values[marked | infinite] = np.nan
     if np.isnan(values[0]) and np.isnan(values).all():
         raise DataError(f"{name} has only missing values. Choose another column.")
@@ -106,9 +115,32 @@ def parse_numbers(text: pa.ChunkedArray, name: str, places: Places, spelling: Sp
             return _cast(text)
         if not _holds(text, "."):
             return _cast(pc.replace_substring(text, ",", ".") if mark else text)
+    text, scales = _without_units(text, name, log)
     if spelling.decimal:
-        return _parse_with(text, spelling.decimal)
-    return _parse_either(text, mark, name, places, log)
+        return scales * _parse_with(text, spelling.decimal)
+    return scales * _parse_either(text, mark, name, places, log)
+
+
+def _without_units(text: pa.ChunkedArray, name: str, log: Log) -> tuple[pa.ChunkedArray, Array | float]:
+    """The cells without their unit, and the factors that take such as 950 W and 1.2 kW to one unit.
+
+    The unit is the one that explains the most cells, so a damaged cell among plain numbers remains text.
+    """
+    if not pc.any(pc.match_substring_regex(text, "[0-9] ?[^-+0-9.,eE ]")).as_py():
+        return text, 1.0
+    parts = pc.extract_regex(text, _WITH_UNIT)
+    plain = pc.if_else(pc.match_substring_regex(text, "[0-9]$"), "", None).cast(text.type)
+    units = pc.coalesce(pc.struct_field(parts, "unit"), plain).combine_chunks().dictionary_encode()
+    words, rows = units.dictionary.to_pylist(), units.indices.fill_null(-1).to_numpy()
+    counts = np.bincount(rows + 1)[1:]
+    usual = words[counts.argmax()] if words else ""
+    sizes = {base: np.array([size(word, base) for word in words]) for base in (usual, usual[1:], "s")}
+    base = max(sizes, key=lambda base: counts @ (sizes[base] > 0) * (base != "s" or size(usual, "s") > 0))
+    scales = np.append(sizes[base], np.nan)[rows]
+    if base or np.any(scales > 1):
+        log.note(f"{name} has a unit in its cells, and was read in {base or 'ones'}.")
+    numbers = pc.if_else(pa.array(scales > 0), pc.struct_field(parts, "number"), None)
+    return pc.coalesce(numbers, text), np.nan_to_num(scales, nan=1.0)
 
 
 def _parse_either(text: pa.ChunkedArray, mark: str | None, name: str, places: Places, log: Log) -> Array:
@@ -129,10 +161,10 @@ def _parse_either(text: pa.ChunkedArray, mark: str | None, name: str, places: Pl
                 f"{found}, which may mean {point[row]:g} or {comma[row]:g}. Give decimal='.' or decimal=','."
             )
         if abs(values[row]) > min(abs(point[row]), abs(comma[row])):
-            log.warn(f"{found}, read as {values[row]:g} because the other columns have decimal={mark!r}.")
+            log.warn("decimal", f"{found}, read as {values[row]:g} because other columns have decimal={mark!r}.", name)
     if mixed:
         rare = only_point if only_point.sum() < only_comma.sum() else only_comma
-        log.warn(f"{name} mixes decimal points and commas; the rarer mark is in {places.name(rare)}.")
+        log.warn("decimal", f"{name} mixes decimal points and commas; the rarer mark is in {places.name(rare)}.", name)
     return values
 
 
@@ -166,4 +198,4 @@ def _read_words(text: pa.ChunkedArray, values: Array, name: str, places: Places,
         found = f"{name} holds text that is no number, such as {text[rows[0]].as_py()[:40]!r}, in {places.name(rows)}"
         if len(rows) > np.count_nonzero(~np.isnan(values)):
             raise DataError(f"{found}. Check the column, decimal= and delimiter=, or name the text in missing=.")
-        log.warn(f"{found}; taken as missing.")
+        log.warn("no number", f"{found}; taken as missing.", name, len(rows))

@@ -29,7 +29,7 @@ _STRICT = {
     b"purl.oclc.org/ooxml/" + part.replace(b"/2006", b""): b"schemas.openxmlformats.org/" + part
     for part in (b"spreadsheetml/2006/main", b"officeDocument/2006/relationships")
 }
-_DAY_ZERO, _FIRST_REAL_DATE = datetime.datetime(1899, 12, 31), datetime.datetime(1900, 2, 28)
+_DAY_ZERO = {1900: datetime.datetime(1899, 12, 31), 1904: datetime.datetime(1904, 1, 1)}  # of the two calendars
 
 
 def sheet_grid(path: Path, kind: str, sheet: Key | None, words: frozenset[str], log: Log) -> Grid:
@@ -68,9 +68,9 @@ def _filled_cells(rows: Iterable[Sequence[Any]], origin: str) -> dict[int, dict[
 
 def _text(cell: object) -> str:
     # A time of day that is filled down past midnight goes on into the first days of a spreadsheet's calendar.
-    if type(cell) is datetime.date and cell < _FIRST_REAL_DATE.date():
-        cell = datetime.datetime.combine(cell, datetime.time())
-    return cell_text(cell - _DAY_ZERO if isinstance(cell, datetime.datetime) and cell < _FIRST_REAL_DATE else cell)
+    if isinstance(cell, datetime.date) and cell.year in _DAY_ZERO and cell.month < 3:
+        cell = datetime.datetime.fromisoformat(cell.isoformat()) - _DAY_ZERO[cell.year]
+    return cell_text(cell)
 
 
 def _without_strays(rows: dict[int, dict[int, str]], origin: str, log: Log) -> dict[int, dict[int, str]]:
@@ -83,8 +83,9 @@ def _without_strays(rows: dict[int, dict[int, str]], origin: str, log: Log) -> d
     if stray.any():
         number, column = places[stray.argmax()]
         log.warn(
+            "skipped",
             f"Left out {stray.sum()} cell{'s' * int(stray.sum() > 1)} far from the table in {origin}, such as "
-            f"{rows[number][column][:40]!r} in row {number + 1}, column {column + 1}."
+            f"{rows[number][column][:40]!r} in row {number + 1}, column {column + 1}.",
         )
     for number, column in places[stray].tolist():
         del rows[number][column]

@@ -38,7 +38,7 @@ def test_a_quality_column_marks_its_own_tag(write, good, bad):
         for k, t, u, y in zip(ROWS, TIMES, VALVE, LEVEL, strict=True)
     ]
     path = write("\n".join(["Time,valve,Quality,level,Quality", *lines]))
-    with pytest.warns(idc.IdcontrolWarning, match="'Quality' marks 'level' .* in line 5"):
+    with pytest.warns(idc.IdcontrolWarning, match=r"marks 'valve' .* in line 9.*'level' \(1 row\)"):
         data = idc.read_data(path, "valve", "level", "Time")
     assert np.flatnonzero(np.isnan(data.y)).tolist() == [3] and data.u[6:9, 0].tolist() == [0, 0, 10]
     assert_is_the_record(idc.read_data(path, "valve", "level", "Time", quality=False))

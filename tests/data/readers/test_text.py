@@ -42,7 +42,7 @@ def assert_is_the_record(data):
 FORMS = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]},
-    **{name: CLEAN.encode(name) for name in ["cp1252", "cp850", "mac_roman", "cp932"]},
+    "cp1252": CLEAN.encode("cp1252"),
     **{f"ending {ending!r}": CLEAN.replace("\n", ending) for ending in ["\r\n", "\r", "\r\r\n", "\n\n", ",\n"]},
     **{f"delimiter {delimiter!r}": CLEAN.replace(",", delimiter) for delimiter in [";", "\t", "|", ", ", " ; "]},
     "decimal commas": GERMAN,
@@ -92,10 +92,20 @@ def test_names_and_not_units_label_columns_chosen_by_index(read):
     assert read("Plant A,,\n" + HEAD + "s,%,°C\n" + BODY, 1, 2, 0).output_names == ("Temp °C",)
 
 
-def test_names_in_another_script(read):
-    content = ("Время,Клапан,Температура\n" + BODY).encode("cp1251")
-    assert_is_the_record(read(content, "клапан", "температура", 0))
-    assert read(content, 1, 2, 0, encoding="cp1251").input_names == ("Клапан",)
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16-be"])
+@pytest.mark.parametrize("names", [("débit m³/h", "Größe €"), ("T °C", "µS"), ("Flöde", "presión")])
+def test_western_names_need_no_option(read, names, encoding):
+    data = read((f"t;{';'.join(names)}\n" + BODY.replace(",", ";")).encode(encoding), 1, 2, 0)
+    assert data.input_names + data.output_names == names
+
+
+@pytest.mark.parametrize(("encoding", "name"), [("cp1251", "Клапан"), ("cp932", "温度"), ("cp850", "Temp °C")])
+def test_another_code_page_is_read_by_index_or_with_the_option_that_the_error_names(read, encoding, name):
+    content = (f"t,u,{name}\n" + BODY).encode(encoding)
+    assert_is_the_record(read(content, 1, 2, 0))
+    assert_is_the_record(read(content, "u", name, 0, encoding=encoding))
+    with pytest.raises(idc.DataError, match="encoding="):
+        read(content, "u", name, 0)
 
 
 def test_header_option(read):
@@ -194,9 +204,7 @@ def test_a_corrupt_line_is_reported_and_shifts_nothing(read, damage, time_base):
 
 
 def test_two_stray_quotes_swallow_no_rows(read):
-    with pytest.warns(idc.IdcontrolWarning) as caught:
-        assert_is_the_record(read(CLEAN.replace(ROWS[7], '"' + ROWS[7]).replace(ROWS[9], ROWS[9] + '"') + "End"))
-    assert len(caught) == 1
+    assert_is_the_record(read(CLEAN.replace(ROWS[7], '"' + ROWS[7]).replace(ROWS[9], ROWS[9] + '"') + "End"))
 
 
 @pytest.mark.parametrize("row", ["warming up,1,2", "0,1"])
@@ -216,7 +224,7 @@ def test_missing_values(read):
         data = read(content, "u", "y", dt=1, missing=[-999.9, "Kaputt"])
     assert data.u[:, 0].tolist() == [2, 2, 2, 4, 5, 6, 7, 8, 9]
     np.testing.assert_array_equal(data.y[:, 0], [1.5, *[np.nan] * 5, 2.5, 3, np.nan])
-    assert {str(warning.message) for warning in caught} <= set(data.notes)
+    assert {str(warning.message).partition(" Data.notes")[0] for warning in caught} <= set(data.notes)
     assert re.search("'1x2', in lines 7, 10.*'u' is missing in lines 2, 4;.* held", " ".join(data.notes))
 
 

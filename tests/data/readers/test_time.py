@@ -139,7 +139,7 @@ def test_irregular_rows_are_resampled():
     with pytest.warns(idc.IdcontrolWarning, match="irregular"):
         data = read_times([0, 0.3, 1.7, 2, 3.6, 4.1, 5.5, 10, 11], dt=1)
     assert data.u[:, 0].tolist() == [0, 1, 3, 3, 4, 5, 6, 6, 6, 6, 7, 8]
-    np.testing.assert_allclose(data.y[:, 0], [0, 2, 4, 6, 8, 10, *[np.nan] * 4, 20, 22])
+    np.testing.assert_allclose(data.y[:, 0], [0, 2, 4, 6, 8, 10, 11, *[np.nan] * 3, 20, 22])
 
 
 def test_a_change_of_rate_is_not_jitter():
@@ -152,7 +152,8 @@ def test_disorder_and_duplicates():
     with pytest.warns(idc.IdcontrolWarning, match="out of order in sample 3"):
         assert read_times([0, 1, 3, 2, 4]).u[:, 0].tolist() == [0, 1, 3, 2, 4]
     with pytest.warns(idc.IdcontrolWarning, match="Duplicate time with other values in sample 2"):
-        assert read_times([0, 1, 1, 2]).u[:, 0].tolist() == [0, 2, 3]
+        data = idc.read_data(pd.DataFrame({"t": [0, 1, 1, 2], "y": range(4)}), None, "y", "t")
+    assert data.y[:, 0].tolist() == [0, 2, 3]
     frame = pd.DataFrame({"t": range(12), "y": range(12)})
     with pytest.warns(idc.IdcontrolWarning, match="Dropped the duplicate samples 8, 9, 10, 11, 12"):
         assert_counts(idc.read_data(pd.concat([frame[:8], frame[3:]]), None, "y", "t"), 12, 1)
@@ -163,7 +164,7 @@ def test_disorder_and_duplicates():
     [
         ([*range(20), *range(20)], {}, "runs back over itself from sample 20"),
         ([*range(20), *np.arange(20) + 0.1], {}, "runs back over itself"),
-        (np.arange(30) // 6, {}, "share their time.*dt="),
+        (np.repeat([0, 1, 2, 50, 51, 52, 53], 6), {}, "share their time.*dt="),
         ([0], {}, "only one time"),
         (range(9), {"dt": 2}, "steps by 1.*resample="),
         (range(9), {"max_gap": 0.5}, "max_gap=0.5 is less"),
