@@ -3,6 +3,7 @@
 import ctypes
 import subprocess
 import warnings
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,11 +12,15 @@ import idcontrol as idc
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 
 
+class Rows(ctypes.Structure):
+    _fields_ = (("values", ctypes.c_void_p), ("count", ctypes.c_int))
+
+
 class Compiled:
-    def __init__(self, mpc, folder, precision="double"):
-        self.export, self.inputs = mpc.export_c(folder, precision=precision), len(mpc.input_names)
+    def __init__(self, mpc, folder, precision="double", flags=(), **options):
+        self.export, self.inputs = mpc.export_c(folder, precision=precision, **options), len(mpc.input_names)
         subprocess.run(
-            ["cc", *STRICT, "-O1", "-shared", "-fPIC", "mpc.c", "-o", "mpc.so", "-lm"], cwd=folder, check=True
+            ["cc", *STRICT, *flags, "-O1", "-shared", "-fPIC", "mpc.c", "-o", "mpc.so", "-lm"], cwd=folder, check=True
         )
         self.library, self.type = (
             ctypes.CDLL(str(folder / "mpc.so")),
@@ -32,6 +37,14 @@ class Compiled:
     def step(self, y, setpoint, disturbance=None):
         u = np.zeros(self.inputs, self.type)
         return self.call("step", y, setpoint, disturbance, u), u
+
+    def step_ahead(self, y, **given):
+        assert set(given) <= set(self.export.preview)
+        arrays = [np.ascontiguousarray(given.get(name, []), self.type) for name in self.export.preview]
+        coming = (Rows * len(arrays))(*(Rows(rows.ctypes.data, len(rows)) for rows in arrays))
+        y, u = np.ascontiguousarray(y, self.type), np.zeros(self.inputs, self.type)
+        state, y_at, u_at = (ctypes.c_void_p(values.ctypes.data) for values in (self.state, y, u))
+        return self.library.mpc_step_ahead(state, y_at, coming, u_at), u
 
 
 def random_controller(rng):
@@ -99,4 +112,64 @@ def differences(seed, folder, precision, steps=40):
         excess = max(excess, np.max(beyond / (goal.u_max - goal.u_min)))
         compiled.call("set_applied", inputs[:nu])
         x = model.A @ x + model.B @ (inputs - model.u_op)
+    return worst, excess
+
+
+def random_task(rng, steps):
+    """A controller with a random choice of what looks ahead, and rows of setpoints, disturbances and a schedule."""
+    plain, u_unit, y_unit = random_controller(rng)
+    model, goal, nu = plain.model, plain.objective, len(plain.input_names)
+
+    def varying(low, high, units):
+        return units * np.repeat(rng.uniform(low, high, (steps, len(units))), rng.integers(2, 9), axis=0)[:steps]
+
+    def with_gaps(rows, gap):
+        rows = np.where(varying(0, 1, np.ones(rows.shape[1])) < 0.2, gap, rows)
+        return np.where(np.arange(rows.shape[1]) == rng.integers(1, 5), np.nan, rows)
+
+    u_op, sizes = model.u_op[:nu], np.sqrt(np.mean(goal.output_weight * y_unit**2))
+    possible = {
+        "u_min": with_gaps(u_op + varying(-1, 0.1, u_unit[:nu]), np.nan),
+        "u_max": with_gaps(u_op + varying(0.1, 1, u_unit[:nu]), np.nan),
+        "y_min": with_gaps(model.y_op + varying(-2, 0.2, y_unit), -np.inf),
+        "y_max": with_gaps(model.y_op + varying(0.2, 2, y_unit), np.inf),
+        "u_price": with_gaps(varying(-1, 1, sizes / u_unit[:nu]), np.nan),
+        "y_price": with_gaps(varying(-1, 1, sizes / y_unit), np.nan),
+    }
+    schedule = {name: rows for name, rows in possible.items() if rng.random() < 0.25}
+    if rng.random() < 0.3:
+        goal = replace(goal, violation_chance=0.05)
+    if rng.random() < 0.3:
+        goal = replace(goal, control_horizon=None, blocks=[1, 2, goal.horizon - 3])
+    if "u_price" in schedule and rng.random() < 0.5:
+        goal = replace(goal, output_weight=0.0, terminal_cost=False, u_price=0.3 * sizes / u_unit[:nu])
+    settings = {"periods": [rng.uniform(5, 30)], "feedback_detune": rng.uniform(2, 20), "load_time": 5}
+    settings = {name: value for name, value in settings.items() if rng.random() < 0.3}
+    observer = idc.Observer(**settings, harmonics=2) if settings else None
+    mpc = idc.MPC(model, goal, measured=range(nu, len(u_unit)), observer=observer)
+    mpc.prepare(schedule)
+    given = {"setpoint": model.y_op + varying(-1.5, 1.5, y_unit)}
+    if len(u_unit) > nu:
+        given["disturbance"] = with_gaps(model.u_op[nu:] + varying(-0.3, 0.3, u_unit[nu:]), np.nan)
+    return mpc, given | schedule, y_unit
+
+
+def differences_ahead(seed, folder, precision, steps=40):
+    """As `differences`, with rows of random lengths. The excess is over the limits of each sample."""
+    rng = np.random.default_rng(seed)
+    mpc, given, y_unit = random_task(rng, steps)
+    model, goal, compiled = mpc.model, mpc.objective, Compiled(mpc, folder, precision, preview=True)
+    x, worst, excess, room = np.zeros(model.order), 0.0, 0.0, goal.u_max - goal.u_min
+    for k in range(steps):
+        y = model.y_op + model.C @ x + 0.1 * y_unit * rng.normal(size=len(y_unit))
+        y[rng.random(len(y)) < 0.1] = np.nan
+        shown = {name: rows[k : k + rng.integers(1, 2 * goal.horizon)] for name, rows in given.items()}
+        status, u = compiled.step_ahead(y, **shown)
+        with warnings.catch_warnings(action="ignore"):
+            expected = mpc.step(y, shown.pop("setpoint"), shown.pop("disturbance", None), schedule=shown)
+        low, high = (mpc.plan.limits[name][0] for name in ("u_min", "u_max"))
+        worst = max(worst, np.inf if status else 0, *np.abs(u - expected) / room)
+        excess = max(excess, *(u - high) / room, *(low - u) / room)
+        compiled.call("set_applied", expected)
+        x = model.A @ x + model.B @ (mpc.last_inputs - model.u_op)
     return worst, excess

@@ -21,6 +21,7 @@ from idcontrol.models.innovation import InnovationModel, control_labels
 from idcontrol.mpc.estimation.observer import Observer
 from idcontrol.mpc.estimation.readings import Ranges, checked_ranges, stray_codes, without_bad_values
 from idcontrol.mpc.estimation.starts import with_signals_of
+from idcontrol.mpc.export.refusals import check_exportable
 from idcontrol.mpc.export.writer import Export, write_c
 from idcontrol.mpc.problem.formulation import Formulation
 from idcontrol.mpc.problem.objective import BY_INPUT, BY_OUTPUT, LIMITS, Objective
@@ -474,24 +475,21 @@ class MPC:
         content["observer"] = content["observer"] and vars(content["observer"])
         write_json(path, "controller", FORMAT_VERSION, content)
 
-    def export_c(self, folder: PathLike, name: str = "mpc", precision: str = "double") -> Export:
+    def export_c(
+        self, folder: PathLike, name: str = "mpc", precision: str = "double", *, preview: bool | None = None
+    ) -> Export:
         """Write the controller as C99: `name`.h, `name`.c and a self-test. `precision` is "double" or "single".
 
-        The C controller starts afresh, and holds each setpoint and disturbance over the horizon. The result states its
-        memory and the bound on its iterations. What C cannot do is refused by name.
+        With `preview`, the C also takes rows of coming setpoints and disturbances; by default if this controller
+        `previews`. It always takes the schedules that this one has been given or prepared for. The C starts afresh.
+        The result states its memory and the work of a step. What C cannot do is refused by name.
         """
-        if type(self._stepper) is not Stepper or self._stepper.rare:
-            raise ArgumentError("C has no nonlinear model and no rare outputs. Export a plain MPC of model.at().")
-        if self._scheduled or self.objective.u_levels is not None:
-            raise ArgumentError("C has no schedules and no u_levels. Export without them.")
-        if self.objective.has_targets or self.manual or self.out_of_service:
-            absent = "inputs in manual" if self.manual else "outputs out of service" if self.out_of_service else None
-            raise ArgumentError(f"C has no {absent or 'steady-state targets, prices or ranks'}. Export without them.")
+        check_exportable(self._stepper, self.manual, self.out_of_service)
         if self._sensors:
             warn("The supervision of the sensors is not exported. Pass NaN to the C controller for a bad reading.")
-        return write_c(
-            self._built(self.formulation, self.detune, self._stepper.planner.scales), folder, name, precision
-        )
+        form = self.formulation.with_limits(self.formulation.asked)  # a copy, since steps change a schedule's limits
+        stepper = self._built(form, self.detune, self._stepper.planner.scales)
+        return write_c(stepper, folder, name, precision, bool(preview))
 
     def to_control(self) -> control.StateSpace:
         """The controller while no limit is active, from [y; setpoint; disturbances] to u, all as deviations."""
