@@ -16,6 +16,7 @@ from idcontrol.errors import ArgumentError, DataError
 from idcontrol.identify.diagnostics.feedback import only_answers
 from idcontrol.identify.records.statements import Knowledge, by_position, pair_name
 from idcontrol.identify.records.training import TrainingSet, checked_operating_point
+from idcontrol.inference.cleaning.cycles import without_cycles
 from idcontrol.inference.cleaning.hypotheses import without_faults
 from idcontrol.inference.cleaning.noise_floor import with_noise_floor
 from idcontrol.inference.cleaning.records import Cleaned, clean
@@ -36,6 +37,8 @@ class Reading:
     jobs: int = 1
     nonlinear: bool | None = None
     known: Knowledge = field(default_factory=dict)
+    periods: Sequence[float] = ()
+    """Of the disturbances' cycles, in samples."""
 
     def usable(self, records: Sequence[Data]) -> list[Data]:
         """The records without the codes for failed readings."""
@@ -139,7 +142,7 @@ def cleaned_signals(signals: Signals, reading: Reading, progress: Progress | Non
     """The usable signals without their faults, and notes on what was done or assumed."""
     point = checked_operating_point(reading.operating_point, signals.named)
     point = point and (point[0][signals.inputs], point[1][signals.outputs])
-    parts = [record.part(signals.inputs, signals.outputs) for record in signals.records]
+    parts = [without_cycles(record.part(signals.inputs, signals.outputs), reading.periods) for record in signals.records]
     found, notes = clean(parts, point, reading.at_rest, reading.keep_all, reading.jobs, progress), []
     if floor := with_noise_floor(found, reading.seed):
         found = replace(
