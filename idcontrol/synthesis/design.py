@@ -10,6 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from idcontrol._checks import positive, whole
+from idcontrol._files import PathLike
 from idcontrol._parallel import Progress, check_jobs, phase
 from idcontrol._threads import one_blas_thread
 from idcontrol.data.record import Data
@@ -22,6 +23,7 @@ from idcontrol.inference.posterior.inference import Inference
 from idcontrol.inference.posterior.signals import Reading
 from idcontrol.mpc.problem.objective import Objective
 from idcontrol.simulation.trial import Trial
+from idcontrol.synthesis.application import read_application
 from idcontrol.synthesis.explanation.tables import explain
 from idcontrol.synthesis.outcome import Request, synthesise
 from idcontrol.synthesis.preparation import checked_settings, full_objective, informative, input_limits
@@ -58,6 +60,7 @@ def design(
     jobs: int = 1,
     nonlinear: bool | None = None,
     known: Statements = None,
+    application: PathLike | None = None,
 ) -> Design:
     """Choose a model and a tuning by closed-loop cost, from a record alone.
 
@@ -67,7 +70,8 @@ def design(
     ----------
     data : Data, or a list of them
     objective : Objective or mapping, optional
-        By default `suggest_objective`. A mapping such as ``{"u_min": 0}`` changes only those settings of it.
+        By default `suggest_objective`. A mapping such as ``{"u_min": 0}`` changes only those settings of it, and
+        a weight of None in it is the suggested one.
     setpoints : array_like, shape (samples, outputs), or Trial, optional
         What the cost is predicted for; by default a step in each output and a load on each input, sized by the record.
     measured : sequence of names or indices
@@ -98,6 +102,9 @@ def design(
         takes one whenever held-out rows do, and False never; the tuning and the forecast then still span the levels.
     known : list of Known, or the path of a file of them, optional
         Every model and every plausible plant obeys these statements. A doubt says where the record contradicts one.
+    application : path, optional
+        An application file, with each signal's role, limits, weight and price, and what is known. The other arguments
+        win over it.
 
     Returns
     -------
@@ -113,6 +120,11 @@ def design(
     >>> idc.design(data, {"u_min": -1, "u_max": 1}).model.gain.round(1)
     array([[2.]])
     """
+    if application is not None:
+        unit = read_application(application)
+        data, objective, measured, known = unit.for_design(data, objective, measured, known)
+        speed = (unit.controller.speed or speed) if speed == 1 else speed
+        nonlinear = unit.controller.nonlinear if nonlinear is None else nonlinear
     settings = checked_settings(objective, speed)
     factors = sorted({positive("detunes", factor) for factor in detunes})
     limit = _USUAL_LIMIT if max_sensitivity is None else positive("max_sensitivity", max_sensitivity)

@@ -24,9 +24,7 @@ from idcontrol.synthesis.experiment.proposal import (
     plain_test,
     propose,
 )
-from idcontrol.synthesis.tuning.defaults import (
-    objective_for,
-)
+from idcontrol.synthesis.tuning.defaults import objective_for, usual_weights
 
 _MUCH_SET_ASIDE = 0.9  # the share of the rows that must remain for the cleaning to be no likely cause of a refusal
 
@@ -52,6 +50,7 @@ def input_limits(
     places = signal_indices("measured", measured, first.input_names)
     if not (inputs := [name for j, name in enumerate(first.input_names) if j not in places]):
         return None
+    sizeable = _with_weights(sizeable, dict.fromkeys(first.output_names, 1.0), dict.fromkeys(inputs, 1.0))
     sized = Objective(**sizeable).for_signals(first.output_names, inputs).sized(first.y.shape[1], len(inputs))
     return sized.u_min, sized.u_max
 
@@ -101,5 +100,23 @@ def full_objective(
 ) -> Objective:
     """The given one, or the suggested one with the given `settings`, in the order of the records' signals."""
     signals = inference.signals
-    found = given if isinstance(given, Objective) else replace(objective_for(inference, speed), **settings)
-    return found.for_signals(signals.named.output_names, [signals.named.input_names[j] for j in signals.manipulated])
+    outputs, inputs = signals.named.output_names, [signals.named.input_names[j] for j in signals.manipulated]
+    if not isinstance(given, Objective):
+        suggested, by_output = objective_for(inference, speed), usual_weights(inference)
+        weights = (
+            dict(zip(outputs, by_output, strict=True)),
+            dict(zip(inputs, np.ravel(suggested.move_weight).tolist(), strict=True)),
+        )
+        given = replace(suggested, **_with_weights(settings, *weights))
+    return given.for_signals(outputs, inputs)
+
+
+def _with_weights(
+    settings: Mapping[str, Any], outputs: Mapping[str, float], inputs: Mapping[str, float]
+) -> dict[str, Any]:
+    """The settings with these weights where a mapping of weights has None."""
+    filled = dict(settings)
+    for name, usual in (("output_weight", outputs), ("move_weight", inputs)):
+        if isinstance(given := settings.get(name), Mapping):
+            filled[name] = {signal: usual.get(signal) if value is None else value for signal, value in given.items()}
+    return filled

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from idcontrol._checks import Array
+from idcontrol.data.thinning import thinned
 from idcontrol.errors import IdcontrolError
 from idcontrol.identify.fitting.fitter import Fitter
 from idcontrol.identify.problems.exploration import ONE_STEP
@@ -89,7 +90,7 @@ def _shown(inference: Inference, predicted: Array, rows: Array) -> dict[str, Any
         "fit_percent": percent,
         "dt": record.dt * stride,
         "rows": rows[::stride],
-        "measured": record.y[::stride],
+        "measured": thinned(record.y, stride),
         "predicted": predicted[::stride],
     }
 

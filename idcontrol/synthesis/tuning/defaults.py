@@ -123,9 +123,14 @@ def with_all_outputs(inference: Inference, objective: Objective) -> Objective:
     signals = inference.signals
     if len(signals.outputs) > len(signals.manipulated):
         return objective
-    weights = np.zeros(signals.named.y.shape[1])
-    weights[signals.outputs] = output_spans(inference) ** -2
-    return replace(objective, output_weight=_rounded(weights))
+    return replace(objective, output_weight=usual_weights(inference))
+
+
+def usual_weights(inference: Inference) -> list[float]:
+    """The output weights under which each output's recorded excursions cost alike."""
+    weights = np.zeros(inference.signals.named.y.shape[1])
+    weights[inference.signals.outputs] = output_spans(inference) ** -2
+    return _rounded(weights)
 
 
 def controlled_outputs(inference: Inference, output_weight: Array) -> list[int]:
