@@ -23,6 +23,7 @@ _MOST_HARMONICS = 48  # of a day, they resolve a quarter of an hour
 _ROWS_PER_UNKNOWN = 10
 _SHAPE_HARMONICS = 8  # in the part that varies in size, which is smooth
 _ALTERNATIONS = 15
+_MOSTLY_READ = 0.2  # the share of an output's readings that may be missing
 _FASTEST_LAG = 3  # samples, from which a bank of filters takes over from plain delays
 
 
@@ -59,55 +60,56 @@ def _periodic_part(signals: Array, waves: Array) -> Array:
 
 
 def _varying_part(record: Data, waves: Array, period: float) -> Array:
-    """Return what a cycle of one shape adds to each output, by being stronger or weaker in each period.
+    """Return what a cycle adds to the outputs by being stronger or weaker in each period.
 
-    The shapes and sizes are fitted together with a predictor of long memory, through which they then pass.
+    It has a shape for each output and a size for each period. Those are fitted together with a linear predictor on
+    filtered signals, through which they then pass. An output with many readings missing gets none.
     """
-    y, seen = _bridged(record.y), ~np.isnan(record.y)
+    y, nu, time = _bridged(record.y), record.u.shape[1], np.arange(len(record))
     signals = np.hstack([record.u, y])
-    signals, spread = (signals - signals.mean(axis=0)) / (signals.std(axis=0) + 1e-300), y.std(axis=0)
-    poles = np.exp(-1 / np.geomspace(_FASTEST_LAG, len(y) / _ROWS_PER_UNKNOWN, 5))
+    signals = (signals - signals.mean(axis=0)) / (signals.std(axis=0) + 1e-300)
+    poles = np.exp(-1 / np.geomspace(_FASTEST_LAG, max(period / 3, 2 * _FASTEST_LAG), 3))
     filters = [(np.eye(lag + 1)[lag], [1.0]) for lag in range(1, _FASTEST_LAG)] + [([0, 1 - p], [1, -p]) for p in poles]
     past = np.hstack([signal.lfilter(*own, signals, axis=0) for own in filters])
-    known = np.column_stack([past, waves, np.ones(len(y)), poles ** np.arange(len(y))[:, None]])
-    shapes = np.column_stack([np.ones(len(y)), _waves(len(y), period, _SHAPE_HARMONICS)])
-    forcing, on_outputs = np.zeros(y.shape), np.zeros((y.shape[1], len(filters), y.shape[1]))
-    for i, rows in enumerate(seen.T & (np.arange(len(y)) >= _FASTEST_LAG)):
-        target = signals[rows, record.u.shape[1] + i]
-        if rows.sum() < _ROWS_PER_UNKNOWN * (known.shape[1] + len(y) / period) / 2:
-            continue
-        forcing[:, i] = _sized_shape(target, linalg.orth(known[rows]), shapes, rows, period)
-        coefficients = _least_squares(known[rows], target - forcing[rows, i])[: past.shape[1]]
-        on_outputs[i] = coefficients.reshape(len(filters), -1)[:, record.u.shape[1] :]
+    known = np.column_stack([past, waves, np.ones(len(y)), poles ** time[:, None]])
+    read = np.isnan(record.y).mean(axis=0) < _MOSTLY_READ
+    rows, targets = ~np.isnan(record.y[:, read]).any(axis=1) & (time >= _FASTEST_LAG), signals[:, nu:] * read
+    if not read.any() or rows.sum() < _ROWS_PER_UNKNOWN * max(past.shape[1], len(y) / period):
+        return 0 * y
+    forcing = np.zeros(y.shape)
+    forcing[:, read] = _sized_shapes(targets[np.ix_(rows, read)], linalg.orth(known[rows]), rows, period)
+    coefficients = _least_squares(known[rows], (targets - forcing)[rows])[: past.shape[1]]
     # On the unit circle the response is bounded whatever the poles. It differs from the causal one by a starting state.
-    omega = 2 * np.pi * np.fft.rfftfreq(len(y))[1:]
-    bank = np.array([signal.freqz(*own, omega)[1] for own in filters])
-    difference = np.eye(y.shape[1]) - np.einsum("ifo,fw->wio", on_outputs, bank)
-    response = np.linalg.solve(difference, np.fft.rfft(forcing, axis=0)[1:, :, None])[..., 0]
-    return np.fft.irfft(np.pad(response, ((1, 0), (0, 0))), len(y), axis=0) * spread
+    bank = np.array([signal.freqz(*own, 2 * np.pi * np.fft.rfftfreq(len(y))[1:])[1] for own in filters])
+    predicted = np.einsum("foi,fw->wio", coefficients.reshape(len(filters), -1, len(read))[:, nu:], bank)
+    response = np.linalg.solve(np.eye(len(read)) - predicted, np.fft.rfft(forcing, axis=0)[1:, :, None])[..., 0]
+    return np.fft.irfft(np.pad(response, ((1, 0), (0, 0))), len(y), axis=0) * y.std(axis=0)
 
 
-def _sized_shape(target: Array, known: Array, shapes: Array, rows: Array, period: float) -> Array:
-    """Return the product of a shape and a size for each period that best fits what the orthonormal `known` leave.
+def _sized_shapes(targets: Array, known: Array, rows: Array, period: float) -> Array:
+    """Return the shapes times the sizes that best fit what the orthonormal `known` leave of the targets in these rows.
 
-    It is zero unless it lowers the BIC.
+    They are found by alternating least squares, and are zero unless they lower the BIC.
     """
 
     def unexplained(values: Array) -> Array:
-        return values - known @ (known.T @ values)
+        return values[rows] - known @ (known.T @ values[rows])
 
-    errors, time = unexplained(target), np.arange(len(rows))
+    errors, time = targets - known @ (known.T @ targets), np.arange(len(rows))
+    errors, units = errors / (errors.std(axis=0) + 1e-300), errors.std(axis=0)
+    basis = np.column_stack([np.ones(len(rows)), _waves(len(rows), period, _SHAPE_HARMONICS)])
     # The size may change where the cycle is quietest, as the sun's does at night.
-    first = np.argmin(shapes[: int(period)] @ _least_squares(shapes[rows], errors**2))
+    first = np.argmin(basis[: int(period)] @ _least_squares(basis[rows], np.sum(errors**2, axis=1)))
     number = ((time - first) // period + 1).astype(int)
     periods = np.eye(number.max() + 1)[number]
-    sizes = np.linalg.svd((periods[rows].T * errors) @ shapes[rows], full_matrices=False)[0][:, 0]
+    by_period = np.hstack([(periods[rows].T * own) @ basis[rows] for own in errors.T])
+    sizes = np.linalg.svd(by_period, full_matrices=False)[0][:, 0]
     for _ in range(_ALTERNATIONS):
-        shape = shapes @ _least_squares(unexplained((shapes * sizes[number, None])[rows]), errors)
-        sizes = _least_squares(unexplained((periods * shape[:, None])[rows]), errors)
-    product = shape * (sizes - sizes.mean())[number]
-    gain = len(errors) * np.log(np.sum(errors**2) / np.sum((errors - unexplained(product[rows])) ** 2))
-    return product * (gain > np.log(len(errors)) * (len(sizes) + shapes.shape[1]))
+        shapes = basis @ _least_squares(unexplained(basis * sizes[number, None]), errors)
+        sizes = _least_squares(np.vstack([unexplained(periods * own[:, None]) for own in shapes.T]), errors.T.ravel())
+    product = shapes * (sizes - sizes.mean())[number, None]
+    drop = -len(errors) * np.log(np.mean((errors - unexplained(product)) ** 2, axis=0) + 1e-300).sum()
+    return product * units * (drop > np.log(len(errors)) * (len(sizes) + basis.shape[1] * len(units)))
 
 
 def _bridged(y: Array) -> Array:
