@@ -3,84 +3,78 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from idcontrol._checks import Array, per_signal
-from idcontrol._labels import is_labelled, numbers_in_order
+from idcontrol._checks import Array
+from idcontrol._labels import is_labelled
 from idcontrol.data.codes import is_code
 from idcontrol.errors import ArgumentError
-from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.estimation.readings import stray_codes
+from idcontrol.mpc.problem.schedule import filled, held
 from idcontrol.mpc.supervision.alarms import Alarms
+from idcontrol.runtime.in_service import InService, among, key
+from idcontrol.runtime.operating_limits import OperatingLimits, Scheduled
 
 SWITCH = "enabled"
 NOTHING: Mapping[str, Any] = {}
 """Stands for a reading that did not take place."""
 
-Setpoint = ArrayLike | Callable[[int], ArrayLike] | None
-
-
-def setpoint_key(output: str) -> str:
-    return f"{output} setpoint"
-
 
 class Reading(NamedTuple):
-    """One sample of the plant, with NaN for each bad value. The switch is None while it cannot be read."""
+    """One sample of the plant, with NaN for each bad value. The switch is None while it cannot be read.
+
+    Disturbances have rows from this sample on, and setpoints from the next. `off` names the signals that the plant
+    has switched off. An input is `uncertain` while its switch is bad, or a limit of it has never been sound.
+    """
 
     y: Array
     disturbances: Array | None
     readback: Array
     setpoints: Array
     switch: bool | None
+    off: frozenset[str]
+    uncertain: Array
 
 
 class Intake:
-    """Turns what a plant's `read` returns into a `Reading`. The controller's supervision then judges the outputs."""
+    """Turns what a plant's `read` returns into a `Reading` and `limits`. The supervision then judges the sensors."""
 
-    def __init__(self, mpc: MPC, alarms: Alarms) -> None:
-        model, self._mpc, self._alarms = mpc.model, mpc, alarms
-        self.disturbances = [model.input_names[j] for j in mpc.formulation.measured]
-        self._setpoints = [setpoint_key(name) for name in model.output_names]
-        self._ranges = np.transpose([mpc.valid_range(name) for name in model.output_names])
-        self._always_switched = False
-        """Whether the first reading had the switch, so that one without it is at fault."""
+    def __init__(self, service: InService, schedule: Scheduled, alarms: Alarms) -> None:
+        self._service, self._alarms = service, alarms
+        self.limits = OperatingLimits(service, schedule, alarms)
+        self._switches = {
+            name: key(name, SWITCH) for name in service.signals if key(name, SWITCH) not in service.signals
+        }
+        self._off: frozenset[str] = frozenset()
+        self._first: set[str] = set()
+        """The names in the first reading. A later reading that lacks a switch among them is at fault."""
         self.offered: set[str] = set()
         """The names that any reading has held."""
 
-    def read(self, found: Any, inputs: Array, setpoints: Array) -> Reading:
+    def read(self, sample: int, found: Any, inputs: Array, setpoints: Array) -> Reading:
         """Check what was `found`, if anything. A code counts only near the present values."""
-        mpc, outputs, sized = self._mpc, self._mpc.model.output_names, self._mpc.formulation.sized
-        values = self._named(found)
-        y, fed, readback, wanted, (switch,) = (
-            np.array([_number(values.get(name)) for name in names])
-            for names in (outputs, self.disturbances, mpc.input_names, self._setpoints, [SWITCH])
+        service, values, read = self._service, self._named(found), found is not NOTHING
+        switches = {name: self._switch(values, switch, read) for name, switch in self._switches.items()}
+        self._off = frozenset(name for name, on in switches.items() if (name in self._off if on is None else not on))
+        unused = self._off - set(service.inputs)
+        values = {name: value for name, value in values.items() if name not in unused}
+        y, readback = (
+            np.array([_number(values.get(name)) for name in names]) for names in (service.outputs, service.inputs)
         )
-        readback[stray_codes(readback, inputs, sized.u_min, sized.u_max)] = np.nan
-        low, high = self._ranges
-        near = np.where(np.isnan(setpoints), mpc.model.y_op, setpoints)
-        wanted[stray_codes(wanted, near, low, high) | (wanted < low) | (wanted > high)] = np.nan
-        switch = math.nan if is_code(switch) or switch < 0 else switch
-        if found is not NOTHING:
-            self._report(values, mpc.input_names, readback, "The readback of {} is bad.")
-            self._report(
-                values,
-                self._setpoints,
-                wanted,
-                "{} is bad, or outside the low and high of its Sensor, and is not followed.",
-            )
-            values = {SWITCH: None, **values} if self._always_switched else values
-            self._report(values, [SWITCH], np.array([switch]), "The switch {} is bad, and counts as off.")
-        has_switch = SWITCH in (self.offered if found is NOTHING else values) or self._always_switched
-        on = True if not has_switch else None if math.isnan(switch) else bool(switch)
-        return Reading(y, fed if self.disturbances else None, readback, wanted, on)
+        readback[stray_codes(readback, inputs, service.stated.u_min, service.stated.u_max)] = np.nan
+        if read:
+            self._report(values, service.inputs, np.isnan(readback), "The readback of {} is bad.")
+        self.limits.update(sample, {name: _numbers(values[name]) for name in self.limits.places.keys() & values.keys()})
+        uncertain = among(service.inputs, {name for name, on in switches.items() if on is None}) | self.limits.unknown
+        fed, wanted = self._forecasts(values, read), self._setpoints(values, setpoints, read)
+        return Reading(y, fed, readback, wanted, self._switch(values, SWITCH, read), self._off, uncertain)
 
     def _named(self, found: Any) -> Mapping[str, Any]:
         """Return the values by name. The first reading must have every output and measured disturbance."""
-        outputs = self._mpc.model.output_names
+        outputs, needed = self._service.outputs, (*self._service.outputs, *self._service.disturbances)
         if found is NOTHING:
             return found
         if is_labelled(found):
@@ -88,67 +82,74 @@ class Intake:
         else:
             plain = np.array([None] * len(outputs) if found is None else found, dtype=object).ravel()
             values = dict(zip(outputs, plain, strict=True)) if len(plain) == len(outputs) else {}
-        if not self.offered and (absent := [name for name in (*outputs, *self.disturbances) if name not in values]):
+        if not self.offered and (absent := [name for name in needed if name not in values]):
             raise ArgumentError(f"The plant's reading is {found!r:.200}, and lacks {absent}. Name its signals so.")
-        self._always_switched |= not self.offered and SWITCH in values
+        self._first = self._first or set(values)
         self.offered.update(values)
         return values
 
-    def _report(self, values: Mapping[str, Any], names: Any, numbers: Array, message: str) -> None:
-        for name, number in zip(names, numbers.tolist(), strict=True):
-            said = f"{message.format(repr(name))} It reads {values.get(name)!r:.40}."
-            self._alarms.keep(name in values and math.isnan(number), "bad status", name, said)
+    def _switch(self, values: Mapping[str, Any], name: str, read: bool) -> bool | None:
+        """Return whether a switch is on, or None if that cannot be told. One that the plant does not have is on."""
+        if name not in self.offered:
+            return True
+        if not read:
+            return None
+        value = _number(values.get(name, None if name in self._first else True))
+        bad = not value >= 0 or bool(is_code(value))
+        self._report({name: values.get(name)}, [name], np.array([bad]), "The switch {} is bad.")
+        return None if bad else bool(value)
 
+    def _forecasts(self, values: Mapping[str, Any], read: bool) -> Array | None:
+        """The supervision judges each present value, against which the later ones are checked here."""
+        if not (names := self._service.disturbances):
+            return None
+        rows = self._rows(values, names)
+        unlimited, later = np.full(len(names), np.inf), rows[1:]
+        later[stray_codes(later, rows[0], -unlimited, unlimited)] = np.nan
+        bad = np.isnan(later).any(axis=0) & ~np.isnan(rows[0])
+        for name, flag in zip(names, bad, strict=True) if read else ():
+            said = f"The forecast of {name!r} has bad values, over which the value before them is held."
+            self._alarms.keep(flag, "bad status", key(name, "forecast"), said)
+        return rows
 
-class Setpoints:
-    """The caller's setpoint wins over the plant's, and that over a saved one.
+    def _setpoints(self, values: Mapping[str, Any], present: Array, read: bool) -> Array:
+        mpc, outputs = self._service.mpc, self._service.outputs
+        rows = self._rows(values, names := [key(name, "setpoint") for name in outputs])
+        low, high = np.transpose([mpc.valid_range(name) for name in outputs])
+        coded = stray_codes(rows, filled(present, mpc.model.y_op), low, high)
+        bad = (np.isnan(rows) | coded | (rows < low) | (rows > high)).any(axis=0)
+        if read:
+            self._report(
+                values, names, bad, "{} is bad, or outside the low and high of its Sensor, and is not followed."
+            )
+        return np.where(bad, np.nan, rows)
 
-    An output that has none is held at the reading from which control began. Only `chosen` ones outlast the run.
-    """
+    def _rows(self, values: Mapping[str, Any], names: Sequence[str]) -> Array:
+        """Return a column for each name, as far as a plan can use it. The last value of a shorter one holds."""
+        columns = [_numbers(values.get(name))[: self._service.mpc.objective.horizon + 1] for name in names]
+        rows = np.column_stack([held(column, 0, max(map(len, columns))) for column in columns])
+        return np.where(np.isinf(rows), np.nan, rows)
 
-    def __init__(self, mpc: MPC, given: Setpoint) -> None:
-        self._mpc, self._given = mpc, given
-        self.chosen = self._found = np.full(len(mpc.model.C), np.nan)
-        self._leaves_free = given is not None and mpc.objective.has_targets
-        """Under steady-state targets, the caller frees an output by giving it NaN."""
-        if not callable(given):
-            self._of_the_caller(0)
-
-    @property
-    def values(self) -> Array:
-        return np.where(np.isnan(self.chosen), self._found, self.chosen)
-
-    @property
-    def wanting(self) -> Array:
-        """Flags for the outputs that need a setpoint, and take it from their readings."""
-        return np.isnan(self.chosen) & (np.diag(self._mpc.formulation.sized.Q) > 0) & (not self._leaves_free)
-
-    def update(self, sample: int, of_the_plant: Array) -> None:
-        for values in (of_the_plant, self._of_the_caller(sample)):
-            self.chosen = np.where(np.isnan(values), self.chosen, values)
-
-    def hold(self, y: Array) -> None:
-        """Take these readings for the outputs without a setpoint."""
-        if not self._leaves_free:
-            self._found = np.where(np.isnan(y), self._found, y)
-
-    def adopt(self, outputs: Array) -> None:
-        """Keep the present setpoints of the flagged outputs, which are being controlled to them."""
-        self.chosen = np.where(outputs, self.values, self.chosen)
-
-    def _of_the_caller(self, sample: int) -> Array:
-        outputs = self._mpc.model.output_names
-        given = self._given(sample) if callable(self._given) else self._given
-        values = per_signal("setpoint", numbers_in_order("setpoint", given, outputs), len(outputs), "output")
-        if np.isinf(values).any():
-            raise ArgumentError(f"setpoint is {values}. Give numbers, or NaN for an output without one.")
-        return values
+    def _report(self, values: Mapping[str, Any], names: Sequence[str], bad: Array, message: str) -> None:
+        for name, flag in zip(names, bad.tolist(), strict=True):
+            said = f"{message.format(repr(name))} It reads {values.get(name)!r:.40}." if flag else ""
+            self._alarms.keep(flag and name in values, "bad status", name, said)
 
 
 def _number(value: Any) -> float:
     """Return NaN for anything but one finite number."""
+    number = _float(value)
+    return number if math.isfinite(number) else math.nan
+
+
+def _numbers(value: Any) -> Array:
+    """Return one value or a flat sequence of them as an array, with NaN for whatever is no number."""
+    listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+    return np.array([_float(item) for item in (value if listed and len(value) else [value])])
+
+
+def _float(value: Any) -> float:
     try:
-        number = float(value) if np.ndim(value) == 0 else math.nan
+        return float(value) if np.ndim(value) == 0 else math.nan
     except (TypeError, ValueError, OverflowError):
         return math.nan
-    return number if math.isfinite(number) else math.nan

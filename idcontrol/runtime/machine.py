@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
 from itertools import compress
 from typing import Any, NamedTuple
@@ -16,14 +16,18 @@ from idcontrol._labels import chosen_signals
 from idcontrol.errors import ArgumentError, IdcontrolError
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.problem.planner import FAILED
-from idcontrol.mpc.problem.scales import typical_sizes
+from idcontrol.mpc.problem.schedule import Rows
 from idcontrol.mpc.stepping.stepper import HELD, UNDOING
 from idcontrol.mpc.supervision.alarms import Alarms
-from idcontrol.mpc.supervision.essentials import Essentials
 from idcontrol.mpc.supervision.sensor_watch import FROZEN
 from idcontrol.runtime.actuators import GRACE, Actuators, WriteRefused, check_types
-from idcontrol.runtime.intake import NOTHING, Intake, Reading, Setpoints
+from idcontrol.runtime.availability import Availability
+from idcontrol.runtime.in_service import InService, among
+from idcontrol.runtime.intake import NOTHING, Intake, Reading
 from idcontrol.runtime.playback import Playback
+from idcontrol.runtime.recent import Recent
+from idcontrol.runtime.setpoints import Setpoints
+from idcontrol.runtime.stops import Stops
 
 _FAILED_CALL = object()
 
@@ -52,17 +56,20 @@ class Policy(NamedTuple):
     safe: Array
 
     @classmethod
-    def checked(cls, mpc: MPC, write: bool, critical: Iterable[str], safe: Mapping[str, float] | None) -> Policy:
-        names, inputs = mpc.model.output_names + mpc.model.input_names, mpc.input_names
+    def checked(
+        cls, service: InService, write: bool, critical: Iterable[str], safe: Mapping[str, float] | None
+    ) -> Policy:
+        inputs, model = service.inputs, service.mpc.model
         if not isinstance(safe, Mapping | None):
             raise ArgumentError(f"safe must give values by the names of inputs among {list(inputs)}, not {safe!r}.")
-        values, sized = np.full(len(inputs), np.nan), mpc.formulation.sized
+        values, sized, names = np.full(len(inputs), np.nan), service.stated, model.output_names + model.input_names
         values[signal_indices("safe", list(safe or {}), inputs)] = finite("safe", list((safe or {}).values()))
-        for j in np.flatnonzero((values < sized.u_min) | (values > sized.u_max)).tolist():
-            raise ArgumentError(
-                f"The safe value {values[j]:g} of {inputs[j]!r} is outside its limits of {sized.u_min[j]:g} to "
-                f"{sized.u_max[j]:g}, which every write keeps. Widen them."
-            )
+        for j in np.flatnonzero(~np.isnan(values)).tolist():
+            if not any(low <= values[j] <= high for low, high in service.spans(j, sized.u_min[j], sized.u_max[j])):
+                raise ArgumentError(
+                    f"The safe value {values[j]:g} of {inputs[j]!r} is outside its limits of {sized.u_min[j]:g} to "
+                    f"{sized.u_max[j]:g} or between its levels, which every write keeps. Widen them."
+                )
         return cls(bool(write), frozenset(names[k] for k in chosen_signals("critical", critical, names)), values)
 
 
@@ -70,37 +77,46 @@ class Machine:
     """Runs one sample at a time: read, step the controller, choose the mode, write, and beat."""
 
     def __init__(
-        self, mpc: MPC, plant: Any, policy: Policy, setpoints: Setpoints, playback: Playback, alarms: Alarms
+        self,
+        service: InService,
+        plant: Any,
+        policy: Policy,
+        intake: Intake,
+        setpoints: Setpoints,
+        playback: Playback,
+        alarms: Alarms,
     ) -> None:
-        self._mpc, self._plant, self._policy, self._alarms = mpc, plant, policy, alarms
-        self.setpoints, self._playback = setpoints, playback
-        self.actuators, self._intake, count = Actuators(mpc, alarms), Intake(mpc, alarms), len(mpc.input_names)
-        self._essentials = Essentials(mpc.formulation, typical_sizes(mpc.formulation).outputs)
+        self.service, self.plant, self.policy, self.alarms = service, plant, policy, alarms
+        self.intake, self.setpoints, self._playback, count = intake, setpoints, playback, len(service.inputs)
+        self.actuators, self.availability = Actuators(service, alarms), Availability(service, policy.critical)
+        self._recent = Recent(service)
+        self.stops = Stops(service, self.actuators, self._recent, alarms)
         self.mode, self.started, self.writes = Mode.SHADOW, False, 0
-        self.y, self.asked = np.full(len(mpc.model.C), np.nan), np.full(count, np.nan)
+        self.reading: Reading
+        self.asked = np.full(count, np.nan)
         self._switch = self._was_on = self._beats = True
         self._guessed: set[str] = set()
         """The signals whose values, or whose setpoints, had to be guessed at the start."""
         self._unable = math.inf
         """The samples since the last one in control or in a test. It is infinite once someone else has taken over."""
-        self._refused, self._unavailable = np.zeros(count, dtype=bool), np.zeros(count)
-        self._unsafe = np.zeros(count, dtype=bool)
-        """The inputs that have been under control, and have not been at their safe values since."""
-        self._left_out: set[str] = set()
-        """The inputs that this machine has put in manual."""
+        self._refused, self._unsafe = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
+        """The latter flags the inputs that have been under control, and have not been at their safe values since."""
+
+    @property
+    def _mpc(self) -> MPC:
+        return self.service.mpc
 
     def step(self, sample: int, deadline: float, stopping: bool = False) -> None:
         """Run a sample that must be over by the `deadline`. One that is `stopping` only hands back."""
-        alarms, actuators, self._alarms.sample = self._alarms, self.actuators, sample
-        found = self._call("read") if time.monotonic() < deadline else _FAILED_CALL
+        alarms, availability, self.alarms.sample = self.alarms, self.availability, sample
+        found = self.call("read") if time.monotonic() < deadline else _FAILED_CALL
         read = found is not _FAILED_CALL
-        reading = self._intake.read(found if read else NOTHING, actuators.position, self.setpoints.values)
-        actuators.follow(reading.readback, _among(self._mpc.input_names, self._intake.offered))
-        self._switch = bool(reading.switch) if read else self._switch
-        if reading.switch is False and self._was_on:
-            self.acknowledge()
-        self._was_on = self._was_on if reading.switch is None else reading.switch
-        free, planned = self._free_inputs(read), False
+        reading = self._take(sample, found if read else NOTHING)
+        available = self.actuators.known & ~self._refused & ~reading.uncertain & ~self.stops.pinned
+        # With no input left to it, the runner shows what it would do with them all.
+        off = reading.off - set(self.service.inputs) if self._all_off else reading.off
+        availability.update(available, off, read)
+        free, planned = available & ~among(self.service.inputs, {*off, *self._mpc.manual}), False
         if not stopping:
             self.setpoints.update(sample, reading.setpoints)
             planned = self._plan(reading, read)
@@ -108,163 +124,210 @@ class Machine:
         late = time.monotonic() > deadline
         alarms.keep(late, "overrun", None, "A sample took longer than the period, so nothing was written.")
         fit = planned and read and not late and reading.switch is not None
-        able = fit and self._suffices(free)
+        # A PLC may let no input be switched on before it has seen the heartbeat.
+        able = fit and availability.inputs_suffice(free if self._switch else available)
         testing = self._playback.pending and self._mpc.status != UNDOING
-        self.mode = mode_for(self._policy.write and self._switch, able and self._beats, testing)
+        self.mode = mode_for(self.policy.write and self._switch, able and self._beats, testing)
         own, targets = self.asked, self._targets(free, stopping)
         if self.mode is not Mode.SHADOW and reading.switch and not late and self._send(targets):
             self.writes += 1
-        if self.mode in (Mode.CONTROL, Mode.TEST) and not self._suffices(free & ~self._refused):
+        if self.mode in (Mode.CONTROL, Mode.TEST) and not availability.inputs_suffice(free & ~self._refused):
             self.mode, able = Mode.HANDED_BACK, False
         self._conclude(own)
-        if able and self._policy.write and hasattr(self._plant, "heartbeat"):
-            self._beats = self._call("heartbeat", sample) is not _FAILED_CALL
+        if able and self.policy.write and hasattr(self.plant, "heartbeat"):
+            self._beats = self.call("heartbeat", sample) is not _FAILED_CALL
 
     def acknowledge(self) -> None:
         """Let the controller start afresh if a verdict stands that only another try can overturn."""
         self.started &= not any(alarm.kind in ("unstable", FROZEN) for alarm in self._mpc.active_alarms)
+
+    def replace(self, successor: MPC) -> None:
+        """Go on with another controller of the same signals. If that raises, the present one stays."""
+        present, safe = self._mpc, dict(zip(self.service.inputs, self.policy.safe.tolist(), strict=True))
+        Policy.checked(InService(successor), True, (), {name: u for name, u in safe.items() if not math.isnan(u)})
+        check_types(InService(successor), self._types)
+        successor.resume(present.snapshot(), estimate=False)
+        self.availability.follow(successor)
+        self.intake.limits.compile(successor)
+        self.service.mpc = successor
+        self._estimate_anew(present)
 
     @property
     def unsafe(self) -> bool:
         """Whether some input that is still the runner's has not reached its safe value."""
         return not np.isnan(self._safe_targets()).all()
 
-    def finish(self) -> None:
-        """Give the controller back with the inputs in manual that the caller chose."""
-        self._leave_out(set())
-
     @property
-    def _types(self) -> Mapping[str, np.dtype]:
-        return {name: np.dtype(kind) for name, kind in getattr(self._plant, "input_types", {}).items()}
+    def inputs(self) -> Array:
+        """All the model's inputs, as they act until the next sample."""
+        inputs = self._mpc.last_inputs
+        inputs[self._mpc.formulation.manipulated] = self.actuators.actual
+        return inputs
 
-    def _call(self, method: str, *arguments: Any) -> Any:
+    def call(self, method: str, *arguments: Any) -> Any:
         """Call the plant. Only an error of the configuration ends the run."""
         try:
-            result = getattr(self._plant, method)(*arguments)
+            result = getattr(self.plant, method)(*arguments)
         except WriteRefused as refusal:
             result = refusal
         except IdcontrolError:
             raise
         except Exception as cause:  # whatever the plant's driver raises, the loop must go on
-            self._alarms.set("connection", method, f"The plant's {method} failed ({cause!r}), so the inputs are held.")
+            self.alarms.set("connection", method, f"The plant's {method} failed ({cause!r}).")
             return _FAILED_CALL
-        self._alarms.clear("connection", method)
+        self.alarms.clear("connection", method)
         return result
 
-    def _free_inputs(self, read: bool) -> Array:
-        """Flag the inputs that can be moved now. One that has long been unavailable is left out of the plan."""
-        names, available = self._mpc.input_names, self.actuators.known & ~self._refused
-        self._unavailable = (self._unavailable + read) * ~available
-        lasting = {name for name, count in zip(names, self._unavailable, strict=True) if count > GRACE}
-        self._leave_out(lasting if self._suffices(available) else self._left_out & lasting)
-        return available & ~_among(names, self._mpc.manual)
+    @property
+    def _types(self) -> Mapping[str, np.dtype]:
+        return {name: np.dtype(kind) for name, kind in getattr(self.plant, "input_types", {}).items()}
 
-    def _leave_out(self, names: set[str]) -> None:
-        chosen = self._manual
-        if (names := names - chosen) != self._left_out:
-            self._mpc.manual, self._left_out = sorted(chosen | names), names
+    @property
+    def _all_off(self) -> bool:
+        left = set(self.service.inputs) - self.availability.manual
+        return bool(left) and left <= self.reading.off
 
-    def _suffices(self, free: Array) -> bool:
-        """Return whether these inputs are enough for control. Those that the caller put in manual are not missed."""
-        names, manual = self._mpc.input_names, self._manual
-        usable = {name for name, flag in zip(names, free, strict=True) if flag} - manual
-        missed = set(names) - usable - manual
-        return bool(usable) and not (missed & self._policy.critical or (missed and self._essentials.unstable.any()))
+    def _take(self, sample: int, found: Any) -> Reading:
+        """Learn from a reading where the inputs are, and who is in charge of them."""
+        actuators, inputs = self.actuators, self.service.inputs
+        self.reading = reading = self.intake.read(sample, found, actuators.position, self.setpoints.values)
+        actuators.locked = among(inputs, reading.off | self.availability.manual) | reading.uncertain
+        actuators.release(off := among(inputs, reading.off))
+        self._refused[off] = self._unsafe[off] = False
+        actuators.follow(reading.readback, among(inputs, self.intake.offered))
+        self._recent.read_back(reading.readback)
+        if self.stops.judge():
+            self._estimate_anew(self._mpc)
+        on = reading.switch and not self._all_off
+        self._switch = self._switch if found is NOTHING else bool(on)
+        if on is False and self._was_on:
+            self.acknowledge()
+        self._was_on = self._was_on if on is None else on
+        return reading
+
+    def _estimate_anew(self, before: MPC) -> None:
+        """Take over from the recent samples. An output without a reading in them is where it was expected `before`."""
+        if not (self.started and len(self._recent) and before.status not in ("ready", HELD, UNDOING)):
+            self.started = False
+            return
+        record = self._recent.record
+        self._mpc.take_over(record.replace(y=np.where(np.isnan(record.y).all(axis=0), before.plan.y[0], record.y)))
 
     def _plan(self, reading: Reading, read: bool) -> bool:
         """Step the controller, and return whether its move rests on all the signals that it needs."""
         mpc, setpoints = self._mpc, self.setpoints
-        self.y, self.asked = reading.y, np.full(len(self.asked), np.nan)
+        self.asked = np.full(len(self.asked), np.nan)
+        if self._unable == math.inf:  # nobody waits for a write
+            self.intake.limits.compile(mpc)
         self.started &= not (setpoints.wanting & np.isnan(setpoints.values)).any()
         if read and not self.started:
             self._start(reading)
         if not self.started:
+            self._recent.clear()
             return False
         self._ask(reading)
-        shown = self._guessed - set(mpc.lost) - set(compress(mpc.model.output_names, ~mpc.believed))
+        self._guessed |= reading.off & set(self.service.disturbances)
+        shown = self._guessed - set(mpc.lost) - set(compress(self.service.outputs, ~mpc.believed))
+        shown -= self._unknown_inputs
         if shown and mpc.status not in (HELD, UNDOING):  # a first value is no step from what was guessed
             self._start(reading)
             self._guessed -= shown
             self._ask(reading)
-        if self._policy.write:
+        if self.policy.write:
             setpoints.hold(np.where(mpc.believed, reading.y, np.nan))
         return (self._can_do_without(read) and mpc.status not in (HELD, FAILED)) or mpc.status == UNDOING
 
     def _start(self, reading: Reading) -> None:
-        mpc, setpoints = self._mpc, self.setpoints
-        setpoints.hold(mpc.start(reading.y, setpoints.chosen, reading.disturbances, applied=self._own_inputs))
-        self._guessed = set(mpc.lost) - set(compress(mpc.model.output_names, ~setpoints.wanting))
-        self.started = self._can_do_without(True) and self._suffices(self.actuators.known)
+        mpc, setpoints, fed = self._mpc, self.setpoints, reading.disturbances
+        setpoints.hold(mpc.start(reading.y, setpoints.chosen, fed, applied=self._own_inputs))
+        self._guessed = set(mpc.lost) - set(compress(self.service.outputs, ~setpoints.wanting)) | self._unknown_inputs
+        self.started = self._can_do_without(True) and self.availability.inputs_suffice(self.actuators.known)
+        self._recent.clear()
+
+    @property
+    def _unknown_inputs(self) -> set[str]:
+        return set(compress(self.service.inputs, ~self.actuators.known))
 
     def _ask(self, reading: Reading) -> None:
         in_charge = self._unable <= GRACE and (self.mode is not Mode.TEST or self._playback.added)
-        given = reading.y, self.setpoints.values, reading.disturbances
-        self.asked = self._mpc.step(*given, applied=self._own_inputs, shadow=not in_charge)
+        given, own = (reading.y, self.setpoints.rows, reading.disturbances), self._own_inputs
+        self.asked = self._mpc.step(*given, schedule=self._schedule(own) or None, applied=own, shadow=not in_charge)
+
+    def _schedule(self, inputs: Array) -> Rows:
+        """Return the rows in force. An input ends at its stops, and comes within new limits at its own pace."""
+        limits, stops, fastest = self.intake.limits, self.actuators.stops, self.service.stated.du_max
+        rows = dict(limits.rows)
+        for setting, nearer, reach in (("u_min", np.minimum, fastest), ("u_max", np.maximum, -fastest)):
+            if setting in rows or np.isfinite(stops).any():
+                limit = np.clip(limits.in_force(setting), *stops)
+                rows[setting] = np.vstack([nearer(limit[0], inputs + reach), limit[min(1, len(limit) - 1) :]])
+        return rows
 
     @property
     def _own_inputs(self) -> Array:
-        return self.actuators.position - self._playback.unannounced
+        return np.clip(self.actuators.position, *self.actuators.stops) - self._playback.unannounced
 
     def _can_do_without(self, read: bool) -> bool:
-        mpc, lost = self._mpc, self._mpc.lost
-        for name in (*mpc.model.output_names, *self._intake.disturbances) if read else ():
-            self._alarms.keep(name in lost, "bad status", name, f"The value of {name!r} is bad or implausible.")
-        lost_outputs = _among(mpc.model.output_names, lost)
-        return not self._policy.critical.intersection(lost) and self._essentials.allow(lost_outputs)
+        lost, off = set(self._mpc.lost), self.reading.off - set(self.service.inputs)
+        for name in (*self.service.outputs, *self.service.disturbances) if read else ():
+            said = f"The value of {name!r} is bad or implausible."
+            self.alarms.keep(name in lost - off, "bad status", name, said)
+        return self.availability.readings_suffice(lost | off)
 
     def _targets(self, free: Array, stopping: bool) -> Array:
         """Return what the mode wants written, with NaN for an input that is to be left alone."""
-        # A refused input is offered its present value, which shows when it can be written again.
-        writable = self.actuators.known & ~_among(self._mpc.input_names, self._manual)
-        offers = np.where(self._refused & writable, self.actuators.position, np.nan)
+        # An input that is refused or pinned is offered its last value, which shows when it can be moved again.
+        actuators = self.actuators
+        offers = np.where((self._refused | self.stops.pinned) & actuators.known, actuators.position, np.nan)
         if self.mode is Mode.TEST:
-            self.asked = self._playback.inputs(self.asked, self.actuators.position)
+            self.asked = self._playback.inputs(self.asked, np.clip(actuators.position, *actuators.stops))
         if self.mode in (Mode.CONTROL, Mode.TEST):
-            return np.where(free, self.asked, offers)
+            return np.where(free, self.stops.probing(self.asked), offers)
         safe = self._safe_targets() if stopping or self._unable >= GRACE else offers
         return np.where(np.isnan(safe), offers, safe)
 
     def _safe_targets(self) -> Array:
         """Return the safe values that are still to be reached in this hand-back."""
-        actuators, names = self.actuators, self._mpc.input_names
-        targets = np.where(self._unsafe & ~actuators.outside & ~_among(names, self._manual), self._policy.safe, np.nan)
+        actuators = self.actuators
+        targets = np.where(self._unsafe & ~actuators.outside & ~actuators.locked, self.policy.safe, np.nan)
         nearest = actuators.gated(targets, self._types)
-        self._unsafe &= [nearest.get(name) for name in names] != actuators.written
+        self._unsafe &= [nearest.get(name) for name in self.service.inputs] != actuators.written
         return np.where(self._unsafe, targets, np.nan)
-
-    @property
-    def _manual(self) -> set[str]:
-        """The inputs that the caller has put in manual."""
-        return set(self._mpc.manual) - self._left_out
 
     def _send(self, targets: Array) -> bool:
         """Write through the gate, and return whether the plant took anything."""
-        check_types(self._mpc, types := self._types)
-        if not (values := self.actuators.gated(targets, types)):
+        check_types(self.service, types := self._types)
+        # A safe value lies within the engineering limits, and the operator's must not keep an input from it.
+        limits = np.array([self.intake.limits.in_force(setting)[0] for setting in ("u_min", "u_max")])
+        if not (values := self.actuators.gated(targets, types, None if self.mode is Mode.HANDED_BACK else limits)):
             return False
-        result = self._call("write", dict(values))
+        result = self.call("write", dict(values))
         reasons = result.reasons if isinstance(result, WriteRefused) else {}
         taken = {name: value for name, value in values.items() if result is not _FAILED_CALL and name not in reasons}
         for name in values:
-            self._refused[self._mpc.input_names.index(name)] = name not in taken
-            self._alarms.keep(name in reasons, "refused", name, f"The plant refused {name!r}: {reasons.get(name)}.")
+            self._refused[self.service.inputs.index(name)] = name not in taken
+            self.alarms.keep(name in reasons, "refused", name, f"The plant refused {name!r}: {reasons.get(name)}.")
         self.actuators.taken(taken, targets, types)
         return bool(taken)
 
     def _conclude(self, own: Array) -> None:
         """Keep count of who is in charge."""
-        self._playback.advance(self.mode is Mode.TEST, self.actuators.position - own)
+        actuators, mpc = self.actuators, self._mpc
+        added = np.where(actuators.locked, 0.0, np.clip(actuators.position, *actuators.stops) - own)
+        self._playback.advance(self.mode is Mode.TEST, added)
+        if self.started:
+            self._recent.add(self.inputs, np.where(mpc.believed, self.reading.y, np.nan))
         if self.mode in (Mode.CONTROL, Mode.TEST):
-            self._unable, self._unsafe[:] = 0, True
-            self.setpoints.adopt(~_among(self._mpc.model.output_names, self._mpc.lost))
+            self._unable, self._unsafe[:] = 0, ~among(self.service.inputs, self.reading.off)
+            self.setpoints.adopt(~among(self.service.outputs, {*mpc.lost, *mpc.out_of_service}))
         elif self.mode is Mode.SHADOW:
             self._unable, self._refused[:], self._unsafe[:] = math.inf, False, False
-            self.actuators.release()
+            actuators.release(np.ones(len(own), dtype=bool))
         else:
             self._unable += 1
-        lasting = self.mode is Mode.HANDED_BACK and (GRACE < self._unable < math.inf or self._mpc.status == HELD)
-        self._alarms.keep(lasting, "handed back", None, "The runner has handed back. The other alarms say why.")
-
-
-def _among(names: Sequence[str], chosen: Container[str]) -> Array:
-    return np.array([name in chosen for name in names])
+        lasting = self.mode is Mode.HANDED_BACK and (GRACE < self._unable < math.inf or mpc.status == HELD)
+        off = ", ".join(map(repr, sorted(self.reading.off)))
+        why = (
+            f"The plant has switched off {off}, and any other alarms say more." if off else "The other alarms say why."
+        )
+        self.alarms.keep(lasting, "handed back", None, f"The runner has handed back. {why}")

@@ -11,11 +11,13 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from idcontrol._files import PathLike
 from idcontrol.errors import ArgumentError, IdcontrolError
 from idcontrol.runtime.actuators import WriteRefused
-from idcontrol.runtime.tags import read_tags
+from idcontrol.runtime.tags import tags_of
+from idcontrol.synthesis.application import Application, read_application
 
 if TYPE_CHECKING:
     from idcontrol.runtime.opcua_session import Session
@@ -28,11 +30,11 @@ _USUAL_AGE, _PERIODS = 3600.0, 4
 
 
 class OPCUA:
-    """The tags that a TOML file names, as a plant for `run`. It connects when it is read, and again after a failure.
+    """The tags that an application file or a tag file names, as a plant for `run`.
 
-    The first connection checks every tag. Only a value whose status is Good counts, and of an output only a recent one.
-    Values are written in the tag's own type and with no timestamp, which some PLCs refuse. It needs the ``opcua``
-    extra.
+    It connects when it is read, and again after a failure. The first connection checks every tag. Only a value whose
+    status is Good counts, and of an output only a recent one. Values are written in the tag's own type and with no
+    timestamp, which some PLCs refuse. It needs the ``opcua`` extra.
 
     Attributes
     ----------
@@ -50,10 +52,13 @@ class OPCUA:
     OPCUA(opc.tcp://localhost:4840, 2 tags)
     """
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike | Application) -> None:
         if importlib.util.find_spec("asyncua") is None:
             raise ArgumentError("OPC UA needs asyncua. Install idcontrol with its opcua extra.")
-        self._tags = read_tags(path)
+        self._application = read_application(path)
+        self._tags = tags = tags_of(self._application)
+        self._address = tags.server, sorted(tags.inputs.items()), sorted(tags.read[name] for name in tags.outputs)
+        """What tells this plant from others."""
         self._max_age, self._checked = self._tags.max_age or _USUAL_AGE, False
         self.input_types: dict[str, np.dtype] = {}
         self._session: Session | None = None
@@ -71,8 +76,8 @@ class OPCUA:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def read(self) -> dict[str, float]:
-        """By name, with NaN for a value that is not good."""
+    def read(self) -> dict[str, float | list[float]]:
+        """By name, with NaN for a value that is not good, and a list for a tag that holds an array."""
         from idcontrol.runtime.opcua_session import number
 
         session, nodes = self._session or self._connect(), self._tags.read
@@ -98,6 +103,13 @@ class OPCUA:
             if not (result := self._store({node: count % min(counts, _HEARTBEATS)})[0]).is_good():
                 raise ConnectionError(f"The server refused the heartbeat's tag {node!r} ({result.name}).")
 
+    def publish_plan(self, values: Mapping[str, ArrayLike]) -> None:
+        """Write those of the values that have tags. A tag that holds no array takes the first row."""
+        nodes = {node: values[name] for name, node in self._tags.published.items() if name in values}
+        results = self._store(nodes) if nodes else []
+        if refused := [node for node, result in zip(nodes, results, strict=True) if not result.is_good()]:
+            raise ConnectionError(f"The server refused the tags {refused}.")
+
     def close(self) -> None:
         """Disconnect."""
         session, thread, self._session, self._thread = self._session, self._thread, None, None
@@ -109,7 +121,7 @@ class OPCUA:
     def _expect(self, inputs: Sequence[str], period: float = 0.0) -> None:
         """Check that these inputs have tags, and allow for values that are as old as a few periods."""
         if unknown := [name for name in inputs if name not in self._tags.inputs]:
-            raise ArgumentError(f"The tag file's inputs lack {unknown}. Add them.")
+            raise ArgumentError(f"{self._application.path} has no tags for the inputs {unknown}. Add them.")
         self._max_age = self._tags.max_age or max(self._max_age, _PERIODS * period)
 
     def _connect(self) -> Session:
@@ -146,7 +158,7 @@ class OPCUA:
             raise ConnectionError("There is no connection to the server.")
         return self._session
 
-    def _store(self, values: Mapping[str, float]) -> list[Any]:
+    def _store(self, values: Mapping[str, ArrayLike]) -> list[Any]:
         return self._wait(self._connected.store(values))
 
     def _wait(self, request: Coroutine[Any, Any, Result]) -> Result:

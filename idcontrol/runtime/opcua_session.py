@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 from asyncua import Client, ua
 from asyncua.crypto import security_policies, uacrypto
 from cryptography import x509
+from numpy.typing import ArrayLike
 
 from idcontrol.errors import ArgumentError
+from idcontrol.mpc.problem.schedule import held
 from idcontrol.runtime.tags import Tags
 
 Item = TypeVar("Item")
@@ -51,6 +54,8 @@ class Session(Client):
         self._ids: dict[str, ua.NodeId] = {}
         self.types: dict[str, ua.VariantType] = {}
         """Of the nodes that are written."""
+        self._lengths: dict[str, int] = {}
+        """Of those that show a plan and hold an array."""
 
     async def open(self) -> None:
         """Connect, and check every tag."""
@@ -70,27 +75,38 @@ class Session(Client):
         self._ids = {node: _resolved(node, namespaces) for node in (*tags.read.values(), *tags.written)}
         for (name, node), item in zip(tags.read.items(), await self.values(list(tags.read.values())), strict=True):
             _check_status(node, item)
-            if is_good(item) and not isinstance(_value(item), int | float | None):
+            if is_good(item) and not _numeric(_value(item), name not in (*tags.outputs, *tags.inputs)):
                 raise TagError(
                     f"The tag {node!r} of {name!r} holds {_value(item)!r:.40}. Name one that holds a number."
                 )
         for node, item in zip(tags.written, await self.values(tags.written, ua.AttributeIds.DataType), strict=True):
             _check_status(node, item)
             self.types[node] = await self._type_to_write(node, _value(item))
+        shown = list(tags.published.values())
+        for node, item in zip(shown, await self.values(shown), strict=True):
+            if isinstance(_value(item), list):
+                self._lengths[node] = len(_value(item))
 
     async def values(self, nodes: Sequence[str], part: ua.AttributeIds = ua.AttributeIds.Value) -> list[ua.DataValue]:
         """Read one attribute of each node."""
         ids = [self._ids[node] for node in nodes]
         return await _in_batches(ids, self._most_read, lambda some: self.uaclient.read_attributes(some, part))
 
-    async def store(self, values: Mapping[str, float]) -> list[ua.StatusCode]:
+    async def store(self, values: Mapping[str, ArrayLike]) -> list[ua.StatusCode]:
         """Write each node in its own type and with no timestamp, and return each one's result."""
-        items = [(self._ids[node], ua.DataValue(_variant(value, self.types[node]))) for node, value in values.items()]
+        items = [(self._ids[node], ua.DataValue(self._variant(node, value))) for node, value in values.items()]
         return await _in_batches(
             items,
             self._most_written,
             lambda some: self.uaclient.write_attributes([node for node, _ in some], [value for _, value in some]),
         )
+
+    def _variant(self, node: str, value: ArrayLike) -> ua.Variant:
+        """An array keeps its length, as a PLC's must, unless it is empty."""
+        kind, rows, length = self.types[node], np.atleast_1d(value), self._lengths.get(node)
+        if length is None:
+            return ua.Variant(_typed(rows[0], kind), kind)
+        return ua.Variant([_typed(item, kind) for item in held(rows, 0, length or len(rows))], kind)
 
     async def activate_session(
         self, username: str | None = None, password: str | None = None, certificate: Any = None
@@ -104,7 +120,7 @@ class Session(Client):
         if password and not (encrypted or self._tags.allow_plain_password):
             raise LoginError(
                 f"{self._tags.server} would get the password in plain text, so it was not sent. Give `security` with "
-                "SignAndEncrypt in the tag file, or `allow_plain_password = true` on a network that you trust."
+                "SignAndEncrypt in the file, or `allow_plain_password = true` on a network that you trust."
             )
         try:
             return await super().activate_session(username, password, certificate)
@@ -126,7 +142,7 @@ class Session(Client):
                     self.application_uri = next(iter(uris), self.application_uri)
             await self.set_security_string(security)
         except (ValueError, TypeError, AttributeError) as cause:
-            raise LoginError(self._tags.without_secrets(f"The tag file's security cannot be used: {cause}")) from None
+            raise LoginError(self._tags.without_secrets(f"The file's security cannot be used: {cause}")) from None
 
     async def _type_to_write(self, node: str, data_type: ua.NodeId) -> ua.VariantType:
         """An abstract type takes any of its kind, so the most exact is chosen."""
@@ -143,19 +159,33 @@ def is_good(item: ua.DataValue) -> bool:
     return item.StatusCode is None or item.StatusCode.value >> 30 == 0
 
 
-def number(item: ua.DataValue) -> float:
-    """Return the value if it is a good number, or else NaN."""
-    return float(value) if is_good(item) and isinstance(value := _value(item), int | float) else float("nan")
+def number(item: ua.DataValue) -> float | list[float]:
+    """Return the value if it is a good number or an array of them, or else NaN."""
+    value = _value(item)
+    if not is_good(item) or value is None or not _numeric(value, True):
+        return float("nan")
+    return [float(part) for part in value] if isinstance(value, list) else float(value)
+
+
+def _numeric(value: Any, rows: bool) -> bool:
+    """Whether a value is a number or absent, or with `rows` an array of numbers."""
+    if rows and isinstance(value, list):
+        return all(isinstance(part, int | float) for part in value)
+    return isinstance(value, int | float | None)
 
 
 def _value(item: ua.DataValue) -> Any:
     return None if item.Value is None else item.Value.Value
 
 
-def _variant(value: float, kind: ua.VariantType) -> ua.Variant:
+def _typed(value: float, kind: ua.VariantType) -> float | int | bool:
+    """A type of whole numbers has no NaN, and takes 0 for it."""
     if kind in (ua.VariantType.Float, ua.VariantType.Double):
-        return ua.Variant(float(value), kind)
-    return ua.Variant(bool(round(value)) if kind == ua.VariantType.Boolean else round(value), kind)
+        return float(value)
+    if kind == ua.VariantType.Boolean:
+        return bool(round(np.nan_to_num(value)))
+    span = np.iinfo(NUMPY_TYPES[kind])
+    return min(max(round(np.nan_to_num(value)), span.min), span.max)
 
 
 def _resolved(node: str, namespaces: list[str]) -> ua.NodeId:
@@ -170,7 +200,7 @@ def _resolved(node: str, namespaces: list[str]) -> ua.NodeId:
 
 def _check_status(node: str, item: ua.DataValue) -> None:
     if item.StatusCode is not None and item.StatusCode.value & 0xFFFF0000 in _WRONG_TAG:
-        raise TagError(f"The server cannot give the tag {node!r} ({item.StatusCode.name}). Correct the tag file.")
+        raise TagError(f"The server cannot give the tag {node!r} ({item.StatusCode.name}). Correct the file.")
 
 
 async def _in_batches(

@@ -16,6 +16,7 @@ from idcontrol.data.signals import ADDED_COLUMN
 from idcontrol.errors import ArgumentError, IdcontrolWarning
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.supervision.alarms import Alarms
+from idcontrol.runtime.in_service import InService
 
 _MARGIN = 3.0  # standard deviations of the one-step errors, by which a test stays clear of the output limits
 
@@ -23,8 +24,8 @@ _MARGIN = 3.0  # standard deviations of the one-step errors, by which a test sta
 class Playback:
     """The rows of a test are the inputs themselves, or with `added` a signal on top of the controller's moves."""
 
-    def __init__(self, mpc: MPC, test: Any, added: bool | None, alarms: Alarms) -> None:
-        self._mpc, self._alarms, self._played = mpc, alarms, 0
+    def __init__(self, service: InService, test: Any, added: bool | None, alarms: Alarms) -> None:
+        self._service, self._alarms, self._played, mpc = service, alarms, 0, service.mpc
         self._rows, stated = _rows_of(test, mpc)
         if stated is None and added is None:
             raise ArgumentError(
@@ -47,7 +48,8 @@ class Playback:
 
     def inputs(self, asked: Array, position: Array) -> Array:
         """Return the test's next inputs, or the controller's if an output would otherwise come too near a limit."""
-        form, plan, sized = self._mpc.formulation, self._mpc.plan, self._mpc.formulation.sized
+        mpc = self._service.mpc
+        form, plan, sized = mpc.formulation, mpc.plan, mpc.formulation.sized
         u = np.clip(self._rows[self._played] + self.added * asked, position - sized.du_max, position + sized.du_max)
         u = np.clip(u, sized.u_min, sized.u_max)
         # The difference from the plan lasts until the rate limit has let the controller undo it.
@@ -57,8 +59,9 @@ class Playback:
         extra[:now, form.manipulated], extra[now : now + lasting, form.manipulated] = self._past, u - asked
         pulses = form.model.impulse_response(rows)[::-1]
         effect = np.array([np.einsum("kij,kj->i", pulses[-k - 1 :], extra[: k + 1]) for k in range(now, rows)])
-        y, margin = plan.y + effect[1:] - effect[0], _MARGIN * np.sqrt(self._mpc.model.covariance.diagonal())
-        beyond = ((y > np.maximum(sized.y_max - margin, plan.y)) | (y < np.minimum(sized.y_min + margin, plan.y))).any()
+        y, margin = plan.y + effect[1:] - effect[0], _MARGIN * np.sqrt(mpc.model.covariance.diagonal())
+        low, high = plan.limits["y_min"] + margin, plan.limits["y_max"] - margin
+        beyond = ((y > np.maximum(high, plan.y)) | (y < np.minimum(low, plan.y))).any()
         message = "The test would take an output beyond its limits, so the controller steps in."
         self._alarms.keep(beyond, "test limit", None, message)
         return asked if beyond else u

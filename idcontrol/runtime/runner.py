@@ -5,28 +5,32 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from itertools import count
-from pathlib import Path
+from os import PathLike as OsPath
 from typing import Any
-
-import numpy as np
-from filelock import FileLock, Timeout
 
 from idcontrol._checks import finite, whole
 from idcontrol._files import PathLike
+from idcontrol._labels import chosen_signals
 from idcontrol.data.durations import SECONDS
 from idcontrol.errors import ArgumentError
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.supervision.alarms import Alarm, Alarms
 from idcontrol.runtime.actuators import GRACE
-from idcontrol.runtime.intake import Setpoint, Setpoints, setpoint_key
-from idcontrol.runtime.log import RunLog
+from idcontrol.runtime.bookkeeping import Books
+from idcontrol.runtime.in_service import InService
+from idcontrol.runtime.intake import Intake
 from idcontrol.runtime.machine import Machine, Policy
+from idcontrol.runtime.opcua import OPCUA
+from idcontrol.runtime.operating_limits import Scheduled
 from idcontrol.runtime.playback import Playback
-from idcontrol.runtime.state_file import StateFile
+from idcontrol.runtime.sample import merged
+from idcontrol.runtime.setpoints import Setpoint, Setpoints
+from idcontrol.runtime.source import Source
+from idcontrol.synthesis.application import Application, read_application
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,10 @@ def run(
     critical: Iterable[str] = (),
     safe: Mapping[str, float] | None = None,
     test_added: bool | None = None,
+    application: PathLike | None = None,
+    schedule: Scheduled = None,
+    status: PathLike | None = None,
+    reload: bool = False,
 ) -> RunResult:
     """Step a supervised controller once in each period. Nothing is written to the plant unless `write` is true.
 
@@ -61,16 +69,19 @@ def run(
 
     Parameters
     ----------
-    controller : MPC or Design
+    controller : MPC or Design, or the path of a saved one
     plant_io : OPCUA, the path of its TOML file, or any object with ``read()`` and ``write(inputs)``
         `read` gives a mapping by name of the outputs and the measured disturbances, with NaN for a bad value. It should
-        hold the inputs' present values too, and may hold "enabled", a switch, and "NAME setpoint" for an output. A
-        plain sequence is taken as the outputs. `write` gets a mapping of the inputs that are not in manual. A
-        ``heartbeat(count)`` is called in each sample in which `write` is true and the controller is able to control.
+        hold the inputs' present values too. It may hold the switch "enabled", and for a signal "NAME enabled",
+        "NAME setpoint", "NAME min", "NAME max" and "NAME price". All but the switches may be rows as for `MPC.step`,
+        and so may a disturbance. A plain sequence is taken as the outputs. `write` gets a mapping of the inputs that
+        are not in manual. If `write` is true, a ``heartbeat(count)`` is called in each sample in which the controller
+        is able to control, and a ``publish_plan(values)`` gets "NAME predicted", "NAME target" and "NAME active".
         ``input_types`` may give the numpy type that an input is stored in.
     setpoint : array_like or callable, optional
-        By output, or a function of the sample's number. By default the plant's, the saved ones, or the readings from
-        which control begins.
+        By output, or with a row for each sample of the run, or a function from the sample's number to a `setpoint`
+        for `MPC.step`. By default the plant's, the application's, the saved ones, or the readings from which control
+        begins.
     write : bool
     samples : int, optional
         By default the run lasts until it is interrupted or stopped.
@@ -90,6 +101,16 @@ def run(
         By input, the value that it goes to at a hand-back and at the end of the run. The others are held.
     test_added : bool, optional
         Whether the test is added to the controller's moves. A planned test says so itself, and an array is not.
+    application : path, optional
+        An application file, with limits, prices, setpoints, and what is critical and safe. By default that which
+        names the tags. The other arguments win over it.
+    schedule : mapping or callable, optional
+        Limits, prices and output weights with a row for each sample of the run, or a function from the sample's
+        number to a `schedule` for `MPC.step`. Limits stay within the objective's and the plant's.
+    status : path, optional
+        An HTML page to keep up to date, with the mode, the alarms, and each signal's past, plan and limits.
+    reload : bool
+        Whenever the controller's file has been replaced, go on with the new controller, with no bump.
 
     Returns
     -------
@@ -108,23 +129,31 @@ def run(
     >>> idc.run(mpc, tank := Tank(), 1.0, write=True, samples=60, period=0).writes, round(tank.level, 3)
     (60, 1.0)
     """
-    mpc = controller.controller() if hasattr(controller, "predicted_cost") else controller
-    if not isinstance(mpc, MPC):
-        raise ArgumentError(f"run takes an MPC or a Design, not {controller!r:.80}.")
-    period, policy, alarms = _period(mpc, period), Policy.checked(mpc, write, critical, safe), Alarms()
     numbers = count() if samples is None else range(whole("samples", samples, 1))
-    setpoints, playback = Setpoints(mpc, setpoint), Playback(mpc, test, test_added, alarms)
     with ExitStack() as stack:
-        plant = _connected(plant_io, mpc, write, period, stack)
-        machine = Machine(mpc if mpc.sensors else mpc.supervise(), plant, policy, setpoints, playback, alarms)
-        stack.callback(machine.finish)
-        files = _Files(mpc, machine, alarms, period, *(stack.enter_context(_claimed(path)) for path in (log, state)))
-        mpc.warm_up()
+        plant = _connected(plant_io, write, stack)
+        unit = (
+            read_application(application) if application else plant._application if isinstance(plant, OPCUA) else None
+        )
+        source, alarms = Source(controller, unit, reload), Alarms()
+        service = InService(source.first())
+        period, policy = _period(service.mpc, period, unit), _policy(service, write, critical, safe, unit)
+        parts = (
+            Intake(service, schedule, alarms),
+            Setpoints(service, setpoint),
+            Playback(service, test, test_added, alarms),
+        )
+        machine = Machine(service, plant, policy, *parts, alarms)
+        stack.callback(machine.availability.leave_out, set())
+        books = Books(machine, unit, period, stack, log, state, status)
+        if isinstance(plant, OPCUA):
+            plant._expect(service.inputs if write else (), period)
+        machine.intake.limits.expect(plant._tags.read if isinstance(plant, OPCUA) else ())
         stop, start, done = stop or threading.Event(), time.monotonic(), 0
 
         def step(sample: int, stopping: bool = False) -> None:
             machine.step(sample, start + (sample + 1) * period if period else math.inf, stopping)
-            files.keep(sample)
+            books.keep()
 
         def wait(sample: int) -> float:
             return max(start + sample * period - time.monotonic(), 0)
@@ -136,6 +165,7 @@ def run(
                         break
                     done += 1
                     step(sample)
+                    source.renew(machine)
         finally:
             sample, last_write = done, done
             while machine.unsafe and sample <= last_write + GRACE:
@@ -143,17 +173,22 @@ def run(
                 writes = machine.writes
                 step(sample, stopping=True)
                 sample, last_write = sample + 1, sample if machine.writes > writes else last_write
-    return RunResult(done, machine.writes, _merged(alarms.history, mpc.alarms))
+    return RunResult(done, machine.writes, merged(alarms.history, [*source.earlier_alarms, *service.mpc.alarms]))
 
 
-def _merged(own: Iterable[Alarm], of_the_controller: Iterable[Alarm]) -> list[Alarm]:
-    """Return both in the order of time. The runner's own alarm says when the plant was handed back."""
-    others = (alarm for alarm in of_the_controller if alarm.kind != "handed back")
-    return sorted([*own, *others], key=lambda alarm: alarm.time)
+def _policy(
+    service: InService, write: bool, critical: Iterable[str], safe: Mapping[str, float] | None, unit: Application | None
+) -> Policy:
+    if unit is not None and isinstance(safe, Mapping | None):
+        names = service.mpc.model.output_names + service.mpc.model.input_names
+        critical = {names[k] for k in chosen_signals("critical", critical, names)}
+        critical |= {name for name, signal in unit.signals.items() if signal.critical}
+        safe = unit.stated("safe") | dict(safe or {})
+    return Policy.checked(service, write, critical, safe)
 
 
-def _period(mpc: MPC, given: float | None) -> float:
-    model = mpc.model
+def _period(mpc: MPC, given: float | None, unit: Application | None) -> float:
+    model, given = mpc.model, unit.controller.period if unit and given is None else given
     if given is None and model.time_unit is None:
         raise ArgumentError(
             f"The model's sample time is {model.dt:g}, but its unit is unknown. Give the period in seconds, as "
@@ -165,76 +200,9 @@ def _period(mpc: MPC, given: float | None) -> float:
     return period
 
 
-def _connected(plant_io: Any, mpc: MPC, write: bool, period: float, stack: ExitStack) -> Any:
+def _connected(plant_io: Any, write: bool, stack: ExitStack) -> Any:
     """Return the plant as an object. One that is opened here is closed with the `stack`."""
-    from idcontrol.runtime.opcua import OPCUA
-
-    plant = stack.enter_context(OPCUA(plant_io)) if isinstance(plant_io, str | Path) else plant_io
+    plant = stack.enter_context(OPCUA(plant_io)) if isinstance(plant_io, str | OsPath) else plant_io
     if not all(callable(getattr(plant, name, None)) for name in ("read", "write")[: 1 + bool(write)]):
         raise ArgumentError(f"plant_io needs the methods read() and write(inputs), which {plant!r:.60} lacks.")
-    if isinstance(plant, OPCUA):
-        plant._expect(mpc.input_names if write else (), period)
     return plant
-
-
-@contextmanager
-def _claimed(path: PathLike | None) -> Iterator[Path | None]:
-    """Keep other runners from a file. The operating system frees it if this one is killed."""
-    if not path:
-        yield None
-        return
-    path = Path(path).expanduser().resolve()
-    lock = FileLock(path.with_name(f".{path.name}.lock"), timeout=0)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise ArgumentError(f"{path} is in use by another runner. Stop that one first.") from None
-    except OSError as cause:
-        raise ArgumentError(f"Cannot write {path}: {cause.strerror}. Choose another place.") from None
-    try:
-        yield path
-    finally:
-        lock.release()
-
-
-class _Files:
-    """The log and the state. A failure of one ends neither the other nor the control."""
-
-    def __init__(
-        self, mpc: MPC, machine: Machine, alarms: Alarms, period: float, log: Path | None, state: Path | None
-    ) -> None:
-        self._mpc, self._machine, self._alarms, model = mpc, machine, alarms, mpc.model
-        self._state = state and StateFile(state, mpc, machine.setpoints, machine.actuators)
-        machine.started = bool(self._state and self._state.resume(period))
-        machine.acknowledge()
-        names = [*model.input_names, *model.output_names, *map(setpoint_key, model.output_names)]
-        self._log = log and RunLog(log, names + [f"{name} asked" for name in mpc.input_names], model.dt, period)
-
-    def keep(self, sample: int) -> None:
-        mpc, machine = self._mpc, self._machine
-        if self._state and machine.started:
-            with self._guarded("state"):
-                self._state.save()
-        if self._log:
-            inputs = mpc.last_inputs
-            inputs[mpc.formulation.manipulated] = machine.actuators.standing
-            values = [
-                inputs if machine.started else inputs * np.nan,
-                machine.y,
-                machine.setpoints.values,
-                machine.asked,
-            ]
-            active = _merged(self._alarms.active.values(), mpc.active_alarms)
-            with self._guarded("log"):
-                labels = [f"{alarm.kind} {alarm.signal or ''}".strip() for alarm in active]
-                self._log.add(sample, np.concatenate(values), machine.mode, labels)
-
-    @contextmanager
-    def _guarded(self, what: str) -> Iterator[None]:
-        try:
-            yield
-        except (OSError, ArgumentError) as cause:
-            self._alarms.set("log", what, f"The {what} cannot be written ({cause}).")
-        else:
-            self._alarms.clear("log", what)

@@ -1,50 +1,32 @@
-"""The TOML file that names an OPC UA server and its tags."""
+"""The OPC UA server and the tags that an application names."""
 
 from __future__ import annotations
 
 import os
-import tomllib
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-from pydantic import BaseModel, ConfigDict, PositiveFloat, ValidationError
+from idcontrol._toml import dotted
+from idcontrol.errors import ArgumentError, FormatError
+from idcontrol.runtime.in_service import key
+from idcontrol.runtime.intake import SWITCH
+from idcontrol.synthesis.application import Application
+from idcontrol.synthesis.application_file import Input, Output, Server
 
-from idcontrol._files import PathLike, check_version, read_text
-from idcontrol.errors import ArgumentError, FormatError, suggest
-from idcontrol.runtime.intake import SWITCH, setpoint_key
-
-FORMAT_VERSION = 1
+_PUBLISHED = ("predicted", "target", "active")
 
 
-class Tags(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
+class Tags(Server):
+    """Nodes by name: those of a reading, those that take the inputs, and those that show the plan."""
 
-    format_version: int
-    endpoint: str
-    timeout: PositiveFloat = 2.0
-    max_age: PositiveFloat | None = None
-    security: str | None = None
-    user: str | None = None
-    password_variable: str | None = None
-    allow_plain_password: bool = False
-    enabled: str | None = None
-    heartbeat: str | None = None
-    outputs: dict[str, str]
+    read: dict[str, str]
     inputs: dict[str, str]
-    readback: dict[str, str] = {}
-    disturbances: dict[str, str] = {}
-    setpoints: dict[str, str] = {}
-
-    @property
-    def read(self) -> dict[str, str]:
-        """The node of each name in a reading."""
-        nodes = self.outputs | self.disturbances | self.inputs | self.readback
-        nodes |= {setpoint_key(name): node for name, node in self.setpoints.items()}
-        return nodes | ({SWITCH: self.enabled} if self.enabled else {})
+    published: dict[str, str]
+    outputs: list[str]
 
     @property
     def written(self) -> list[str]:
-        return [*self.inputs.values(), *filter(None, [self.heartbeat])]
+        return [*self.inputs.values(), *filter(None, [self.heartbeat]), *self.published.values()]
 
     @property
     def password(self) -> str:
@@ -70,32 +52,35 @@ class Tags(BaseModel):
         return text
 
 
-def read_tags(path: PathLike) -> Tags:
-    """Read a tag file, and check all that needs no server."""
-    from asyncua import ua
-
-    try:
-        content = tomllib.loads(read_text(path, "tag"))
-        check_version(path, content.get("format_version"), FORMAT_VERSION)
-        tags = Tags.model_validate(content)
-    except (tomllib.TOMLDecodeError, RecursionError) as cause:
-        raise FormatError(f"{path} is not valid TOML: {cause}.") from None
-    except ValidationError as cause:
-        error = cause.errors()[0]
-        raise FormatError(f"{path}: {'.'.join(map(str, error['loc']))}: {error['msg']}.") from None
+def tags_of(application: Application) -> Tags:
+    """Collect an application's tags, and check all that needs no server."""
+    path, server = application.path, application.opcua
+    if server is None:
+        raise FormatError(f"{path}: opcua.endpoint is missing. Add it, and a tags.value for each signal.")
+    read, published = {SWITCH: server.enabled} if server.enabled else {}, dict[str, str]()
+    for what in (what for what in ("enabled", "heartbeat") if getattr(server, what)):
+        _check_node(getattr(server, what), f"{path}: opcua.{what}")
+    for name, signal in application.signals.items():
+        if "value" not in signal.tags:
+            raise FormatError(f"{path}: {dotted('signals', name, 'tags', 'value')} is missing. Add it.")
+        for what, node in signal.tags.items():
+            _check_node(node, place := f"{path}: {dotted('signals', name, 'tags', what)}")
+            if what not in ("value", "readback"):
+                if key(name, what) in application.signals:
+                    raise FormatError(f"{place} would pass for the signal {key(name, what)!r}. Rename that signal.")
+                (published if what in _PUBLISHED else read)[key(name, what)] = node
+        read[name] = signal.tags.get("readback", signal.tags["value"])
+    inputs = {name: signal.tags["value"] for name, signal in application.having(Input).items()}
+    tags = Tags(
+        **server.model_dump(), read=read, inputs=inputs, published=published, outputs=[*application.having(Output)]
+    )
     if tags.password_variable and tags.password_variable not in os.environ:
         raise ArgumentError(f"{path} takes the password from {tags.password_variable}. Set that variable.")
-    for table, signals in (("setpoints", "outputs"), ("readback", "inputs")):
-        for name in (name for name in getattr(tags, table) if name not in getattr(tags, signals)):
-            known = getattr(tags, signals)
-            raise FormatError(f"{path}: {table} has {name!r}, which is not among the {signals}. {suggest(name, known)}")
-    for node in (*tags.read.values(), *tags.written):
-        try:
-            ua.NodeId.from_string(node)
-        except ua.UaError:
-            raise FormatError(f"{path}: {node!r} is no node id. Write one such as 'ns=2;s=TT101'.") from None
     for node in (node for node in tags.written if tags.written.count(node) > 1):
-        raise FormatError(f"{path}: {node!r} would be written twice. Give each input and the heartbeat its own tag.")
+        raise FormatError(f"{path}: {node!r} would be written twice. Give all that is written a tag of its own.")
+    for name, node in read.items():
+        if node in tags.written and node not in inputs.values():
+            raise FormatError(f"{path}: {node!r} is read for {name!r}, and would be overwritten. Use another tag.")
     if tags.security:
         parts = tags.security.split(",")
         if len(parts) < 4:
@@ -104,3 +89,12 @@ def read_tags(path: PathLike) -> Tags:
             if not Path(file).is_file():
                 raise FormatError(tags.without_secrets(f"{path}: security names {file}, which is no file."))
     return tags
+
+
+def _check_node(node: str, place: str) -> None:
+    from asyncua import ua
+
+    try:
+        ua.NodeId.from_string(node)
+    except ua.UaError:
+        raise FormatError(f"{place}: {node!r} is no node id. Write one such as 'ns=2;s=TT101'.") from None

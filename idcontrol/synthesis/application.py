@@ -73,6 +73,7 @@ class Application:
                 if any(value is not None for value in values.values()):
                     unstated = _UNSTATED.get(setting)
                     settings[setting] = {name: unstated if value is None else value for name, value in values.items()}
+        settings |= {"u_levels": levels} if (levels := self.stated("levels")) else {}
         outputs = self.having(Output)
         if any(item.follows for item in outputs.values()) or settings.keys() & set(Output.SETTINGS.values()):
             settings["output_weight"] = {name: item.weight if item.follows else 0.0 for name, item in outputs.items()}

@@ -47,13 +47,21 @@ class Record(Table):
 class Controller(Table):
     """What concerns no single signal."""
 
-    OF_THE_OBJECTIVE: ClassVar = ("horizon", "control_horizon", "blocks", "terminal_cost", "targets")
+    OF_THE_OBJECTIVE: ClassVar = (
+        "horizon",
+        "control_horizon",
+        "blocks",
+        "terminal_cost",
+        "targets",
+        "violation_chance",
+    )
 
     horizon: PositiveInt | None = None
     control_horizon: PositiveInt | None = None
     blocks: list[PositiveInt] | None = None
     terminal_cost: bool | None = None
     targets: bool | None = None
+    violation_chance: Annotated[float, Field(gt=0, le=0.5)] | None = None
     speed: Positive | None = None
     nonlinear: bool | None = None
     period: Size | None = None
@@ -128,6 +136,7 @@ class Input(_Limited):
     target: FiniteFloat | None = None
     target_weight: Size | None = None
     safe: FiniteFloat | None = None
+    levels: Annotated[list[FiniteFloat | Range], Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -150,7 +159,7 @@ class Output(_Limited):
         "reference_time": "reference_time",
         "weight": "output_weight",
     }
-    TAGS: ClassVar = (*Signal.TAGS, "setpoint", "min", "max", "predicted", "target", "active")
+    TAGS: ClassVar = (*Signal.TAGS, "setpoint", "min", "max", "price", "predicted", "target", "active")
 
     setpoint: FiniteFloat | None = None
     weight: Size | None = None

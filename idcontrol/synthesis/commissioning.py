@@ -9,10 +9,11 @@ from idcontrol._files import PathLike, read_text
 from idcontrol._toml import dotted
 from idcontrol.errors import ArgumentError, suggest, warn
 from idcontrol.mpc.controller import MPC
+from idcontrol.mpc.problem.levels import by_input
 from idcontrol.mpc.problem.objective import Objective
 from idcontrol.mpc.storage import load_controller
 from idcontrol.synthesis.application import Application
-from idcontrol.synthesis.application_file import Disturbance, Input, Output, Signal
+from idcontrol.synthesis.application_file import Controller, Disturbance, Input, Output, Signal
 from idcontrol.synthesis.result import Design, load_design
 
 # The loop's margins were verified for these weights, so only a new design may change them.
@@ -65,11 +66,10 @@ def _objective(controller: Design | MPC, application: Application) -> Objective:
     roles, changes = _roles(controller), dict[str, Any]()
     objective = controller.objective.for_signals(roles[Output], roles[Input])
     sized = objective.sized(len(roles[Output]), len(roles[Input]))
-    differing = [
-        dotted("controller", key)
-        for key, value in application.controller.model_dump(exclude_none=True).items()
-        if key in application.controller.OF_THE_OBJECTIVE and value != getattr(objective, key)
-    ]
+    general = application.controller.model_dump(include=set(Controller.OF_THE_OBJECTIVE), exclude_none=True)
+    general = {key: value for key, value in general.items() if value != getattr(objective, key)}
+    changes |= {key: general.pop(key) for key in general.keys() & {"violation_chance"}}
+    differing = [dotted("controller", key) for key in general]
     for role, names in roles.items():
         for name, signal in application.having(role).items():
             if name not in names:
@@ -90,6 +90,9 @@ def _objective(controller: Design | MPC, application: Application) -> Objective:
                     changes.setdefault(setting, getattr(sized, setting).tolist())[k] = value
             if isinstance(signal, Output) and signal.weight is None and signal.follows and not sized.Q[k, k]:
                 differing.append(dotted("signals", name, "setpoint"))
+    if levels := application.stated("levels"):
+        present = by_input(objective.u_levels, roles[Input])
+        changes["u_levels"] = [levels.get(name, own) for name, own in zip(roles[Input], present, strict=True)]
     if differing:
         warn(
             f"{application.path} differs from the controller's tuning in {', '.join(differing)}. The tuning is kept. "

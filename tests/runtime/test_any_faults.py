@@ -23,8 +23,8 @@ MODEL = idc.InnovationModel(
     0.8 * np.eye(2), [[0.2, 0.1, 0.05], [0.02, 0.1, 0]], np.eye(2), 0, 0.3 * np.eye(2), 0.01, 1, [50, 50, 10], [50, 50],
     input_names=[*INPUTS, "feed"], output_names=["temp", "dp"],
 )  # fmt: skip
-SIGNALS = ["temp", "dp", "feed", *INPUTS, "temp setpoint", "enabled"]
-BAD = [np.nan, np.inf, None, "Bad", [50.0], -9999.0, 3.4e38]
+SIGNALS = ["temp", "dp", "feed", *INPUTS, "temp setpoint", "enabled", "steam max", "fan enabled", "dp enabled"]
+BAD = [np.nan, np.inf, None, "Bad", [[50.0]], -9999.0, 3.4e38]
 
 
 @cache
@@ -64,6 +64,7 @@ class Unit:
         self.bias, self.rng, self.x, self.u = bias, np.random.default_rng(0), np.zeros(2), np.array([50.0, 50.0])
         self.faults, self.glitches, self.refusing, self.down = {}, {}, set(), False
         self.enabled, self.setpoint, self.manual, self.broken = True, 50.0, (), []
+        self.ceiling, self.on = 99.0, {"fan": True, "dp": True}
         self.slack = np.full(2, abs(bias))
         """How far the runner may misjudge each input, since it has not written it after someone else."""
 
@@ -73,7 +74,8 @@ class Unit:
         if self.down:
             raise OSError("no route")
         y = 50 + self.x + 0.1 * self.rng.standard_normal(2)
-        sound = dict(zip(SIGNALS, [*y, 10.0, *(self.u + self.bias), self.setpoint, self.enabled], strict=True))
+        operated = self.setpoint, self.enabled, self.ceiling, *self.on.values()
+        sound = dict(zip(SIGNALS, [*y, 10.0, *(self.u + self.bias), *operated], strict=True))
         self.reading, self.glitches = sound | self.faults | self.glitches, {}
         return self.reading
 
@@ -84,7 +86,7 @@ class Unit:
             j = INPUTS.index(name)
             rules = {
                 "switched on": self.reading.get("enabled") is True,
-                "not in manual": name not in self.manual,
+                "not in manual": name not in self.manual and self.reading.get(f"{name} enabled", True) is True,
                 "within the limits": LOW[j] <= value <= HIGH[j],
                 "within the rate": abs(value - self.u[j]) <= RATE[j] + self.slack[j] + 1e-12,
                 "of the tag's type": float(self.input_types[name](value)) == value,
@@ -144,14 +146,18 @@ class Runner(RuleBasedStateMachine):
         needed = [unit.reading.get(name) for name in ("temp", "enabled", *set(options["critical"]) - {"fan"})]
         if not self.writing or any(any(value is bad for bad in BAD) for value in needed) or needed[0] == -25:
             assert not unit.beat and mode in ("shadow", "handed back")
-        if self.writing and unit.reading.get("enabled") is True:
+        if self.writing and unit.reading.get("enabled") is True and mode != "shadow":
             assert unit.beat == (mode in ("control", "test"))
         if mode == "handed back" and not unit.refusing:
             for name, (before, after, slack) in unit.moves.items():
                 goal = options["safe"].get(name, before)
                 assert min(before, goal) - slack - 1e-5 <= after <= max(before, goal) + slack + 1e-5
-        if self.calm > 20 and self.writing:
-            assert unit.beat and set(unit.moves) == (set(INPUTS) - set(unit.manual) if unit.enabled else set())
+        if mode in ("control", "test") and "steam" in unit.moves and unit.reading["steam max"] is unit.ceiling:
+            before, after, slack = unit.moves["steam"]
+            assert after <= max(unit.ceiling, before - RATE[0] + slack) + 1e-5
+        off = {name for name, on in unit.on.items() if not on}
+        if self.calm > 20 and self.writing and not off & set(options["critical"]) - set(unit.manual):
+            assert unit.beat and set(unit.moves) == (set(INPUTS) - set(unit.manual) - off if unit.enabled else set())
 
     @rule(signal=st.sampled_from(SIGNALS), value=st.sampled_from(BAD), count=st.sampled_from([1, 6, 25]))
     def a_value_goes_bad(self, signal, value, count):
@@ -189,6 +195,16 @@ class Runner(RuleBasedStateMachine):
     def the_setpoint_changes(self, setpoint):
         self.unit.setpoint = setpoint
         self.samples(5)
+
+    @rule(ceiling=st.sampled_from([30.0, 48.2, 60.0, 99.0]))
+    def the_operator_sets_a_limit(self, ceiling):
+        self.unit.ceiling = ceiling
+        self.samples(5)
+
+    @rule(name=st.sampled_from(["fan", "dp"]), count=st.sampled_from([1, 8]))
+    def a_signal_is_switched(self, name, count):
+        self.unit.on[name], self.calm = not self.unit.on[name], 0
+        self.samples(count)
 
     @rule(position=st.sampled_from([None, 30.0, 70.0]))
     def the_operator_switches(self, position):

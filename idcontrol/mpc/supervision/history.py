@@ -8,21 +8,22 @@ from idcontrol._checks import Array
 
 
 class History:
-    """The last samples of all inputs, of the readings that were used, and of the setpoints."""
+    """The last samples of all inputs, of their readbacks' offsets, of the readings in use, and of the setpoints."""
 
     def __init__(self, length: int, inputs: int, outputs: int) -> None:
-        self._rows, self._length, self._end = np.zeros((2 * length, inputs + 2 * outputs)), length, 0
-        self._u, self._y, self._setpoints = np.hsplit(self._rows, [inputs, inputs + outputs])
+        self._rows, self._length, self._end = np.zeros((2 * length, 2 * (inputs + outputs))), length, 0
+        self._u, self._offsets, self._y, self._setpoints = np.hsplit(self._rows, np.cumsum([inputs, inputs, outputs]))
         self.sample = 0
         """The number of the coming sample."""
 
     def __len__(self) -> int:
         return min(self._end, self._length)
 
-    def add(self, u: Array, y: Array, setpoints: Array) -> None:
+    def add(self, u: Array, offsets: Array, y: Array, setpoints: Array) -> None:
         if self._end == len(self._rows):
             self._rows[: self._length], self._end = self._rows[self._length :], self._length
-        self._u[self._end], self._y[self._end], self._setpoints[self._end] = u, y, setpoints
+        self._u[self._end], self._offsets[self._end] = u, offsets
+        self._y[self._end], self._setpoints[self._end] = y, setpoints
         self._end, self.sample = self._end + 1, self.sample + 1
 
     def clear(self) -> None:
@@ -31,6 +32,10 @@ class History:
     @property
     def u(self) -> Array:
         return self._u[self._end - len(self) : self._end]
+
+    @property
+    def offsets(self) -> Array:
+        return self._offsets[self._end - len(self) : self._end]
 
     @property
     def y(self) -> Array:

@@ -62,7 +62,9 @@ class Service:
         self.returning.update(np.flatnonzero(~known).tolist())
         return y
 
-    def before(self, stepper: Stepper, y: Array, applied: Array | None, shadow: bool) -> tuple[Array, bool]:
+    def before(
+        self, stepper: Stepper, y: Array, applied: Array | None, shadow: bool, readback: Array | None = None
+    ) -> tuple[Array, bool]:
         """Take the applied inputs and prepare the state. Returns the readings to use, and whether a plan is wanted."""
         moved, able = False, True
         if shadow:
@@ -73,7 +75,7 @@ class Service:
             self.valves.report(np.where(stepper.form.sized.du_max > 0, stepper.applied, applied), applied, sizes)
             stepper.applied[:] = applied
         if self.supervisor:
-            y, back, able = self.supervisor.screen(y, not shadow)
+            y, back, able = self.supervisor.screen(y, not shadow, readback)
             self.returning.update(back)
         if self.assumes_rest and stepper.rare:
             stepper.rest_at_frequent(np.where(stepper.outputs.usable(y), y, np.nan))

@@ -62,6 +62,7 @@ class Supervisor:
         ]
         self._aims = self._setpoints = np.full(len(model.C), np.nan)
         self._used: Array | None = None
+        self._offsets = np.zeros(len(model.u_op))
         self._baselines: dict[int, Array] = {}
         self.dropped = np.zeros(len(model.C), dtype=bool)
         self.undoing: list[Array] = []
@@ -131,15 +132,18 @@ class Supervisor:
             self._report(i)
         return np.where(sound, y, np.nan)
 
-    def screen(self, y: Array, in_charge: bool) -> tuple[Array, list[int], bool]:
+    def screen(self, y: Array, in_charge: bool, readback: Array | None) -> tuple[Array, list[int], bool]:
         """Return the readings to use, the outputs that are trusted again, and whether a plan is wanted.
 
-        The controller is `in_charge` if its last move was carried out.
+        The controller is `in_charge` if its last move was carried out. The `readback` of the inputs may be wrong.
         """
         stepper, history, back, retreat = self._stepper, self.history, [], None
         if self._used is None:  # the history begins with the state from which the controller started
             self._used, self._setpoints = stepper.expected(), stepper.setpoint.copy()
-        history.add(stepper.inputs, self._used, self._setpoints)
+        if readback is not None:
+            moved = stepper.form.manipulated
+            self._offsets[moved] = np.where(np.isnan(readback), self._offsets[moved], readback - stepper.applied)
+        history.add(stepper.inputs, self._offsets, self._used, self._setpoints)
         if not in_charge:
             self._aims, self.undoing = np.full(len(y), np.nan), []
         if math.isnan(self._aims[0]):
@@ -191,8 +195,10 @@ class Supervisor:
             self._aims = np.full(len(self._names), np.nan)
 
     def _screen_disturbances(self) -> None:
-        """Withhold a measured disturbance that has jumped out of its sensor's range."""
+        """Withhold a measured disturbance that has jumped out of its sensor's range, and forecasts out of `valid`."""
         stepper = self._stepper
+        later, (lowest, highest, _) = stepper.forecast[1:], stepper.disturbances.bounds
+        later[(later < lowest) | (later > highest)] = np.nan
         for j, name in enumerate(stepper.disturbances.names):
             sensor = self._sensors.get(name, _ANY)
             (low, high), value, last = sensor._usual_side, stepper.forecast[0, j], stepper.disturbance[j]
@@ -252,6 +258,10 @@ class Supervisor:
         totals = effects.sum(axis=1)
         # Effects that cancel each other leave the model's errors.
         sizes = 1.5 * totals * np.sign(totals[0]) - 0.5 * np.abs(effects).sum(axis=1)
+        # A move that the readback does not confirm may never have been made.
+        offsets = self.history.offsets[max(self.history.row(start) - 1, 0) :]
+        unconfirmed = np.sum(pulses * (offsets[len(offsets) - len(u) :] - offsets[0]))
+        sizes += min(unconfirmed * np.sign(totals[0]), 0.0)
         if (size := float(sizes.min())) <= 0:
             return 0.0, 0.0, math.inf
         trend = (self.history.sample - start - np.arange(len(u))[::-1]) @ pulses @ slope * np.sign(totals[0])
