@@ -14,10 +14,10 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol._files import from_cell_text
 from idcontrol.data.readers import historian
-from idcontrol.data.readers.flags import flags_of, marked_bad
+from idcontrol.data.readers.flags import flags_by_signal, marked_bad
 from idcontrol.data.readers.joining import Series, join_on_time
 from idcontrol.data.readers.table import Cells, Key, Log, Table, fold, matches
-from idcontrol.data.readers.timebase import Rows, even_times, put_in_order
+from idcontrol.data.readers.timebase import LATEST, Rows, even_times, put_in_order
 from idcontrol.data.readers.timestamps import Calendar, Times, is_clock, is_date, join_date_and_clock, read_time
 from idcontrol.data.readers.units import time_unit
 from idcontrol.data.readers.values import Spelling, read_signal, usual_mark
@@ -72,8 +72,8 @@ def extract(tables: Sequence[Table], request: Request, log: Log) -> Extract:
     labels: dict[str, Any] = {"input_names": names[0], "output_names": names[1]}
     for sheet in dict.fromkeys(pick.sheet for pick in picks):
         sheet.load([pick.position for pick in picks if pick.sheet is sheet])
-    sheet, clocks = picks[0].sheet, {pick.sheet.clock(pick.position) for pick in picks}
-    untimed = [pick for pick in picks if not isinstance(pick.sheet.clock(pick.position), tuple)]
+    sheet, clocks = picks[0].sheet, {pick.sheet.clocks[pick.position] for pick in picks}
+    untimed = [pick for pick in picks if not isinstance(pick.sheet.clocks[pick.position], tuple)]
     lengths = {len(pick.sheet.cells.corrupt) for pick in picks}
     row_for_row = len(untimed) == len(inputs + outputs) == len(picks) and len(lengths) <= len(clocks)
     if untimed and (request.time or not row_for_row):
@@ -139,7 +139,7 @@ class _Sheet:
         positions = self.table.find(option, [key], self.heading)
         return [_Pick(self, k, from_cell_text(self.heading[k].strip())) for k in positions]
 
-    def clock(self, position: int) -> tuple[int, ...] | float:
+    def _clock(self, position: int) -> tuple[int, ...] | float:
         """The columns with the times of a signal, or else its sample time."""
         column = self.time
         if column is None and self.joined and self.time_columns:
@@ -162,9 +162,12 @@ class _Sheet:
             raise ArgumentError(
                 f"Column {twice[0]} ({self.heading[twice[0]]!r}) is chosen twice. Check inputs=, outputs= and time=."
             )
+        alone = self.long_form or (len(signals) == 1 and historian.number_columns(self.table, self.heading) == signals)
+        flags = flags_by_signal(self.heading, signals[0] if alone else None)
         judged = signals if self.request.quality and not self.table.groups else []
-        self.flags = {k: sorted(set(flags_of(k, self.heading, bool(self.tags))) - {*chosen}) for k in judged}
-        clocks = [clock for clock in map(self.clock, signals) if isinstance(clock, tuple)]
+        self.flags = {k: [flag for flag in flags.get(k, []) if flag not in chosen] for k in judged}
+        self.clocks = {k: self._clock(k) for k in signals}
+        clocks = [clock for clock in self.clocks.values() if isinstance(clock, tuple)]
         self.cells = self.table.load([*dict.fromkeys(chain(signals, *clocks, *self.flags.values()))], self.log)
 
     def series(self, pick: _Pick) -> Series:
@@ -192,7 +195,7 @@ class _Sheet:
 
     def times(self, cells: Cells, position: int) -> Times:
         """The times of a signal, from its columns or from its sample time."""
-        clock, table, log = self.clock(position), self.table, self.log
+        clock, table, log = self.clocks[position], self.table, self.log
         stated = table.sample_times.get(position) if self.request.dt is None else None
         if not isinstance(clock, tuple):
             if cells.doubtful_blanks is not None:
@@ -233,7 +236,7 @@ def _signal_names(picks: list[_Pick], prefix: str) -> list[str]:
 
 def _with_a_time(rows: Rows, cells: Cells, column: int, log: Log) -> Rows:
     """The rows that have a time, or all if a clock on every so many rows gives them one."""
-    timed = np.abs(rows.time) < 1e300
+    timed = np.abs(rows.time) < LATEST
     if timed.all():
         return rows
     stamped = np.flatnonzero(timed)

@@ -62,7 +62,7 @@ def tdms_tables(path: Path, names: Sequence[str], log: Log) -> list[Table]:
 
 
 def _json_lines(text: str, origin: str, log: Log) -> list[Any]:
-    *lines, last = (line for line in text.split("\n") if line.strip())
+    *lines, last = (line for line in re.split(r"[\r\n]", text) if line.strip())
     items = [json.loads(line) for line in lines]
     try:
         return [*items, json.loads(last)]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from itertools import takewhile
 
 import numpy as np
 import pyarrow as pa
@@ -14,8 +13,8 @@ from idcontrol._checks import Array
 from idcontrol.data.readers.table import Column, fold
 from idcontrol.data.readers.values import FAILURE_WORDS
 
-_FLAG_NAME = re.compile(
-    r"(?P<signal>.*?)[_.:/-]?(?:(?P<quality>qual(?:ity|ität)?(?:code|flag)?|(?<![^_.:/-])q)|status(?:_?code)?|flag"
+_FLAG_NAME = re.compile(  # Q and Status may also name a heater and a pump, so they say less than the other words
+    r"(?P<signal>.*?)[_.:/-]?(?:(?P<quality>qual(?:ity|ität)?(?:code|flag)?)|(?<![^_.:/-])q$|status(?:_?code)?|flag"
     r"|(?:is_?|(?<![^_.:/-]))(?:(?P<good>good|valid)|(?P<bad>bad|questionable)))(?:\.?\d+)?"
 )
 _ATTRIBUTE = re.compile(r"units?(abbreviation)?|(is)?(substituted|annotated)")  # PI puts these beside its flags
@@ -24,7 +23,7 @@ _BAD_WORD = re.compile(  # without blanks; the last two lines are the substatuse
     r"|notconnected|lastknown|outofservice|waitingforinitial"
     r"|lastusable|sensorcal|notaccurate|exceeded|subnormal))"
 )
-_DA_GOOD = (0xC0, 0xD8)  # of OPC DA and HDA, without the two limit bits and the vendor's byte
+_DA_GOOD, _DA_OVERRIDE = 0xC0, 0x18  # both bits are set in a good quality of OPC DA or HDA; it has one substatus
 _UA_NOT_GOOD = 0xC000_0000  # either bit is set in an uncertain or bad status code of OPC UA
 _MOST_CODES = 16  # with more, the column is a signal
 
@@ -35,24 +34,23 @@ def is_flag_name(name: str) -> bool:
 
 
 def is_flag(name: str, cell: str) -> bool:
-    """Whether a column with this name and this usual cell holds flags, and not a signal such as a pump's status."""
-    if not is_flag_name(name):
-        return False
+    """Whether a column with a flag's name and this usual cell holds flags, and not a signal such as a pump's status."""
     parts, code = _FLAG_NAME.fullmatch(fold(name)), _code(cell.lower())
     verdict = not parts or any(parts.group("quality", "good", "bad"))
-    return code is not None and (code & 0xFC in _DA_GOOD or (code in (0, 1) if verdict else cell == "0"))
+    return code is not None and (_is_da_good(code) or (code in (0, 1) if verdict else cell == "0"))
 
 
-def flags_of(position: int, heading: Sequence[str], only_signal: bool) -> list[int]:
-    """The columns that judge a signal: those named after it, and those right after it that are named after no other."""
-    names = [fold(name) for name in heading]
-    after = set(takewhile(lambda k: is_flag_name(names[k]), range(position + 1, len(names))))
-    owners = {k: parts["signal"] for k, name in enumerate(names) if (parts := _FLAG_NAME.fullmatch(name))}
-    return [
-        k
-        for k, owner in owners.items()
-        if (owner == names[position] if owner and names.count(owner) == 1 else only_signal or k in after)
-    ]
+def flags_by_signal(heading: Sequence[str], only_signal: int | None) -> dict[int, list[int]]:
+    """The columns that judge each signal. A flag belongs to the column that it names, or else to the one before it."""
+    names, flags, before = [fold(name) for name in heading], dict[int, list[int]](), -1
+    for position, name in enumerate(names):
+        if parts := _FLAG_NAME.fullmatch(name):
+            named = parts["signal"] and names.count(parts["signal"]) == 1
+            owner = names.index(parts["signal"]) if named else before
+            flags.setdefault(owner if only_signal is None else only_signal, []).append(position)
+        elif not _ATTRIBUTE.fullmatch(name):
+            before = position
+    return flags
 
 
 def marked_bad(flags: Column, name: str) -> Array:
@@ -79,15 +77,20 @@ def _code(cell: str) -> int | None:
     return int(number) % (2**16 if -(2**30) < number < 0 else 2**32)
 
 
+def _is_da_good(code: int) -> bool:
+    """Whatever its two limit bits and the vendor's byte are."""
+    return code & 0xFC in (_DA_GOOD, _DA_GOOD | _DA_OVERRIDE)
+
+
 def _bad_codes(codes: set[int], usual: int, name: str, truth: bool) -> set[int]:
     parts = _FLAG_NAME.fullmatch(fold(name))
     assert parts is not None
     if ua := {code for code in codes if code & _UA_NOT_GOOD}:
         return ua
-    if good := {code for code in codes if code & 0xFC in _DA_GOOD}:
-        return codes - good
+    if any(map(_is_da_good, codes)):
+        return {code for code in codes if code & _DA_GOOD != _DA_GOOD}
     if parts["bad"]:
-        return codes & {1}
+        return codes - {0}
     if parts["good"] or (parts["quality"] and truth):
         return codes & {0}
     # Systems differ on which of 0 and 1 is good. Larger codes are those of OPC UA's good values with info bits.

@@ -45,12 +45,16 @@ class Grid:
     sections: Sequence[int] = ()  # the rows, from 1, that each head a table of their own, if there are several
     plain: Callable[[slice, int, Mapping[int, bool]], dict[int, Column] | None] | None = None
     """A faster way to load rows of so many cells, if they are flawless. It is told which columns hold numbers."""
+    units: bool = False  # whether the data carry units; if not, a cell such as 10FIC or 5V is a name
 
     def rows(self, start: int, stop: int) -> list[Row]:
         return [[cell.strip(PADDING) for cell in row] for row in self.split(start, min(stop, self.length)).to_pylist()]
 
+    def is_value(self, cell: str) -> bool:
+        return is_value(cell, self.units)
+
     def is_label(self, cell: str) -> bool:
-        return cell.lower() not in self.words and not is_value(cell)
+        return cell.lower() not in self.words and not is_value(cell, self.units)
 
 
 @dataclass(frozen=True)
@@ -63,9 +67,10 @@ class _Shape:
     stamps: list[int]  # those of them that hold timestamps
 
 
-def is_value(cell: str) -> bool:
+def is_value(cell: str, units: bool = True) -> bool:
     """Whether a cell is a number, a switch state or a time."""
-    return is_quantity(cell) or cell.lower() in ("true", "false", "on", "off", "inf", "-inf") or is_timestamp(cell)
+    number = is_quantity(cell) if units else is_number(cell)
+    return number or cell.lower() in ("true", "false", "on", "off", "inf", "-inf") or is_timestamp(cell)
 
 
 def grid_tables(grid: Grid, header: int | bool | None, log: Log) -> list[Table]:
@@ -79,6 +84,8 @@ def grid_tables(grid: Grid, header: int | bool | None, log: Log) -> list[Table]:
 def _table(grid: Grid, header: int | bool | None, log: Log) -> Table:
     skipped = int(header or 0)
     rows = grid.rows(skipped, skipped + SAMPLE_ROWS)
+    late = [cell for row in rows[len(rows) // 2 :][:10] for cell in row]
+    grid = replace(grid, units=any(is_quantity(cell) and not is_number(cell) for cell in late))
     shape = _shape_of(grid, rows)
     first = _first_data_row(grid, rows, shape, header is None)
     start, stop = skipped + first, _end_of_data(grid, shape, skipped + first)
@@ -130,7 +137,7 @@ def _filled(row: Row) -> int:
 
 
 def _shape_of(grid: Grid, rows: list[Row]) -> _Shape:
-    rows = [row for row in rows if any(map(is_value, row)) and not _is_comment(grid, row)]
+    rows = [row for row in rows if any(map(grid.is_value, row)) and not _is_comment(grid, row)]
     if not rows:
         raise DataError(f"Found no rows of numbers in {grid.origin}. {grid.advice}")
     # Titles are at the top, and may outnumber the rows of a short table; they start with a label.
@@ -139,7 +146,7 @@ def _shape_of(grid: Grid, rows: list[Row]) -> _Shape:
     rows = [row for row in rows if len(row) == cells]
     rows = rows[len(rows) // 2 :][-50:]
     columns = list(zip(*rows, strict=True))
-    leads = [sum(map(is_value, column)) - sum(map(grid.is_label, column)) for column in columns]
+    leads = [sum(map(grid.is_value, column)) - sum(map(grid.is_label, column)) for column in columns]
     numeric = [position for position, lead in enumerate(leads) if lead > 0] or [int(np.argmax(leads))]
     stamps = [position for position in numeric if all(":" in cell and is_timestamp(cell) for cell in columns[position])]
     return _Shape(cells, max(map(_filled, rows)), numeric, stamps)
@@ -157,23 +164,23 @@ def _is_data(grid: Grid, row: Row, shape: _Shape) -> bool:
     cells = [row[position] for position in shape.numeric if position < len(row)]
     labels = sum(map(grid.is_label, cells))
     if labels:
-        return is_value(cells[0]) or (not grid.is_label(cells[0]) and sum(map(is_value, cells)) >= labels)
+        return grid.is_value(cells[0]) or (not grid.is_label(cells[0]) and sum(map(grid.is_value, cells)) >= labels)
     # A row of dashes under the names holds units or is a rule.
     return any(cell.strip("-") for cell in cells)
 
 
 def _is_heading(grid: Grid, row: Row, shape: _Shape) -> bool:
-    labels = sum(map(grid.is_label, row))
-    return len(row) >= shape.filled and labels >= min(2, len(shape.numeric)) and not any(map(is_value, row))
+    wordy = len(row) >= shape.filled and not any(map(grid.is_value, row))
+    return wordy and sum(map(grid.is_label, row)) >= min(2, len(shape.numeric))
 
 
 def _is_damaged(grid: Grid, rows: list[Row], index: int, shape: _Shape) -> bool:
     """Whether a row above the first whole one may have been a sample, and not a part of the title."""
-    row, values = rows[index], sum(map(is_value, rows[index]))
-    if values >= max(2, len(shape.numeric) - 1) and is_value(row[0]):
+    row, values = rows[index], sum(map(grid.is_value, rows[index]))
+    if values >= max(2, len(shape.numeric) - 1) and grid.is_value(row[0]):
         return True
     between = 0 < index == len(rows) - 1 and _is_heading(grid, rows[index - 1], shape)
-    return between and 2 * sum(is_value(row[k]) for k in shape.numeric if k < len(row)) >= len(shape.numeric)
+    return between and 2 * sum(grid.is_value(row[k]) for k in shape.numeric if k < len(row)) >= len(shape.numeric)
 
 
 def _first_data_row(grid: Grid, rows: list[Row], shape: _Shape, expect_heading: bool) -> int:
@@ -211,7 +218,7 @@ def _headings(grid: Grid, above: list[Row], shape: _Shape, sample: list[Row]) ->
         prose = (_is_comment(grid, row) or row[0].endswith(":")) and (distance > 1 or any(map(is_number, names)))
         rows += [] if exact and prose else [names]
     wide = [row for row in rows if len(row) == shape.filled or (len(row) > shape.filled and not exact)]
-    if rows and not wide and not any(map(is_value, rows[0])) and not exact:
+    if rows and not wide and not any(map(grid.is_value, rows[0])) and not exact:
         whole_pairs = shape.cells == 2 and all(re.fullmatch(r"-?\d+,\d+", ",".join(row)) for row in sample)
         if len(rows[0]) > 1 or (whole_pairs and grid.delimiter == ","):
             raise DataError(
@@ -219,10 +226,11 @@ def _headings(grid: Grid, above: list[Row], shape: _Shape, sample: list[Row]) ->
                 "Check delimiter= and decimal=, or give header=False and choose the columns by index."
             )
 
-    def rank(row: Row) -> tuple[float, int]:
-        return max(share_of_units(row), 0.5), -sum(map(grid.is_label, set([*filter(None, row)][: shape.cells])))
+    def rank(row: Row) -> tuple[float, int, float]:
+        names, units = set([*filter(None, row)][: shape.cells]), share_of_units(row)
+        return max(units, 0.5), -sum(map(grid.is_label, names)), units
 
-    merged = filter(None, (under_merged_cells(upper, lower) for lower, upper in pairwise(wide)))
+    merged = filter(None, (under_merged_cells(upper, lower, wide[0]) for lower, upper in pairwise(wide)))
     return [*merged, *sorted(wide, key=rank)]
 
 

@@ -19,9 +19,9 @@ from idcontrol.data.readers.timestamps import is_timestamp
 from idcontrol.data.readers.values import MISSING_WORDS, SWITCH_WORDS, is_number, is_quantity
 
 _TIME_NAME = re.compile(
-    r"^(t|zeit|date|seconds?|x[_-]?(axis|value))$|^(date)?time(stamp)?(\.?\d+)?$|[_.:/-](date)?time(stamp)?$|timestamp"
+    r"^(t|zeit|date|x[_-]?(axis|value))$|^(date)?time(stamp)?(\.?\d+)?$|[_.:/-](date)?time(stamp)?$|timestamp"
 )
-_VALUE_NAME = re.compile(r"_?(value|val|state|wert|pv|reading|measurement)")
+_VALUE_NAME = re.compile(r"_?value|val|state|wert|pv|reading|measurement")
 _TAG_NAME = re.compile(r"_field|tag_?(name)?|entity_id")
 _ROWS_FOR_A_TAG = 4  # on average, at least: a column of cells that hardly repeat holds remarks and not tags
 
@@ -40,6 +40,7 @@ def time_columns(table: Table, heading: Sequence[str]) -> list[int]:
         return len(set(_cells(table, position))) > 1
 
     named = [k for k, name in enumerate(heading) if _TIME_NAME.search(without_unit(name))]
+    named += [0] * any(fold(row[0]) in ("second", "seconds") for row in table.headings)  # as oscilloscopes write it
     named = [k for k in named if not table.sample or _cells(table, k)] + ([] if table.time is None else [table.time])
     stamps = [k for k in range(len(heading)) if _mostly(table, k, lambda c: not is_number(c) and is_timestamp(c))]
     # A timestamp that stands still beside one that moves is a setting, such as the start of a query's range.
@@ -72,17 +73,17 @@ def long_form(table: Table, heading: Sequence[str], names: Sequence[str] | None)
     """The layout, if a column holds some of these `names` as its cells, or if its cells look like tags."""
     numbers, times = number_columns(table, heading), time_columns(table, heading)
     named = [position for position, name in enumerate(heading) if is_value_name(name)]
-    named = [position for position in named if position in numbers] or named
     if not table.sample or not times or (len(named) != 1 and len(numbers) != 1):
         return None
     value = (named or numbers)[0]
     others = [k for k, name in enumerate(heading) if k not in (value, *times, *numbers) and not is_flag_name(name)]
     cells = table.load([*others, times[-1]], Log()).columns
     texts = {k: column.fill_null("") for k in others if not isinstance(column := cells[k], np.ndarray)}
+    # The tags are in the column that holds the most names, or else the most texts that repeat.
     wanted, ranks = set(map(fold, names or [])), {}
     for k, column in texts.items():
         tags, called_tag = set(pc.unique(column).to_pylist()) - {""}, is_tag_name(heading[k])
-        repeats = bool(named) and 1 - called_tag < len(tags) <= len(column) / _ROWS_FOR_A_TAG
+        repeats = bool(named) and (1 if called_tag else 2) <= len(tags) <= len(column) / _ROWS_FOR_A_TAG
         ranks[k] = (len(wanted & set(map(fold, tags))), repeats * len(tags), repeats and called_tag)
     if not any(map(any, ranks.values())):
         return None

@@ -13,7 +13,7 @@ from idcontrol.data.pace import usual_step
 from idcontrol.data.places import Places
 from idcontrol.data.readers.interpolation import LONGEST_INTERPOLATION, input_moves, output_at
 from idcontrol.data.readers.table import Log
-from idcontrol.data.readers.timebase import LONG_GAP, Rows, mean_step
+from idcontrol.data.readers.timebase import LATEST, LONG_GAP, Rows, mean_step
 from idcontrol.data.readers.timestamps import Times
 from idcontrol.errors import DataError
 
@@ -86,10 +86,10 @@ def _in_order(signal: list[Series], origin: float, log: Log) -> tuple[Array, Arr
     """Rising times, each once, and their values."""
     time = np.concatenate([series.times.values + (series.times.origin - origin) for series in signal])
     values = np.concatenate([series.values for series in signal])
-    name = repr(signal[0].name)
-    if (lost := np.isnan(time) & ~np.isnan(values)).any():
+    name, timed = repr(signal[0].name), np.abs(time) < LATEST
+    if (lost := ~timed & ~np.isnan(values)).any():
         log.warn("no time", f"Dropped {lost.sum()} values of {name} for lack of a readable time.", name, lost.sum())
-    order = np.flatnonzero(~np.isnan(time))
+    order = np.flatnonzero(timed)
     if not len(order):
         raise DataError(f"{name} has no value with a readable time. Check time=.")
     order = order[np.argsort(time[order], kind="stable")]

@@ -16,6 +16,7 @@ from idcontrol.data.readers.table import Log
 from idcontrol.errors import DataError
 
 LONG_GAP = 20  # times the logger's pace
+LATEST = 1e300  # no time is larger, and sums of steps would overflow
 _DRIFT_ROWS = 20  # over which the drift of a clock is judged
 _SAME_RATE = 0.02  # a given dt may differ from the clock's by this share, as a nominal rate does from a real one
 _ROUNDING = 1e-4  # of a sample: timestamps are written with few digits
@@ -121,6 +122,10 @@ def _unrounded(rows: Rows) -> Array | None:
     changes = np.flatnonzero(steps)
     if len(changes) < 2 or (steps < 0).any() or np.count_nonzero(_conflicts(rows)) <= 2:
         return None
+    # Several series that take turns share their times too. Then a row is nearer to that of the next turn.
+    turn = round(len(rows.time) / (len(changes) + 1))
+    if (np.nansum(np.abs(rows.y[turn:] - rows.y[:-turn]), 0) < np.nansum(np.abs(np.diff(rows.y, axis=0)), 0) / 2).any():
+        return None
     return even_times(changes + 0.5, rows.time[changes] + steps[changes] / 2, len(rows.time))
 
 
@@ -213,7 +218,7 @@ def _regular_steps(steps: Array, usual: float) -> Array | None:
     _, errors = _line(np.arange(len(steps) + 1), np.append(0, np.cumsum(steps)))
     if len(steps) > _DRIFT_ROWS and np.ptp(errors) < _MOST_JITTER * steps.mean():
         return np.ones(len(steps))
-    samples = steps / steps[np.abs(steps - usual) < usual / 2].mean()
+    samples = steps / steps[2 * np.abs(steps - usual) < usual].mean()
     counts = np.rint(samples)
     # Small errors may add up slowly, as in a loop that sleeps, but not within a few rows.
     drift, window = np.append(0, np.cumsum(samples - counts)), min(_DRIFT_ROWS, len(steps))
@@ -232,7 +237,7 @@ def mean_step(time: Array, single: Array) -> tuple[float, float]:
 
 def _fewest_digits(value: float, doubt: float) -> float:
     rounded = (float(f"{value:.{digits}g}") for digits in range(1, 16))
-    return next(short for short in rounded if abs(short - value) <= doubt + 1e-14 * abs(value))
+    return next((short for short in rounded if abs(short - value) <= doubt + 1e-14 * abs(value)), value)
 
 
 def _fill(rows: Rows, slots: Array, dt: float) -> Rows:

@@ -93,7 +93,7 @@ def read_time(column: Column, places: Places, spelling: Spelling, calendar: Cale
     """Numbers in their own unit, and timestamps in seconds."""
     if not isinstance(column, np.ndarray):
         first = column[:1000].drop_null()[:100].to_pylist()
-        if sum(map(is_quantity, first)) < max(sum(map(is_timestamp, first)), 1):
+        if sum(map(is_number, first)) < sum(map(is_timestamp, first)) or not any(map(is_quantity, first)):
             return _read_timestamps(column, places, calendar, log)
         column = parse_numbers(column, "The time column", places, spelling, log)
     if column.dtype.kind in "mM":
@@ -134,14 +134,12 @@ def _from_numpy(stamps: Array, places: Places, calendar: Calendar, log: Log) -> 
 
 
 def _read_timestamps(text: pa.ChunkedArray, places: Places, calendar: Calendar, log: Log) -> Times:
-    with contextlib.suppress(pa.ArrowInvalid):
-        stamps = pc.cast(text, pa.timestamp("ns", "UTC")).to_numpy()
-        return _from_numpy(stamps - np.datetime64(0, "ns"), places, calendar, log)
-    try:
-        stamps = pc.cast(text, pa.timestamp("ns")).to_numpy()
-    except pa.ArrowInvalid:
-        return _parse_parts(pc.extract_regex(text, _STAMP), places, calendar, log)
-    return _from_numpy(stamps, places, calendar, log)
+    for zone in ("UTC", None):
+        with contextlib.suppress(pa.ArrowInvalid):
+            pc.cast(text[:100], pa.timestamp("ns", zone))  # a cast that fails takes longer than one that succeeds
+            stamps = pc.cast(text, pa.timestamp("ns", zone)).to_numpy()
+            return _from_numpy(stamps - np.datetime64(0, "ns") if zone else stamps, places, calendar, log)
+    return _parse_parts(pc.extract_regex(text, _STAMP), places, calendar, log)
 
 
 def _parse_parts(parts: pa.ChunkedArray, places: Places, calendar: Calendar, log: Log) -> Times:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 
 import numpy as np
@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from idcontrol._checks import Array, floats
 from idcontrol.data.places import Places
 from idcontrol.data.readers.table import Column, Log
-from idcontrol.data.readers.units import size
+from idcontrol.data.readers.units import size, time_unit
 from idcontrol.errors import ArgumentError, DataError
 
 FAILURE_WORDS = frozenset({
@@ -51,6 +51,7 @@ class Spelling:
     usual: str | None = None  # the mark that the first rows show
     sentinels: Sequence[float] = ()
     words: frozenset[str] = MISSING_WORDS
+    units: dict[str, str] = field(default_factory=dict)  # in which each signal has been read, from any table
 
 
 def is_number(cell: str) -> bool:
@@ -115,13 +116,13 @@ def parse_numbers(text: pa.ChunkedArray, name: str, places: Places, spelling: Sp
             return _cast(text)
         if not _holds(text, "."):
             return _cast(pc.replace_substring(text, ",", ".") if mark else text)
-    text, scales = _without_units(text, name, log)
+    text, scales = _without_units(text, name, spelling, log)
     if spelling.decimal:
         return scales * _parse_with(text, spelling.decimal)
     return scales * _parse_either(text, mark, name, places, log)
 
 
-def _without_units(text: pa.ChunkedArray, name: str, log: Log) -> tuple[pa.ChunkedArray, Array | float]:
+def _without_units(text: pa.ChunkedArray, name: str, spelling: Spelling, log: Log) -> tuple[Column, Array | float]:
     """The cells without their unit, and the factors that take such as 950 W and 1.2 kW to one unit.
 
     The unit is the one that explains the most cells, so a damaged cell among plain numbers remains text.
@@ -134,8 +135,13 @@ def _without_units(text: pa.ChunkedArray, name: str, log: Log) -> tuple[pa.Chunk
     words, rows = units.dictionary.to_pylist(), units.indices.fill_null(-1).to_numpy()
     counts = np.bincount(rows + 1)[1:]
     usual = words[counts.argmax()] if words else ""
-    sizes = {base: np.array([size(word, base) for word in words]) for base in (usual, usual[1:], "s")}
-    base = max(sizes, key=lambda base: counts @ (sizes[base] > 0) * (base != "s" or size(usual, "s") > 0))
+    bases = [usual, usual[1:], *["s"] * bool(time_unit(usual))]
+    sizes = {base: np.array([size(word, base) for word in words]) for base in bases}
+    base = max(bases, key=lambda base: counts @ (sizes[base] > 0))
+    if base and spelling.units.setdefault(name, base) != base:
+        raise DataError(
+            f"{name} is in {spelling.units[name]} in one table and in {base} in another. Export them alike."
+        )
     scales = np.append(sizes[base], np.nan)[rows]
     if base or np.any(scales > 1):
         log.note(f"{name} has a unit in its cells, and was read in {base or 'ones'}.")
@@ -178,6 +184,9 @@ def _cast(text: pa.ChunkedArray) -> Array:
 
 def _parse_with(text: pa.ChunkedArray, mark: str) -> Array:
     text = pc.if_else(pc.match_substring_regex(text, _NUMBER[mark]), text, None)
+    with contextlib.suppress(pa.ArrowInvalid):
+        if mark == ".":
+            return _cast(text)
     text = pc.replace_substring_regex(pc.replace_substring_regex(text, f"[^-−(0-9eEdD{mark}]", ""), "^(.+)-$", r"-\1")
     for written, plain in [(",", "."), ("−", "-"), ("(", "-"), ("D", "e"), ("d", "e")]:
         text = pc.replace_substring(text, written, plain)

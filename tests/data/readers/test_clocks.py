@@ -6,6 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import idcontrol as idc
+from idcontrol.data.gaps import unseen_moves
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Rows share their rounded times")
 
@@ -46,6 +47,16 @@ def test_an_outage_still_splits_a_record_with_slow_rows():
     with pytest.warns(idc.IdcontrolWarning, match="2 experiments"):
         runs = idc.read_data(frame[logged], "current", "volts", "time")
     assert sum(np.isfinite(run.y).sum() for run in runs) == logged.sum()
+
+
+def test_slow_rows_are_no_outage_but_lost_rows_are():
+    frame, logged = cycler(0, 1800, 300, 60)
+    logged[100:160] = False
+    assert unseen_moves(logged, frame[["current"]][logged].reindex(frame.index).ffill().to_numpy())[0] == slice(
+        100, 160
+    )
+    logged[100:160] = True
+    assert not unseen_moves(logged, frame[["current"]].to_numpy())
 
 
 def test_damaged_timestamps_are_no_slow_rows():
@@ -99,3 +110,9 @@ def test_rows_with_one_time_and_other_signals_are_merged():
     with pytest.warns(idc.IdcontrolWarning, match="duplicate"):
         data = idc.read_data(pd.concat([frame[["t", "y"]], frame[["t", "u"]]]).sort_values("t"), "u", "y", "t")
     np.testing.assert_array_equal(np.hstack([data.u, data.y]), frame[["u", "y"]])
+
+
+def test_series_that_take_turns_are_no_rounded_clock():
+    y = np.sin(np.arange(300) // 3 / 10) + np.arange(300) % 3
+    with pytest.raises(idc.DataError, match="share their time"):
+        idc.read_data(pd.DataFrame({"t": np.arange(300) // 3, "y": y}), None, "y", "t")

@@ -31,11 +31,12 @@ def written(tmp_path, text):
     [
         *(FRAME.to_json(orient=orient) for orient in ("records", "columns", "index", "split", "table")),
         FRAME.to_json(orient="records", lines=True),
+        FRAME.to_json(orient="records", lines=True).replace("\n", "\r"),
         json.dumps({"unit": "m", "gains": [1, 2], "log": COLUMNS}, indent=2),
         json.dumps([list(FRAME), *ROWS]),
         "\ufeff" + json.dumps({"meta": {"rig": 2}, "samples": RECORDS}),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_json_with_names(tmp_path, text):
     assert_is_the_record(idc.read_data(written(tmp_path, text), "u", "y", "time"))

@@ -23,6 +23,8 @@ GOOD = [
     *(("Quality", 0, code) for code in (0x402, 0x500, 0x96_0000)),
     *(("Quality", "Good", word) for word in ("Good, local override", "GoodEngineeringUnitsExceeded", "")),
     ("Quality", 0xC0, 0x2D8),
+    *((heater, 0, 50) for heater in ("Q", "Q1")),
+    ("Quality", 0xC0, 0xC4),
     ("Status", True, False),
     ("Status", 1000, 3000),
     ("Error flag", "none", "No error"),
@@ -50,6 +52,12 @@ def test_pi_has_several_flags_for_a_value(long):
         data = idc.read_data(frame, None, "y" if long else "Value", "Timestamp")
     np.testing.assert_array_equal(np.isnan(data.y[:, 0]), ODD | doubted)
     assert len(caught) == 1 and len(idc.inspect(frame).table) == 1
+
+
+def test_the_only_signal_has_all_the_flags():
+    with pytest.warns(idc.IdcontrolWarning):
+        data = idc.read_data(pd.DataFrame({"Good": ~ODD, "Timestamp": range(200), "Value": Y}), None, "Value", 1)
+    np.testing.assert_array_equal(np.isnan(data.y[:, 0]), ODD)
 
 
 def test_a_flag_belongs_to_the_signal_that_it_names():

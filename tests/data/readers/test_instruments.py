@@ -73,6 +73,12 @@ def test_influxdb(write, lines, time):
     assert columns(write(*lines)) == ["power", "temp"]
 
 
+def test_influxdb_with_a_column_for_each_field(write):
+    lines = [line.replace("_value", "power") for line in flux("temp,_measurement", ("{u}", "{y},oven"))]
+    assert_is_the_record(idc.read_data(write(*lines), "power", "temp", "_time"))
+    assert columns(write(*lines))[-2:] == ["power", "temp"]
+
+
 def test_series_that_share_a_tag_are_not_mixed(write):
     series = [("{u}", "power,a"), ("{y}", "temp,a"), ("{k}", "temp,b")]
     plain = [line for value, tags in series for line in rows(f"{{t}},{value},{tags}")]
@@ -117,6 +123,20 @@ def test_a_cell_in_a_foreign_unit_is_no_number(write, cells):
     with pytest.warns(idc.IdcontrolWarning, match="no number, such as '3 [Am]'"):
         data = idc.read_data(write("t,y", *(f"{k},{cell}" for k, cell in enumerate(cells))), None, "y", "t")
     np.testing.assert_array_equal(data.y[:, 0], [1.5, 2, np.nan, 4])
+
+
+def test_files_in_two_units_are_not_joined(write):
+    paths = [write("t,y", "0,900 W", "1,950 W", name="a"), write("t,y", "2,1.1 kW", "3,1.2 kW", name="b")]
+    with pytest.raises(idc.DataError, match="in W in one table and in kW"):
+        idc.read_data(paths, None, "y", "t")
+
+
+def test_whole_days_are_a_duration(write):
+    assert idc.read_data(write("t,y", "0 days,1", "1 days,3", "2 days,2"), None, "y", "t").dt == 86400
+
+
+def test_names_that_look_like_numbers_with_units(write):
+    assert_is_the_record(idc.read_data(write("10FIC,5V", *rows("{u},{y}")), "10FIC", "5V", dt=10))
 
 
 def lvm_segment(names, lines, steps=("0.020000", "0.020000"), between="\t"):
@@ -177,6 +197,13 @@ def test_a_sample_time_in_the_title(write, title, layout, time, dt, unit):
     assert idc.read_data(path, "u", "y", dt=7).dt == 7
 
 
+def test_an_oscilloscopes_rounded_axis_is_no_signal(write):
+    found = idc.inspect(
+        write("X,CH1,CH2", "Second,Volt,Volt", *(f"{2.5e-5 * k:.4f},{U[k]},{Y[k]}" for k in range(120)))
+    )
+    assert found.table["column"].tolist() == ["CH1", "CH2"] and found.records[0].dt == 2.5e-5
+
+
 def test_settings_beside_the_first_rows(write):
     first, *lines = rows("{u},{y},")
     assert_is_the_record(idc.read_data(write("u,y,Ts", first + "4", *lines), "u", "y"), 4)
@@ -192,6 +219,8 @@ def test_settings_beside_the_first_rows(write):
         ([",Zone A,,Zone B,", "Time,Heat,Level,Heat,Level"], ["Zone B.Heat", "Zone B.Level"]),
         ([",A,A,B,B", "Time,Heat,Level,Heat,Level", "s,%,m,%,m"], ["B.Heat", "B.Level"]),
         (["Time,a,b,Heat,Level", ",MOL,MOL,MOL,MOL"], ["Heat", "Level"]),
+        ([",A,A,B,B", ",Heat,Level,Heat,Level", "Time,,,,"], ["B.Heat", "B.Level"]),
+        (["Time,a,b,Heat,Level", "TS,RN,Hz,%,Deg C"], ["Heat", "Level"]),
         (["Run 3,,,,", "Time,a,b,Heat,Level"], ["Heat", "Level"]),
     ],
 )
