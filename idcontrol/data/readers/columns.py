@@ -242,7 +242,9 @@ def _with_a_time(rows: Rows, cells: Cells, column: int, log: Log) -> Rows:
     stamped = np.flatnonzero(timed)
     sparse = len(stamped) > 1 and np.median(np.diff(stamped)) > 1
     if sparse and (times := even_times(stamped, rows.time[stamped], len(timed))) is not None:
-        log.note(f"Only {len(stamped)} rows have a time; the others were spread evenly between them.")
+        log.note(spread := f"Only {len(stamped)} rows have a time; the others were spread evenly between them.")
+        if (moved := np.abs(times - rows.time)[stamped].max()) > abs(times[1] - times[0]):
+            log.warn("rounded", f"{spread} That moves a time by {moved:.3g}, so rows may be missing.")
         return replace(rows, time=times)
     if (lost := ~timed & ~cells.corrupt).any():
         found = f"{cells.places.name(lost)} (the first holds {str(cells.columns[column][int(lost.argmax())])[:40]!r})"

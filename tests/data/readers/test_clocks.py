@@ -116,3 +116,9 @@ def test_series_that_take_turns_are_no_rounded_clock():
     y = np.sin(np.arange(300) // 3 / 10) + np.arange(300) % 3
     with pytest.raises(idc.DataError, match="share their time"):
         idc.read_data(pd.DataFrame({"t": np.arange(300) // 3, "y": y}), None, "y", "t")
+
+
+def test_rows_that_are_lost_between_few_times_draw_a_warning():
+    frame = pd.DataFrame({"t": np.where(np.arange(300) % 30, np.nan, range(300)), "y": np.sin(np.arange(300))})
+    with pytest.warns(idc.IdcontrolWarning, match="rows may be missing"):
+        idc.read_data(frame.drop(range(130, 140)), None, "y", "t")
