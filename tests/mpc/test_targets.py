@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
+from random_units import KINDS, random_unit, steps_of
 from scipy.optimize import linprog
 
 import idcontrol as idc
@@ -64,3 +66,54 @@ def test_an_integrating_plant_balances_its_flows_at_the_lowest_price():
     assert run.u[-1] == pytest.approx([1.5, 0.9], abs=1e-3) and run.z[-1] == pytest.approx(51, abs=1e-3)
     with pytest.raises(idc.ArgumentError, match="Give u_min and u_max"):
         idc.MPC(level, idc.Objective(u_price=1))
+
+
+def plain_targets(mpc, setpoint, fed):
+    """The first step's steady inputs, by one cone program a goal."""
+    model, sized, sizes = mpc.model, mpc.formulation.sized, mpc._stepper.planner.scales
+    y, u = cp.Variable(len(model.C)), cp.Variable(len(sized.R))  # in typical sizes, from the operating point
+    outputs, inputs = (model.y_op, sizes.outputs, y), (model.u_op[:-1], sizes.inputs, u)
+    effects = model.C @ model.B / sizes.outputs[:, None]
+    kept = [cp.multiply(1 - np.diag(model.A), y) == effects[:, :-1] * sizes.inputs @ u + effects[:, -1] * fed]
+
+    def misses(signal, low, high):
+        origin, size, value = signal
+        low, high = np.clip([(low - origin) / size, (high - origin) / size], -1e4, 1e4)
+        return cp.maximum(low - value, value - high, 0)
+
+    goals = [(misses(inputs, sized.u_min, sized.u_max), np.ones(u.size))]
+    for rank in np.unique(sized.y_rank):
+        goals.append((misses(outputs, sized.y_min, sized.y_max), np.sqrt(sized.soft_weight) * (sized.y_rank == rank)))
+    weights, wanted = np.sqrt(np.diag(sized.Q)) * sizes.outputs * ~np.isnan(setpoint), np.nan_to_num(setpoint)
+    goals.append((misses(outputs, wanted - sized.zone, wanted + sized.zone), weights))
+    for miss, weights in (goal for goal in goals if goal[1].any()):
+        cp.Problem(cp.Minimize(cp.norm(cp.multiply(weights / weights.max(), miss))), kept).solve("CLARABEL")
+        kept.append(miss[weights > 0] <= miss.value[weights > 0] + 1e-6)
+    prices = sized.u_price * sizes.inputs
+    cost = prices / np.abs(prices).max() @ u + 1e-4 * cp.norm(u) if prices.any() else cp.norm(u)
+    cp.Problem(cp.Minimize(cost), kept).solve("CLARABEL")
+    return model.u_op[:-1] + sizes.inputs * u.value
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
+def test_the_targets_are_those_of_plain_cone_programs(seed, kind):
+    rng = np.random.default_rng([4, seed])
+    mpc, y_unit, u_unit = random_unit(rng, kind)
+    model, goal, fed = mpc.model, mpc.objective, u_unit[-1] * rng.normal()
+    setpoint = np.where(rng.random(len(y_unit)) < 0.2, np.nan, model.y_op + y_unit * rng.normal(size=len(y_unit)))
+    mpc.step(model.y_op, setpoint, model.u_op[-1] + fed)
+    expected = plain_targets(mpc, setpoint, fed)
+    possible = np.clip(expected, goal.u_min, goal.u_max)
+    assert mpc.plan.u_final / u_unit[:-1] == pytest.approx(possible / u_unit[:-1], abs=3e-3)
+    assert np.isinf(mpc.plan.y_final).any() == (np.abs(expected - possible) > 0.01 * u_unit[:-1]).any()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
+def test_a_step_with_targets_stays_on_the_compiled_path(kind, monkeypatch):
+    rng = np.random.default_rng(0)
+    unit = random_unit(rng, kind, 10, 6)
+    monkeypatch.delattr(cp.Problem, "solve")
+    assert {unit[0].status for _ in steps_of(rng, *unit, 40)} == {"optimal"}

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
-from contextlib import suppress
-
-import cvxpy as cp
 import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.errors import ArgumentError
 from idcontrol.models.linear import null_space, state_sizes, transfer_at, unit_columns
 from idcontrol.mpc.problem.formulation import Formulation
+from idcontrol.mpc.problem.goals import SIDES, Cheapest, NearestToBox
 from idcontrol.mpc.problem.scales import Scales
 
-_MARGIN = 1e-7  # of a signal's typical size: what a later stage may take from an earlier one
 _UNBALANCED = 1e-4  # of an input's typical size, by which a steady state may pass its limits
-_FAR = 1e6  # typical sizes, beyond which a limit would only spoil the solver's accuracy
 
 
 class SteadyStates:
@@ -44,7 +39,9 @@ class SteadyStates:
         self.given[:, -1] += np.append(model.y_op, model.u_op[form.manipulated])
         left, strengths, _ = np.linalg.svd(signals @ right[rank:].T / self.sizes[:, None], full_matrices=False)
         self.directions = left[:, strengths > 1e-10 * strengths[0]]
-        self._form = form
+        self.directions[np.linalg.norm(self.directions, axis=1) < 1e-12] = 0.0  # a solver would act on such rounding
+        weights = np.append(np.full(len(model.C), 1e-7), np.ones(nu))
+        self._form, self._to_nearest = form, np.linalg.pinv(weights[:, None] * self.directions) * weights / self.sizes
 
     def within(self, parameters: Array, y: Array, u: Array, low: Array, high: Array) -> tuple[Array, Array]:
         """A steady state, unless its inputs pass their limits. Then where the limited ones lead, if anywhere."""
@@ -66,35 +63,30 @@ class SteadyStates:
 
     def nearest(self, parameters: Array, y: Array, u: Array) -> Array:
         """The one with the inputs `u`. Levels that those leave open, as of an integrating plant, are taken from `y`."""
-        origin, weights = self.given @ parameters, np.append(np.full(len(y), 1e-7), np.ones(len(u)))
-        z = np.linalg.lstsq(weights[:, None] * self.directions, weights * (np.append(y, u) - origin) / self.sizes)[0]
-        return origin + self.sizes * (self.directions @ z)
+        origin = self.given @ parameters
+        return origin + self.sizes * (self.directions @ (self._to_nearest @ (np.concatenate([y, u]) - origin)))
 
 
 class TargetLayer:
     """Goals are met in turn, each as nearly as the earlier ones allow: the input limits, the output limits by rank, the
-    setpoints, the lowest price, and the least movement. One cvxpy problem serves for all of them.
+    setpoints, the lowest price, and the least movement.
+
+    Points and boxes are in typical sizes, and measured from the steady state that is nearest to the present inputs.
     """
 
     def __init__(self, form: Formulation, scales: Scales) -> None:
         sized, self.steady = form.sized, SteadyStates(form, scales)
-        self._own_prices = np.append(sized.y_price, sized.u_price) * (not form.pays_prices)
-        if self._own_prices.any() and not np.isfinite(sized.u_max - sized.u_min)[sized.du_max > 0].all():
+        sizes, directions, (ny, nu) = self.steady.sizes, self.steady.directions, (len(sized.Q), len(sized.R))
+        prices = np.append(sized.y_price, sized.u_price) * sizes * (not form.pays_prices)
+        if prices.any() and not np.isfinite(sized.u_max - sized.u_min)[sized.du_max > 0].all():
             raise ArgumentError("Prices drive the inputs to their limits. Give u_min and u_max for every input.")
         if np.linalg.slogdet(form.target_weight)[0] <= 0:
             raise ArgumentError("Inputs reach their targets at a pace that move_weight sets. Make it positive.")
-        count, free = self.steady.directions.shape
-        self._z, aim = cp.Variable(free), cp.Variable(count)
-        self._weights, self._prices = cp.Parameter(count, nonneg=True), cp.Parameter(count)
-        self._boxes = [(cp.Parameter(2 * count), cp.Parameter(2 * count)) for _ in range(2)]
-        signals = self.steady.directions @ self._z
-        self._problem = cp.Problem(
-            cp.Minimize(cp.norm(cp.multiply(self._weights, signals - aim)) + self._prices @ signals),
-            [
-                cp.multiply(used, cp.hstack([values, -values])) <= bounds
-                for values, (used, bounds) in zip((signals, aim), self._boxes, strict=True)
-            ],
-        )
+        ranked = (np.pad(np.sqrt(sized.soft_weight) * (sized.y_rank == r), (0, nu)) for r in np.unique(sized.y_rank))
+        self._limits = [NearestToBox(directions, weights) for weights in (np.pad(np.ones(nu), (ny, 0)), *ranked)]
+        tracking = np.sqrt(np.append(np.diag(sized.Q), np.diag(sized.S))) * sizes
+        self._setpoints = [NearestToBox(directions, tracking)] if tracking.any() else []
+        self._prices = Cheapest(directions, ny, prices)
 
     def solve(self, form: Formulation, parameters: Array, setpoint: Array, limits: Array) -> tuple[Array, Array]:
         """The outputs and inputs to steer to. A setpoint of NaN leaves its output to the prices.
@@ -103,39 +95,13 @@ class TargetLayer:
         limits balance it.
         """
         sized, sizes, previous, ny = form.sized, self.steady.sizes, parameters[form.previous], len(setpoint)
-        origin = self.steady.nearest(parameters, np.where(np.isnan(setpoint), form.model.y_op, setpoint), previous)
-        is_input, staying = np.arange(len(sizes)) >= ny, np.pad(previous, (ny, 0))
-        low, high = np.where(np.pad(sized.du_max == 0, (ny, 0)), staying, limits)
-        wanted, zone = np.append(np.nan_to_num(setpoint), sized.u_target), np.pad(sized.zone, (0, len(previous)))
-        softness = np.pad(np.sqrt(sized.soft_weight), (0, len(previous)))
-        tracking = np.sqrt(np.append(np.diag(sized.Q) * ~np.isnan(setpoint), np.diag(sized.S))) * sizes
-        ranks = np.pad(sized.y_rank, (0, len(previous)))
-        goals = [(low, high, is_input * 1.0), *((low, high, softness * (ranks == r)) for r in np.unique(sized.y_rank))]
-        goals.append((wanted - zone, wanted + zone, tracking))
-
-        point, allowed = np.zeros(len(sizes)), np.outer([-np.inf, np.inf], np.ones(len(sizes)))
-        for lower, upper, weights in goals:
-            box = np.where(weights > 0, (np.array([lower, upper]) - origin) / sizes, [[-np.inf], [np.inf]])
-            if ((point < box[0]) | (point > box[1])).any():
-                point = self._best(point, allowed, box, weights, 0 * point)
-            reached = np.minimum(box[0], point) - _MARGIN, np.maximum(box[1], point) + _MARGIN
-            allowed = np.array([np.maximum(allowed[0], reached[0]), np.minimum(allowed[1], reached[1])])
-        # The last two goals share a solve: so slight a weight on movement only settles ties of the price.
-        prices = self._own_prices * sizes
-        rest = np.tile((staying - origin) / sizes * is_input, (2, 1))
-        point = self._best(point, allowed, rest, is_input * (1e-4 if prices.any() else 1.0), prices)
-        y, u = np.split(origin + sizes * point, [ny])
-        return self.steady.within(parameters, y, u, low[ny:], high[ny:])
-
-    def _best(self, point: Array, allowed: Array, box: Array, weights: Array, prices: Array) -> Array:
-        """The allowed point with the least price and distance to the box; `point` itself if the solver fails."""
-        for (used, bounds), (lower, upper) in zip(self._boxes, (allowed, box), strict=True):
-            values = np.append(upper, -lower)
-            used.value, bounds.value = 1.0 * (values < _FAR), np.where(values < _FAR, values, 1.0)
-        self._prices.value = prices / (np.abs(prices).max() or 1.0)
-        self._weights.value = weights if prices.any() else weights / weights.max()
-        with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
-            self._problem.solve(solver="CLARABEL", warm_start=False)
-            if self._z.value is not None:
-                return self.steady.directions @ self._z.value
-        return point
+        free, limits = np.isnan(setpoint), limits.copy()
+        origin = self.steady.nearest(parameters, np.where(free, form.model.y_op, setpoint), previous)
+        limits[:, ny:] = np.where(sized.du_max == 0, previous, limits[:, ny:])
+        wanted = np.hstack([np.where(free, SIDES * np.inf, setpoint + SIDES * sized.zone), [sized.u_target] * 2])
+        point, allowed = np.zeros(len(sizes)), SIDES * np.full(len(sizes), np.inf)
+        for goals, box in ((self._limits, limits), (self._setpoints, wanted)):
+            for goal in goals:
+                point, allowed = goal.meet(point, allowed, (box - origin) / sizes)
+        steady = origin + sizes * self._prices.meet(point, allowed, (previous - origin[ny:]) / sizes[ny:])
+        return self.steady.within(parameters, steady[:ny], steady[ny:], limits[0, ny:], limits[1, ny:])
