@@ -98,6 +98,8 @@ class MPC:
         "held" means that a supervised controller has handed its inputs back. Before that it may be "undoing" the
         moves that it made on false readings.
     failures : int
+    looks_ahead : bool
+        Whether it has been given coming setpoints or disturbances, or was designed for them. Its C then takes them too.
 
     Examples
     --------
@@ -137,6 +139,7 @@ class MPC:
         self._sensors: dict[str, Sensor] = {}
         self._jumps: dict[str, float] = {}
         self._scheduled: Rows = {}
+        self.looks_ahead = False
         self._manual: tuple[str, ...] = ()
         self._out_of_service: tuple[str, ...] = ()
         if form.moves > _MANY_MOVES:
@@ -166,6 +169,7 @@ class MPC:
         if sensors := state.get("sensors"):  # which the first format lacks
             self.supervise({name: Sensor(**settings) for name, settings in sensors.items()})
         self._allow_jumps(state.get("jumps", {}))
+        self.looks_ahead = bool(state.get("looks_ahead"))
         self.resume(state)
         self.failures, self._service.resumed = int(state["failures"]), False
 
@@ -413,7 +417,7 @@ class MPC:
         if schedule is not None:
             self._make_room(rows := checked_schedule(schedule, self._model.output_names, self.input_names))
         stepper = self._stepper
-        stepper.take(setpoint, disturbance, rows)
+        self.looks_ahead |= stepper.take(setpoint, disturbance, rows)
         reported = None if applied is None else self.applied_inputs(applied)
         if age is not None and not stepper.rare:
             raise ArgumentError("age= needs a controller that expects rare readings. Give it Observer(intervals=...).")
@@ -444,6 +448,7 @@ class MPC:
             "manual": self.manual,
             "out_of_service": self.out_of_service,
             "scheduled": as_text(self._scheduled),
+            "looks_ahead": self.looks_ahead,
             "scales": self._stepper.planner.scales,
             "memory": self._stepper.memory,
             "failures": self.failures,
@@ -481,7 +486,7 @@ class MPC:
         """Write the controller as C99: `name`.h, `name`.c and a self-test. `precision` is "double" or "single".
 
         With `preview`, the C also takes rows of coming setpoints and disturbances; by default if this controller
-        `previews`. It always takes the schedules that this one has been given or prepared for. The C starts afresh.
+        `looks_ahead`. It always takes the schedules that this one has been given or prepared for. The C starts afresh.
         The result states its memory and the work of a step. What C cannot do is refused by name.
         """
         check_exportable(self._stepper, self.manual, self.out_of_service)
@@ -489,7 +494,7 @@ class MPC:
             warn("The supervision of the sensors is not exported. Pass NaN to the C controller for a bad reading.")
         form = self.formulation.with_limits(self.formulation.asked)  # a copy, since steps change a schedule's limits
         stepper = self._built(form, self.detune, self._stepper.planner.scales)
-        return write_c(stepper, folder, name, precision, bool(preview))
+        return write_c(stepper, folder, name, precision, self.looks_ahead if preview is None else preview)
 
     def to_control(self) -> control.StateSpace:
         """The controller while no limit is active, from [y; setpoint; disturbances] to u, all as deviations."""

@@ -26,7 +26,13 @@ from idcontrol.simulation.trial import Trial
 from idcontrol.synthesis.application import read_application
 from idcontrol.synthesis.explanation.tables import explain
 from idcontrol.synthesis.outcome import Request, synthesise
-from idcontrol.synthesis.preparation import checked_settings, full_objective, informative, input_limits
+from idcontrol.synthesis.preparation import (
+    checked_settings,
+    full_objective,
+    informative,
+    input_limits,
+    periods_in_samples,
+)
 from idcontrol.synthesis.result import Design
 from idcontrol.synthesis.tuning.candidate import Candidate
 from idcontrol.synthesis.tuning.candidate_models import as_candidates, embedded, stated_by_all
@@ -36,6 +42,7 @@ from idcontrol.synthesis.tuning.defaults import (
     with_all_outputs,
     without_dependent_outputs,
 )
+from idcontrol.synthesis.tuning.task import Task, states_moves
 
 _DETUNES = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0, 1000.0)
 _USUAL_LIMIT = 3.0
@@ -61,6 +68,8 @@ def design(
     nonlinear: bool | None = None,
     known: Statements = None,
     application: PathLike | None = None,
+    periods: Sequence[float] = (),
+    max_bytes: int | None = None,
 ) -> Design:
     """Choose a model and a tuning by closed-loop cost, from a record alone.
 
@@ -74,6 +83,7 @@ def design(
         a weight of None in it is the suggested one.
     setpoints : array_like, shape (samples, outputs), or Trial, optional
         What the cost is predicted for; by default a step in each output and a load on each input, sized by the record.
+        A trial's preview, schedule and events count too. One without setpoints asks only for limits and prices.
     measured : sequence of names or indices
         The inputs that are measured disturbances.
     candidates : optional
@@ -105,6 +115,11 @@ def design(
     application : path, optional
         An application file, with each signal's role, limits, weight and price, and what is known. The other arguments
         win over it.
+    periods : sequence of float
+        Of disturbances that repeat, in the record's time unit. They are not taken for the plant's response, and the
+        controller learns to foresee them.
+    max_bytes : int, optional
+        The most memory that the controller may take as C in single precision.
 
     Returns
     -------
@@ -125,7 +140,7 @@ def design(
         data, objective, measured, known = unit.for_design(data, objective, measured, known)
         speed = (unit.controller.speed or speed) if speed == 1 else speed
         nonlinear = unit.controller.nonlinear if nonlinear is None else nonlinear
-    settings = checked_settings(objective, speed)
+    settings = checked_settings(objective, speed, setpoints)
     factors = sorted({positive("detunes", factor) for factor in detunes})
     limit = _USUAL_LIMIT if max_sensitivity is None else positive("max_sensitivity", max_sensitivity)
     if not factors or limit <= 1:
@@ -138,9 +153,12 @@ def design(
         knowledge = {**stated_by_all(as_candidates(candidates := list(candidates), Objective()), data[0]), **knowledge}
     measured = [measured] if isinstance(measured, str | int) else list(measured)
     seed, jobs = whole("seed", seed), check_jobs(jobs)
-    reading = Reading(measured, operating_point, at_rest, keep_all, seed, jobs, nonlinear, knowledge)
+    cycles, max_bytes = periods_in_samples(periods, data, nonlinear), max_bytes and whole("max_bytes", max_bytes, 1)
+    reading = Reading(measured, operating_point, at_rest, keep_all, seed, jobs, nonlinear, knowledge, cycles)
     with one_blas_thread():
-        inference = informative(data, reading, input_limits(data, measured, settings), phase(progress, 0.0, 0.7))
+        inference = informative(
+            data, reading, input_limits(data, measured, settings, setpoints), phase(progress, 0.0, 0.7)
+        )
         asked = full_objective(inference, objective, settings, speed)
         # Weights that the user has stated, with the trial to judge them by, are left as they are.
         priced = "output_weight" in settings and setpoints is not None
@@ -149,9 +167,23 @@ def design(
         asked = asked if "output_weight" in settings else with_all_outputs(inference, asked)
         if setpoints is not None and not isinstance(setpoints, Trial):
             setpoints = Trial(setpoints, max(2 * objective.horizon, 50) if hold_setpoints else 1)
+        task = Task(inference, objective, setpoints)
+        objective, stated = task.with_defaults(settings, cycles), stated or not task.follows_setpoints
         # The default limit yields to the peak that the user's own move weight asks for, or to the least there is.
-        yields_at = [] if max_sensitivity is not None else [1.0] if "move_weight" in settings else factors
+        yields_at = (
+            []
+            if max_sensitivity is not None
+            else [1.0]
+            if "move_weight" in settings and task.follows_setpoints
+            else factors
+        )
         request = Request(objective, asked, setpoints, candidates, factors, limit, yields_at, seed, jobs, nonlinear)
+        request = request._replace(
+            periods=cycles,
+            free_horizon="horizon" not in settings,
+            free_moves=not states_moves(settings),
+            max_bytes=max_bytes,
+        )
         result = _tuned(inference, request, [] if stated else uncontrolled(inference, objective), progress)
     if progress:
         progress(100, 100)

@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from idcontrol._checks import one_of, positive, signal_indices
+from idcontrol._checks import finite, one_of, positive, signal_indices
 from idcontrol._parallel import Progress
+from idcontrol.data.durations import duration
 from idcontrol.data.record import Data, as_records
 from idcontrol.errors import ArgumentError, DataError
 from idcontrol.identify.records.training import IN_MOTION
+from idcontrol.inference.cleaning.cycles import FEWEST_PERIODS
 from idcontrol.inference.cleaning.hypotheses import without_faults
 from idcontrol.inference.posterior.inference import Inference, infer
 from idcontrol.inference.posterior.signals import OnlyFeedback, Reading
 from idcontrol.mpc.problem.objective import Objective
+from idcontrol.simulation.trial import Trial
 from idcontrol.synthesis.experiment.proposal import (
     InsufficientData,
     Limits,
@@ -29,22 +32,26 @@ from idcontrol.synthesis.tuning.defaults import objective_for, usual_weights
 _MUCH_SET_ASIDE = 0.9  # the share of the rows that must remain for the cleaning to be no likely cause of a refusal
 
 
-def checked_settings(objective: Objective | Mapping[str, Any] | None, speed: float) -> dict[str, Any]:
-    """The settings of the objective that the user gave."""
+def checked_settings(
+    objective: Objective | Mapping[str, Any] | None, speed: float, trial: object = None
+) -> dict[str, Any]:
+    """The settings of the objective that the user gave, or that a `trial` without setpoints implies."""
     if not isinstance(objective, Objective | Mapping | None):
         raise ArgumentError(f"objective must be an Objective, or a mapping of some of its settings, not {objective!r}.")
     names = [item.name for item in fields(Objective)]
     given = vars(objective) if isinstance(objective, Objective) else dict(objective or {})
     settings = {one_of("setting of the objective", name, names): value for name, value in given.items()}
+    if isinstance(trial, Trial) and trial.setpoints is None:
+        settings = {"output_weight": 0.0} | settings
     if positive("speed", speed) != 1 and "move_weight" in settings:
         raise ArgumentError("speed= sets the move weight, which was given too. Leave one of them out.")
     return {"control_horizon": None} | settings if "horizon" in settings or "blocks" in settings else settings
 
 
 def input_limits(
-    data: Data | Sequence[Data], measured: Sequence[str | int], settings: Mapping[str, Any]
+    data: Data | Sequence[Data], measured: Sequence[str | int], settings: Mapping[str, Any], trial: object = None
 ) -> Limits | None:
-    """For a refusal's proposal. This also checks the settings against the record before any long work."""
+    """For a refusal's proposal. This also checks the settings and the trial against the record before any long work."""
     first = as_records(data)[0]
     sizeable = {name: value for name, value in settings.items() if name not in ("control_horizon", "blocks")}
     places = signal_indices("measured", measured, first.input_names)
@@ -52,7 +59,25 @@ def input_limits(
         return None
     sizeable = _with_weights(sizeable, dict.fromkeys(first.output_names, 1.0), dict.fromkeys(inputs, 1.0))
     sized = Objective(**sizeable).for_signals(first.output_names, inputs).sized(first.y.shape[1], len(inputs))
+    if isinstance(trial, Trial):
+        trial._scheduled_rows(first.output_names, inputs)
+        if np.isnan(trial._setpoint_rows(len(sized.Q))).any() and sized.Q.any():
+            raise ArgumentError("The trial has no setpoints, but the objective weighs an output. Give output_weight=0.")
     return sized.u_min, sized.u_max
+
+
+def periods_in_samples(periods: Sequence[float], records: Sequence[Data], nonlinear: bool | None) -> list[float]:
+    """The periods of the disturbances, which are given in the records' time unit."""
+    given, first = np.unique(finite("periods", periods)), records[0]
+    for period in given[(given <= 2 * first.dt) | (FEWEST_PERIODS * given > max(map(len, records)) * first.dt)]:
+        raise ArgumentError(
+            f"A period of {duration(period, first.time_unit)} must be longer than two samples of "
+            f"{duration(first.dt, first.time_unit)}, and come {FEWEST_PERIODS} times in a record. Give it in the "
+            "record's time unit, or leave it out."
+        )
+    if len(given) and nonlinear:
+        raise ArgumentError("periods= needs a linear model. Leave it or nonlinear=True out.")
+    return (given / first.dt).tolist()
 
 
 def informative(

@@ -20,6 +20,7 @@ from idcontrol.models.transfer import Transfer
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.estimation.observer import Observer
 from idcontrol.mpc.problem.objective import Objective, objective_from_dict
+from idcontrol.mpc.problem.schedule import from_text
 from idcontrol.mpc.supervision.sensors import Sensor
 from idcontrol.synthesis.experiment.proposal import NextExperiment
 
@@ -145,12 +146,15 @@ class Design:
         """
         own_offsets = options.get("offset_free", True) is not True or options.get("disturbance_model") == "input"
         chosen: dict[str, Any] = {
-            "detune": self.detune,
+            "detune": self.detune * (self.observer.feedback_detune if own_offsets and self.observer else 1),
             "measured": self.measured,
             "observer": None if own_offsets else self.observer,
         }
         mpc = MPC(self.nonlinear_model or self.model, self.objective, **chosen | options)
         mpc._expect(self.sensors)
+        mpc.looks_ahead = self.details.get("preview", False)
+        if scheduled := self.details.get("scheduled"):
+            mpc._schedule(from_text(scheduled))
         return mpc.supervise(self.sensors) if supervised and self.sensors else mpc
 
     def with_pair(self, output: str | int, input: str | int, response: Transfer | None) -> Design:

@@ -28,7 +28,7 @@ from idcontrol.synthesis.tuning.evaluation import Scores
 # Runs of the trial show how the noise moves its cost. There are fewer of a long one, above all if each step is a QP.
 _FEWEST_RUNS, _MOST_RUNS = 2, 8
 _SAMPLES_WITH_LIMITS, _WORK_WITHOUT = 1500, 3e8  # the work is samples times squared states
-_SAMPLES_ACROSS_LEVELS = 3500
+_SAMPLES_BY_RUNS = 3500
 _FORM_ERROR = 0.06  # the relative error of the cost that no sample shows, since all have the same maps and schedules
 _FIRST_ROWS = 2
 _NOISE_ERROR = 0.2  # the relative error of the cost that the fitted noise model brings about, at 1000 samples
@@ -36,21 +36,31 @@ _LEVELS = (np.arange(40) + 0.5) / 40
 
 
 class Verified(NamedTuple):
-    """The mean cost, the interval that holds that of one run with a probability of 90 %, and one simulated run."""
+    """The mean cost, the interval that holds that of one run with a probability of 90 %, and the simulated runs."""
 
     cost: float
     interval: tuple[float, float]
-    loop: LoopResult | None
+    loops: list[LoopResult]
+
+    @property
+    def loop(self) -> LoopResult | None:
+        """The first run, which is on the best fit."""
+        return self.loops[0] if self.loops else None
 
 
-class BestFitPlant(Plant):
-    """The most likely model at rest at `rest`, with fresh noise. Measured disturbances replay the longest record."""
+class FittedPlant(Plant):
+    """A plausible plant at `rest`, with fresh noise. Measured disturbances and cycles replay the longest record."""
 
     def __init__(
-        self, inference: Inference, rest: tuple[Array, Array], nonlinear: NonlinearModel | None = None
+        self, inference: Inference, rest: tuple[Array, Array], number: int = 0, nonlinear: NonlinearModel | None = None
     ) -> None:
-        """A `nonlinear` model takes that one's place. It rests where the moved inputs give the outputs of `rest`."""
+        """The first is the best fit. A `nonlinear` model takes its place, and rests at the outputs of `rest`."""
         signals, fitted = inference.signals, inference.likeliest
+        if number:
+            matrices = inference.plants.system(number).realize(inference.training.nu)
+            fitted = fitted.replace(**dict(zip("ABCDK", matrices, strict=True)))
+        cycles = np.zeros((1, len(signals.outputs))) if inference.cycles is None else inference.cycles
+        self._cycles = cycles @ np.eye(len(rest[1]))[signals.outputs]
         model = nonlinear or signals.embedded(fitted.replace(K=by_sample(fitted.K, inference.training)))
         self._range = nonlinear.tested[:, : len(model.u_op)] if nonlinear else (-np.inf, np.inf)
         if nonlinear:
@@ -76,7 +86,8 @@ class BestFitPlant(Plant):
             if np.isfinite(self._range).all()
             else moves
         )
-        return Noise(moves, 0 * e, e @ self._model.K.T, e)
+        cycles = np.resize(self._cycles, e.shape)
+        return Noise(moves, cycles - cycles[0], e @ self._model.K.T, e)
 
 
 def starting_point(inference: Inference, first_setpoints: Array) -> tuple[Array, Array]:
@@ -113,7 +124,7 @@ def verify(
     """
     linear = scores.costs[np.isfinite(scores.costs)]
     if np.isinf(scores.costs[0]):
-        return _summarised(linear if len(linear) else scores.costs, None)
+        return _summarised(linear if len(linear) else scores.costs, [])
     samples = len(trial._setpoint_rows(len(plant.y_op)))
     affordable = (
         _WORK_WITHOUT / (2 * mpc.model.order + 1) ** 2 if stays_linear(mpc, plant, trial) else _SAMPLES_WITH_LIMITS
@@ -123,36 +134,50 @@ def verify(
     # The simulation leaves the whole newest innovation out of the cost, though only a part is the sensor's.
     plants = inference.plants
     unseen = np.diag(weights.Q)[inference.signals.outputs] @ (np.diag(plants.covariance) - plants.sensor_variance)
-    simulated = np.array([replace(loop, weights=weights).cost for loop in loops]) + unseen
+    loops = [replace(loop, weights=weights) for loop in loops]
+    simulated = np.array([loop.cost for loop in loops]) + unseen
     if not np.isfinite(simulated).all():
-        return Verified(np.inf, (float(simulated.min()), np.inf), loops[0])
+        return Verified(np.inf, (float(simulated.min()), np.inf), loops)
     mean = simulated.mean()
     by_plant = mean + min(mean / linear[0], 1.0) * (linear - linear[0])
     scatter = np.std(np.log(simulated + 1e-300), ddof=1) * np.sqrt(1 + 1 / runs)
     scatter = np.hypot(scatter, _NOISE_ERROR * (1000 / inference.training.samples) ** 0.5 * min(noise_cost / mean, 1.0))
     by_noise = np.exp(scatter * special.stdtrit(max(runs - 1, 3), _LEVELS))
-    return _summarised(np.outer(by_plant, by_noise / by_noise.mean()), loops[0])
+    return _summarised(np.outer(by_plant, by_noise / by_noise.mean()), loops)
 
 
-def verify_across_levels(
-    inference: Inference, mpc: MPC, weights: SizedObjective, trial: Trial, rest: tuple[Array, Array], seed: int
+def verify_by_runs(
+    inference: Inference,
+    mpc: MPC,
+    weights: SizedObjective,
+    trial: Trial,
+    rest: tuple[Array, Array],
+    seed: int,
+    stake: float,
 ) -> Verified:
-    """For a nonlinear plant: each run is on another sample of it, the first on the best fit."""
-    levels, samples = inference.levels, len(trial._setpoint_rows(len(weights.Q)))
-    assert levels is not None
-    models = [levels.model, *levels.samples][: int(np.clip(_SAMPLES_ACROSS_LEVELS // samples, 3, _MOST_RUNS))]
-    plants = (BestFitPlant(inference, rest, inference.widened(model)) for model in models)
+    """Each run is on another plausible plant, the first on the best fit. This serves where linear costs tell little.
+
+    Payments may make a cost zero or negative, so where there is a `stake` the scatter is taken as a share of that.
+    """
+    count = int(np.clip(_SAMPLES_BY_RUNS // len(trial._setpoint_rows(len(weights.Q))), 3, _MOST_RUNS))
+    plants = (FittedPlant(inference, rest, number) for number in range(min(count, len(inference.plants))))
+    if levels := inference.levels:
+        models = [levels.model, *levels.samples][:count]
+        plants = (FittedPlant(inference, rest, nonlinear=inference.widened(model)) for model in models)
     # This controller may not be the chosen one, and the design itself says where its trial leaves the tested range.
     with warnings.catch_warnings(action="ignore", category=IdcontrolWarning):
-        loops = [run_trial(mpc, plant, trial, [seed, run]) for run, plant in enumerate(plants)]
-    simulated = np.array([replace(loop, weights=weights).cost for loop in loops]) + 1e-300
+        loops = [
+            replace(run_trial(mpc, plant, trial, [seed, run]), weights=weights) for run, plant in enumerate(plants)
+        ]
+    simulated = np.array([loop.cost for loop in loops]) + 1e-300
     if not np.isfinite(simulated).all():
-        return Verified(np.inf, (float(simulated.min()), np.inf), loops[0])
-    scatter = np.hypot(np.std(np.log(simulated), ddof=1) * np.sqrt(1 + 1 / len(loops)), _FORM_ERROR)
+        return Verified(np.inf, (float(simulated.min()), np.inf), loops)
+    origin = simulated.min() - stake if stake else 0.0
+    scatter = np.hypot(np.std(np.log(simulated - origin), ddof=1) * np.sqrt(1 + 1 / len(loops)), _FORM_ERROR)
     factors = np.exp(scatter * special.stdtrit(max(len(loops) - 1, 3), _LEVELS))
-    return _summarised(simulated.mean() * factors / factors.mean(), loops[0])
+    return _summarised(origin + (simulated.mean() - origin) * factors / factors.mean(), loops)
 
 
-def _summarised(costs: Array, loop: LoopResult | None) -> Verified:
+def _summarised(costs: Array, loops: list[LoopResult]) -> Verified:
     low, high = np.quantile(costs, [0.05, 0.95], method="nearest")
-    return Verified(float(costs.mean()), (float(low), float(high)), loop)
+    return Verified(float(costs.mean()), (float(low), float(high)), loops)

@@ -7,7 +7,8 @@ from random_plants import FAMILIES
 import idcontrol as idc
 from idcontrol.inference.posterior.inference import infer
 from idcontrol.inference.posterior.signals import Reading
-from idcontrol.synthesis.tuning.evaluation import Evaluator, Law, Scores
+from idcontrol.synthesis.tuning.evaluation import Evaluator, Scores
+from idcontrol.synthesis.tuning.laws import Law
 from idcontrol.synthesis.tuning.risk import Risk, peak
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")

@@ -16,6 +16,7 @@ from scipy import linalg, signal
 from idcontrol._checks import Array
 from idcontrol.data.record import Data
 from idcontrol.inference.cleaning.hypotheses import without_faults
+from idcontrol.models.innovation import InnovationModel
 
 FEWEST_PERIODS = 3
 """In a record: with fewer, a cycle cannot be told from a slow response."""
@@ -41,6 +42,18 @@ def without_cycles(record: Data, periods: Sequence[float]) -> Data:
     cleaned = record.replace(u=record.u - _periodic_part(sound.u, waves), y=y - _periodic_part(sound.y, waves))
     cleaned.faults = record.faults
     return cleaned
+
+
+def cycles_of(record: Data, periods: Sequence[float], model: InnovationModel) -> Array:
+    """Return what the cycles added to the outputs, if this model holds the response to the inputs."""
+    cleaned = without_cycles(record, periods)
+    u, y = record.u - cleaned.u, _bridged(record.y - cleaned.y)
+    # Whole periods join up at the ends, so the response is the periodic one even if the plant is unstable.
+    longest = max((period for period in periods if period <= len(u)), default=1)
+    samples = round(len(u) // longest * longest)
+    omega = 2 * np.pi * np.fft.rfftfreq(samples)[1:]
+    response = (model.frequency_response(omega / model.dt) @ np.fft.rfft(u[:samples], axis=0)[1:, :, None])[..., 0]
+    return y[:samples] - np.fft.irfft(np.pad(response, ((1, 0), (0, 0))), samples, axis=0)
 
 
 def _waves(samples: int, period: float, count: int) -> Array:
@@ -89,7 +102,7 @@ def _varying_part(record: Data, waves: Array, period: float) -> Array:
 def _sized_shapes(targets: Array, known: Array, rows: Array, period: float) -> Array:
     """Return the shapes times the sizes that best fit what the orthonormal `known` leave of the targets in these rows.
 
-    They are found by alternating least squares, and are zero unless they lower the BIC.
+    They are found by alternating least squares, and are zero unless they lower the AIC.
     """
 
     def unexplained(values: Array) -> Array:
@@ -109,7 +122,7 @@ def _sized_shapes(targets: Array, known: Array, rows: Array, period: float) -> A
         sizes = _least_squares(np.vstack([unexplained(periods * own[:, None]) for own in shapes.T]), errors.T.ravel())
     product = shapes * (sizes - sizes.mean())[number, None]
     drop = -len(errors) * np.log(np.mean((errors - unexplained(product)) ** 2, axis=0) + 1e-300).sum()
-    return product * units * (drop > np.log(len(errors)) * (len(sizes) + basis.shape[1] * len(units)))
+    return product * units * (drop > 2 * (len(sizes) + basis.shape[1] * len(units)))
 
 
 def _bridged(y: Array) -> Array:

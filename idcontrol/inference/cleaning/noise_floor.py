@@ -25,7 +25,7 @@ def with_noise_floor(found: Cleaned, seed: int = 0) -> tuple[list[Data], str] | 
     records, deviations = found.training.records, _FLOOR * found.training.y_scale * exact
     names = ", ".join(repr(records[0].output_names[i]) for i in np.flatnonzero(exact))
     note = (
-        f"There is no noise on {names}, as in a simulation, so the fits were given sensor noise of "
+        f"There is next to no noise on {names}, so the fits were given sensor noise of "
         f"{100 * _FLOOR:g} % of the standard deviation."
     )
     rng = np.random.default_rng(seed)

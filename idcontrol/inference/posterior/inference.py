@@ -19,6 +19,7 @@ from idcontrol.identify.diagnostics.nonlinearity import Variation, find_variatio
 from idcontrol.identify.records.statements import Knowledge
 from idcontrol.identify.records.training import TrainingSet
 from idcontrol.identify.structures.measures import broken_by
+from idcontrol.inference.cleaning.cycles import cycles_of
 from idcontrol.inference.cleaning.records import describe_faults
 from idcontrol.inference.nonlinear.all_outputs import NonlinearEstimate, nonlinear_estimate, usual_criterion
 from idcontrol.inference.posterior import sampling
@@ -69,6 +70,8 @@ class Inference:
     """What the test for nonlinearity has found, unless `levels` explains it or held-out rows deny it."""
     levels: Levels | None = None
     """If the plant is nonlinear. All else is still about the best linear models."""
+    cycles: Array | None = None
+    """What the disturbances with known periods added to the outputs of the longest record. No model holds them."""
 
     @cached_property
     def acting(self) -> list[int]:
@@ -166,6 +169,9 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     notes += describe_cycles(best.parts, signals.named)
     evidence = plants, origins, verdicts, loop.closed or plants.growth > 0, cleaned.faults, notes + unused
     linear = Inference(signals, training, [best, *others], *evidence, best.fit.model, training.known, objections)
+    if reading.periods:  # taking cycles out of a record relies on superposition
+        longest = max(records, key=len).part(signals.inputs, signals.outputs)
+        return replace(linear, cycles=cycles_of(longest, reading.periods, best.fit.model))
     return _with_nonlinearity(linear, groupings[0], evident, reading)
 
 

@@ -142,7 +142,9 @@ def cleaned_signals(signals: Signals, reading: Reading, progress: Progress | Non
     """The usable signals without their faults, and notes on what was done or assumed."""
     point = checked_operating_point(reading.operating_point, signals.named)
     point = point and (point[0][signals.inputs], point[1][signals.outputs])
-    parts = [without_cycles(record.part(signals.inputs, signals.outputs), reading.periods) for record in signals.records]
+    parts = [
+        without_cycles(record.part(signals.inputs, signals.outputs), reading.periods) for record in signals.records
+    ]
     found, notes = clean(parts, point, reading.at_rest, reading.keep_all, reading.jobs, progress), []
     if floor := with_noise_floor(found, reading.seed):
         found = replace(

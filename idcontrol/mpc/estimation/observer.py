@@ -47,6 +47,9 @@ class Observer(Settings):
     feedback_detune : float
         Multiplies the move weight in the answer to what the model did not foresee. That calms the feedback as `detune`
         would, while setpoints and measured disturbances are followed as the objective asks.
+    spread : float or sequence of float
+        How many times further each output strays than the model's noise accounts for. It widens the bands of a plan
+        and the back-off for a `violation_chance`.
 
     Examples
     --------
@@ -64,6 +67,7 @@ class Observer(Settings):
     harmonics: int = field(default=5, kw_only=True)
     cycle_time: float | None = field(default=None, kw_only=True)
     feedback_detune: float = field(default=1.0, kw_only=True)
+    spread: float | Sequence[float] = field(default=1.0, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("load_time", "drift_time", "cycle_time"):
@@ -76,6 +80,9 @@ class Observer(Settings):
                 raise ArgumentError(f"intervals are in samples, and must lie between 1 and {_LONGEST:g}.")
             object.__setattr__(self, "intervals", tuple(gaps.tolist()))
         positive("feedback_detune", self.feedback_detune)
+        if not ((factors := finite("spread", self.spread)) > 0).all():
+            raise ArgumentError(f"spread holds factors, which must be positive, not {self.spread!r}.")
+        object.__setattr__(self, "spread", tuple(factors.ravel().tolist()) if factors.ndim else float(factors))
         whole("harmonics", self.harmonics, 1, _MOST_HARMONICS)
         if self.periods is not None:
             if not ((periods := finite("periods", self.periods).ravel()) > 2).all():
@@ -84,8 +91,10 @@ class Observer(Settings):
 
     @property
     def _sets_the_pace(self) -> bool:
-        """Whether it says how fast an offset goes. One that only adds cycles or calms the feedback does not."""
-        return bool(self.load_time or self.drift_time or not (self.periods or self.feedback_detune != 1))
+        """Whether it says how fast an offset goes. One that has only settings of other kinds does not."""
+        return bool(
+            self.load_time or self.drift_time or not (self.periods or self.feedback_detune != 1 or self.spread != 1)
+        )
 
 
 def reading_intervals(observer: Observer | None, outputs: int) -> Array:

@@ -14,7 +14,7 @@ from idcontrol.mpc.export.packing import packed
 from idcontrol.mpc.export.tables import advance
 from idcontrol.mpc.problem.formulation import Formulation
 from idcontrol.mpc.problem.schedule import PRICES
-from idcontrol.mpc.problem.statement import _blocks
+from idcontrol.mpc.problem.statement import slack_blocks
 
 # The code, with a margin over what gcc -O2 makes of it for a Cortex-M4, and what a preview and a schedule add.
 _CODE_BYTES, _PREVIEW_BYTES, _SCHEDULE_BYTES = 5_000, 500, 2_000
@@ -128,7 +128,7 @@ def _limits(layout: Layout) -> tuple[int, int, int]:
     known = sizes["state"] + nu + nd + layout.preview * nd * np.arange(1, horizon + 1)
     by_sample = form.reached * sides("y_min", "y_max")
     entries += (moves + known + 4) @ by_sample.sum(axis=1) + len(form.zoned) * np.sum(moves + ny + 2)
-    slacks = sum(len(_blocks(np.flatnonzero(limited))) for limited in by_sample.T)
+    slacks = sum(len(slack_blocks(np.flatnonzero(limited))) for limited in by_sample.T)
     return by_move.sum() + by_sample.sum() + form.decisions - form.moves + slacks, slacks, entries + 2 * slacks
 
 

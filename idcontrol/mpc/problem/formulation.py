@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from idcontrol import _limits
-from idcontrol._checks import Array, one_of, positive, signal_indices
+from idcontrol._checks import Array, one_of, per_signal, positive, signal_indices
 from idcontrol.errors import ArgumentError
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.linear import free_responses, square_root
@@ -77,6 +77,7 @@ class Formulation:
             )
         self.augmented = self.model
         """With integrating noise, but before any observer has changed its gain."""
+        self.spread = per_signal("spread", observer.spread if observer else 1.0, ny, "output")
         self.intervals = reading_intervals(observer, ny)
         if observer is not None:
             self.model = with_cycles(

@@ -30,7 +30,7 @@ def prediction_spread(form: Formulation, detune: float) -> Array:
         error += z[:, None, None] ** -lag * (response @ innovations)
         variances.append(widths @ np.sum(np.abs(error) ** 2, axis=2))
     sensors = white_floor(lambda z: transfer_at(*own_noise, np.eye(ny), z) @ root, fitted.covariance)
-    return np.sqrt(np.maximum(np.array(variances) - sensors, 0.0))
+    return form.spread * np.sqrt(np.maximum(np.array(variances) - sensors, 0.0))
 
 
 def back_off(form: Formulation, spread: Array) -> Array:

@@ -137,7 +137,7 @@ class Statement:
         for i, weight in enumerate(np.sqrt(form.sized.soft_weight)):
             sides = [self._excess(form.y, name, [i]) for name in ("y_max", "y_min")]
             reached = np.flatnonzero(form.reached[:, i])
-            for block in _blocks(reached) if any(len(far) for _, far in sides) else ():
+            for block in slack_blocks(reached) if any(len(far) for _, far in sides) else ():
                 for excess, far in (side for side in sides if len(side[1])):
                     rows.append(weight / scales.outputs[i] / far * excess[block, 0])
                     shares += [(len(prices), 1 / far[0] / np.sqrt(len(block)))] * len(block)
@@ -166,7 +166,7 @@ class Statement:
         return cp.reshape(self._expression(signal.reshape(-1, signal.shape[2])), signal.shape[:2], order="C")
 
 
-def _blocks(samples: Array) -> list[Array]:
+def slack_blocks(samples: Array) -> list[Array]:
     """Ever longer stretches. The first ones are single samples, or the controller would put off every correction."""
     ends = np.cumsum((_BLOCK_GROWTH ** np.arange(20)).astype(int))
     return np.split(samples, ends[ends < len(samples)]) if len(samples) else []

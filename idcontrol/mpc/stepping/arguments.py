@@ -12,16 +12,17 @@ from idcontrol._labels import numbers_in_order
 from idcontrol.errors import ArgumentError
 
 
-def fill_preview(name: str, table: Array, values: ArrayLike | None, names: Sequence[str]) -> None:
-    """Write one value for each signal, or a preview of them, over the horizon. None is NaN throughout."""
+def fill_preview(name: str, table: Array, values: ArrayLike | None, names: Sequence[str]) -> bool:
+    """Write one row or a preview over the horizon, and return whether it was a preview. None is NaN throughout."""
     given, (steps, signals) = numbers_in_order(name, values, names), table.shape
     if given.ndim == 0 or given.shape == (signals,):
         table[:] = given
-        return
+        return False
     rows = given[:, None] if given.ndim == 1 else given
     if rows.shape[1:] != (signals,) or not len(rows):
         raise ArgumentError(f"{name} has shape {given.shape}; give ({signals},), or (samples, {signals}) as a preview.")
     table[: len(rows)], table[len(rows) :] = rows[:steps], rows[-1]
+    return len(rows) > 1
 
 
 def checked_measurement(y: ArrayLike | None, names: Sequence[str]) -> Array:

@@ -198,11 +198,11 @@ class Stepper:
             self.take_over(Data(rows * model.u_op, rows * model.y_op, model.dt, check=False))
         self.memory = memory
 
-    def take(self, setpoint: ArrayLike | None, disturbance: ArrayLike | None, schedule: Rows | None = None) -> None:
-        """Check a step's setpoints, disturbances and schedule, before the estimate is changed."""
+    def take(self, setpoint: ArrayLike | None, disturbance: ArrayLike | None, schedule: Rows | None = None) -> bool:
+        """Check a step's arguments before the estimate is changed, and return whether they hold a preview."""
         if self.form.scheduled:
             self.in_force.take(schedule or {})
-        fill_preview("setpoint", self._setpoints, setpoint, self.form.model.output_names)
+        ahead = fill_preview("setpoint", self._setpoints, setpoint, self.form.model.output_names)
         if not math.isfinite(self._setpoints.sum()):
             self._do_without(~np.isfinite(self._setpoints))
         names = self._measured_names
@@ -211,7 +211,8 @@ class Stepper:
                 f"step needs disturbance= exactly when the MPC has measured= inputs; it has {list(names)}."
             )
         if disturbance is not None:
-            fill_preview("disturbance", self.forecast, disturbance, names)
+            ahead |= fill_preview("disturbance", self.forecast, disturbance, names)
+        return ahead
 
     def _do_without(self, unset: Array) -> None:
         """Leave these setpoints to the targets, or else to no weight."""

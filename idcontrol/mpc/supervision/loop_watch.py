@@ -110,6 +110,8 @@ class LoopWatch:
         spans = sized.u_max - sized.u_min
         grown, wide = swings.sizes[1] > _GROWN * swings.growing_from, swings.sizes[1] > _WIDE * spans[j]
         self._forced &= bool((np.array([item.sizes[1] for item in self._swings]) > _WIDE * spans).any())
+        # Prices, levels and limits without a setpoint are meant to drive the inputs from one end to the other.
+        wide = wide and sized.Q.any() and not (form.costs or form.has_gaps)
         if self._forced or not (grown or wide):
             return None
         first, sizes = history.row(swings.turns[0][0]), np.abs(np.diff([value for _, value in swings.turns]))

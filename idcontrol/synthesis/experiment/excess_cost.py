@@ -18,7 +18,7 @@ from idcontrol.models.bands import Bands
 from idcontrol.mpc.problem.formulation import Formulation
 from idcontrol.mpc.problem.objective import Objective
 from idcontrol.synthesis.tuning.evaluation import Evaluator, Loop
-from idcontrol.synthesis.tuning.search import observers
+from idcontrol.synthesis.tuning.settings import observers
 
 _LOOPS, _LARGE = 6, 150  # plants whose own loops are averaged, unless they have more states than this
 

@@ -95,7 +95,7 @@ def _curvature(aim: Aim, moved: list[int]) -> Array:
     trial, rest = aim.trial or trial_for(inference, objective), inference.model.y_op
     weights, setpoints = objective.sized(len(rest), len(inference.signals.manipulated)), trial._setpoint_rows(len(rest))
     steps = np.diff(setpoints, axis=0, prepend=setpoints[:1] if np.ptp(setpoints, axis=0).any() else rest[None])
-    return curvature(inference, objective, Evaluator(inference, moved, weights, steps, trial.loads))
+    return curvature(inference, objective, Evaluator(inference, moved, weights, steps, trial.loads, trial.preview))
 
 
 def _plan(aim: Aim, plain: NextExperiment, room: Room) -> NextExperiment:

@@ -11,6 +11,7 @@ import pandas as pd
 from idcontrol.data.durations import duration
 from idcontrol.inference.posterior.confounding import free_shares
 from idcontrol.inference.posterior.verdicts import ABSENT, CLEAR
+from idcontrol.synthesis.explanation.summary import shares_beyond
 from idcontrol.synthesis.outcome import Outcome
 from idcontrol.synthesis.tuning.risk import instability, mean_cost, peak
 
@@ -21,30 +22,8 @@ _WIDE = 1.5  # the ratio of the cost that one plant in twenty exceeds to the med
 _DEAR = 1.3  # the ratio of the predicted cost to that of a loop with a known plant
 _FOLLOWED = 0.9  # of a step in a setpoint: a loop that settles at less leaves an offset
 _FREE = 0.2  # of an input's moves: with less, a fit is drawn towards the inverse of the controller that ran
+_SELDOM = 0.01  # of the samples
 _OVERSAMPLED = 200  # samples of dead time, each of which is a state of the controller
-
-
-def reasons(outcome: Outcome, baseline: dict[str, Any]) -> Iterator[str]:
-    """Why this controller was chosen. `baseline` is that one's row."""
-    chosen, setting = outcome.chosen, outcome.chosen.setting
-    terms = ["a terminal cost"] * setting.terminal_cost + (
-        [f"a penalty on {setting.penalty.name}"] if setting.penalty else []
-    )
-    yield f"Chosen: {setting.candidate.name}, with detune {chosen.detune:g}{''.join(f' and {term}' for term in terms)}."
-    yield (
-        f"{len(outcome.search.tunings)} pairs of model and tuning were tried on up to {len(chosen.scores.costs)} "
-        f"plants that fit the record. The chosen one, with {setting.observer}, has the least risk: its mean cost, "
-        "raised for instability and for a high peak sensitivity."
-    )
-    yield (
-        f"Its predicted cost is {outcome.runs[chosen].cost:.4g}, its peak sensitivity {peak(chosen.scores):.2f}, "
-        f"and it is unstable on {instability(chosen.scores):.0%} of them."
-    )
-    against = f"costs {baseline['predicted_cost']:.4g}, with a peak sensitivity of {baseline['peak_sensitivity']:.2f}"
-    if baseline["instability"]:
-        against = f"is unstable on {baseline['instability']:.0%} of those plants"
-    yield f"The baseline by BIC, {baseline['name']}, not detuned, {against}."
-    yield from _untested_inputs(outcome)
 
 
 def notes(outcome: Outcome, pairs: pd.DataFrame, simulation: dict[str, Any] | None) -> Iterator[str]:
@@ -69,6 +48,7 @@ def notes(outcome: Outcome, pairs: pd.DataFrame, simulation: dict[str, Any] | No
     ]
     if inference.training.samples < 3 * max((s.dead_time + s.time_constant for s in clear if not s.ramps), default=0):
         yield "The record covers fewer than three response times, so the steady-state gain is extrapolated."
+    yield from _passed_limits(outcome)
     yield from _added_terms(outcome)
     yield from _effects_beyond_the_horizon(outcome, pairs)
     for k in outcome.controlled if simulation else ():
@@ -85,7 +65,8 @@ def notes(outcome: Outcome, pairs: pd.DataFrame, simulation: dict[str, Any] | No
 
 def doubts(outcome: Outcome) -> Iterator[str]:
     """Why the loop may be far worse than predicted, or than a user would expect."""
-    scores = outcome.chosen.scores
+    # The move weight that a path gets by default is only the fast end of the search, and nobody's wish.
+    scores, asked = outcome.chosen.scores, outcome.chosen if outcome.finalists.task.follows_a_path else outcome.baseline
     if instability(scores) or np.isinf(outcome.runs[outcome.chosen].cost):
         yield "The loop is not stable on every plant that fits the record, so it may be unstable on the real one."
     elif peak(scores) > min(outcome.search.risk.fragile_beyond, 2 * outcome.limit):
@@ -94,13 +75,17 @@ def doubts(outcome: Outcome) -> Iterator[str]:
         yield "The record leaves the plant so uncertain that the loop may behave far worse than predicted."
     elif outcome.chosen.setting.leaves_offset:
         yield "The record leaves the plant too uncertain for a loop without an offset, which could cost far less."
-    elif (times := mean_cost(scores) / outcome.baseline.scores.costs[0]) > _DEAR:
+    elif (times := mean_cost(scores) / asked.scores.costs[0]) > _DEAR:
         yield (
             f"To be safe on all the plants that fit the record, the loop costs {times:.1f} times what the best "
             "fit's own loop would cost if that fit were exact."
         )
     evaluator = outcome.search.evaluator
-    if evaluator.steps.size and np.inf > (times := scores.costs[0] / evaluator.cost_without_control()) > 1:
+    if (
+        outcome.finalists.task.follows_setpoints
+        and evaluator.steps.size
+        and np.inf > (times := scores.costs[0] / evaluator.cost_without_control()) > 1
+    ):
         yield (
             f"In the trial, the loop costs {times:.2f} times what constant inputs would, so it does not follow its "
             "setpoints in that time. Look in the report for a slow inverse response or a long dead time, and if the "
@@ -157,6 +142,19 @@ def limits_beside_the_record(outcome: Outcome) -> Iterator[str]:
         yield "The input limits exclude the whole record. Give them in its units, not as deviations."
 
 
+def _passed_limits(outcome: Outcome) -> Iterator[str]:
+    """Where the trial passes an output's limit more often than the user may expect."""
+    chance, shares = outcome.finalists.task.objective.violation_chance, shares_beyond(outcome)
+    if shares.max() > 2 * (chance or _SELDOM):
+        name = outcome.inference.signals.named.output_names[int(shares.argmax())]
+        remedy = "To keep clear of it by the size of the noise, give the objective a violation_chance such as 0.01."
+        if chance:
+            remedy = (
+                f"The violation_chance of {chance:g} allows for noise, but not for loads or inputs at their limits."
+            )
+        yield f"In the trial, {name!r} is beyond a limit in {shares.max():.0%} of the samples. {remedy}"
+
+
 def _added_terms(outcome: Outcome) -> Iterator[str]:
     setting, search, signals = outcome.chosen.setting, outcome.search, outcome.inference.signals
     if setting.terminal_cost:
@@ -171,6 +169,7 @@ def _added_terms(outcome: Outcome) -> Iterator[str]:
         len(outputs) > len(search.evaluator.moved)
         or outcome.objective.u_target is not None
         or outcome.objective.has_targets
+        or not outcome.finalists.task.follows_setpoints
     )
     if setting.leaves_offset or (not expected and (followed[0] < _FOLLOWED).any()):
         ranges = zip(outputs, *np.quantile(followed, [0.03, 0.97], axis=0), strict=True)
@@ -192,7 +191,7 @@ def _added_terms(outcome: Outcome) -> Iterator[str]:
         )
 
 
-def _untested_inputs(outcome: Outcome) -> Iterator[str]:
+def untested_inputs(outcome: Outcome) -> Iterator[str]:
     """Where the trial takes an input well beyond the record with no limit in the way, as a heater below zero."""
     inference, weights, loop, found = outcome.inference, outcome.weights, outcome.runs[outcome.chosen].loop, []
     recorded = np.vstack([record.u for record in inference.training.records])

@@ -18,8 +18,10 @@ from idcontrol.inference.posterior.result import pair_table
 from idcontrol.inference.search.plants import PlausiblePlants
 from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.models.step_summary import relative_gains, settling_samples
+from idcontrol.mpc.problem.schedule import as_text, typical_values
 from idcontrol.mpc.supervision.sensors import Sensor, recorded_sensors
 from idcontrol.synthesis.explanation import record_checks, remarks
+from idcontrol.synthesis.explanation.summary import summary
 from idcontrol.synthesis.outcome import Outcome
 from idcontrol.synthesis.result import Design
 from idcontrol.synthesis.tuning import nonlinear
@@ -38,7 +40,7 @@ def explain(outcome: Outcome, notes: list[str], redo: Callable[..., Design]) -> 
     whole = model if isinstance(model, NonlinearModel) else None
     model, varies = whole.at() if whole else model, list(nonlinear.sentences(inference, bool(whole)))
     baseline = outcome.baseline.row(outcome.limit) | {"predicted_cost": outcome.runs[outcome.baseline].cost}
-    details = _details(outcome)
+    details, (detune, observer) = _details(outcome), outcome.finalists.knobs(chosen)
     pairs = pair_table(inference, model if setting.candidate.fit.describes_plant else inference.model)
     doubts = [*remarks.doubts(outcome), *remarks.poor_predictions(outcome, details["held_out"])]
     doubts += [*inference.confounded(outcome.controlled), *remarks.hidden_by_feedback(outcome)]
@@ -50,13 +52,20 @@ def explain(outcome: Outcome, notes: list[str], redo: Callable[..., Design]) -> 
     # Planning a test can take as long as the design, so it waits until it is needed.
     proposal = outcome.proposal() if doubts or inference.held or could_hold_more else None
     advice = [f"For a surer design, record {proposal}."] * bool(proposal)
+    stated = [
+        *inference.contradictions,
+        *varies * (not whole),
+        *doubts,
+        *advice * bool(doubts),
+        *remarks.limits_beside_the_record(outcome),
+    ]
     return Design(
         name=setting.candidate.name,
         model=model,
         nonlinear_model=whole,
-        objective=setting.objective(outcome.objective),
-        detune=chosen.detune,
-        observer=setting.observer,
+        objective=outcome.finalists.objective(chosen),
+        detune=detune,
+        observer=observer,
         measured=[names[j] for j in signals.measured],
         predicted_cost=run.cost,
         cost_interval=run.interval,
@@ -65,14 +74,12 @@ def explain(outcome: Outcome, notes: list[str], redo: Callable[..., Design]) -> 
         baseline=baseline,
         table=_table(outcome),
         tunings=pd.DataFrame([tuning.row(outcome.limit) for tuning in outcome.search.tunings.values()]),
-        reasons=[*remarks.reasons(outcome, baseline), *advice * (not doubts)],
-        doubts=[
-            *inference.contradictions,
-            *varies * (not whole),
-            *doubts,
-            *advice * bool(doubts),
-            *remarks.limits_beside_the_record(outcome),
+        reasons=[
+            *summary(outcome, pairs, baseline, bool(stated)),
+            *remarks.untested_inputs(outcome),
+            *advice * (not doubts),
         ],
+        doubts=stated,
         next_experiment=proposal or outcome.proposal,  # type: ignore[arg-type]
         details=details,
         pairs=pairs,
@@ -138,6 +145,11 @@ def _details(outcome: Outcome) -> dict[str, Any]:
         "setpoint_rows": trial.setpoints if trial.hold > 1 else None,
         "hold": trial.hold,
         "loads": [vars(load) for load in trial.loads],
+        "preview": trial.preview,
+        "scheduled": as_text(typical_values(outcome.finalists.task.schedule)),
+        "limits": {
+            name: run._setting(name) + 0 * run.z for run in list(loops.values())[:1] for name in ("y_min", "y_max")
+        },
         "loops": {label: {"u": loop.u, "z": loop.z} for label, loop in loops.items()},
         "step_low": low,
         "step_high": high,

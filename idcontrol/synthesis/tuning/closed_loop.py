@@ -114,8 +114,10 @@ class ClosedLoop(IndirectCriterion):
         given = trial_for(inference, form.objective) if self.setpoints is None else self.setpoints
         trial = given if isinstance(given, Trial) else Trial(given)
         rows = trial._setpoint_rows(len(model.C))
-        if not form.sized.Q.any():
-            raise ArgumentError("The objective weighs no output, so its loop has no cost to minimise. Use matched.")
+        if not form.sized.Q.any() or trial.setpoints is None:
+            raise ArgumentError(
+                "The task weighs no output's setpoint, so its loop has no linear cost to minimise. Use matched."
+            )
         if 1 < len(rows) < self.objective.horizon:
             warn(f"The setpoints last only {len(rows)} samples, one for each row. Give a Trial with a longer hold.")
         steps = np.diff(rows, axis=0, prepend=_before(rows, inference.model.y_op))
@@ -126,7 +128,7 @@ class ClosedLoop(IndirectCriterion):
                 f"The record lacks {', '.join(map(repr, sorted(unknown)))}, so a load on each input is counted instead."
             )
             loads += trial_for(inference, form.objective).loads
-        evaluator = Evaluator(inference, inference.signals.manipulated, form.sized, steps, loads)
+        evaluator = Evaluator(inference, inference.signals.manipulated, form.sized, steps, loads, trial.preview)
         settings = self.offset_free, inference.signals.measured, self.max_sensitivity
         return Loops(evaluator, form.objective, model, *settings, np.arange(PLANTS))
 

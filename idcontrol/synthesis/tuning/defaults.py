@@ -22,6 +22,7 @@ _FEW_SAMPLES = 12  # a loop that takes fewer relies on the fastest part of the m
 _SHARE_OF_A_SWING = 1 / 3  # of the time in which inputs of the recorded size move an output by its span
 _ESTABLISHED = 1.5  # standard deviations by which the weakest loop gain must be positive: odds of 14 to 1
 _WEAKEST_LOOP = 0.05  # of the loop gain that the model expects: with less an offset stays for twenty response times
+_CLEAR_OF_THE_NOISE = 10.0  # standard deviations of the innovations, in a step that shows its shape
 _LOAD = 0.25  # of half an input's recorded range
 # Later moves gain nothing, and with this many a step stays near a millisecond.
 _FREE_MOVES, _MOST_MOVES, _MOST_DECISIONS = 40, 100, 600
@@ -130,7 +131,7 @@ def usual_weights(inference: Inference) -> list[float]:
     """The output weights under which each output's recorded excursions cost alike."""
     weights = np.zeros(inference.signals.named.y.shape[1])
     weights[inference.signals.outputs] = output_spans(inference) ** -2
-    return _rounded(weights)
+    return rounded(weights)
 
 
 def controlled_outputs(inference: Inference, output_weight: Array) -> list[int]:
@@ -138,9 +139,9 @@ def controlled_outputs(inference: Inference, output_weight: Array) -> list[int]:
     return [k for k, i in enumerate(inference.signals.outputs) if output_weight[i, i] > 0]
 
 
-def objective_for(inference: Inference, speed: float) -> Objective:
-    """The objective that `suggest_objective` describes."""
-    outputs = independent_outputs(inference, range(inference.training.ny))
+def objective_for(inference: Inference, speed: float, wanted: Sequence[int] = ()) -> Objective:
+    """The objective that `suggest_objective` describes; if some modelled outputs are `wanted`, for those alone."""
+    outputs = independent_outputs(inference, wanted) or independent_outputs(inference, range(inference.training.ny))
     pace, spans, steps = plant_pace(inference, outputs), output_spans(inference), inference.plants.typical_steps
     loop_time = pace.loop_time / positive("speed", speed)
     longest = min(
@@ -166,7 +167,7 @@ def objective_for(inference: Inference, speed: float) -> Objective:
     )
     affordable = min(_MOST_MOVES, max(_MOST_DECISIONS // len(inference.signals.manipulated), 10))
     moves = None if horizon <= _FREE_MOVES else min(horizon // 2, affordable)
-    return Objective(horizon, moves, _rounded(by_output), _rounded(by_input[inference.signals.manipulated]))
+    return Objective(horizon, moves, rounded(by_output), rounded(by_input[inference.signals.manipulated]))
 
 
 def uncontrolled(inference: Inference, objective: Objective) -> list[str]:
@@ -206,14 +207,15 @@ def trial_for(inference: Inference, objective: Objective) -> Trial:
     sized = objective.sized(len(rest), len(signals.manipulated))
     outputs = controlled_outputs(inference, sized.Q) or [0]
     pace, spans = plant_pace(inference, outputs), output_spans(inference)
-    # A step must be within the inputs' reach both in the end and at the loop's own pace.
+    # A step must be within the inputs' reach in the end, and at the loop's own pace unless noise would then hide it.
     gains = np.median(scaled_gains(inference, 4 * objective.horizon), axis=0)[outputs]
     soon = int(min((pace.dead_time + pace.loop_time).max(), len(inference.plants.typical_steps) - 1))
     reach = np.abs(inference.plants.typical_steps[: soon + 1, outputs][..., inference.acting]).max(
         axis=0
     ) @ input_spans(inference)
-    shares = np.minimum(1 / (np.abs(np.linalg.pinv(gains)).max(axis=0) + 1e-300), reach / spans[outputs])
-    shares = np.clip(shares, 0.1, 1.0)
+    visible = 2 * _CLEAR_OF_THE_NOISE * np.sqrt(inference.plants.covariance.diagonal())[outputs]
+    in_the_end = 1 / (np.abs(np.linalg.pinv(gains)).max(axis=0) + 1e-300)
+    shares = np.clip(np.minimum(in_the_end, np.maximum(reach, visible) / spans[outputs]), 0.1, 1.0)
     steps = [
         (signals.outputs[k], float(f"{spans[k] * share / 2:.1g}")) for k, share in zip(outputs, shares, strict=True)
     ]
@@ -223,10 +225,10 @@ def trial_for(inference: Inference, objective: Objective) -> Trial:
     hold = max(2 * objective.horizon, int(3 * pace.response_time), 50)
     loads = [
         Load(signals.named.input_names[j], (len(rows) + place) * hold, size * (-1) ** place)
-        for place, (j, size) in enumerate(zip(inference.moved, _rounded(_LOAD * input_spans(inference)), strict=True))
+        for place, (j, size) in enumerate(zip(inference.moved, rounded(_LOAD * input_spans(inference)), strict=True))
     ]
     return Trial(np.clip(np.round(rows + [rest] * len(loads), 12), sized.y_min, sized.y_max), hold, loads=loads)
 
 
-def _rounded(values: Array) -> list[float]:
+def rounded(values: Array) -> list[float]:
     return [float(f"{value:.2g}") for value in values]

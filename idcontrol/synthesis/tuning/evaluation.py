@@ -6,22 +6,21 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from idcontrol._checks import Array, signal_indices
-from idcontrol.identify.regression.long_arx import LongARX
+from idcontrol._checks import Array
 from idcontrol.inference.posterior.inference import Inference
-from idcontrol.models.innovation import InnovationModel
-from idcontrol.models.linear import square_root
-from idcontrol.models.tapped import without_delay_states
-from idcontrol.mpc.problem import regulator
 from idcontrol.mpc.problem.formulation import Formulation
 from idcontrol.mpc.problem.objective import SizedObjective
-from idcontrol.mpc.problem.regulator import Gains
+from idcontrol.mpc.problem.regulator import Gains, gains
 from idcontrol.simulation.analysis import sensitivity_peaks
 from idcontrol.simulation.trial import Load
+from idcontrol.synthesis.tuning import sources
+from idcontrol.synthesis.tuning.laws import Law, half_turns, law, predictor_response
 
 _RADIUS = 1 + 1e-7  # just outside the integrators, and near enough to show a wrong sign in a loop detuned 1000 times
 _HOLDS_OF_A_DRIFT = 2.5  # a step's offset counts until the next step, and a drift's for half of a usual trial
+_LEAST_SHARE = 0.01  # of a reading's variance, that is taken to be the plant's and not the sensor's
 _FINEST = 2e-4  # radians between points beside a resonance: a sharper one outlasts 5000 samples
 
 
@@ -30,18 +29,6 @@ class Scores(NamedTuple):
 
     costs: Array
     peaks: Array
-
-
-class Law(NamedTuple):
-    """on_inputs(z) u = feedback(z) y + on_setpoint r + feedforward(z) d, for the moved inputs. All four are stable.
-
-    A nonlinear controller's have a first axis, for the level of each plausible plant.
-    """
-
-    on_inputs: Array
-    feedback: Array
-    on_setpoint: Array
-    feedforward: Array
 
 
 class Loop(NamedTuple):
@@ -56,29 +43,6 @@ class Loop(NamedTuple):
     """From what is added to the outputs to the inputs."""
 
 
-def predictor_response(model: InnovationModel, gain: Array, z: Array) -> Array:
-    """From [y; u] to the next state without the effect of the present inputs, shaped (states, points, sources)."""
-    ny, nu = model.D.shape
-    driving = np.hstack([gain, model.B - gain @ model.D])
-    states = np.eye(model.order)
-    system, _ = without_delay_states(model.A - gain @ model.C, driving, states, 0 * driving, 0 * states[:, :0])
-    response = system.response(ny + nu, z).transpose(1, 0, 2)
-    return z[:, None] * response - np.pad(model.B, ((0, 0), (ny, 0)))[:, None]
-
-
-def law(form: Formulation, gains: Gains, predictor: Array, moved: Sequence[int], z: Array) -> Law:
-    """The controller made of a regulator's `gains` and a `predictor_response`."""
-    places, ny = [form.manipulated.index(j) for j in moved], len(form.model.C)
-    part = np.tensordot(gains.state[places], predictor, 1).transpose(1, 0, 2)
-    lagging = (1 - z[:, None]) / (z[:, None] - form.reference_poles)  # a reference trajectory, less its setpoint
-    return Law(
-        np.eye(len(moved)) - gains.previous[np.ix_(places, places)] / z[:, None, None] - part[..., ny:][..., moved],
-        part[..., :ny],
-        gains.setpoint[places] + gains.reference[places] * lagging[:, None],
-        part[..., ny:][..., form.measured] + gains.disturbance[places],
-    )
-
-
 class Evaluator:
     """What stays the same from one controller to the next."""
 
@@ -89,48 +53,59 @@ class Evaluator:
         weights: SizedObjective,
         setpoint_steps: Array,
         loads: Sequence[Load] = (),
+        preview: bool = False,
+        notches: Sequence[complex] | Array = (),
     ) -> None:
-        """`setpoint_steps` holds the change of the setpoints at each sample of the trial."""
+        """`setpoint_steps` holds the change of the setpoints at each sample of the trial.
+
+        `notches` are further poles that the controllers may have, near which the grid must be fine.
+        """
         plants, signals, samples = inference.plants, inference.signals, len(setpoint_steps)
         dead_time = max(np.nan_to_num(item.dead_time) for row in plants.summaries for item in row)
-        omega = _frequencies(dead_time, np.concatenate([*plants.poles, inference.model.predictor_poles]))
+        omega = _frequencies(dead_time, np.concatenate([*plants.poles, inference.model.predictor_poles, notches]))
+        self.preview, edges = preview, np.concatenate([[0.0], (omega[1:] + omega[:-1]) / 2, [np.pi]])
         self.moved, self.weights, self.z = moved, weights, _RADIUS * np.exp(1j * omega)
         responses, difference = signals.widened(plants.responses(self.z)), np.abs(1 - 1 / self.z)
         self.plants = responses[..., moved]
         self.levels = inference.levels.of_plants if inference.levels else np.zeros(len(plants), dtype=int)
         self.unstable_poles = np.array([np.sum(np.abs(poles) > _RADIUS) for poles in plants.poles])
         self.root_r = weights.roots[1][:, [signals.manipulated.index(j) for j in moved]]
-        self.widths = np.diff(np.concatenate([[0.0], (omega[1:] + omega[:-1]) / 2, [np.pi]])) / np.pi
+        self.widths = np.diff(edges) / np.pi
 
         # Each step and drift is seen for a finite time, which bounds the cost of an offset that remains.
-        hold = samples / max(int(np.sum(setpoint_steps.any(axis=1))) + len(loads), 1)
-        # The sources are the increments of the setpoints, the noise, the loads and the measured disturbances.
-        self.steps = _setpoint_model(setpoint_steps, hold, difference)
+        hold = samples / max(len(sources.setpoint_moves(setpoint_steps)) + len(loads), 1)
+        # The sources drive the increments of the setpoints, noise, loads, cycles and measured disturbances.
+        self.steps = sources.setpoint_model(setpoint_steps, hold, omega, edges)
         noise = np.zeros((len(omega), len(weights.Q), len(signals.outputs)), dtype=complex)
         # Where a load drives an integrating plant, the drift's slope too has only that time to grow.
         seen = np.exp(1j * np.hypot(omega, 1 / (2 * hold * _HOLDS_OF_A_DRIFT)))
         noise[:, signals.outputs] = (1 - 1 / seen)[:, None, None] * plants.noise_responses(seen)
-        on_inputs, on_outputs = np.vsplit(_load_sizes(inference, loads) / np.sqrt(samples), [responses.shape[3]])
-        increments = _increment_model(inference, self.z)
+        on_inputs, on_outputs = np.vsplit(sources.load_sizes(inference, loads) / np.sqrt(samples), [responses.shape[3]])
+        increments = sources.disturbance_model(inference, self.z)
         self.disturbances = np.concatenate(
             [np.tile(on_inputs[signals.measured], (len(omega), 1, 1)), increments], axis=2
         )
         upsets = [np.broadcast_to(noise, (len(plants), *noise.shape)), responses @ on_inputs + on_outputs]
+        self.load_sources = slice(len(signals.outputs), len(signals.outputs) + on_inputs.shape[1])
+        if inference.cycles is not None:
+            recorded = np.diff(inference.cycles, axis=0) @ np.eye(len(weights.Q))[signals.outputs]
+            cycles = sources.recorded_model([recorded], len(recorded), edges)
+            upsets.append(np.broadcast_to(cycles, (len(plants), *cycles.shape)))
         self.upsets = np.concatenate([*upsets, responses[..., signals.measured] @ increments], axis=3)
         holds = np.repeat([1.0, _HOLDS_OF_A_DRIFT], [self.steps.shape[2], self.upsets.shape[3]])
         self.fading = 1 / np.hypot(difference[:, None], 1 / (2 * hold * holds))
         self.noise_sources = len(signals.outputs)
-        self.sensor_cost = float(np.diag(weights.Q)[signals.outputs] @ plants.sensor_variance)
+        self.sensor_variance = plants.sensor_variance @ np.eye(len(weights.Q))[signals.outputs]
+        self.sensor_cost = float(np.diag(weights.Q) @ self.sensor_variance)
 
     def law_of(self, form: Formulation, detune: float = 1.0) -> Law:
         """The controller of one formulation."""
-        return law(
-            form,
-            regulator.gains(form, detune),
-            predictor_response(form.model, form.model.K, self.z),
-            self.moved,
-            self.z,
-        )
+        predictor = predictor_response(form.model, form.model.K, self.z)
+        return self.law_from(form, gains(form, detune), predictor)
+
+    def law_from(self, form: Formulation, regulator: Gains, predictor: Array) -> Law:
+        """The controller made of these parts."""
+        return law(form, regulator, predictor, self.moved, self.z, self.preview)
 
     def judge(self, controller: Law, count: int | None = None) -> Scores:
         """The cost and the peak sensitivity of a controller on the first so many plants, or on all."""
@@ -157,6 +132,44 @@ class Evaluator:
             errors = self.close(controller, slice(1)).errors[..., self.steps.shape[2] :]
         return float(np.sum(np.abs(errors[..., : self.noise_sources]) ** 2))
 
+    def setpoint_cost(self, controller: Law) -> float:
+        """The part of the cost that the setpoints cause, as a mean over the plants that the loop stabilises."""
+        with np.errstate(all="ignore"):
+            loop = self.close(controller, slice(None))
+        return float(
+            np.sum(np.abs(loop.errors[loop.stable][..., : self.steps.shape[2]]) ** 2) / max(loop.stable.sum(), 1)
+        )
+
+    def spreads(self, controller: Law) -> Array:
+        """By stable plant and output, the errors at a constant setpoint over those that the best fit's noise causes.
+
+        They count the noise, the cycles and the measured disturbances, but not the trial's loads.
+        """
+        with np.errstate(all="ignore"):
+            loop, first = self.close(controller, slice(None)), self.steps.shape[2]
+            errors = (_product(self.plants, loop.moves[..., first:]) + self.upsets) * self.fading[:, None, first:]
+        variances = np.einsum("pwis,w->pis", np.abs(errors) ** 2, self.widths)
+        variances[..., self.load_sources] = 0.0
+        by_noise = variances[0, :, : self.noise_sources].sum(axis=1)
+        own = np.maximum(by_noise - self.sensor_variance, _LEAST_SHARE * by_noise) + 1e-300
+        return np.sqrt(np.maximum(1 + (variances[loop.stable].sum(axis=2) - by_noise) / own, _LEAST_SHARE))
+
+    def rise_times(self, controller: Law, share: float) -> Array:
+        """The samples in which each output of the best fit follows this share of a step in its own setpoint."""
+        with np.errstate(all="ignore"):
+            own = Law(*(part[0] for part in controller)) if controller.feedback.ndim == self.plants.ndim else controller
+            inputs = np.linalg.solve(own.on_inputs - own.feedback @ self.plants[0], own.on_setpoint)
+        # A causal step response follows from the real part of the frequency response alone.
+        real, omega = np.einsum("wij,wji->wi", self.plants[0], inputs).real, np.pi * np.append(0, self.widths.cumsum())
+        times = np.unique(np.geomspace(1, 1e4, 200).astype(int))
+        steps = (
+            2
+            / np.pi
+            * np.diff(special.sici(np.outer(times + 0.5, omega))[0])
+            @ (real / np.sinc(np.angle(self.z) / 2 / np.pi)[:, None])
+        )
+        return np.where((steps >= share).any(axis=0), times[np.argmax(steps >= share, axis=0)], np.inf)
+
     def peaks(self, loop: Loop) -> Array:
         """The peak sensitivity on each plant."""
         return sensitivity_peaks(np.nan_to_num(loop.sensitivity, posinf=0, neginf=0), self.weights.Q)
@@ -168,8 +181,7 @@ class Evaluator:
             controller = Law(*(part[self.levels[chosen] % len(part)] for part in controller))
         inverse, determinant = _inverse(controller.on_inputs - _product(controller.feedback, plants))
         # By Nyquist's criterion, a stable loop's determinant makes half a turn for each unstable pole of the plant.
-        half_turns = np.angle(determinant[:, 1:] / determinant[:, :-1]).sum(axis=1) / np.pi
-        stable = np.rint(half_turns) == self.unstable_poles[chosen]
+        stable = np.rint(half_turns(determinant)) == self.unstable_poles[chosen]
 
         on_noise = _product(inverse, controller.feedback)
         on_upsets = _product(on_noise, upsets)
@@ -194,43 +206,6 @@ def _frequencies(dead_time: float, poles: Array) -> Array:
         nearest = np.abs(np.exp(1j * omega[-1]) - sharp).min() if len(sharp) else np.inf
         omega.append(omega[-1] + min(step, max(0.2 * nearest, _FINEST)))
     return np.append(omega[:-1], np.pi)
-
-
-def _load_sizes(inference: Inference, loads: Sequence[Load]) -> Array:
-    """A column for each signal that has loads, with their root sum of squares at its place in [inputs; outputs]."""
-    names = inference.signals.named.input_names + inference.signals.named.output_names
-    squares = np.zeros(len(names))
-    for load in loads:
-        squares[signal_indices("signal", [load.signal], names)] += load.size**2
-    return np.diag(np.sqrt(squares))[:, squares > 0]
-
-
-def _setpoint_model(steps: Array, hold: float, frequencies: Array) -> Array:
-    """From unit white noise to the setpoints' increments, shaped (points, outputs, sources).
-
-    A fast loop sees independent steps. A slow one sees their sums, in which a step back undoes an earlier offset.
-    """
-    root = square_root(steps.T @ steps / len(steps))
-    root = root[:, root.any(axis=0)]
-    levels = np.linalg.pinv(root) @ steps.cumsum(axis=0).T
-    # With these weights, a loop that does nothing costs the mean square of the levels. Steps that add up, as in a
-    # ramp, do so more slowly than one hold, so they count as no more than independent ones.
-    weights, directions = np.linalg.eigh(2 / hold * levels @ levels.T / len(steps) - np.eye(len(levels)))
-    slow = 1 / (1 + (2 * hold * frequencies[:, None, None]) ** 2)
-    return root @ directions * np.sqrt(1 - slow + slow * np.clip(weights, 0.0, 1.0))
-
-
-def _increment_model(inference: Inference, z: Array) -> Array:
-    """From unit white noise to the increments of the measured disturbances, by an autoregression."""
-    varying = [place for place, j in enumerate(inference.signals.measured) if j in inference.signals.inputs]
-    response = np.zeros((len(z), len(inference.signals.measured), len(varying)), dtype=complex)
-    if varying:
-        columns = [inference.signals.inputs.index(inference.signals.measured[place]) for place in varying]
-        increments = [np.diff(u[:, columns], axis=0, prepend=u[:1, columns]) for u in inference.training.u]
-        model = LongARX([(np.empty((len(part), 0)), part) for part in increments], 3)
-        lagged = np.einsum("zl,lab->zab", z[:, None] ** -np.arange(1, 4), model.coefficients)
-        response[:, varying] = np.linalg.inv(np.eye(model.ny) - lagged) @ square_root(model.covariance)
-    return response
 
 
 def _product(left: Array, right: Array) -> Array:

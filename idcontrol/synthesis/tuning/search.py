@@ -1,21 +1,21 @@
 """The search for the model and the tuning with the least risk on the plausible plants.
 
 It changes one thing at a time: the observer, the terminal cost, the input penalty or the model, each with the factor on
-the move weight that suits it. Every tuning meets a few plants, and only one that could win meets all.
+the move weight that suits it. Every tuning meets a few plants, and only one that could win meets all. The winner's
+setpoints are then freed from that factor, and its plan is made as small as its risk allows.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol._parallel import Progress
 from idcontrol.errors import ArgumentError, FitError, IdcontrolError
-from idcontrol.inference.posterior.inference import Inference
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.mpc.estimation.observer import Observer, observer_gain
 from idcontrol.mpc.problem.formulation import Formulation
@@ -23,88 +23,34 @@ from idcontrol.mpc.problem.nonlinear_formulation import linear_only
 from idcontrol.mpc.problem.objective import Objective
 from idcontrol.mpc.problem.regulator import Gains, gains
 from idcontrol.synthesis.tuning.candidate_models import CandidateModel
-from idcontrol.synthesis.tuning.evaluation import Evaluator, Law, Scores, law, predictor_response
+from idcontrol.synthesis.tuning.evaluation import Evaluator, Scores
 from idcontrol.synthesis.tuning.input_penalty import InputPenalty
-from idcontrol.synthesis.tuning.risk import OFFSET_PRICE, Risk, instability, mean_cost, peak
+from idcontrol.synthesis.tuning.laws import Law, predictor_response, with_feedback_of
+from idcontrol.synthesis.tuning.risk import OFFSET_PRICE, Risk, peak
+from idcontrol.synthesis.tuning.settings import FEW, Setting, Tuning, cycle_settings
 
-_FEW = 3  # plants that every tuning meets
 _WORTHWHILE = 1.005  # the ratio of risks for which the search leaves a tuning that is nearer to what was asked
 _WORTH_ANOTHER_MODEL = 1.02  # feedback hides much of a model's error, so a small saving is no reason to change
 _MOST_FOR_TERMINAL_COST = 150  # states: each tuning's Riccati equation then takes a third of a second
 _MOST_ROUNDS = 3
-
-
-class Setting(NamedTuple):
-    """All of a controller but the factor on its move weight."""
-
-    candidate: CandidateModel
-    observer: Observer
-    terminal_cost: bool = False
-    """Whether one is added to an objective that lacks it."""
-    penalty: InputPenalty | None = None
-
-    def objective(self, asked: Objective) -> Objective:
-        """The controller's own, in the place of the one by which it is judged."""
-        objective = replace(asked, terminal_cost=True) if self.terminal_cost else asked
-        return self.penalty.added_to(objective) if self.penalty else objective
-
-    @property
-    def leaves_offset(self) -> bool:
-        return bool(self.penalty and self.penalty.leaves_offset)
-
-    @property
-    def added_terms(self) -> list[str]:
-        return ["the plan's end"] * self.terminal_cost + ([self.penalty.name] if self.penalty else [])
-
-
-@dataclass(eq=False)
-class Tuning:
-    """A controller, with its scores on the plants that it has met."""
-
-    setting: Setting
-    detune: float
-    scores: Scores
-
-    @property
-    def complete(self) -> bool:
-        return len(self.scores.costs) > _FEW
-
-    def row(self, limit: float) -> dict[str, Any]:
-        """`limit` is the peak sensitivity up to which a loop counts as safe."""
-        scores, setting = self.scores, self.setting
-        return {
-            "name": setting.candidate.name,
-            "detune": self.detune,
-            "restraint": " and ".join(setting.added_terms) or "none",
-            "observer": repr(setting.observer),
-            "cost": mean_cost(scores),
-            "instability": instability(scores),
-            "peak_sensitivity": peak(scores),
-            "safe": peak(scores) <= limit and not instability(scores),
-            "plants": len(scores.costs),
-        }
-
-
-def observers(horizon: int, output_loads: bool, inference: Inference) -> list[Observer]:
-    """The first only sees to it that offsets go within a few horizons. The others are faster, then calmer."""
-    slow, intervals = 2.0 * horizon, np.ones(len(inference.model.C))
-    faster = [time for time in (round(horizon / factor, 1) for factor in (2, 5, 12, 30)) if time >= 1]
-    intervals[inference.signals.outputs] = inference.training.intervals
-    settings = [
-        (slow, slow, 0.0),
-        *((time, slow, 0.0) for time in faster),
-        *((slow, time, 0.0) for time in faster if output_loads),
-        *((slow, slow, noise) for noise in (2.0, 10.0, 100.0, 1000.0)),
-    ]
-    return [Observer(*item, intervals.tolist() if intervals.max() > 1 else None) for item in settings]
+_WORTH_TWO_KNOBS = (
+    1.02  # the ratio of the setpoints' costs for which a controller gets the further states that this needs
+)
 
 
 class Search:
     """The tunings that have been judged, and the parts that they share."""
 
     def __init__(
-        self, evaluator: Evaluator, objective: Objective, measured: list[int], factors: Sequence[float]
+        self,
+        evaluator: Evaluator,
+        objective: Objective,
+        measured: list[int],
+        factors: Sequence[float],
+        adds_terms: bool = True,
     ) -> None:
+        """Unless it `adds_terms`, the objective gets no terminal cost."""
+        self.adds_terms = adds_terms
         self.evaluator, self.objective, self.measured, self.factors = evaluator, objective, measured, factors
         self.risk = Risk(np.inf)
         self.tunings: dict[tuple[Setting, float], Tuning] = {}
@@ -163,7 +109,10 @@ class Search:
             before = best
             best = self._improved(best, self._with_terminal_cost(best.setting))
             best = self._improved(best, [best.setting._replace(penalty=item) for item in (None, *penalties)])
-            best = self._improved(best, [best.setting._replace(observer=item) for item in observers])
+            best = self._improved(best, [best.setting._replace(observer=item) for item in _like(best, observers)])
+            best = self._improved(
+                best, [best.setting._replace(observer=item) for item in cycle_settings(best.setting.observer)]
+            )
             # A setting that suits one model may hide that another needs none.
             others = [
                 s._replace(candidate=item) for item in candidates for s in (best.setting, Setting(item, observers[0]))
@@ -173,12 +122,25 @@ class Search:
                 break
         return best
 
+    def with_own_setpoints(self, best: Tuning) -> Tuning:
+        """The same feedback, with a factor nearer to 1 for the setpoints if that follows them better."""
+        setting, own = best.setting, best.setting.objective(self.objective)
+        if setting.candidate.local or own.zone is not None or own.has_targets:
+            return best
+        low, high = sorted((1.0, best.factor))
+        for factor in sorted(f for f in self.factors if low <= f <= high and not np.isclose(f, best.factor)):
+            if (other := self.tuning(setting._replace(setpoint_factor=factor), best.factor)) is not None:
+                before, after = (self.evaluator.setpoint_cost(self.law(t.setting, t.detune)) for t in (best, other))
+                if _WORTH_TWO_KNOBS * after < before and self.risk_of(self.completed(other)) < self.risk_of(best):
+                    return other
+        return best
+
     def tuning(self, setting: Setting, factor: float) -> Tuning | None:
         """Judged on the first plants at least. None if it gives no controller."""
         detune = factor * setting.candidate.detune
         if (setting, detune) not in self.tunings:
             try:
-                scores = self.evaluator.judge(self.law(setting, detune), _FEW)
+                scores = self.evaluator.judge(self.law(setting, detune), FEW)
             except (IdcontrolError, np.linalg.LinAlgError) as cause:
                 self.failures.setdefault(setting.candidate.name, str(cause))
                 return None
@@ -203,26 +165,41 @@ class Search:
         )
 
     def _linear_law(self, setting: Setting, detune: float, model: InnovationModel) -> Law:
-        regulator, estimator = (model, setting.terminal_cost, setting.penalty), setting[:2]
+        # Cycles add states that depend on the observer's gain, so then no regulator is shared.
+        shared, estimator = setting.observer if setting.observer.periods else Observer(), setting[:2]
+        regulator, evaluator = (model, setting.terminal_cost, setting.penalty, setting.blocking, shared), self.evaluator
         with np.errstate(all="ignore"):
             if regulator not in self._forms:
                 objective = setting.objective(self.objective)
-                self._forms[regulator] = Formulation(model, objective, True, self.measured, observer=Observer())
-            form, z = self._forms[regulator], self.evaluator.z
-            if (regulator, detune) not in self._gains:
-                self._gains[regulator, detune] = gains(form, detune)
+                self._forms[regulator] = Formulation(model, objective, True, self.measured, observer=shared)
+            form, z = self._forms[regulator], evaluator.z
             if self._predictors[0] != estimator:
                 self._predictors = estimator, {}
             if model not in (predictors := self._predictors[1]):
-                gain = observer_gain(setting.observer, form.augmented, form.manipulated)
-                predictors[model] = predictor_response(form.augmented, gain, z)
-            return law(form, self._gains[regulator, detune], predictors[model], self.evaluator.moved, z)
+                gain = (
+                    form.model.K
+                    if shared.periods
+                    else observer_gain(setting.observer, form.augmented, form.manipulated)
+                )
+                predictors[model] = predictor_response(form.model, gain, z)
+
+            def detuned(factor: float) -> Law:
+                if (regulator, factor) not in self._gains:
+                    self._gains[regulator, factor] = gains(form, factor)
+                return evaluator.law_from(form, self._gains[regulator, factor], predictors[model])
+
+            if setting.setpoint_factor is None:
+                return detuned(detune)
+            asked = detuned(setting.setpoint_factor * setting.candidate.detune)
+            return with_feedback_of(detuned(detune), asked, form, evaluator.moved, z)
 
     def _with_terminal_cost(self, setting: Setting) -> list[Setting]:
         """Without one a plan may cancel a slow unstable zero, since the inputs run away only after the horizon."""
         possible = not self.objective.terminal_cost and self.objective.zone is None and not setting.candidate.local
         affordable = setting.candidate.model.order <= _MOST_FOR_TERMINAL_COST
-        return [setting._replace(terminal_cost=not setting.terminal_cost)] * (possible and affordable)
+        return [setting._replace(terminal_cost=not setting.terminal_cost)] * (
+            self.adds_terms and possible and affordable
+        )
 
     def _improved(self, best: Tuning, settings: Sequence[Setting], margin: float = _WORTHWHILE) -> Tuning:
         for setting in dict.fromkeys(settings):
@@ -233,7 +210,7 @@ class Search:
 
     def _best_detuning(self, setting: Setting, to_beat: Tuning | None) -> Tuning | None:
         """The factors are tried outwards from 1 and from that of the tuning to beat, until the risk rises."""
-        present = to_beat.detune / to_beat.setting.candidate.detune if to_beat else 1.0
+        present = to_beat.factor if to_beat else 1.0
         starts = dict.fromkeys(int(np.argmin(np.abs(np.log(np.divide(self.factors, f))))) for f in (1.0, present))
         best = None
         for direction in (self.factors[start::step] for start in starts for step in (1, -1)):
@@ -245,17 +222,23 @@ class Search:
                 if leader is None or self._could_win(tuning, leader):
                     risk = self.risk_of(self.completed(tuning))
                     best = tuning if best is None or _WORTHWHILE * risk < self.risk_of(best) else best
-                elif last < self.risk_of(tuning, _FEW) < np.inf:
+                elif last < self.risk_of(tuning, FEW) < np.inf:
                     break
-                last = self.risk_of(tuning, _FEW)
+                last = self.risk_of(tuning, FEW)
         return best
 
     def _could_win(self, tuning: Tuning, leader: Tuning) -> bool:
         """On the first plants it must match the leader, allowing for what the other plants add to that one's risk."""
-        return self.risk_of(tuning, _FEW) < max(self.risk_of(leader, _FEW), self.risk_of(leader)) or np.isinf(
+        return self.risk_of(tuning, FEW) < max(self.risk_of(leader, FEW), self.risk_of(leader)) or np.isinf(
             self.risk_of(leader)
         )
 
     def _offset_could_pay(self, best: Tuning) -> bool:
         """Its price cannot be regained while the risk is near the least cost on the best fit."""
         return self.risk_of(best) >= OFFSET_PRICE * min(tuning.scores.costs[0] for tuning in self.tunings.values())
+
+
+def _like(best: Tuning, observers: Sequence[Observer]) -> list[Observer]:
+    """The observers, with the cycles as this tuning has them."""
+    own = best.setting.observer
+    return [replace(item, harmonics=own.harmonics, cycle_time=own.cycle_time) for item in observers]

@@ -1,0 +1,120 @@
+"""The first sentences of a design: its model, how fast and how robust its loop is, and whether to trust it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from idcontrol._checks import Array
+from idcontrol.data.durations import duration
+from idcontrol.inference.posterior.verdicts import CLEAR
+from idcontrol.synthesis.outcome import Outcome
+from idcontrol.synthesis.tuning.risk import instability, peak
+
+_MOST_NAMED = 3  # pairs or outputs in one sentence
+_RISEN = 0.9  # of a step
+
+
+def summary(outcome: Outcome, pairs: pd.DataFrame, baseline: dict[str, Any], doubted: bool) -> Iterator[str]:
+    """`baseline` is that one's row."""
+    chosen, task, run = outcome.chosen, outcome.finalists.task, outcome.runs[outcome.chosen]
+    yield f"Model: {chosen.setting.candidate.name}. {_responses(outcome, pairs)}"
+    yield (
+        f"Speed: {_speed(outcome)}"
+        if task.follows_setpoints
+        else "Task: no setpoint is followed, only limits and prices."
+    )
+    yield f"Margins: {_margins(peak(chosen.scores), task.follows_setpoints)}"
+    count = len(chosen.scores.costs)
+    stable = count - round(count * instability(chosen.scores))
+    share = "all" if stable == count else f"{stable} of the"
+    verdict = "Read the doubts before you use it." if doubted else "No doubt was found."
+    yield f"Trust: the loop is stable on {share} {count} plants that fit the record. {verdict}"
+    if task.limited.any() and run.loops:
+        shares, names = shares_beyond(outcome), outcome.inference.signals.named.output_names
+        passed = [f"{names[i]!r} in {shares[i]:.1%}" for i in np.argsort(-shares)[:_MOST_NAMED] if shares[i]]
+        yield f"Limits: the trial passes {f'those of {_listed(passed)} of the samples' if passed else 'none'}."
+    against = f"costs {baseline['predicted_cost']:.3g}, at a peak sensitivity of {baseline['peak_sensitivity']:.2f}"
+    if baseline["instability"]:
+        against = f"is unstable on {baseline['instability']:.0%} of the plants"
+    tuned = f" Not tuned, the loop of the likeliest model {against}." * (chosen is not outcome.baseline)
+    yield f"Cost: {run.cost:.3g} a sample in the trial{_payments(outcome)}, {_tuning(outcome)}.{tuned}"
+
+
+def shares_beyond(outcome: Outcome) -> Array:
+    """Return the share of the trial's samples in which each output is beyond the limit that it passes most."""
+    shares = [loop._shares_beyond for loop in outcome.runs[outcome.chosen].loops if not loop.diverged]
+    return np.mean(shares, axis=0).max(axis=0) if shares else np.zeros(len(outcome.weights.Q))
+
+
+def _responses(outcome: Outcome, pairs: pd.DataFrame) -> str:
+    unit, clear = outcome.inference.signals.named.time_unit, pairs[pairs["verdict"] == CLEAR]
+    if len(clear) >= _MOST_NAMED:
+        return f"{len(clear)} of its {len(pairs)} pairs of input and output have a clear effect."
+    sentences, dt = [], outcome.inference.signals.named.dt
+    for row in clear.itertuples():
+        lag, dead_time = (
+            duration(float(f"{time:.2g}"), unit) for time in (row.time_constant, round(row.dead_time / dt, 1) * dt)
+        )
+        shape = (
+            f"a gain of {row.gain:.3g}, a time constant of {lag}"
+            if np.isfinite(row.time_constant)
+            else f"a slope of {row.gain:.3g}"
+        )
+        sentences.append(f"{row.output!r} answers {row.input!r} with {shape} and a dead time of {dead_time}.")
+    return " ".join(sentences)
+
+
+def _speed(outcome: Outcome) -> str:
+    named, search, chosen = outcome.inference.signals.named, outcome.search, outcome.chosen
+    outputs = [outcome.inference.signals.outputs[k] for k in outcome.controlled]
+    if outcome.trial.preview:
+        return f"the setpoints are previewed, and followed with an error of {_listed(_errors(outcome, outputs))}."
+    samples = search.evaluator.rise_times(search.law(chosen.setting, chosen.detune), _RISEN)[outputs]
+    times = [
+        f"{duration(float(f'{count * named.dt:.2g}'), named.time_unit)} for {named.output_names[i]!r}"
+        for count, i in sorted(zip(samples, outputs, strict=True), reverse=True)[:_MOST_NAMED]
+        if np.isfinite(count)
+    ]
+    if not times:
+        return f"no output follows {_RISEN:.0%} of a step in its setpoint alone."
+    return f"while no limit is active, {_RISEN:.0%} of a setpoint step takes {_listed(times)}."
+
+
+def _margins(height: float, follows_setpoints: bool) -> str:
+    """Return those that a peak sensitivity guarantees."""
+    said = (
+        "for a loop that holds the limited outputs, " * (not follows_setpoints)
+        + f"the peak sensitivity is {height:.2f}"
+    )
+    if not 1 < height < np.inf:
+        return f"{said}."
+    gain, phase = height / (height - 1), np.degrees(2 * np.arcsin(0.5 / height))
+    return f"{said}, so the gain may grow {min(gain, 99):.2g}-fold or the phase lag by {phase:.0f}° more."
+
+
+def _errors(outcome: Outcome, outputs: list[int]) -> list[str]:
+    names, loop = outcome.inference.signals.named.output_names, outcome.runs[outcome.chosen].loop
+    errors = np.sqrt(np.mean((loop.z - loop.setpoint) ** 2, axis=0)) if loop else np.full(len(names), np.inf)
+    return [f"{errors[i]:.2g} rms in {names[i]!r}" for i in outputs[:_MOST_NAMED]]
+
+
+def _payments(outcome: Outcome) -> str:
+    task, loops = outcome.finalists.task, outcome.runs[outcome.chosen].loops
+    if task.is_billed or not (task.stake and loops):
+        return ", with the payments" * task.is_billed
+    return f", beside prices of {np.mean([loop.scores['economic_cost'] for loop in loops]):.4g}"
+
+
+def _tuning(outcome: Outcome) -> str:
+    setting, (detune, observer) = outcome.chosen.setting, outcome.chosen.knobs
+    terms = [f"detune {detune:g}", *[f"{outcome.chosen.detune:g} for the feedback"] * (observer.feedback_detune != 1)]
+    terms += ["a terminal cost"] * setting.terminal_cost
+    return f"with {_listed(terms + ([f'a penalty on {setting.penalty.name}'] if setting.penalty else []))}"
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 1 else items)
