@@ -168,7 +168,7 @@ class Axis:
 
     @cached_property
     def tuned(self):
-        """The gains with the least error from forces on the motor, at a peak sensitivity of at most 3, as for `design`."""
+        """The gains with the least error from forces on the motor, at the peak sensitivity that `design` allows."""
         z = np.exp(1j * np.geomspace(1e-3, np.pi, 400))
         plant = 1e3 * np.linalg.solve(z[:, None, None] * np.eye(5) - self.whole[:, :5], self.whole[:, 5:6])[:, 0, 0]
 

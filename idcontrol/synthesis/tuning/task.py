@@ -15,8 +15,8 @@ from idcontrol.mpc.problem.objective import Objective, SizedObjective
 from idcontrol.mpc.problem.schedule import PRICES, Rows, filled, typical_values, with_typical_values
 from idcontrol.simulation.trial import Trial
 from idcontrol.synthesis.tuning.blocking import growing_blocks
-from idcontrol.synthesis.tuning.sources import setpoint_moves
 from idcontrol.synthesis.tuning.defaults import input_spans, objective_for, output_spans, rounded
+from idcontrol.synthesis.tuning.sources import setpoint_moves
 
 _PRICE_OF_A_MOVE = 0.01  # of what an input's range costs for one sample: a move over all of that range costs so much
 # A path asks for no sudden move, so only the margins bound the loop's pace. The usual detunes reach back to this.
