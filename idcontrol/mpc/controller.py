@@ -390,6 +390,7 @@ class MPC:
         applied: ArrayLike | None = None,
         age: ArrayLike | Mapping[str, int] | None = None,
         shadow: bool = False,
+        readback: ArrayLike | None = None,
     ) -> Array:
         """Take the measurement of this sample and return the input to apply until the next.
 
@@ -412,6 +413,9 @@ class MPC:
             By output, how many samples ago a late result was sampled. It needs an `Observer` with `intervals`.
         shadow : bool
             Someone else chose the `applied` inputs, so the controller does not judge its loop or its valves by them.
+        readback : array_like, optional
+            Where the inputs are measured to be, with NaN for none. Unlike `applied` it may be wrong, so it changes no
+            estimate. The supervision blames no sensor for ignoring a move that it does not confirm.
         """
         measurement, rows = self.measurement(y), None
         if schedule is not None:
@@ -422,7 +426,10 @@ class MPC:
         if age is not None and not stepper.rare:
             raise ArgumentError("age= needs a controller that expects rare readings. Give it Observer(intervals=...).")
         ages = checked_ages(age, self._model.output_names) if stepper.rare else None
-        measurement, plans = self._service.before(stepper, measurement, reported, shadow)
+        if readback is not None:
+            names = self.input_names
+            readback = per_signal("readback", numbers_in_order("readback", readback, names), len(names), "input")
+        measurement, plans = self._service.before(stepper, measurement, reported, shadow, readback)
         if stepper.rare and ages is not None:
             measurement = stepper.rare.current(measurement, stepper.expected(), ages)
         self.status = self._service.after(stepper, measurement, stepper.step(measurement, plans))
