@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from idcontrol._checks import Array
 from idcontrol.mpc.problem.formulation import Formulation
@@ -105,11 +106,20 @@ def make_plan(
 
 
 def _headed(form: Formulation, scales: Scales, parameters: Array, y: Array, u: Array) -> tuple[Array, Array]:
-    """An input that the plan leaves on a limit, or in manual, stays there."""
+    """An input that the plan leaves on a limit, or in manual, stays there. Too few others make a compromise."""
     steady, sized = SteadyStates(form, scales), form.sized
+    on_a_limit = np.minimum(y - sized.y_min, sized.y_max - y) < _TOUCHING * scales.outputs
     y, balanced = np.split(steady.nearest(parameters, y, u), [len(y)])
     held = sized.du_max == 0
     low, high = np.where(held, u, sized.u_min), np.where(held, u, sized.u_max)
+    free = np.minimum(u - low, high - u) > _TOUCHING * scales.inputs
+    if 0 < free.sum() < np.count_nonzero(np.diag(sized.Q)) and not on_a_limit.any():
+        # The last moves of a plan serve only the quickest outputs, while the loop rests where all errors weigh least.
+        errors = np.append(sized.tracking_error(y, parameters[form.setpoints][-len(y) :]), balanced - sized.u_target)
+        roots, ways = linalg.block_diag(*sized.roots[::2]), steady.sizes[:, None] * steady.directions
+        ways = ways @ linalg.null_space(steady.directions[len(y) :][~free])
+        best = np.append(y, balanced) - ways @ np.linalg.lstsq(roots @ ways, roots @ errors)[0]
+        return steady.within(parameters, best[: len(y)], best[len(y) :], low, high)
     blocked = (balanced < low) | (balanced > high)
     if blocked.any() and (blocked | np.isclose(balanced, u, rtol=0, atol=_TOUCHING * scales.inputs)).all():
         return steady.within(parameters, y, balanced, low, high)
