@@ -17,6 +17,8 @@ from idcontrol.errors import ArgumentError
 from idcontrol.models.linear import reachable_basis, reachable_states, spectral_radius, transfer_at
 
 Result = TypeVar("Result")
+PERFECT_SENSOR = 1e-20
+"""The variance that stands for none, since a perfect sensor has no Kalman filter."""
 _NOISY_SENSOR = 1e-3  # of the process noise in the output: with less, the doubling algorithm loses digits
 _DOUBLINGS = 30
 

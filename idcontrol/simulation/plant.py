@@ -17,6 +17,7 @@ from idcontrol._labels import positions
 from idcontrol.errors import ArgumentError
 from idcontrol.models.filtering import apply_filter
 from idcontrol.models.innovation import InnovationModel, StochasticStateSpace
+from idcontrol.models.kalman import PERFECT_SENSOR
 from idcontrol.models.linear import square_root
 from idcontrol.simulation.dynamics import as_dynamics, model_within
 
@@ -196,7 +197,7 @@ class Plant:
         """The plant's own model about its operating point, with the optimal predictor."""
         exact = self.linearized()
         floor = 1e-10 * np.diag(exact.R + exact.C @ exact.Q @ exact.C.T)
-        R = exact.R + np.diag(np.where(floor > 0, floor, 1e-20))  # a perfect sensor has no Kalman filter
+        R = exact.R + np.diag(np.where(floor > 0, floor, PERFECT_SENSOR))
         model = StochasticStateSpace(exact.A, exact.B, exact.C, exact.D, exact.Q, R, exact.S).to_model(self.dt)
         names = {"input_names": self.recorded_names, "output_names": self.output_names}
         return model.replace(u_op=self.u_op[self.recorded], y_op=self.y_op, **names)

@@ -98,3 +98,9 @@ def test_a_plan_prints_as_a_table():
     mpc.step(0, 1)
     header, u, y = repr(mpc.plan).splitlines()
     assert "headed for" in header and u.split()[:2] == ["u1", "1.5"] and "u_max now" in u and "y_max in" in y
+
+
+def test_a_model_without_noise_or_limits_plans_around_an_input_in_manual():
+    mpc = idc.MPC(idc.Plant(FED, 1).true_model, idc.Objective(40, move_weight=0.3))
+    mpc.manual = ["u2"]
+    assert mpc.step([0, 0], [1, -1])[1] == 0 and mpc.status == "optimal"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idcontrol._checks import Array
+from idcontrol.models.kalman import PERFECT_SENSOR
 from idcontrol.mpc.problem.formulation import Formulation
 
 _FAR = 1e4  # times a signal's size: a limit this far away was typed to mean "none"
@@ -38,7 +39,7 @@ def reach_of_inputs(form: Formulation) -> Array:
 def typical_sizes(form: Formulation) -> Scales:
     """From the output limits where there are any, or else from the input limits, or else from the noise."""
     sized, model, reach = form.sized, form.model, reach_of_inputs(form)
-    noise = 30 * np.sqrt(np.diag(model.covariance))
+    noise = 30 * np.sqrt(np.diag(model.covariance)) * (np.diag(model.covariance) > 2 * PERFECT_SENSOR)
     room = np.fmin(sized.u_max - sized.u_min, 10 * sized.du_max)
     room = np.where(np.isfinite(room), room, 0.0)
     far = _FAR * (noise + np.abs(model.y_op))

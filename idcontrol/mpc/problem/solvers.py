@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import cvxpy as cp
 import daqp
 import numpy as np
+from scipy import sparse
 
 from idcontrol._checks import Array
 from idcontrol.errors import ArgumentError, warn
@@ -23,6 +24,7 @@ _ACCURACY: dict[str | None, dict[str, Any]] = {
 }
 _SOLVED = (1, 2)  # DAQP's other positive flags mean an inexact solution
 _SHORT_ROW, _KEPT = 0.1, 1e-6
+_LARGE_MAP, _SPARSE_MAP = 50_000, 0.25  # the entries, and the share of nonzero ones, where a sparse product is faster
 
 
 class Statement(Protocol):
@@ -143,6 +145,8 @@ class FastSolver:
         self._checked = statement.has_own_terms
         self._map[:, statement.parameters.size - 1] += self._map[:, -1]  # the parameter vector ends in 1
         self._map = np.ascontiguousarray(self._map[:, :-1])
+        sparser = self._map.size > _LARGE_MAP and np.count_nonzero(self._map) < _SPARSE_MAP * self._map.size
+        self._applied_map = sparse.csr_array(self._map) if sparser else self._map
         self._variable = slice(program.first, program.first + statement.variable.size)
         self._vectors = np.zeros(len(self._map))
         self._gradient, self._upper = self._vectors[:n], self._vectors[n:]
@@ -154,7 +158,7 @@ class FastSolver:
     def vectors(self, parameters: Array) -> tuple[Array, Array, Array]:
         """The gradient and the bounds on the rows. The next call overwrites them."""
         known = np.concatenate([parameters, *_values_of(self._added)]) if self._added else parameters
-        np.dot(self._map, known, out=self._vectors)
+        self._vectors[:] = self._applied_map @ known
         if self._reweighting:
             self._reweigh(self._reweighting, parameters)
         if self._equalities:

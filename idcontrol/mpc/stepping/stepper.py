@@ -280,7 +280,7 @@ class Stepper:
         sized, final = self.form.sized, self._setpoints[-1].copy()
         self._setpoints[:, np.isnan(final)] = 0.0
         (low, high), rows = self.in_force.output_limits(), self.in_force.rows
-        limits = np.block([[low[-1], rows["u_min"][-1]], [high[-1], rows["u_max"][-1]]])
+        limits = np.concatenate([low[-1], rows["u_min"][-1], high[-1], rows["u_max"][-1]]).reshape(2, -1)
         self.targets = y, self.parameters[self.form.targets] = layer.solve(self.form, self.parameters, final, limits)
         self.unbalanced = [name for name, value in zip(self.outputs.names, y, strict=True) if np.isinf(value)]
         y = np.where(np.isinf(y), np.where(np.isnan(final), np.clip(self._expected, low[-1], high[-1]), final), y)
