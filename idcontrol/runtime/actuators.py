@@ -150,6 +150,11 @@ class Actuators:
         return np.where(np.isnan(self.written), self.position, self.written)
 
     @property
+    def reached(self) -> Array:
+        """The positions as the controller is told them."""
+        return np.clip(self.position, *self.stops)
+
+    @property
     def actual(self) -> Array:
         """Where the inputs are, which is short of what was written if they have stopped."""
         return np.clip(self.standing, *self.stops)

@@ -13,7 +13,7 @@ from idcontrol._files import PathLike
 from idcontrol.errors import ArgumentError
 from idcontrol.runtime.log import RunLog
 from idcontrol.runtime.machine import Machine
-from idcontrol.runtime.sample import observed
+from idcontrol.runtime.sample import Sample, observed
 from idcontrol.runtime.state_file import StateFile
 from idcontrol.runtime.status_page import StatusPage
 from idcontrol.synthesis.application import Application
@@ -33,8 +33,8 @@ class Books:
     ) -> None:
         log, state, status = (stack.enter_context(_claimed(path)) for path in paths)
         self._machine, self._state = machine, state and StateFile(state, machine)
-        machine.started = bool(self._state and self._state.resume(period))
-        machine.acknowledge()
+        machine.planning.started = bool(self._state and self._state.resume(period))
+        machine.planning.acknowledge()
         _take_setpoints(machine, application)
         self._log = log and RunLog(log, machine.service, period)
         self._page = status and stack.enter_context(closing(StatusPage(status, machine.service, application, period)))
@@ -43,12 +43,14 @@ class Books:
     def keep(self) -> None:
         """Note the sample that the machine has just run."""
         machine = self._machine
-        if self._state and machine.started:
+        if self._state and machine.planning.started:
             with self._guarded("state"):
                 self._state.save()
-        if not (self._log or self._page or self._publishes):
-            return
-        sample = observed(machine)
+        if self._log or self._page or self._publishes:
+            with self._guarded("plan"):
+                self._show(observed(machine))
+
+    def _show(self, sample: Sample) -> None:
         if self._log:
             with self._guarded("log"):
                 self._log.add(sample)
@@ -56,13 +58,13 @@ class Books:
             with self._guarded("status page"):
                 self._page.show(sample)
         if self._publishes:
-            machine.call("publish_plan", sample.for_the_plant)
+            self._machine.call("publish_plan", sample.for_the_plant)
 
     @contextmanager
     def _guarded(self, what: str) -> Iterator[None]:
         try:
             yield
-        except (OSError, ArgumentError) as cause:
+        except Exception as cause:  # whatever goes wrong here, the loop must go on
             self._machine.alarms.set("log", what, f"The {what} cannot be written ({cause}).")
         else:
             self._machine.alarms.clear("log", what)

@@ -54,7 +54,7 @@ class Intake:
         self.offered: set[str] = set()
         """The names that any reading has held."""
 
-    def read(self, sample: int, found: Any, inputs: Array, setpoints: Array) -> Reading:
+    def read(self, found: Any, inputs: Array, setpoints: Array) -> Reading:
         """Check what was `found`, if anything. A code counts only near the present values."""
         service, values, read = self._service, self._named(found), found is not NOTHING
         switches = {name: self._switch(values, switch, read) for name, switch in self._switches.items()}
@@ -67,7 +67,7 @@ class Intake:
         readback[stray_codes(readback, inputs, service.stated.u_min, service.stated.u_max)] = np.nan
         if read:
             self._report(values, service.inputs, np.isnan(readback), "The readback of {} is bad.")
-        self.limits.update(sample, {name: _numbers(values[name]) for name in self.limits.places.keys() & values.keys()})
+        self.limits.update({name: _numbers(values[name]) for name in self.limits.places.keys() & values.keys()})
         uncertain = among(service.inputs, {name for name, on in switches.items() if on is None}) | self.limits.unknown
         fed, wanted = self._forecasts(values, read), self._setpoints(values, setpoints, read)
         return Reading(y, fed, readback, wanted, self._switch(values, SWITCH, read), self._off, uncertain)

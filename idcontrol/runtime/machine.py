@@ -6,7 +6,6 @@ import math
 import time
 from collections.abc import Iterable, Mapping
 from enum import StrEnum
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,17 +14,14 @@ from idcontrol._checks import Array, finite, signal_indices
 from idcontrol._labels import chosen_signals
 from idcontrol.errors import ArgumentError, IdcontrolError
 from idcontrol.mpc.controller import MPC
-from idcontrol.mpc.problem.planner import FAILED
-from idcontrol.mpc.problem.schedule import Rows
 from idcontrol.mpc.stepping.stepper import HELD, UNDOING
 from idcontrol.mpc.supervision.alarms import Alarms
-from idcontrol.mpc.supervision.sensor_watch import FROZEN
 from idcontrol.runtime.actuators import GRACE, Actuators, WriteRefused, check_types
 from idcontrol.runtime.availability import Availability
 from idcontrol.runtime.in_service import InService, among
 from idcontrol.runtime.intake import NOTHING, Intake, Reading
+from idcontrol.runtime.planning import Planning
 from idcontrol.runtime.playback import Playback
-from idcontrol.runtime.recent import Recent
 from idcontrol.runtime.setpoints import Setpoints
 from idcontrol.runtime.stops import Stops
 
@@ -89,14 +85,13 @@ class Machine:
         self.service, self.plant, self.policy, self.alarms = service, plant, policy, alarms
         self.intake, self.setpoints, self._playback, count = intake, setpoints, playback, len(service.inputs)
         self.actuators, self.availability = Actuators(service, alarms), Availability(service, policy.critical)
-        self._recent = Recent(service)
-        self.stops = Stops(service, self.actuators, self._recent, alarms)
-        self.mode, self.started, self.writes = Mode.SHADOW, False, 0
+        self.planning = Planning(service, setpoints, intake.limits, self.actuators, self.availability, alarms)
+        self.stops = Stops(service, self.actuators, self.planning.recent, alarms)
+        self.mode, self.writes = Mode.SHADOW, 0
         self.reading: Reading
         self.asked = np.full(count, np.nan)
+        """The controller's move, or the test's."""
         self._switch = self._was_on = self._beats = True
-        self._guessed: set[str] = set()
-        """The signals whose values, or whose setpoints, had to be guessed at the start."""
         self._unable = math.inf
         """The samples since the last one in control or in a test. It is infinite once someone else has taken over."""
         self._refused, self._unsafe = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
@@ -111,15 +106,13 @@ class Machine:
         alarms, availability, self.alarms.sample = self.alarms, self.availability, sample
         found = self.call("read") if time.monotonic() < deadline else _FAILED_CALL
         read = found is not _FAILED_CALL
-        reading = self._take(sample, found if read else NOTHING)
+        reading = self._take(found if read else NOTHING)
         available = self.actuators.known & ~self._refused & ~reading.uncertain & ~self.stops.pinned
         # With no input left to it, the runner shows what it would do with them all.
         off = reading.off - set(self.service.inputs) if self._all_off else reading.off
         availability.update(available, off, read)
-        free, planned = available & ~among(self.service.inputs, {*off, *self._mpc.manual}), False
-        if not stopping:
-            self.setpoints.update(sample, reading.setpoints)
-            planned = self._plan(reading, read)
+        free = available & ~among(self.service.inputs, {*off, *self._mpc.manual})
+        planned = not stopping and self._plan(sample, read)
 
         late = time.monotonic() > deadline
         alarms.keep(late, "overrun", None, "A sample took longer than the period, so nothing was written.")
@@ -128,7 +121,8 @@ class Machine:
         able = fit and availability.inputs_suffice(free if self._switch else available)
         testing = self._playback.pending and self._mpc.status != UNDOING
         self.mode = mode_for(self.policy.write and self._switch, able and self._beats, testing)
-        own, targets = self.asked, self._targets(free, stopping)
+        self.asked = own = self.planning.asked * (np.nan if stopping else 1.0)
+        targets = self._targets(free, stopping)
         if self.mode is not Mode.SHADOW and reading.switch and not late and self._send(targets):
             self.writes += 1
         if self.mode in (Mode.CONTROL, Mode.TEST) and not availability.inputs_suffice(free & ~self._refused):
@@ -136,10 +130,6 @@ class Machine:
         self._conclude(own)
         if able and self.policy.write and hasattr(self.plant, "heartbeat"):
             self._beats = self.call("heartbeat", sample) is not _FAILED_CALL
-
-    def acknowledge(self) -> None:
-        """Let the controller start afresh if a verdict stands that only another try can overturn."""
-        self.started &= not any(alarm.kind in ("unstable", FROZEN) for alarm in self._mpc.active_alarms)
 
     def replace(self, successor: MPC) -> None:
         """Go on with another controller of the same signals. If that raises, the present one stays."""
@@ -150,7 +140,7 @@ class Machine:
         self.availability.follow(successor)
         self.intake.limits.compile(successor)
         self.service.mpc = successor
-        self._estimate_anew(present)
+        self.planning.estimate_anew(present)
 
     @property
     def unsafe(self) -> bool:
@@ -187,92 +177,35 @@ class Machine:
         left = set(self.service.inputs) - self.availability.manual
         return bool(left) and left <= self.reading.off
 
-    def _take(self, sample: int, found: Any) -> Reading:
+    def _take(self, found: Any) -> Reading:
         """Learn from a reading where the inputs are, and who is in charge of them."""
         actuators, inputs = self.actuators, self.service.inputs
-        self.reading = reading = self.intake.read(sample, found, actuators.position, self.setpoints.values)
+        self.reading = reading = self.intake.read(found, actuators.position, self.setpoints.values)
         actuators.locked = among(inputs, reading.off | self.availability.manual) | reading.uncertain
         actuators.release(off := among(inputs, reading.off))
         self._refused[off] = self._unsafe[off] = False
         actuators.follow(reading.readback, among(inputs, self.intake.offered))
-        self._recent.read_back(reading.readback)
+        self.planning.recent.read_back(reading.readback)
         if self.stops.judge():
-            self._estimate_anew(self._mpc)
+            self.planning.estimate_anew(self._mpc)
         on = reading.switch and not self._all_off
         self._switch = self._switch if found is NOTHING else bool(on)
         if on is False and self._was_on:
-            self.acknowledge()
+            self.planning.acknowledge()
         self._was_on = self._was_on if on is None else on
         return reading
 
-    def _estimate_anew(self, before: MPC) -> None:
-        """Take over from the recent samples. An output without a reading in them is where it was expected `before`."""
-        if not (self.started and len(self._recent) and before.status not in ("ready", HELD, UNDOING)):
-            self.started = False
-            return
-        record = self._recent.record
-        self._mpc.take_over(record.replace(y=np.where(np.isnan(record.y).all(axis=0), before.plan.y[0], record.y)))
-
-    def _plan(self, reading: Reading, read: bool) -> bool:
-        """Step the controller, and return whether its move rests on all the signals that it needs."""
-        mpc, setpoints = self._mpc, self.setpoints
-        self.asked = np.full(len(self.asked), np.nan)
+    def _plan(self, sample: int, read: bool) -> bool:
+        reading, mpc = self.reading, self._mpc
+        self.setpoints.update(sample, reading.setpoints)
+        self.intake.limits.add_schedule(sample)
         if self._unable == math.inf:  # nobody waits for a write
             self.intake.limits.compile(mpc)
-        self.started &= not (setpoints.wanting & np.isnan(setpoints.values)).any()
-        if read and not self.started:
-            self._start(reading)
-        if not self.started:
-            self._recent.clear()
-            return False
-        self._ask(reading)
-        self._guessed |= reading.off & set(self.service.disturbances)
-        shown = self._guessed - set(mpc.lost) - set(compress(self.service.outputs, ~mpc.believed))
-        shown -= self._unknown_inputs
-        if shown and mpc.status not in (HELD, UNDOING):  # a first value is no step from what was guessed
-            self._start(reading)
-            self._guessed -= shown
-            self._ask(reading)
-        if self.policy.write:
-            setpoints.hold(np.where(mpc.believed, reading.y, np.nan))
-        return (self._can_do_without(read) and mpc.status not in (HELD, FAILED)) or mpc.status == UNDOING
-
-    def _start(self, reading: Reading) -> None:
-        mpc, setpoints, fed = self._mpc, self.setpoints, reading.disturbances
-        setpoints.hold(mpc.start(reading.y, setpoints.chosen, fed, applied=self._own_inputs))
-        self._guessed = set(mpc.lost) - set(compress(self.service.outputs, ~setpoints.wanting)) | self._unknown_inputs
-        self.started = self._can_do_without(True) and self.availability.inputs_suffice(self.actuators.known)
-        self._recent.clear()
-
-    @property
-    def _unknown_inputs(self) -> set[str]:
-        return set(compress(self.service.inputs, ~self.actuators.known))
-
-    def _ask(self, reading: Reading) -> None:
         in_charge = self._unable <= GRACE and (self.mode is not Mode.TEST or self._playback.added)
-        given, own = (reading.y, self.setpoints.rows, reading.disturbances), self._own_inputs
-        self.asked = self._mpc.step(*given, schedule=self._schedule(own) or None, applied=own, shadow=not in_charge)
-
-    def _schedule(self, inputs: Array) -> Rows:
-        """Return the rows in force. An input ends at its stops, and comes within new limits at its own pace."""
-        limits, stops, fastest = self.intake.limits, self.actuators.stops, self.service.stated.du_max
-        rows = dict(limits.rows)
-        for setting, nearer, reach in (("u_min", np.minimum, fastest), ("u_max", np.maximum, -fastest)):
-            if setting in rows or np.isfinite(stops).any():
-                limit = np.clip(limits.in_force(setting), *stops)
-                rows[setting] = np.vstack([nearer(limit[0], inputs + reach), limit[min(1, len(limit) - 1) :]])
-        return rows
-
-    @property
-    def _own_inputs(self) -> Array:
-        return np.clip(self.actuators.position, *self.actuators.stops) - self._playback.unannounced
-
-    def _can_do_without(self, read: bool) -> bool:
-        lost, off = set(self._mpc.lost), self.reading.off - set(self.service.inputs)
-        for name in (*self.service.outputs, *self.service.disturbances) if read else ():
-            said = f"The value of {name!r} is bad or implausible."
-            self.alarms.keep(name in lost - off, "bad status", name, said)
-        return self.availability.readings_suffice(lost | off)
+        planned = self.planning.step(reading, read, self.actuators.reached - self._playback.unannounced, in_charge)
+        if self.policy.write and self.planning.started:
+            self.setpoints.hold(np.where(mpc.believed, reading.y, np.nan))
+        return planned
 
     def _targets(self, free: Array, stopping: bool) -> Array:
         """Return what the mode wants written, with NaN for an input that is to be left alone."""
@@ -280,7 +213,7 @@ class Machine:
         actuators = self.actuators
         offers = np.where((self._refused | self.stops.pinned) & actuators.known, actuators.position, np.nan)
         if self.mode is Mode.TEST:
-            self.asked = self._playback.inputs(self.asked, np.clip(actuators.position, *actuators.stops))
+            self.asked = self._playback.inputs(self.asked, actuators.reached)
         if self.mode in (Mode.CONTROL, Mode.TEST):
             return np.where(free, self.stops.probing(self.asked), offers)
         safe = self._safe_targets() if stopping or self._unable >= GRACE else offers
@@ -313,10 +246,10 @@ class Machine:
     def _conclude(self, own: Array) -> None:
         """Keep count of who is in charge."""
         actuators, mpc = self.actuators, self._mpc
-        added = np.where(actuators.locked, 0.0, np.clip(actuators.position, *actuators.stops) - own)
+        added = np.where(actuators.locked, 0.0, actuators.reached - own)
         self._playback.advance(self.mode is Mode.TEST, added)
-        if self.started:
-            self._recent.add(self.inputs, np.where(mpc.believed, self.reading.y, np.nan))
+        if self.planning.started:
+            self.planning.recent.add(self.inputs, np.where(mpc.believed, self.reading.y, np.nan))
         if self.mode in (Mode.CONTROL, Mode.TEST):
             self._unable, self._unsafe[:] = 0, ~among(self.service.inputs, self.reading.off)
             self.setpoints.adopt(~among(self.service.outputs, {*mpc.lost, *mpc.out_of_service}))

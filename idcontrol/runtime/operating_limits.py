@@ -56,10 +56,10 @@ class OperatingLimits:
     def expect(self, names: Collection[str]) -> None:
         """Compile the controller for what readings with these names and the caller's rows will set."""
         self._offered |= self.places.keys() & names
-        self.rows = self._of_the_plant(1)
+        self.rows = self._of_the_plant(self._service.mpc.objective.horizon)
         if not callable(self._given):
             self._service.mpc.prepare(self._given)
-            self._narrow(self._of_the_caller(0, 1))
+            self.add_schedule(0)
         self.compile(self._service.mpc)
 
     def compile(self, mpc: MPC) -> None:
@@ -70,7 +70,7 @@ class OperatingLimits:
             mpc.warm_up()
             self._compiled = wanted
 
-    def update(self, sample: int, read: Mapping[str, Array]) -> None:
+    def update(self, read: Mapping[str, Array]) -> None:
         """Take a sample's rows by their names in a reading, with NaN for a bad value."""
         service, count = self._service, self._service.mpc.objective.horizon
         self._offered |= read.keys()
@@ -78,16 +78,24 @@ class OperatingLimits:
         fresh = {name: held(rows, 0, count) for name, rows in read.items()}
         faults = {name: self._fault(name, rows) for name, rows in fresh.items()}
         proposed = self._sound | {name: rows for name, rows in fresh.items() if not faults[name]}
-        for pair in ({key(name, "min"), key(name, "max")} for name in service.signals):
-            high, low = sorted(pair)
-            if pair <= proposed.keys() and (proposed[low] > proposed[high]).any():
-                faults |= {name: "leaves the min above the max" for name in pair & fresh.keys() if not faults[name]}
+        for low, high in ((key(name, "min"), key(name, "max")) for name in service.signals):
+            if low in proposed and high in proposed and (proposed[low] > proposed[high]).any():
+                faults |= {
+                    name: faults[name] or "leaves the min above the max" for name in (low, high) if name in fresh
+                }
         for name, fault in faults.items():
             self._alarms.keep(fault, "bad status", name, f"{name!r} {fault}, and is not followed.")
             if not fault:
                 self._sound[name] = fresh[name]
         self.rows = self._of_the_plant(count)
-        self._narrow(self._of_the_caller(sample, count))
+
+    def add_schedule(self, sample: int) -> None:
+        """Add the caller's rows to the plant's. Where they cannot hold with the plant's limits, those win."""
+        given = self._of_the_caller(sample, self._service.mpc.objective.horizon)
+        for pair in _PAIRS:
+            low, high = map(self.in_force, pair)
+            given |= {setting: np.clip(given[setting], low, high) for setting in pair if setting in given}
+        self.rows |= {setting: filled(rows, self.rows.get(setting, rows)) for setting, rows in given.items()}
 
     def _signals(self, setting: str) -> tuple[str, ...]:
         return self._service.outputs if setting in BY_OUTPUT else self._service.inputs
@@ -117,7 +125,7 @@ class OperatingLimits:
         for name in self._offered:
             setting, k = self.places[name]
             rows = found.setdefault(setting, np.full((count, len(self._signals(setting))), np.nan))
-            rows[:, k] = self._sound.get(name, stated_value(self._service.stated, setting)[k : k + 1])[:count]
+            rows[:, k] = self._sound.get(name, stated_value(self._service.stated, setting)[k])
         return {setting: self._within(setting, rows, "plant") for setting, rows in found.items()}
 
     def _of_the_caller(self, sample: int, count: int) -> Rows:
@@ -141,11 +149,3 @@ class OperatingLimits:
                 beyond[:, k].any(), "limit", key(name, _WORDS[setting] if source == "plant" else setting), said
             )
         return np.clip(rows, low, high)
-
-    def _narrow(self, given: Rows) -> None:
-        """Add the caller's rows. Where they cannot hold with the plant's limits, those win."""
-        narrowed = dict(given)
-        for pair in _PAIRS:
-            low, high = map(self.in_force, pair)
-            narrowed |= {setting: np.clip(given[setting], low, high) for setting in pair if setting in given}
-        self.rows |= {setting: filled(rows, self.rows.get(setting, rows)) for setting, rows in narrowed.items()}

@@ -99,7 +99,11 @@ def observed(machine: Machine) -> Sample:
     notes |= dict.fromkeys(mpc.out_of_service, "off") | dict.fromkeys(machine.availability.left_out, "unavailable")
     notes |= dict.fromkeys(reading.off, "off")
     inputs = dict(
-        zip(mpc.model.input_names, (machine.inputs if machine.started else machine.inputs * np.nan), strict=True)
+        zip(
+            mpc.model.input_names,
+            (machine.inputs if machine.planning.started else machine.inputs * np.nan),
+            strict=True,
+        )
     )
     weighted = (np.diag(service.stated.Q) > 0) | (limits.in_force("output_weight")[0] > 0)
     setpoints, signals = np.where(weighted, machine.setpoints.values, np.nan), []

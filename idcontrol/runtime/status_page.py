@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import threading
+import time
 from collections import deque
 from functools import cache
 from importlib import resources
@@ -16,7 +17,6 @@ import numpy as np
 from idcontrol._checks import Array
 from idcontrol._files import write_text
 from idcontrol.data.durations import duration
-from idcontrol.errors import ArgumentError
 from idcontrol.runtime import trends
 from idcontrol.runtime.actuators import GRACE
 from idcontrol.runtime.in_service import InService
@@ -27,6 +27,7 @@ from idcontrol.synthesis.application import Application
 _PAST_HORIZONS = 2
 _PAUSE, _SLOWEST_RELOAD = 1.0, 10.0  # seconds: nobody reads a page more often, or waits longer for news
 _PATIENCE = 5.0  # seconds that a busy disk may take, before the page counts as stale or a run ends without it
+_BREATH = 1e-3  # seconds after each chart, in which a sample that is due gets the interpreter
 _MEANINGS = {
     Mode.SHADOW: "The inputs are not written. The plans show what the controller would do.",
     Mode.CONTROL: "The controller moves the inputs.",
@@ -54,7 +55,7 @@ class StatusPage:
         self._latest = sample, list(self._past)
         self._news.set()
         if self._failure:
-            raise ArgumentError(str(self._failure))
+            raise self._failure.with_traceback(None)
 
     def close(self) -> None:
         """Write a last page, which says that the run has ended."""
@@ -65,7 +66,8 @@ class StatusPage:
     def _keep_writing(self) -> None:
         ended = False
         while not ended:
-            self._news.wait()
+            if not self._ended.is_set():
+                self._news.wait()
             self._news.clear()
             ended = self._ended.is_set()
             try:
@@ -74,12 +76,16 @@ class StatusPage:
                 self._failure = None
             except Exception as cause:  # the next sample raises it as an alarm
                 self._failure = cause
-            self._ended.wait(_PAUSE)
+            if not self._ended.wait(_PAUSE) and self._period < _PAUSE:
+                self._news.clear()  # the next page then begins just after a sample, while the runner is idle
 
     def _rendered(self, sample: Sample, past: list[Array], ended: bool) -> str:
         model, rows, unit = self._service.mpc.model, np.array(past), self._application
         spans = _PAST_HORIZONS * self._horizon, self._horizon
-        cards = [self._card(signal, rows[:, k], sample, spans) for k, signal in enumerate(sample.signals)]
+        cards = []
+        for k, signal in enumerate(sample.signals):
+            cards.append(self._card(signal, rows[:, k], sample, spans))
+            time.sleep(_BREATH)
         groups = {"Outputs": OUTPUT, "Inputs": INPUT, "Disturbances": DISTURBANCE}
         return _template().render(
             title=(unit and unit.name) or f"Controller for {', '.join(model.output_names)}",

@@ -294,3 +294,72 @@ def test_the_command_holds_its_setpoint_through_all_that_befalls_a_server_and_a_
     assert np.abs(held - [32, 45]).max() < 0.2
     assert all(log["alarms"].str.contains(kind).any() for kind in ("bad status", "frozen", "connection"))
     assert log["time"].is_monotonic_increasing and log["mode"].iloc[-10:].eq("control").any()
+
+
+APPLICATION = """format_version = 1
+opcua.endpoint = "{}"
+[signals.level]
+role = "output"
+max = 40
+tags.value = "ns=2;s=level"
+tags.setpoint = "ns=2;s=path"
+tags.predicted = "ns=2;s=trend"
+tags.target = "ns=2;s=target"
+[signals.valve]
+role = "input"
+max_move = 0.5
+tags = {{ value = "ns=2;s=valve", max = "ns=2;s=ceiling", enabled = "ns=2;s=remote", active = "ns=2;s=active" }}
+"""
+
+
+@pytest.fixture(scope="module")
+def application(running):
+    for name, value in {"path": [30.0, 30.0, 36.0], "trend": [0.0] * 10, "target": 0.0, "ceiling": 45.2}.items():
+        running.add(name, value)
+    running.add("remote", True), running.add("active", 0, TYPES.SByte)
+    return APPLICATION.format(running.endpoint)
+
+
+def test_an_application_names_the_tags_of_limits_switches_rows_and_the_plan(server, application):
+    (file := server.folder / "unit.toml").write_text(application)
+    value = {name: node.read_value for name, node in server.nodes.items()}
+    idc.run(controller(), file, samples=2, period=0)
+    assert value["trend"]() == [0] * 10 and value["valve"]() == 44
+    assert not idc.run(mpc := controller(), file, samples=5, **LIVE).alarms
+    assert (value["valve"](), value["active"](), mpc.plan.setpoint[1:3, 0].tolist()) == (45.2, 1, [30, 36])
+    assert [*value["trend"](), value["target"]()] == [*mpc.plan.y[:, 0], *[mpc.plan.y[-1, 0]] * 2, *mpc.plan.y_final]
+    server.nodes["remote"].write_value(False), server.nodes["valve"].write_value(41.0)
+    assert idc.run(controller(), file, samples=3, **LIVE).writes == 0 and value["valve"]() == 41
+    server.nodes["remote"].write_value(True)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("s=target", "s=valve", "written twice"),
+        ("s=target", "s=ceiling", "is read for 'valve max', and would be overwritten"),
+        ('"ns=2;s=target"', '"TT101"', "signals.level.tags.target: 'TT101' is no node id"),
+        ('tags.value = "ns=2;s=level"', "", "signals.level.tags.value is missing"),
+        ("s=level", "s=path", "Name one that holds a number"),
+        ("s=target", "s=text", "type String"),
+        ("opcua.endpoint", "name", "opcua.endpoint is missing"),
+    ],
+)
+def test_an_applications_tags_are_checked_before_anything_is_written(server, application, old, new, words):
+    (file := server.folder / "unit.toml").write_text(application.replace(old, new))
+    with pytest.raises(idc.IdcontrolError, match=words):
+        idc.run(controller(), file, samples=3, **LIVE)
+    assert server.nodes["valve"].read_value() == 44
+
+
+def test_a_new_model_goes_on_from_the_state_of_the_same_tags_only(server, tmp_path):
+    options, other = (
+        {"samples": 3, "state": tmp_path / "state", **LIVE},
+        idc.MPC(MODEL.replace(B=0.7), idc.Objective(8)),
+    )
+    idc.run(controller(), server.tags(), 31, **options)
+    with pytest.raises(idc.ArgumentError, match="another controller"):
+        idc.run(other, server.tags(SIGNALS.replace("s=valve", "s=position")), **options)
+    with pytest.warns(idc.IdcontrolWarning, match="another model"):
+        idc.run(other, server.tags(), **options)
+    assert other.plan.setpoint[0] == 31

@@ -304,3 +304,30 @@ def test_a_reload_takes_new_limits_from_the_application_and_refuses_what_needs_a
     )
     result = idc.run(path, unit, samples=40, write=True, reload=True, application=file)
     assert unit["cheap"][39] == pytest.approx(cheap) and (("design", None) in raised(result)) == (cheap == 1.2)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_no_sensor_is_blamed_for_moves_that_the_readback_does_not_confirm(seed):
+    unit = Unit(
+        valves=lambda k, written, before: before if k > 20 else written, load=lambda k: -0.5 * (k > 30), seed=seed
+    )
+    result = idc.run(controller(), unit, [1, 0], samples=70, **LIVE)
+    assert {signal for _, signal in raised(result)} <= {"cheap", "dear"} and ("stopped", "cheap") in raised(result)
+
+
+def test_a_sensor_that_ignores_confirmed_moves_is_still_dropped():
+    noise = np.random.default_rng(0).normal(0.5, 0.01, 70)
+    result = idc.run(controller(), Unit(lambda k: {"temp": noise[k]} if k > 30 else {}), [1, 0], samples=70, **LIVE)
+    assert raised(result)[0] == ("failed", "temp")
+
+
+def test_a_schedule_that_fails_does_not_keep_an_input_from_its_safe_value():
+    with pytest.raises(IndexError):
+        idc.run(
+            controller(),
+            unit := Unit(lambda k: {"cheap min": 0.9}),
+            schedule=([None] * 5).__getitem__,
+            safe={"cheap": 0.5},
+            **LIVE,
+        )
+    assert unit.written[0] == 0.5

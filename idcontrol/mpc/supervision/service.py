@@ -63,7 +63,7 @@ class Service:
         return y
 
     def before(
-        self, stepper: Stepper, y: Array, applied: Array | None, shadow: bool, readback: Array | None = None
+        self, stepper: Stepper, y: Array, applied: Array | None, shadow: bool, readback: Array | None
     ) -> tuple[Array, bool]:
         """Take the applied inputs and prepare the state. Returns the readings to use, and whether a plan is wanted."""
         moved, able = False, True
