@@ -9,8 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from idcontrol._checks import Array
+from idcontrol._files import plain
 from idcontrol.data.durations import duration
 from idcontrol.data.record import Data
+from idcontrol.mpc.problem.objective import BY_INPUT, BY_OUTPUT, LIMITS, Objective
 from idcontrol.report import figures, tables
 from idcontrol.report.drawing import label, stack, time_axis
 from idcontrol.report.level_figures import levels_section
@@ -19,12 +21,14 @@ from idcontrol.report.record_page import record_section
 from idcontrol.synthesis.experiment.proposal import InsufficientData, NextExperiment
 from idcontrol.synthesis.result import Design
 
+_HEADLINES = 4  # the reasons that lead: the model, the speed, the margins and the trust
+
 
 def design_page(design: Design, records: Sequence[Data] = (), saved_as: str = "results.json") -> Page:
     """The plant first, then the controller. A design from an earlier release lacks some of the sections."""
     model, details, unit = design.model, design.details, design.details.get("time_unit")
     page = Page(f"Controller for {', '.join(model.output_names)}")
-    page.findings(design.reasons[:1], design.doubts)
+    page.findings(design.reasons[:_HEADLINES], design.doubts)
     _responses(page, design)
     if details.get("nonlinear"):
         levels_section(page, details["nonlinear"], model.dt, unit)
@@ -42,19 +46,21 @@ def design_page(design: Design, records: Sequence[Data] = (), saved_as: str = "r
     if details.get("held_out"):
         _held_out(page, design)
     page.section("The choice", "")
-    page.findings([*design.reasons[1:], *design.notes])
+    page.findings([*design.reasons[_HEADLINES:], *design.notes])
     low, high = design.cost_interval
-    moved = [name for name in model.input_names if name not in design.measured]
+    moved = _moved(design)
     sized = design.objective.for_signals(model.output_names, moved).sized(len(model.C), len(moved))
+    limits = {name: getattr(sized, name) for name in LIMITS} | details.get("limits", {})
+    setpoints = np.where(np.diag(sized.Q) > 0, np.array(details["setpoints"], dtype=float), np.nan)
     page.section(
         "The loop to expect",
         f"One run of the trial on the best fit to the record. With a probability of 90 %, such a run costs between "
         f"{low:.4g} and {high:.4g} on the real plant.",
-        figures.loops(details["loops"], details["setpoints"], model.dt, moved, model.output_names, (), unit, sized),
+        figures.loops(details["loops"], setpoints, model.dt, moved, model.output_names, (), unit, limits),
     )
     times = (duration(samples * model.dt, unit) for samples in (1, design.objective.horizon))
     explanation = "The sample time is {}; horizons are in samples, and this one spans {}.".format(*times)
-    page.section("Objective and trial", explanation, design_settings(design))
+    page.section("Objective and trial", explanation, *signal_settings(design), design_settings(design))
     explanation = (
         "A pair is safe if it is stable on every plausible plant and its peak sensitivity is within the limit."
     )
@@ -155,14 +161,36 @@ def signal_figure(test: NextExperiment) -> Figure:
     return figure
 
 
+def signal_settings(design: Design) -> list[tables.Table]:
+    """The objective's settings for each output and for each input. Of a matrix of weights the diagonal is shown."""
+    outputs, inputs = design.model.output_names, _moved(design)
+    objective, found = design.objective.for_signals(outputs, inputs), []
+    for title, names, settings in (("output", outputs, BY_OUTPUT), ("input", inputs, BY_INPUT)):
+        stated = {name: np.array(getattr(objective, name), dtype=float) for name in settings if name != "u_levels"}
+        columns = {
+            name + " (diagonal)" * (values.ndim == 2): values.diagonal()
+            if values.ndim == 2
+            else np.resize(values, len(names))
+            for name, values in stated.items()
+            if np.isfinite(values).any() and (name != "soft_weight" or (values != Objective.soft_weight).any())
+        }
+        cells = np.transpose([np.where(np.isfinite(values), values, np.nan) for values in columns.values()])
+        rows = [[name, *(tables.number(value, ".6g") for value in row)] for name, row in zip(names, cells, strict=True)]
+        found.append(tables.Table([title, *columns], rows))
+    return found
+
+
+def _moved(design: Design) -> list[str]:
+    return [name for name in design.model.input_names if name not in design.measured]
+
+
 def design_settings(design: Design) -> tables.Table:
-    """The objective and the trial of a design."""
-    stated = {
-        name: np.asarray(value).tolist()
+    """The objective's settings that belong to no signal, and the trial."""
+    rows = [
+        [name, str(plain(value))]
         for name, value in vars(design.objective).items()
-        if value is not None and value is not False
-    }
-    rows = [[name, str(value)] for name, value in stated.items() if name != "soft_weight"]
+        if value is not None and value is not False and name not in (*BY_OUTPUT, *BY_INPUT)
+    ]
     details = design.details
     trial = (
         f"{details['setpoint_rows']}, each for {details['hold']} samples" if details["setpoint_rows"] else "as given"
@@ -186,8 +214,9 @@ def design_settings(design: Design) -> tables.Table:
 
 
 def _script(design: Design, saved_as: str) -> str:
-    model, setpoints = design.model, np.array(design.details["setpoints"])
-    target = setpoints[np.argmax((setpoints != setpoints[0]).any(axis=1))].tolist()
+    model, setpoints = design.model, np.array(design.details["setpoints"], dtype=float)
+    rows = np.where(np.isnan(setpoints), model.y_op, setpoints)
+    target = None if np.isnan(setpoints).all() else rows[np.argmax((rows != rows[0]).any(axis=1))].tolist()
     resting = [float(f"{model.u_op[model.input_names.index(name)]:.4g}") for name in design.measured]
     return f"""import numpy as np
 import idcontrol as idc

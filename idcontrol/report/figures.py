@@ -34,7 +34,6 @@ if TYPE_CHECKING:
 
     from idcontrol.data.record import Data
     from idcontrol.identify.results.fit import Fit
-    from idcontrol.mpc.problem.objective import SizedObjective
     from idcontrol.studies.comparison import Comparison
     from idcontrol.synthesis.result import Design
 
@@ -49,9 +48,13 @@ def loops(
     outputs: Sequence[str],
     order: Sequence[str] = (),
     time_unit: str | None = None,
-    objective: SizedObjective | None = None,
+    limits: Mapping[str, Any] | None = None,
+    band: Sequence[Array] = (),
 ) -> Figure:
-    """Outputs `z` above inputs `u`, for each named trace. An `objective` adds the limits that the traces come near."""
+    """Outputs `z` above inputs `u`, for each named trace.
+
+    `limits` has rows by name, such as "y_max", of which those near the traces are drawn. `band` has the outputs' ends.
+    """
     setpoints = np.array(setpoints, dtype=float)
     panels = [("z", i, name) for i, name in enumerate(outputs[:MOST_SIGNALS])] + [
         ("u", j, name) for j, name in enumerate(inputs[:MOST_SIGNALS])
@@ -60,7 +63,7 @@ def loops(
     dt, time_label = time_axis(dt, len(setpoints), time_unit)
     styles = line_styles(order or list(traces))
     for panel, (kind, column, name) in zip(axes, panels, strict=True):
-        if kind == "z" and (objective is None or objective.Q[column, column] > 0):
+        if kind == "z" and not np.isnan(setpoints[:, column]).all():
             panel.step(
                 dt * np.arange(len(setpoints)),
                 setpoints[:, column],
@@ -83,14 +86,25 @@ def loops(
                 **styles[title],
             )
         frame_calm_traces(panel, list(signals.values()))
-        if objective:
-            ends = (objective.y_min, objective.y_max) if kind == "z" else (objective.u_min, objective.u_max)
-            low, high = panel.get_ylim()
-            for limit in (end[column] for end in ends if low <= end[column] <= high):
-                panel.axhline(limit, color=COLOURS[1], linestyle=":", linewidth=1.3, label="limit")
+        if kind == "z" and len(band):
+            low, high = (side[:, column] for side in band)
+            panel.fill_between(dt * np.arange(len(low)), low, high, color="0.88", linewidth=0, label="90 % band")
+        for setting in ("y_min", "y_max") if kind == "z" else ("u_min", "u_max"):
+            if limits and setting in limits:
+                _limit(panel, np.array(limits[setting], dtype=float, ndmin=2)[:, column], dt, len(setpoints))
         panel.set(ylabel=label(name), xlabel=time_label * (panel in bottom))
     legend(figure, *axes)
     return figure
+
+
+def _limit(panel: Any, rows: Array, dt: float, samples: int) -> None:
+    """Draw a limit whose last row holds, if it comes within a third of the panel's height."""
+    low, high = panel.get_ylim()
+    rows = np.where(np.isfinite(rows), rows, np.nan)[np.minimum(np.arange(samples), len(rows) - 1)]
+    if len(near := rows[np.abs(rows - np.clip(rows, low, high)) <= (high - low) / 3]):
+        panel.step(dt * np.arange(samples), rows, ":", where="post", color=COLOURS[1], linewidth=1.3, label="limit")
+        margin = (high - low) / 20
+        panel.set_ylim(min(low, near.min() - margin), max(high, near.max() + margin))
 
 
 def step_responses(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from idcontrol._checks import one_of
+from idcontrol._checks import Array, one_of
 from idcontrol.data.inspection import Inspection
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError
@@ -16,6 +16,7 @@ from idcontrol.identify.fitting.frequency_fit import FrequencyFit
 from idcontrol.identify.results.fit import Fit
 from idcontrol.inference.posterior.result import Posterior
 from idcontrol.models.innovation import InnovationModel
+from idcontrol.mpc.problem.objective import BY_OUTPUT
 from idcontrol.mpc.problem.plan import Plan
 from idcontrol.report import figures, loop_figures, response_figures
 from idcontrol.report.design_page import signal_figure
@@ -76,14 +77,24 @@ def plot(result: Any, kind: str | None = None) -> Figure:
             return figures.tunings(result)
         case LoopResult():
             trace = {"loop": {"u": result.u, "z": result.z}}
-            return figures.loops(trace, result.setpoint, result.dt, result.input_names, result.output_names)
+            names = result.input_names, result.output_names
+            return figures.loops(trace, result.setpoint, result.dt, *names, limits=result.schedule)
         case Plan():
-            y, setpoint = (np.vstack([np.full_like(rows[0], np.nan), rows]) for rows in (result.y, result.setpoint))
-            return figures.loops(
-                {"plan": {"u": result.u, "z": y}}, setpoint, result.dt, result.input_names, result.output_names
-            )
+            return _plan(result)
         case pd.DataFrame():
             return figures.tracks(result)
     raise ArgumentError(
         f"There is no figure of type {type(result).__name__}. Pass a record or a result, such as a Fit."
     )
+
+
+def _plan(plan: Plan) -> Figure:
+    """The rows of the outputs begin a sample after those of the inputs."""
+
+    def later(rows: Any) -> Array:
+        return np.vstack([np.full_like(rows[0], np.nan), rows])
+
+    limits = {name: later(rows) if name in BY_OUTPUT else rows for name, rows in plan.limits.items()}
+    band = [later(side) for side in (plan.y_low, plan.y_high) if side is not None]
+    trace, names = {"plan": {"u": plan.u, "z": later(plan.y)}}, (plan.input_names, plan.output_names)
+    return figures.loops(trace, later(plan.setpoint), plan.dt, *names, limits=limits, band=band)

@@ -75,9 +75,14 @@ def scores(comparison: Comparison) -> Table:
         "settling_time": "settling time",
         "offset": "offset",
         "violation": "limit violation",
+        "violation_share": "share beyond a limit",
+        "economic_cost": "economic cost",
         "peak_sensitivity": "peak sensitivity",
     }
     rows = comparison.table.to_dict("records")
+    for key in ("violation_share", "economic_cost"):  # most tasks have no limits or prices
+        if not any(np.nan_to_num(row.get(key) or 0.0) for row in rows):
+            del titles[key]
     return _table(
         ["candidate", *titles.values()], ([row["name"], *(number(row[key], ".3g") for key in titles)] for row in rows)
     )

@@ -43,3 +43,15 @@ def test_an_axis_spans_an_analysers_reports_in_whichever_rows_they_come(phase):
     y[phase::12] = 10 + 3 * np.sin(np.arange(len(y[phase::12])))
     low, high = record(idc.Data(None, y, check=False), {"simulated": np.full((9001, 1), 10.0)}).axes[0].get_ylim()
     assert 6 < low < 7 and 13 < high < 14
+
+
+def test_a_plan_shows_its_band_and_the_limits_that_it_comes_near():
+    model = idc.InnovationModel(0.8, 0.4, 1, 0, 0.2, 1e-4, dt=1)
+    mpc = idc.MPC(model, idc.Objective(10, u_min=-50, u_max=0.7))
+    mpc.step(0, 1, schedule={"y_max": [0.5] * 4 + [0.9]})
+    output, valve = (
+        [line.get_ydata() for line in panel.lines if line.get_label() == "limit"] for panel in idc.plot(mpc.plan).axes
+    )
+    assert np.array_equal(output, [[np.nan, *[0.5] * 4, *[0.9] * 6]], equal_nan=True) and np.unique(valve) == [0.7]
+    heights = idc.plot(mpc.plan).axes[0].collections[0].get_paths()[0].vertices[:, 1]
+    assert (heights.min(), heights.max()) == (mpc.plan.y_low.min(), mpc.plan.y_high.max())
