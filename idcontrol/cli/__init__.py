@@ -49,7 +49,7 @@ def _options(*decorators: Any) -> Decorator:
     return apply
 
 
-_FILES = _options(
+_FILE_OPTIONS = (
     click.argument("file", nargs=-1, required=True),
     click.option("--time", help="The column of times or timestamps."),
     click.option("--dt", type=float, help="The sample time, if there is no time column."),
@@ -64,12 +64,17 @@ _FILES = _options(
     click.option("--header", type=click.IntRange(0), help="The line of the column names, from 1; 0 for none."),
     click.option("--max-gap", type=float, help="A longer gap splits the record into experiments."),
     click.option("--ignore-quality", is_flag=True, help="Keep values that a quality column marks as bad."),
-    _OUT,
 )
+_FILES = _options(*_FILE_OPTIONS, _OUT)
+_SEED = click.option("--seed", type=click.IntRange(0), default=0, help="Of the plausible plants and their noise.")
 _JOBS = click.option("--jobs", type=int, default=-1, help="Worker processes; by default one on each core.")
+_APPLICATION = click.option(
+    "--application", metavar="FILE", help="A TOML file with each signal's role, limits and prices. Flags win over it."
+)
 _READING = _options(
     click.option("--inputs", type=_NAMES, help="Columns by name or by index from 0, as A,B."),
-    click.option("--outputs", type=_NAMES, required=True, help="Likewise."),
+    click.option("--outputs", type=_NAMES, help="Likewise."),
+    _APPLICATION,
     _FILES,
     click.option(
         "--exclude",
@@ -104,17 +109,19 @@ _LOOP = _options(
             ("y-max", "soft"),
         )
     ),
-    click.option("--seed", type=click.IntRange(0), default=0, help="Of the plausible plants and their noise."),
+    _SEED,
 )
 
 
-def _run(command: str, **arguments: Any) -> None:
-    from idcontrol.cli import commands, console
+def _run(command: str, module: str = "commands", **arguments: Any) -> None:
+    from importlib import import_module
+
+    from idcontrol.cli import console
 
     if "out" in arguments:
         arguments["out"] = arguments["out"].expanduser()
     with console.readable_messages():
-        getattr(commands, command)(**arguments)
+        getattr(import_module(f"idcontrol.cli.{module}"), command)(**arguments)
 
 
 class _Commands(click.Group):
@@ -155,7 +162,10 @@ def compare(**arguments: Any) -> None:
 @main.command(short_help="Look at every column of a file, and suggest what to run.")
 @_FILES
 def inspect(**arguments: Any) -> None:
-    """Plot every column of FILE, say what is wrong with it and which move like inputs. It needs no options."""
+    """Plot every column of FILE, say what is wrong with it and which move like inputs. It needs no options.
+
+    It also writes a first application file.
+    """
     _run("inspect", **arguments)
 
 
@@ -198,6 +208,10 @@ def fit(**arguments: Any) -> None:
     default=None,
     help="Ask for a nonlinear controller, or forbid one; by default as the record shows.",
 )
+@click.option("--periods", type=_NUMBERS, help="Of disturbances that repeat, in the record's time unit.")
+@click.option(
+    "--max-bytes", type=click.IntRange(1), help="The most memory for the controller as C in single precision."
+)
 def design(**arguments: Any) -> None:
     """Choose a model and a tuning for the plant recorded in FILE, by closed-loop cost."""
     _run("design", **arguments)
@@ -219,18 +233,24 @@ def experiment(**arguments: Any) -> None:
 @click.argument("controller")
 @click.option("--name", default="mpc", show_default=True, help="Of the files, and the prefix of the functions.")
 @click.option("--precision", type=click.Choice(["double", "single"]), default="double", show_default=True)
+@click.option(
+    "--preview/--no-preview",
+    default=None,
+    help="Take coming setpoints and disturbances. By default it does if the design's trial had a preview.",
+)
+@_APPLICATION
 @_OUT
 def export(**arguments: Any) -> None:
     """Write CONTROLLER, a design's results.json or a saved controller, as C99 with a self-test."""
-    _run("export", **arguments)
+    _run("export", "service", **arguments)
 
 
 @main.command(short_help="Run a controller against OPC UA tags.")
 @click.argument("controller")
-@click.argument("tags")
+@click.argument("tags", metavar="APPLICATION")
 @click.option("--write", is_flag=True, help="Write the inputs. Without this the controller only shadows the plant.")
 @click.option(
-    "--setpoint", type=_NUMBERS, help="By output; by default the tags', the saved ones or the present readings."
+    "--setpoint", type=_NUMBERS, help="By output; by default the tags', the file's, the saved ones or the readings."
 )
 @click.option("--period", type=float, help="In seconds; by default the model's sample time, if its unit is known.")
 @click.option("--samples", type=click.IntRange(1), help="Stop after so many; by default at Ctrl-C.")
@@ -245,13 +265,14 @@ def export(**arguments: Any) -> None:
 @click.option(
     "--safe", multiple=True, metavar="INPUT=VALUE", help="Where an input goes at a hand-back. May be repeated."
 )
+@click.option("--reload", is_flag=True, help="Take over with no bump whenever CONTROLLER has been replaced.")
 @_OUT
 def run(**arguments: Any) -> None:
-    """Step CONTROLLER, a design's results.json or a saved controller, against the tags in the TOML file TAGS.
+    """Step CONTROLLER, a design's results.json or a saved controller, against the tags in the file APPLICATION.
 
-    The log and the running state are kept in the output folder, from which a later run goes on.
+    The log, the status page and the running state are kept in the output folder, from which a later run goes on.
     """
-    _run("run", **arguments)
+    _run("run", "service", **arguments)
 
 
 @main.command(short_help="List the shipped scenarios, or copy one out.")

@@ -1,13 +1,9 @@
-"""What each command does with its arguments."""
+"""The commands that work on records and scenarios."""
 
 from __future__ import annotations
 
-import glob
-import os
-import re
-import signal
 import tomllib
-import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,8 +13,9 @@ import idcontrol as idc
 from idcontrol._files import read_text, write_json, write_text
 from idcontrol.cli.console import in_flags, iterations, progress, say, show
 from idcontrol.cli.output_folder import publish
-from idcontrol.data.several_tests import joined
+from idcontrol.cli.records import START, application_of, read, read_for_a_loop, read_options
 from idcontrol.errors import ArgumentError, IdcontrolError, suggest, warn
+from idcontrol.identify.records.statements import as_statements
 from idcontrol.report import tables
 from idcontrol.studies.shipped import DEFAULT_SCENARIO, shipped_scenarios
 
@@ -27,18 +24,6 @@ if TYPE_CHECKING:
     from idcontrol.report.fit_page import FitStudy
 
 _MANY = 30  # parameters, beyond which the check on held-out data starts from the whole record's fit to save minutes
-_START = ("operating_point", "at_rest")
-_OBJECTIVE = (
-    "horizon",
-    "control_horizon",
-    "output_weight",
-    "move_weight",
-    "u_min",
-    "u_max",
-    "du_max",
-    "y_min",
-    "y_max",
-)
 
 
 def compare(
@@ -85,7 +70,7 @@ def compare(
 def inspect(out: Path, **reading: Any) -> None:
     from idcontrol.report.record_page import inspection_page
 
-    found = idc.inspect(**_read_options(reading))
+    found = idc.inspect(**read_options(reading))
     report = inspection_page(found).write(out / "inspection.html")
     say(found.headline, "")
     show(tables.columns(found), 200)
@@ -100,6 +85,7 @@ def fit(
     train: float,
     out: Path,
     nonlinear: bool = False,
+    application: str | None = None,
     **arguments: Any,
 ) -> None:
     from idcontrol.cli.calls import parse_criterion, parse_method
@@ -113,7 +99,8 @@ def fit(
         raise ArgumentError(
             "--nonlinear widens the search. For one model, give --structure 'Scheduled(...)' or the like."
         )
-    records, options = _read(arguments)
+    records, options = read(arguments, unit := application_of(application))
+    options["known"] = [*unit.known, *as_statements(options["known"])] if unit else options["known"]
     if suggested:
         rule = idc.ClosedLoop(idc.suggest_objective(records, **options))
     options |= {"regularise": regularise} if method else {}
@@ -138,11 +125,21 @@ def fit(
     say(f"Model: {saved['model.json']}", f"Report: {saved['report.html']}")
 
 
-def design(setpoints: tuple[list[float], ...], speed: float, nonlinear: bool | None, out: Path, **rest: Any) -> None:
-    from idcontrol.report.design_page import design_page, design_settings, refusal_page
+def design(
+    setpoints: tuple[list[float], ...],
+    speed: float,
+    nonlinear: bool | None,
+    periods: list[float] | None,
+    max_bytes: int | None,
+    application: str | None,
+    out: Path,
+    **rest: Any,
+) -> None:
+    from idcontrol.report.design_page import design_settings, refusal_page, signal_settings
 
-    records, stated, options = _read_for_a_loop(rest)
-    options |= {"speed": speed, "hold_setpoints": True, "nonlinear": nonlinear}
+    records, stated, options = read_for_a_loop(rest, application_of(application))
+    options |= {"speed": speed, "hold_setpoints": True, "nonlinear": nonlinear, "application": application}
+    options |= {"periods": periods or (), "max_bytes": max_bytes}
     try:
         with progress("Design", percent=True) as advance:
             result = idc.design(records, stated, setpoints or None, progress=advance, **options)
@@ -157,21 +154,32 @@ def design(setpoints: tuple[list[float], ...], speed: float, nonlinear: bool | N
         )
         say(f"Report: {saved['report.html']}", f"Test signal: {saved['next_experiment.csv']}")
         raise
-    files: dict[str, Any] = {"model.json": (result.nonlinear_model or result.model).save, "results.json": result.save}
-    files |= {"next_experiment.csv": result.next_experiment.to_csv} if result.next_experiment else {}
-    saved = publish(out, files | {"report.html": lambda path: design_page(result, records).write(path)})
+    saved = publish_design(out, result, records)
     show(tables.pairs(result), 30)
+    for table in signal_settings(result):
+        show(table)
     show(design_settings(result))
     show(tables.candidates(result), 8)
     say(*result.reasons, "", f"Design: {saved['results.json']}", f"Report: {saved['report.html']}")
 
 
-def experiment(samples: int | None, out: Path, **rest: Any) -> None:
+def publish_design(out: Path, result: idc.Design, records: Sequence[Data] = ()) -> dict[str, Path]:
+    """Write the files of a design, and say where each is."""
+    from idcontrol.report.design_page import design_page
+
+    files: dict[str, Any] = {"model.json": (result.nonlinear_model or result.model).save, "results.json": result.save}
+    files |= {"next_experiment.csv": result.next_experiment.to_csv} if result.next_experiment else {}
+    return publish(out, files | {"report.html": lambda path: design_page(result, records).write(path)})
+
+
+def experiment(samples: int | None, application: str | None, out: Path, **rest: Any) -> None:
     from idcontrol.mpc.problem.objective import LIMITS
     from idcontrol.report.design_page import experiment_page
 
-    records, stated, options = _read_for_a_loop(rest)
+    records, stated, options = read_for_a_loop(rest, unit := application_of(application))
     options |= {name: stated.pop(name) for name in LIMITS if name in stated}
+    if unit:
+        records, stated, options["measured"], options["known"] = unit.for_design(records, stated, (), options["known"])
     try:
         test = idc.design_experiment(records, stated, samples=samples, **options)
     except idc.InsufficientData as refusal:
@@ -183,36 +191,6 @@ def experiment(samples: int | None, out: Path, **rest: Any) -> None:
     if test.excess_now is not None:
         show(tables.lengths_of_a_test(test))
     say(f"Test signal: {saved['next_experiment.csv']}", f"Report: {saved['report.html']}")
-
-
-def export(controller: str, name: str, precision: str, out: Path) -> None:
-    say(str(_controller(controller).export_c(out, name, precision)))
-
-
-def run(
-    controller: str, tags: str, critical: list[str] | None, safe: tuple[str, ...], out: Path, **options: Any
-) -> None:
-    import logging
-
-    logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # the alarms say what it would log
-    mpc = _controller(controller)
-    try:
-        options["safe"] = {name: float(value) for name, _, value in (item.rpartition("=") for item in safe)}
-    except ValueError:
-        raise ArgumentError(f"--safe takes an input and a number, such as {mpc.input_names[0]}=0.") from None
-    # A service manager stops a program with this signal, and the inputs must then still reach their safe values.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    say(
-        f"{mpc}", "Writing to the plant." if options["write"] else "In shadow mode: nothing is written without --write."
-    )
-    result = idc.run(mpc, tags, log=out / "log.csv", state=out / "state.json", critical=critical or (), **options)
-    raised = sum(not alarm.cleared for alarm in result.alarms)
-    say(f"{result.samples} samples, {result.writes} writes and {raised} alarms. Log: {out / 'log.csv'}")
-
-
-def _controller(path: str) -> idc.MPC:
-    designed = '"idcontrol design"' in read_text(path, "controller or design")[:100]
-    return idc.load_design(path).controller() if designed else idc.load_controller(path)
 
 
 def scenarios(name: str | None, out: Path) -> None:
@@ -239,7 +217,7 @@ def _fit_without_faults(records: list[Data], method: Any, rule: Any, options: di
     from idcontrol.inference.cleaning.records import clean
     from idcontrol.report.fit_page import FitStudy
 
-    start = {name: options[name] for name in _START}
+    start = {name: options[name] for name in START}
     found = None if options["keep_all"] else clean(records, **start, jobs=options["jobs"])
     for finding in found.findings if found else ():
         warn(finding)
@@ -259,7 +237,7 @@ def _with_held_out_check(study: FitStudy, train: float, options: dict[str, Any])
         if fit.model.input_names and not any((record.u != record.u[0]).any() for record in held_out):
             raise ArgumentError("No input moves after that, so a fit percentage would measure only the noise.")
         first = [record[:cut] for record, cut in zip(fit.records, cuts, strict=True)]
-        settings = {name: options[name] for name in (*_START, "regularise", "known") if name in options}
+        settings = {name: options[name] for name in (*START, "regularise", "known") if name in options}
         if len(fit.parameters) > _MANY and isinstance(fit.structure, idc.Process | idc.BJ | idc.ARMAX):
             settings |= {"start": fit, "max_iterations": 40}
         with iterations("Check on held-out rows") as advance:
@@ -269,85 +247,3 @@ def _with_held_out_check(study: FitStudy, train: float, options: dict[str, Any])
     except IdcontrolError as cause:
         warn(f"There is no check on held-out data, since the record does not bear a split at {train:.0%}. {cause}")
         return study
-
-
-def _read_options(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The flags as arguments of `read_data`."""
-    options: dict[str, Any] = arguments | {"missing": list(arguments["missing"]) or None}
-    # A Windows shell leaves wildcards to the program.
-    files = [path for name in options.pop("file") for path in ([name] if Path(name).exists() else _matching(name))]
-    if strays := [name for name in files[1:] if not (Path(name).exists() or Path(name).suffix.strip(".0123456789"))]:
-        raise ArgumentError(f"There is no file {strays[0]}. If that is a signal, join the names as in --inputs A,B.")
-    header = options["header"]
-    return {
-        "source": files[0] if len(files) == 1 else list(files),
-        "quality": not options.pop("ignore_quality"),
-        **options,
-        "header": False if header == 0 else header,
-    }
-
-
-def _matching(pattern: str) -> list[str]:
-    return sorted(glob.glob(os.path.expanduser(pattern))) or [pattern]
-
-
-def _read_for_a_loop(arguments: dict[str, Any]) -> tuple[list[Data], dict[str, Any], dict[str, Any]]:
-    """The records with their measured disturbances last, the objective's stated settings, and the other options."""
-    stated = {name: value for name in _OBJECTIVE if (value := arguments.pop(name)) is not None}
-    stated = {
-        name: value[0] if isinstance(value, list) and len(value) == 1 else value for name, value in stated.items()
-    }
-    measured, seed = arguments.pop("measured"), arguments.pop("seed")
-    moved = [column for column in arguments["inputs"] or [] if column not in (measured or [])]
-    records, options = _read(arguments | {"inputs": moved + (measured or [])})
-    # A field of a MATLAB file may hold several signals, so they are counted as read.
-    counting = arguments | {"inputs": measured, "operating_point": None, "also": ()}
-    fed = records[0].input_names[-len(_read(counting)[0][0].input_names) :] if measured else ()
-    return records, stated, options | {"measured": fed, "seed": seed}
-
-
-def _read(arguments: dict[str, Any]) -> tuple[list[Data], dict[str, Any]]:
-    """The records, and the options that `select` and `design` share."""
-    reading = _read_options(arguments)
-    options, stretches = (
-        {name: reading.pop(name) for name in (*_START, "keep_all", "jobs", "known")},
-        reading.pop("exclude"),
-    )
-    further = reading.pop("also")
-    with warnings.catch_warnings():
-        if not options["keep_all"]:  # they are about to be set aside, which has its own message
-            warnings.filterwarnings("ignore", ".*Nothing was altered")
-        found = [idc.read_data(**reading | {"source": source}) for source in (reading["source"], *further)]
-    records = joined([record for data in found for record in (data if isinstance(data, list) else [data])])
-    for stretch in stretches:
-        records = _excluded(records, stretch)
-    if (values := options["operating_point"]) is not None:
-        names, nu = records[0].input_names + records[0].output_names, len(records[0].input_names)
-        if len(values) == nu:  # the outputs have not moved yet in the first row
-            values = [*values, *records[0].y[0]]
-        if len(values) != len(names):
-            raise ArgumentError(f"--operating-point needs a number for each of {', '.join(names)}, in that order.")
-        options["operating_point"] = values[:nu], values[nu:]
-    return records, options
-
-
-def _excluded(records: list[Data], stretch: str) -> list[Data]:
-    """Rows are counted on through the experiments that long gaps split a file into."""
-    from idcontrol.data.readers.table import matches
-
-    found = re.fullmatch(r"(\d*)[:-](\d*)(?::(.+))?", stretch.strip())
-    total = sum(map(len, records))
-    if found is None or not int(found[1] or 0) < min(int(found[2] or total), total):
-        raise ArgumentError(f"--exclude {stretch} must be START:STOP or START:STOP:OUTPUTS, within the {total} rows.")
-    start, stop, result = int(found[1] or 0), int(found[2] or total), []
-    names = records[0].output_names
-    outputs = (
-        [names[same[0]] if (same := matches(name, names)) else name for name in found[3].split(",")]
-        if found[3]
-        else None
-    )
-    for record in records:
-        inside = max(start, 0) < min(stop, len(record))
-        result.append(record.exclude(max(start, 0), stop, outputs) if inside else record)
-        start, stop = start - len(record), stop - len(record)
-    return result

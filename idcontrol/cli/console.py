@@ -33,7 +33,7 @@ _FLAGS = {
 }
 _OPTIONS = (
     "inputs|outputs|time|dt|resample|missing|decimal|delimiter|encoding|dayfirst|timezone|sheet|header|max_gap|measured"
-    "|operating_point|speed"
+    "|operating_point|speed|periods|max_bytes"
 )
 
 

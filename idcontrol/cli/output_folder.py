@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
+from idcontrol._files import write_text
 from idcontrol.errors import warn
 
 _RESULTS = ("results.json", "model.json", "report.html", "next_experiment.csv")
@@ -28,6 +29,11 @@ def publish(folder: Path, writers: Mapping[str, Callable[[Path], object]]) -> di
                 _make_room(folder)
                 places = {name: draft.replace(_free_place(folder / name)) for name, draft in finished.items()}
     return places
+
+
+def write_beside(path: Path, text: str) -> Path:
+    """Write a file that the user will edit. If a different one is there, the new one takes a numbered name."""
+    return path if path.is_file() and path.read_bytes() == text.encode() else write_text(_free_place(path), text)
 
 
 @contextmanager
@@ -59,6 +65,6 @@ def _make_room(folder: Path) -> None:
 
 
 def _free_place(path: Path) -> Path:
-    """The path, or a numbered one if another program holds a file there open."""
+    """The path, or a numbered one if a file is there."""
     numbered = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
     return next(place for place in numbered if not place.exists()) if path.exists() else path

@@ -64,6 +64,8 @@ class Controller(Table):
     violation_chance: Annotated[float, Field(gt=0, le=0.5)] | None = None
     speed: Positive | None = None
     nonlinear: bool | None = None
+    periods: list[Positive] | None = None
+    max_bytes: PositiveInt | None = None
     period: Size | None = None
 
 

@@ -90,6 +90,8 @@ def _objective(controller: Design | MPC, application: Application) -> Objective:
                     changes.setdefault(setting, getattr(sized, setting).tolist())[k] = value
             if isinstance(signal, Output) and signal.weight is None and signal.follows and not sized.Q[k, k]:
                 differing.append(dotted("signals", name, "setpoint"))
+    for name in controller.held if isinstance(controller, Design) else ():  # or else its price alone would move it
+        changes.setdefault("du_max", sized.du_max.tolist())[roles[Input].index(name)] = 0.0
     if levels := application.stated("levels"):
         present = by_input(objective.u_levels, roles[Input])
         changes["u_levels"] = [levels.get(name, own) for name, own in zip(roles[Input], present, strict=True)]

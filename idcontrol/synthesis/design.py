@@ -140,6 +140,8 @@ def design(
         data, objective, measured, known = unit.for_design(data, objective, measured, known)
         speed = (unit.controller.speed or speed) if speed == 1 else speed
         nonlinear = unit.controller.nonlinear if nonlinear is None else nonlinear
+        periods = periods if len(periods) else unit.controller.periods or ()
+        max_bytes = unit.controller.max_bytes if max_bytes is None else max_bytes
     settings = checked_settings(objective, speed, setpoints)
     factors = sorted({positive("detunes", factor) for factor in detunes})
     limit = _USUAL_LIMIT if max_sensitivity is None else positive("max_sensitivity", max_sensitivity)

@@ -1,5 +1,6 @@
 """The application file: its errors, what it states, and the controller that it puts into service."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -119,6 +120,15 @@ def test_a_changed_weight_is_named_and_not_taken_into_service(edited):
     with pytest.warns(idc.IdcontrolWarning, match="tuning in controller.horizon, signals.gas.move_weight. The tuning"):
         mpc = commissioned(controller(), edited("valid = [-50, 50]", "", "weight = 7", "weight = 0", "= 20", "= 9"))
     assert mpc.objective.move_weight == [7, 1] and mpc.objective.horizon == 20
+
+
+def test_a_price_does_not_move_an_input_that_the_design_holds(tmp_path):
+    design = idc.load_design(SAMPLES / "design-4.json")
+    (u,), (y,), file = design.model.input_names, design.model.output_names, tmp_path / "unit.toml"
+    tables = f"{y} = {{ role = 'output' }}\n{u} = {{ role = 'input', min = -9, max = 9, max_move = 1, price = 1 }}"
+    file.write_text(f"format_version = 1\n[signals]\n{tables}")
+    free, held = (commissioned(replace(design, held=names), read_application(file)) for names in ([], [u]))
+    assert free.step(design.model.y_op, np.nan) < design.model.u_op == held.step(design.model.y_op, np.nan)
 
 
 def test_a_limit_for_a_signal_that_the_controller_lacks_is_refused(edited):
