@@ -105,7 +105,7 @@ from .synthesis.experiment.proposal import InsufficientData as InsufficientData
 from .synthesis.experiment.proposal import NextExperiment as NextExperiment
 from .synthesis.experiment_design import design_experiment as design_experiment
 from .synthesis.result import Design as Design
-from .synthesis.result import load_design as load_design
+from .synthesis.storage import load_design as load_design
 from .synthesis.tuning.candidate import Candidate as Candidate
 from .synthesis.tuning.closed_loop import ClosedLoop as ClosedLoop
 

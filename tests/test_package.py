@@ -36,7 +36,7 @@ MAY_IMPORT["mpc"] = {"data", "models"}
 MAY_IMPORT["simulation"] = {"data", "models", "mpc"}
 FOLDERS = {
     "identify": "regression records optimise structures criteria diagnostics problems results estimators fitting",
-    "inference": "impulse cleaning search nonlinear posterior",
+    "inference": "impulse cleaning search nonlinear posterior changes",
     "mpc": "estimation problem stepping supervision export",
     "synthesis": "tuning experiment explanation",
 }

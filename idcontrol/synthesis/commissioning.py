@@ -14,7 +14,8 @@ from idcontrol.mpc.problem.objective import Objective
 from idcontrol.mpc.storage import load_controller
 from idcontrol.synthesis.application import Application
 from idcontrol.synthesis.application_file import Controller, Disturbance, Input, Output, Signal
-from idcontrol.synthesis.result import Design, load_design
+from idcontrol.synthesis.result import Design
+from idcontrol.synthesis.storage import load_design
 
 # The loop's margins were verified for these weights, so only a new design may change them.
 _TUNED = {"output_weight": "Q", "move_weight": "R", "target_weight": "S"}

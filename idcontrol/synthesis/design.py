@@ -3,29 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from idcontrol._checks import positive, whole
 from idcontrol._files import PathLike
-from idcontrol._parallel import Progress, check_jobs, phase
+from idcontrol._parallel import check_jobs, phase
 from idcontrol._threads import one_blas_thread
 from idcontrol.data.record import Data
 from idcontrol.data.several_tests import joined
 from idcontrol.errors import ArgumentError, warn
 from idcontrol.identify.records.statements import Statements, knowledge_of
 from idcontrol.identify.structures.base import Method
-from idcontrol.inference.posterior.edits import pair_edit
-from idcontrol.inference.posterior.inference import Inference
 from idcontrol.inference.posterior.signals import Reading
 from idcontrol.mpc.problem.objective import Objective
 from idcontrol.simulation.trial import Trial
 from idcontrol.synthesis.application import read_application
-from idcontrol.synthesis.explanation.tables import explain
-from idcontrol.synthesis.outcome import Request, synthesise
+from idcontrol.synthesis.outcome import Request
 from idcontrol.synthesis.preparation import (
     checked_settings,
     full_objective,
@@ -34,8 +29,9 @@ from idcontrol.synthesis.preparation import (
     periods_in_samples,
 )
 from idcontrol.synthesis.result import Design
+from idcontrol.synthesis.revision import tuned
 from idcontrol.synthesis.tuning.candidate import Candidate
-from idcontrol.synthesis.tuning.candidate_models import as_candidates, embedded, stated_by_all
+from idcontrol.synthesis.tuning.candidate_models import as_candidates, stated_by_all
 from idcontrol.synthesis.tuning.defaults import (
     objective_for,
     uncontrolled,
@@ -186,7 +182,8 @@ def design(
             free_moves=not states_moves(settings),
             max_bytes=max_bytes,
         )
-        result = _tuned(inference, request, [] if stated else uncontrolled(inference, objective), progress)
+        notes = [] if stated else uncontrolled(inference, objective)
+        result = tuned(inference, request, notes, phase(progress, 0.7, 1.0))
     if progress:
         progress(100, 100)
     for doubt in [*result.notes, *result.doubts]:
@@ -227,28 +224,3 @@ def suggest_objective(
     for note in uncontrolled(inference, objective):
         warn(note)
     return objective
-
-
-def _tuned(inference: Inference, request: Request, notes: list[str], progress: Progress | None = None) -> Design:
-    outcome = synthesise(inference, request, phase(progress, 0.7, 1.0))
-    models = list(dict.fromkeys(setting.candidate for setting, _ in outcome.search.tunings))
-    return explain(outcome, notes, partial(_with_pair, inference, request._replace(ready=models), notes))
-
-
-def _with_pair(
-    inference: Inference, request: Request, notes: list[str], output: str | int, source: str | int, response: Any
-) -> Design:
-    """What `Design.with_pair` does."""
-    edit, note = pair_edit(inference, output, source, response)
-    with one_blas_thread():
-        inference = edit.of_inference(inference)
-        if not inference.moved:
-            raise ArgumentError("Without this pair no input has a clear effect, so there is nothing to control with.")
-        fits = ((item, replace(item.fit, model=edit.of_model(item.fit.model))) for item in request.ready)
-        ready = [embedded(inference, item.name, fit, None, item.detune) for item, fit in fits]
-        objective = without_dependent_outputs(inference, request.objective)
-        lost = [] if objective is request.objective else uncontrolled(inference, objective)
-        result = _tuned(inference, request._replace(objective=objective, ready=ready), [*notes, note, *lost])
-    for doubt in [*lost, *result.doubts]:
-        warn(doubt)
-    return result

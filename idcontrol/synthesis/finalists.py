@@ -22,21 +22,26 @@ from idcontrol.synthesis.tuning.risk import mean_cost
 from idcontrol.synthesis.tuning.search import Search
 from idcontrol.synthesis.tuning.settings import Tuning
 from idcontrol.synthesis.tuning.task import Task
-from idcontrol.synthesis.verification import FittedPlant, Verified, verify, verify_by_runs
+from idcontrol.synthesis.verification import FittedPlant, Verified, analysed, verify, verify_by_runs
 
 _RUNS_AGREE = 1.01  # a ratio of costs between runs on the same noise that means nothing
 _WORTH_A_LARGER_PLAN = 1.02
 _SMALL_PLAN = 40  # moves of all inputs: with no more, a step takes microseconds and the C a few kilobytes
 _FEWEST_MOVES = 16  # unless a budget forces fewer, since a trial does not show every way to run into a limit
 _SAMPLES_FOR_VARIANTS = 3000  # of trials, in which further tunings of a task with limits are run
+_WORK_OF_A_REVISION = 2e5  # the samples of a trial times the moves of a plan: more take over a second for each run
 
 
 class Finalists:
     """`runs` has those that have been through the trial, which starts from the inputs and outputs of `rest`."""
 
-    def __init__(self, task: Task, search: Search, trial: Trial, rest: tuple[Array, Array], seed: int) -> None:
+    def __init__(
+        self, task: Task, search: Search, trial: Trial, rest: tuple[Array, Array], seed: int, revised: bool
+    ) -> None:
         self.task, self.search, self.trial, self.rest, self.seed = task, search, trial, rest, seed
         self.runs: dict[Tuning, Verified] = {}
+        work = len(trial._setpoint_rows(len(rest[1]))) * len(task.objective.move_times) * len(task.weights.R)
+        self.revised, self.runs_the_trial = revised, not revised or work <= _WORK_OF_A_REVISION
 
     def objective(self, tuning: Tuning) -> Objective:
         """Return that of a tuning's controller."""
@@ -126,6 +131,8 @@ class Finalists:
                 yield found
 
     def _verified(self, tuning: Tuning) -> Verified:
+        if not self.runs_the_trial:
+            return analysed(tuning.scores)
         task, search, (detune, observer) = self.task, self.search, self.knobs(tuning)
         model, objective = tuning.setting.candidate.model, self.objective(tuning)
         mpc = MPC(model, objective, detune=detune, measured=search.measured, observer=observer)

@@ -61,6 +61,8 @@ class Request(NamedTuple):
     free_moves: bool = False
     """Whether the user has left the horizon, and the times of the moves, to the design."""
     max_bytes: int | None = None
+    revised: bool = False
+    """Whether a design is only tuned again, for which nobody waits minutes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +153,7 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
         reason += " Richer candidates may do better." * (request.candidates is not None)
         raise InsufficientData(" ".join([reason, *inference.contradictions]), proposal())
 
-    finalists = Finalists(task, search, trial, rest, request.seed)
+    finalists = Finalists(task, search, trial, rest, request.seed, request.revised)
     if task.follows_setpoints and not task.is_billed:
         leaders[0] = search.with_own_setpoints(leaders[0])
     leaders[0] = finalists.smallest(leaders[0], request.free_horizon, request.free_moves, request.max_bytes)

@@ -5,27 +5,41 @@ from __future__ import annotations
 import html
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from idcontrol._files import PathLike, read_json, write_json
+from idcontrol._checks import whole
+from idcontrol._files import PathLike, write_json
+from idcontrol._parallel import Progress
 from idcontrol.data.faults import Fault
-from idcontrol.errors import ArgumentError, FormatError, IdcontrolError
+from idcontrol.errors import ArgumentError
+from idcontrol.identify.records.statements import QUANTITIES
+from idcontrol.inference.changes.logs import Logs
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.nonlinear import NonlinearModel
-from idcontrol.models.storage import model_from_dict
 from idcontrol.models.transfer import Transfer
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.estimation.observer import Observer
-from idcontrol.mpc.problem.objective import Objective, objective_from_dict
+from idcontrol.mpc.problem.objective import Objective
 from idcontrol.mpc.problem.schedule import from_text
 from idcontrol.mpc.supervision.sensors import Sensor
+from idcontrol.synthesis.basis import Basis
 from idcontrol.synthesis.experiment.proposal import NextExperiment
 
 FORMAT_VERSION = 4
-_INFINITE_WHEN_NULL = ("cost", "peak_sensitivity")
+CHANGES = ["output", "input", *(f"{age}_{name}" for name in QUANTITIES for age in ("old", "new"))]
+
+
+class _Reviser(Protocol):
+    """What `revision.py` gives a design. That module builds designs, and so cannot be imported here."""
+
+    basis: Basis
+
+    def with_pair(self, design: Design, output: str | int, source: str | int, response: Any) -> Design: ...
+
+    def update(self, design: Design, log: Logs, seed: int, progress: Progress | None) -> Design: ...
 
 
 class _WhenNeeded:
@@ -80,7 +94,8 @@ class Design:
     reasons, doubts : list of str
         Why this was chosen, and what the record leaves open.
     next_experiment : NextExperiment
-        The test that would lower the cost most, as from `design_experiment`. An older file may hold None.
+        The test that would lower the cost most, as from `design_experiment`. After `update` it is a small test
+        under the running controller, or None if none is needed. An older file may hold None too.
     details : dict
         The trial's setpoints, one simulated loop, and the plausible plants' step responses, for plots.
     pairs : DataFrame
@@ -96,6 +111,8 @@ class Design:
     observer : Observer or None
     sensors : dict of Sensor
         What the record showed of each signal's readings, by which the controller is supervised.
+    changes : DataFrame
+        After `update`, each pair that it changed, with the old and the new gain, time constant and dead time.
 
     Examples
     --------
@@ -127,17 +144,19 @@ class Design:
     observer: Observer | None = None
     sensors: dict[str, Sensor] = field(default_factory=dict)
     nonlinear_model: NonlinearModel | None = None
-    _redo: Callable[..., Design] | None = None
+    _redo: _Reviser | None = None
+    changes: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=CHANGES))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"next_experiment": self.next_experiment, "_redo": None}
+        return vars(self) | {"next_experiment": self.next_experiment}
 
     def __repr__(self) -> str:
         return "\n".join([*self.reasons, *self.notes, *self.doubts])
 
     def _repr_html_(self) -> str:
         sentences = "".join(f"<p>{html.escape(line)}</p>" for line in repr(self).splitlines())
-        return sentences + self.pairs._repr_html_() + self.table._repr_html_()
+        tables = [self.changes] * (len(self.changes) > 0) + [self.pairs, self.table]
+        return sentences + "".join(table._repr_html_() for table in tables)
 
     def controller(self, *, supervised: bool = True, **options: Any) -> MPC:
         """A new controller with the chosen model and tuning, `supervised` by the record's `sensors`.
@@ -160,15 +179,32 @@ class Design:
     def with_pair(self, output: str | int, input: str | int, response: Transfer | None) -> Design:
         """A new design in which one pair has this `response`, or with None no effect. Nothing is fitted again.
 
-        The pair is changed in every model and every plausible plant, and the tuning is searched anew.
+        The pair is changed in the model and in every plausible plant, and the tuning is searched anew.
         """
+        return self._revisable().with_pair(self, output, input, response)
+
+    def update(self, log: Logs, *, seed: int = 0, progress: Callable[[int, int], None] | None = None) -> Design:
+        """A new design for the plant as a `log` of its loop shows it, which is taken as by `check_loop`.
+
+        Only the pairs that have changed are fitted again, with all that was known as the prior. Then the tuning is
+        searched anew. The result's `changes` has the old figures beside the new. Where the log cannot tell, its
+        `next_experiment` is a small test to play under the running controller.
+        """
+        return self._revisable().update(self, log, whole("seed", seed), progress)
+
+    def _revisable(self) -> _Reviser:
         if self._redo is None:
-            raise ArgumentError("A design from a file has no plausible plants to tune on. Design again, with known=.")
-        return self._redo(output, input, response)
+            why = "that of a nonlinear plant" if self.details.get("nonlinear") else "from an earlier release"
+            raise ArgumentError(f"This design is {why}, and holds no plausible plants to change. Design again.")
+        return self._redo
+
+    def _with(self, **changes: Any) -> Design:
+        """A copy with these changes. Unlike `dataclasses.replace`, it plans no test that nobody has asked for."""
+        return Design(**vars(self) | changes)
 
     def save(self, path: PathLike) -> None:
-        """Write strict JSON, from which `load_design` restores the same controller."""
-        content = {item.name: getattr(self, item.name) for item in _stored(self)}
+        """Write strict JSON, from which `load_design` restores the same design. It holds the records too."""
+        content = {name: getattr(self, name) for name in STORED_FIELDS}
         content["next_experiment"] = self.next_experiment and vars(self.next_experiment)
         content["observer"] = self.observer and vars(self.observer)
         content["sensors"] = {name: vars(sensor) for name, sensor in self.sensors.items()}
@@ -181,68 +217,11 @@ class Design:
         )
         content["faults"] = [[vars(fault) for fault in found] for found in self.faults]
         content["pairs"] = self.pairs.assign(ramps=np.isinf(self.pairs.get("time_constant", []))).to_dict("records")
+        # As text, a figure may be infinite or unknown.
+        content["changes"] = self.changes.astype(str).to_dict("records")
+        content["basis"] = self._redo and self._redo.basis.stored()
         write_json(path, "design", FORMAT_VERSION, content)
 
 
 Design.next_experiment = _WhenNeeded("next_experiment")  # type: ignore[assignment]
-
-
-def load_design(path: PathLike) -> Design:
-    """Read what `Design.save` or ``idcontrol design`` wrote.
-
-    Returns
-    -------
-    Design
-
-    Examples
-    --------
-    >>> idc.design(data, objective).save("design.json")
-    >>> idc.load_design("design.json").controller().objective.horizon
-    15
-    """
-    stored = read_json(path, "design", FORMAT_VERSION)
-    model = model_from_dict(stored.get("model"), path)
-    added: dict[str, Any] = {}
-    if stored["format_version"] == 1:  # it judged no pairs, and its objective had no targets
-        added = dict.fromkeys(("reference_time", "u_price", "y_price", "y_rank")) | {"targets": False}
-        stored |= {"pairs": [], "held": [], "notes": [], "faults": []}
-    if stored["format_version"] < 3:  # its model holds the tuning of the observer
-        stored |= {"observer": None, "sensors": {}, "nonlinear_model": None}
-    try:
-        stored["nonlinear_model"] = stored["nonlinear_model"] and model_from_dict(stored["nonlinear_model"], path)
-        if stored["format_version"] < 4 and (unit := stored["details"].get("time_unit")):  # only its report knew it
-            model = model.replace(time_unit=unit)
-            stored["nonlinear_model"] = stored["nonlinear_model"] and stored["nonlinear_model"].replace(time_unit=unit)
-        stored["observer"] = stored["observer"] and Observer(**stored["observer"])
-        stored["sensors"] = {name: Sensor(**settings) for name, settings in stored["sensors"].items()}
-        stored["faults"] = [
-            [Fault(**row | {"rows": np.array(row["rows"])}) for row in rows] for rows in stored["faults"]
-        ]
-        stored["pairs"] = pd.DataFrame(map(_pair, stored["pairs"]))
-        stored["table"], stored["tunings"] = (
-            pd.DataFrame([row | {"restraint": row.get("restraint", "none")} for row in stored[name]])
-            .astype(dict.fromkeys(_INFINITE_WHEN_NULL, float))
-            .fillna(dict.fromkeys(_INFINITE_WHEN_NULL, float("inf")))
-            for name in ("candidates", "tunings")
-        )
-        stored |= {"model": model, "objective": objective_from_dict(added | stored["objective"])}
-        stored |= {name: _infinite_if_null(stored[name]) for name in ("predicted_cost", "peak_sensitivity")}
-        stored["next_experiment"] = stored["next_experiment"] and NextExperiment(**stored["next_experiment"])
-        stored["cost_interval"] = tuple(map(_infinite_if_null, stored["cost_interval"]))
-        stored["baseline"] = {name: _infinite_if_null(value) for name, value in stored["baseline"].items()}
-        return Design(**{item.name: stored[item.name] for item in _stored(Design)})
-    except (KeyError, TypeError, ValueError, AttributeError, IdcontrolError) as cause:
-        raise FormatError(f"{path} is damaged ({cause!r}). Run the design again.") from None
-
-
-def _stored(design: Any) -> list[Any]:
-    return [item for item in fields(design) if not item.name.startswith("_")]
-
-
-def _pair(row: dict[str, Any]) -> dict[str, Any]:
-    numbers = {name: np.nan if value is None else value for name, value in row.items() if name != "ramps"}
-    return numbers | ({"time_constant": np.inf} if row["ramps"] else {})
-
-
-def _infinite_if_null(value: Any) -> Any:
-    return float("inf") if value is None else value
+STORED_FIELDS = [item.name for item in fields(Design) if not item.name.startswith("_")]

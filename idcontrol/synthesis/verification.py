@@ -108,6 +108,12 @@ def starting_point(inference: Inference, first_setpoints: Array) -> tuple[Array,
     return inference.model.u_op, np.where(near, first_setpoints, rest)
 
 
+def analysed(scores: Scores) -> Verified:
+    """By the linear analysis alone, on the plants that the loop stabilises."""
+    linear = scores.costs[np.isfinite(scores.costs)]
+    return _summarised(linear if len(linear) else scores.costs, [])
+
+
 def verify(
     inference: Inference,
     mpc: MPC,
@@ -124,7 +130,7 @@ def verify(
     """
     linear = scores.costs[np.isfinite(scores.costs)]
     if np.isinf(scores.costs[0]):
-        return _summarised(linear if len(linear) else scores.costs, [])
+        return analysed(scores)
     samples = len(trial._setpoint_rows(len(plant.y_op)))
     affordable = (
         _WORK_WITHOUT / (2 * mpc.model.order + 1) ** 2 if stays_linear(mpc, plant, trial) else _SAMPLES_WITH_LIMITS

@@ -192,8 +192,7 @@ def test_one_pair_is_replaced_or_removed_without_a_refit(monkeypatch):
 def test_every_design_has_a_planned_test_which_outlasts_a_copy():
     copied = pickle.loads(pickle.dumps(coupled()))
     assert not copied.doubts and copied.next_experiment.excess_after < copied.next_experiment.excess_now
-    with pytest.raises(idc.ArgumentError, match="Design again"):
-        copied.with_pair(0, 1, None)
+    assert copied.with_pair(0, 1, None).pairs["verdict"][1] == "absent"
 
 
 @pytest.mark.parametrize(("after", "text"), [(0.00123, "to 0.12 %"), (1.2e-8, "to under 0.01 %")])

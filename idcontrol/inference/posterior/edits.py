@@ -1,7 +1,8 @@
-"""One pair of a plant replaced or removed, with all else as it was."""
+"""Pairs of a plant replaced or removed, with all else as it was."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,12 +11,11 @@ import numpy as np
 from idcontrol._checks import signal_indices
 from idcontrol.errors import ArgumentError
 from idcontrol.identify.records.statements import pair_name
-from idcontrol.identify.structures.measures import Response
 from idcontrol.inference.posterior.inference import Inference
 from idcontrol.inference.posterior.verdicts import ABSENT, CLEAR
 from idcontrol.inference.search.plants import PlausiblePlants, Sample
 from idcontrol.models.innovation import InnovationModel
-from idcontrol.models.linear import driven_states, spectral_radius
+from idcontrol.models.linear import driven_states, plant_radius, spectral_radius
 from idcontrol.models.tapped import Block, TappedSystem, side_by_side, without_delay_states
 from idcontrol.models.transfer import Transfer, TransferMatrix
 
@@ -38,55 +38,81 @@ def pair_edit(inference: Inference, output: str | int, source: str | int, respon
     system = TransferMatrix(response).sampled(named.dt) if response else None
     if system and spectral_radius(system.A) > 1 + 1e-9:
         raise ArgumentError(f"An unstable element for {name} would have no predictor. Design again from a test of it.")
-    system = system and TappedSystem(system.A, system.B, system.C, system.D, system.taps)
+    place = signals.inputs.index(j)
+    system = system and TappedSystem(system.A, system.B, system.C, system.D, tuple((place, k) for _, k in system.taps))
     done = "removed" if system is None else "replaced by a given one, which counts as exact"
     done += ", in the place of what was stated" * ((named.output_names[i], named.input_names[j]) in inference.known)
-    return PairEdit(signals.outputs.index(i), signals.inputs.index(j), system), f"After the fit, {name} was {done}."
+    return PairEdit(signals.outputs.index(i), (place,), system), f"After the fit, {name} was {done}."
+
+
+def part_of(system: TappedSystem, output: int, sources: tuple[int, ...]) -> TappedSystem:
+    """Return the response of one output to some inputs, with its own states alone. The inputs keep their numbers."""
+    columns = [k for k, (j, _) in enumerate(system.taps) if j in sources]
+    A, B, C, D = system.A, system.B[:, columns], system.C[[output]], system.D[[output]][:, columns]
+    kept = driven_states(A, B) & driven_states(A.T, C.T)
+    used = np.flatnonzero(np.vstack([B[kept], D]).any(axis=0))
+    taps = tuple(system.taps[columns[k]] for k in used)
+    return TappedSystem(A[kept][:, kept], B[kept][:, used], C[:, kept], D[:, used], taps)
 
 
 class PairEdit(NamedTuple):
-    """The new `response` of an output to an input, or None. Both count the signals that models use."""
+    """The new `response` of an output to some inputs, or None. All count the signals that models use."""
 
     output: int
-    source: int
+    sources: tuple[int, ...]
     response: TappedSystem | None
 
     def of_sample(self, sample: Sample) -> Sample:
-        kept = [item for block in sample for item in self._without_the_pair(block)]
-        return kept if self.response is None else [*kept, Block(self.response, [self.source], [self.output])]
+        kept = [item for block in sample for item in self._without_the_pairs(block)]
+        if self.response is None:
+            return kept
+        return [*kept, Block(self.response, range(max(self.sources) + 1), [self.output])]
 
-    def of_model(self, model: InnovationModel) -> InnovationModel:
-        (ny, nu), system = model.D.shape, without_delay_states(model.A, model.B, model.C, model.D, model.K)[0]
-        edited = side_by_side(self.of_sample([Block(system, range(nu), range(ny))]), ny)
-        return model.replace(**dict(zip("ABCDK", edited.realize(nu), strict=True)))
-
-    def of_inference(self, inference: Inference) -> Inference:
-        """The verdict is the user's, and so is any statement about the pair replaced."""
-        old, verdicts, named = inference.plants, inference.verdicts.copy(), inference.training.records[0]
-        verdicts[self.output, self.source] = ABSENT if self.response is None else CLEAR
-        names = named.output_names[self.output], named.input_names[self.source]
-        training = inference.training.knowing({key: pair for key, pair in inference.known.items() if key != names})
-        plants = PlausiblePlants(training, list(map(self.of_sample, old.samples)), old.covariance)
-        likeliest = self.of_model(inference.likeliest)
-        return replace(
-            inference, training=training, plants=plants, verdicts=verdicts, likeliest=likeliest, known=training.known
-        )
-
-    def _without_the_pair(self, block: Block) -> list[Block]:
-        """Where other outputs share the pair's states, its response is subtracted."""
+    def _without_the_pairs(self, block: Block) -> list[Block]:
+        """Where other outputs share the pairs' states, their response is subtracted."""
         system, inputs, outputs = block
-        if self.source not in inputs or self.output not in outputs:
+        sources = tuple(place for place, j in enumerate(inputs) if j in self.sources)
+        if not sources or self.output not in outputs:
             return [block]
-        i, j = list(outputs).index(self.output), list(inputs).index(self.source)
+        i = list(outputs).index(self.output)
         own, others = (driven_states(system.A.T, rows.T) for rows in (system.C[[i]], np.delete(system.C, i, axis=0)))
-        columns = np.array([source == j for source, _ in system.taps], dtype=bool)
+        columns = np.array([source in sources for source, _ in system.taps], dtype=bool)
         if not system.B[own & others][:, columns].any():
             D = np.where(np.outer(np.arange(len(outputs)) == i, columns), 0.0, system.D)
             return [block._replace(system=replace(system, B=np.where(np.outer(own, columns), 0.0, system.B), D=D))]
-        pair = Response(system, i, j, 1.0).system
-        if spectral_radius(pair.A) > 1 - 1e-6:
-            raise ArgumentError(
-                "This pair shares a mode that does not settle with other outputs, so it cannot be changed alone. "
-                "State it with known=, and design again."
-            )
-        return [block, Block(replace(pair, C=-pair.C, D=-pair.D), [self.source], [self.output])]
+        pair = part_of(system, i, sources)
+        return [block, Block(replace(pair, C=-pair.C, D=-pair.D), inputs, [self.output])]
+
+
+def as_sample(model: InnovationModel) -> Sample:
+    (ny, nu), system = model.D.shape, without_delay_states(model.A, model.B, model.C, model.D, model.K)[0]
+    return [Block(system, range(nu), range(ny))]
+
+
+def edited_sample(sample: Sample, edits: Sequence[PairEdit]) -> Sample:
+    """Edits copy modes. A copy of one that grows, as a fitted integrator may, is merged, or no loop would be stable."""
+    for edit in edits:
+        sample = edit.of_sample(sample)
+    if sum(plant_radius(block.system.A, block.system.B) > 1 for block in sample) < 2:
+        return sample
+    nu, ny = (1 + max(max(places, default=0) for places in own) for own in list(zip(*sample, strict=True))[1:])
+    return [Block(side_by_side(sample, ny).observable_part(), range(nu), range(ny))]
+
+
+def edited_model(model: InnovationModel, edits: Sequence[PairEdit]) -> InnovationModel:
+    ny, nu = model.D.shape
+    matrices = side_by_side(edited_sample(as_sample(model), edits), ny).realize(nu)
+    return model.replace(**dict(zip("ABCDK", matrices, strict=True)))
+
+
+def edited_inference(inference: Inference, edits: Sequence[Sequence[PairEdit]]) -> Inference:
+    """Apply each plausible plant's own `edits`. Those settle a pair's verdict, and replace what was stated of it."""
+    old, verdicts, named = inference.plants, inference.verdicts.copy(), inference.training.records[0]
+    known = dict(inference.known)
+    for edit in edits[0]:
+        verdicts[edit.output, list(edit.sources)] = ABSENT if edit.response is None else CLEAR
+        for j in edit.sources:
+            known.pop((named.output_names[edit.output], named.input_names[j]), None)
+    training, likeliest = inference.training.knowing(known), edited_model(inference.likeliest, edits[0])
+    plants = PlausiblePlants(training, list(map(edited_sample, old.samples, edits)), old.covariance)
+    return replace(inference, training=training, plants=plants, verdicts=verdicts, likeliest=likeliest, known=known)

@@ -108,7 +108,7 @@ def _plan(aim: Aim, plain: NextExperiment, room: Room) -> NextExperiment:
     if not (sizes := (room.u_max - room.u_min) / 2).any():
         raise ArgumentError("The limits leave no input any room to move in a test. Widen u_min and u_max.")
     weights, feedback = _curvature(aim, moved), _feedback(inference, aim.designed, moved)
-    loop = _TestedLoop(inference, moved, sizes, feedback and feedback[1])
+    loop = TestedLoop(inference, moved, sizes, feedback and feedback[1])
     curved = _nonlinear_limits(inference, room, bool(feedback))
     u_rest, y_rest = _resting_point(inference, moved, room, curved)
     low, high = (
@@ -140,9 +140,9 @@ def _plan(aim: Aim, plain: NextExperiment, room: Room) -> NextExperiment:
 
     signal = polished(excess, start, *box, limited(0))
     shares = [limited(number).share_allowed(signal) for number in range(min(_PLANTS_FOR_THE_LIMITS, len(plants)))]
-    signal *= _share_for_all(shares)
+    signal *= share_for_all(shares)
     if curved:
-        signal *= _share_for_all(curved.shares_allowed(moved, u_rest, signal * sizes, room.y_min, room.y_max))
+        signal *= share_for_all(curved.shares_allowed(moved, u_rest, signal * sizes, room.y_min, room.y_max))
     spectrum, rows = bands.spectrum(signal), plain.signal - np.multiply(plain.centre, bool(feedback))
     rows[:, places] = signal * sizes if feedback else np.clip(signal * sizes + u_rest, room.u_min, room.u_max)
     switches = np.count_nonzero(np.diff(signal > signal.mean(axis=0), axis=0)) / len(moved)
@@ -160,7 +160,7 @@ def _plan(aim: Aim, plain: NextExperiment, room: Room) -> NextExperiment:
     )
 
 
-def _share_for_all(shares: list[float]) -> float:
+def share_for_all(shares: list[float]) -> float:
     """The factor on the signal with which the first plant, and all others but the outermost, keep the limits."""
     return min(shares[0], sorted(shares)[1])
 
@@ -190,7 +190,7 @@ def _beyond_the_record(inference: Inference, moved: list[int], room: Room) -> It
         )
 
 
-class _TestedLoop:
+class TestedLoop:
     """From the test signal, in units of `sizes`, to the inputs, their moves and the outputs."""
 
     def __init__(
@@ -215,14 +215,19 @@ def _feedback(
     signals, training = inference.signals, inference.training
     if not inference.under_feedback and settles(inference):
         return None
-    if inference.estimates[0].under_feedback:
+    if inference.estimates[0].under_feedback if inference.estimates else inference.under_feedback:
         law, rows = running_controller(training.scaled, robust=True), [signals.inputs.index(j) for j in moved]
         return False, lambda z: (transfer_at(*law, z) * training.u_scale[:, None] / training.y_scale)[:, rows]
     if designed is None:
         raise FitError("The plant does not settle, and there is no controller to test it under.")
-    mpc = designed()
+    return True, feedback_of(designed(), inference, moved)
+
+
+def feedback_of(mpc: MPC, inference: Inference, moved: list[int]) -> Callable[[Array], Array]:
+    """The response of a controller's linear law, from the modelled outputs to these inputs."""
+    signals = inference.signals
     (A, B, C, D), rows = linear_law(mpc.formulation, mpc.detune), [signals.manipulated.index(j) for j in moved]
-    return True, lambda z: transfer_at(A, B[:, signals.outputs], C[rows], D[rows][:, signals.outputs], z)
+    return lambda z: transfer_at(A, B[:, signals.outputs], C[rows], D[rows][:, signals.outputs], z)
 
 
 def _resting_point(

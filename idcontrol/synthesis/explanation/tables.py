@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -32,25 +32,32 @@ _UNSETTLED = 0.1  # of a response's peak, as its distance from the final value
 _MOST_HORIZONS = 8  # of ringing that a figure shows; more would blur its start
 
 
-def explain(outcome: Outcome, notes: list[str], redo: Callable[..., Design]) -> Design:
-    """The result, with these further `notes`."""
+def doubts_of_the_records(outcome: Outcome) -> list[str]:
+    """Those that take the fits to find, and that no change of a pair or of the tuning lifts."""
+    inference = outcome.inference
+    doubts = [*inference.confounded(outcome.controlled), *remarks.hidden_by_feedback(outcome)]
+    return [*doubts, *square_waves(inference.likeliest, inference.training.records)]
+
+
+def explain(outcome: Outcome, notes: Sequence[str], of_the_records: Sequence[str], outdated: bool = False) -> Design:
+    """The result, with these further notes and doubts. Records that are `outdated` are not set beside the model."""
     inference, chosen = outcome.inference, outcome.chosen
     setting, signals, run = chosen.setting, inference.signals, outcome.runs[chosen]
     model, names = setting.candidate.model, signals.named.input_names
     whole = model if isinstance(model, NonlinearModel) else None
     model, varies = whole.at() if whole else model, list(nonlinear.sentences(inference, bool(whole)))
     baseline = outcome.baseline.row(outcome.limit) | {"predicted_cost": outcome.runs[outcome.baseline].cost}
-    details, (detune, observer) = _details(outcome), outcome.finalists.knobs(chosen)
+    details, (detune, observer) = _details(outcome, outdated), outcome.finalists.knobs(chosen)
     pairs = pair_table(inference, model if setting.candidate.fit.describes_plant else inference.model)
     doubts = [*remarks.doubts(outcome), *remarks.poor_predictions(outcome, details["held_out"])]
-    doubts += [*inference.confounded(outcome.controlled), *remarks.hidden_by_feedback(outcome)]
-    doubts += square_waves(inference.likeliest, inference.training.records)
+    doubts += of_the_records
     doubts += [IN_MOTION] * (IN_MOTION in inference.training.assumptions)
     found = [note for note in inference.notes if note not in doubts]
     outputs = range(len(signals.outputs))
     could_hold_more = len(independent_outputs(inference, outputs)) < min(len(outputs), len(signals.manipulated))
     # Planning a test can take as long as the design, so it waits until it is needed.
-    proposal = outcome.proposal() if doubts or inference.held or could_hold_more else None
+    needed = (doubts or inference.held or could_hold_more) and not outcome.finalists.revised
+    proposal = outcome.proposal() if needed else None
     advice = [f"For a surer design, record {proposal}."] * bool(proposal)
     stated = [
         *inference.contradictions,
@@ -87,7 +94,6 @@ def explain(outcome: Outcome, notes: list[str], redo: Callable[..., Design]) -> 
         notes=[*varies * bool(whole), *found, *notes, *remarks.notes(outcome, pairs, details["simulation"])],
         faults=inference.faults,
         sensors=_sensors(inference),
-        _redo=redo,
     )
 
 
@@ -133,7 +139,7 @@ def _shown_steps(plants: PlausiblePlants, horizon: int) -> int:
     return int(min(max(np.quantile(settled or [0], 0.8), horizon), len(steps)))
 
 
-def _details(outcome: Outcome) -> dict[str, Any]:
+def _details(outcome: Outcome, outdated: bool) -> dict[str, Any]:
     inference, trial, horizon = outcome.inference, outcome.trial, outcome.objective.horizon
     plants, signals, candidate = inference.plants, inference.signals, outcome.chosen.setting.candidate
     low, high = signals.widened(plants.band(_shown_steps(plants, horizon)))
@@ -162,7 +168,7 @@ def _details(outcome: Outcome) -> dict[str, Any]:
         },
         "nonlinear": inference.levels and across_levels(inference.levels.model, inference.levels.steps),
         "stand_ins": inference.origins,
-        "simulation": record_checks.simulation(inference, candidate),
+        "simulation": None if outdated else record_checks.simulation(inference, candidate),
         "held_out": record_checks.held_out(inference, candidate, max(min(horizon, round(outcome.response_time)), 1)),
     }
     return dict(plain(details))

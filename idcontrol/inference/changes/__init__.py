@@ -1,0 +1,1 @@
+"""What a later log shows of a model: which pairs have changed, and how."""

@@ -1,0 +1,62 @@
+"""The part of a log's inputs that is no answer to the disturbances.
+
+What only answers them is correlated with the noise of every output, and a fit to it finds the inverse of the
+controller. The rest, which a test signal, a setpoint or a measured disturbance causes, serves as an instrument.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from idcontrol._checks import Array
+from idcontrol.inference.changes.regression import lag_chain
+from idcontrol.models.filtering import apply_filter
+
+# Of a chain of lags, in the order in which a longer log can afford them. Together they follow any usual controller.
+_POLES = (0.0, 0.8, 0.5, 0.93, 0.0, 0.7, 0.87, 0.98, 0.3, 0.6)
+_ROWS_FOR_A_COEFFICIENT = 10
+_INDEPENDENT = 0.03  # of the variance of an input's moves: less may be what the regression misses of the controller
+_LEAST_SHARE = 0.1  # of an input's motion: a smaller free part is lost among the errors of the projection
+_SLOW = 0.9  # the pole of a high-pass filter, without which a few slow drifts would decide a regression
+
+
+class FreeMotion(NamedTuple):
+    """The inputs' free part, and the share of each one's motion that it is."""
+
+    u: Array
+    shares: Array
+
+
+def free_motion(u: Array, disturbances: Array) -> FreeMotion:
+    """Find the moves that nothing earlier predicts, and project the inputs on those.
+
+    The `disturbances` are the outputs less a simulation of the model. They hold over missing rows.
+    """
+    rows, seen = np.arange(len(u))[:, None], ~np.isnan(disturbances)
+    held = np.take_along_axis(disturbances, np.maximum.accumulate(np.where(seen, rows, seen.argmax(axis=0))), axis=0)
+    moves, upsets = (np.diff(item, axis=0, prepend=item[:1]) for item in (u, held))
+    known = np.hstack([upsets, _past(np.hstack([upsets, moves]))])
+    unforeseen = moves - known @ _fitted(known, moves)
+    independent = np.sum(unforeseen**2, axis=0) > _INDEPENDENT * np.sum(moves**2, axis=0)
+    free, shares = np.zeros(u.shape), np.zeros(u.shape[1])
+    # Each input is projected on its own such moves. Those of all could fit anything that follows a few steps.
+    for j in np.flatnonzero(independent).tolist():
+        causes = np.hstack([unforeseen[:, [j]], _past(unforeseen[:, [j]])])
+        fast_causes, fast = (apply_filter([1.0], [1.0, -_SLOW], item, axis=0) for item in (causes, moves[:, [j]]))
+        coefficients, by_chance = _fitted(fast_causes, fast), causes.shape[1] / len(u) / (1 - _SLOW) / 2
+        share = np.sum((fast_causes @ coefficients) ** 2) / np.sum(fast**2)
+        if (share := share - by_chance * (1 - share)) > _LEAST_SHARE:
+            free[:, j], shares[j] = (causes @ coefficients).cumsum(), share
+    return FreeMotion(free, shares)
+
+
+def _past(signals: Array) -> Array:
+    poles = tuple(sorted(_POLES[: max(len(signals) // (_ROWS_FOR_A_COEFFICIENT * signals.shape[1]), 2)]))
+    return np.hstack([lag_chain(values, poles) for values in signals.T])
+
+
+def _fitted(regressors: Array, targets: Array) -> Array:
+    sizes = np.linalg.norm(regressors, axis=0) + 1e-300
+    return np.linalg.lstsq(regressors / sizes, targets, rcond=1e-6)[0] / sizes[:, None]

@@ -1,0 +1,71 @@
+"""A log as a model sees it: on the model's signals and sample time, and without its faults."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from idcontrol._checks import Array
+from idcontrol._files import PathLike
+from idcontrol.data.durations import SECONDS
+from idcontrol.data.record import Data, as_records
+from idcontrol.errors import DataError
+from idcontrol.inference.cleaning.cycles import without_cycles
+from idcontrol.inference.cleaning.hypotheses import confirmed, without_faults
+from idcontrol.inference.cleaning.records import describe_faults
+from idcontrol.models.innovation import InnovationModel
+
+Logs = Data | Sequence[Data] | PathLike
+
+_SHORTEST = 0.05  # of the longest record: a shorter one hardly outlasts its unknown start
+
+
+class Log(NamedTuple):
+    """Records one after another, which begin at the rows `starts`."""
+
+    u: Array
+    y: Array
+    starts: list[int]
+    output_names: Sequence[str]
+
+    @classmethod
+    def of(cls, records: Sequence[Data]) -> Log:
+        u, y = (np.vstack([getattr(record, name) for record in records]) for name in "uy")
+        return cls(u, y, np.cumsum([0, *map(len, records[:-1])]).tolist(), records[0].output_names)
+
+
+def read_log(log: Logs, model: InnovationModel, periods: Sequence[float] = ()) -> tuple[list[Data], list[str]]:
+    """Return the records as a design would take them, without faults and known cycles, and a sentence on each fault."""
+    if isinstance(log, str | os.PathLike):
+        from idcontrol.data.readers.reader import read_data
+
+        log = read_data(log, model.input_names, model.output_names, "time")
+    records = [_as_modelled(record, model) for record in as_records(log)]
+    records = [record for record in records if len(record) >= _SHORTEST * max(map(len, records))]
+    # A suspect is judged by fits, and those take no signal that is constant.
+    whole = Log.of(records)
+    varying = [np.flatnonzero(np.fmax.reduce(item) > np.fmin.reduce(item)).tolist() for item in (whole.u, whole.y)]
+    if not varying[1]:
+        raise DataError("No output of the log varies, so it tells nothing of the model. Check its columns.")
+    faults = confirmed([record.part(*varying) for record in records], None, False, 1)
+    sound = [without_faults(record, found) for record, found in zip(records, faults, strict=True)]
+    return [without_cycles(record, periods) for record in sound], describe_faults(faults, model.input_names)
+
+
+def _as_modelled(record: Data, model: InnovationModel) -> Data:
+    """Signals are matched by name if the record has all the model's names, and else by position."""
+    if record.time_unit and model.time_unit:
+        record = record.replace(dt=record.dt * SECONDS[record.time_unit] / SECONDS[model.time_unit], time_unit=None)
+    names, wanted = record.input_names + record.output_names, model.input_names + model.output_names
+    u, y = record.u, record.y
+    if set(model.input_names) <= set(record.input_names) and set(model.output_names) <= set(record.output_names):
+        u = u[:, [record.input_names.index(name) for name in model.input_names]]
+        y = y[:, [record.output_names.index(name) for name in model.output_names]]
+    elif any(name in wanted and wanted[place : place + 1] != (name,) for place, name in enumerate(names)):
+        raise DataError(f"{record} does not match {model}. Give the model's inputs and outputs, under their names.")
+    model.check_record(record := Data(u, y, record.dt, check=False))
+    labels = {"input_names": model.input_names, "output_names": model.output_names}
+    return record.replace(dt=model.dt, time_unit=model.time_unit or record.time_unit, **labels)
