@@ -1,4 +1,4 @@
-"""The exported C: python tests/benchmarks/export.py [agreement] [speed] [arm]
+"""The exported C: python tests/benchmarks/export.py [agreement] [size] [speed] [arm]
 
 `speed` needs cvxpygen, and `arm` Debian's gcc-arm-none-eabi and qemu-system-arm.
 """
@@ -6,6 +6,7 @@
 import contextlib
 import ctypes
 import io
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -15,9 +16,10 @@ from pathlib import Path
 import numpy as np
 
 import idcontrol as idc
+from idcontrol.mpc.export.size import exported_bytes
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from exported import STRICT, differences
+from exported import STRICT, differences, differences_ahead, random_controller, random_task
 from speed import random_model, sparse_mpc
 
 MODEL, HORIZON, MOVES = random_model(0, 8), 30, 10
@@ -60,13 +62,22 @@ __attribute__((section(".vectors"))) void *const vectors[] = {(void *)0x20100000
 
 
 def agreement(folder):
-    for precision in ("double", "single"):
-        found = np.array([differences([4004, n], Path(tempfile.mkdtemp(dir=folder)), precision) for n in range(200)])
-        levels = ", ".join(f"{np.quantile(found[:, 0], q, method='higher'):.0e}" for q in (0.5, 0.99, 1))
+    for compared, precision in itertools.product((differences, differences_ahead), ("double", "single")):
+        found = np.array([compared([4004, n], Path(tempfile.mkdtemp(dir=folder)), precision) for n in range(100)])
+        levels = ", ".join(f"{np.quantile(found[:, 0], q, method='higher'):.0e}" for q in (0.5, 0.95, 1))
         missed = np.flatnonzero(found[:, 0] > (1e-6 if precision == "double" else 1e-3))
-        print(
-            f"{precision}: median, 99 % and worst {levels}; missed {missed}; beyond a limit by {found[:, 1].max():.0e}"
-        )
+        print(f"{compared.__name__}, {precision}: median, 95 % and worst {levels}; missed {missed}; ", end="")
+        print(f"beyond a limit by {found[:, 1].max():.0e}")
+
+
+def size(folder):
+    ratios = []
+    for n in range(200):
+        rng, preview = np.random.default_rng([4004, n]), bool(n % 2)
+        mpc = (random_task(rng, 10) if preview else random_controller(rng))[0]
+        export = mpc.export_c(folder, precision="single", preview=preview)
+        ratios.append(exported_bytes(mpc.formulation, "single", preview) / export.total_bytes)
+    print(f"Foreseen over exported bytes: least, median and most {np.quantile(ratios, [0, 0.5, 1]).round(2)}")
 
 
 def condensed():
@@ -169,6 +180,6 @@ def arm(folder):
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["agreement", "speed", "arm"]:
+    for part in sys.argv[1:] or ["agreement", "size", "speed", "arm"]:
         with tempfile.TemporaryDirectory() as place:
-            {"agreement": agreement, "speed": speed, "arm": arm}[part](Path(place))
+            {"agreement": agreement, "size": size, "speed": speed, "arm": arm}[part](Path(place))

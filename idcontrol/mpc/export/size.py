@@ -90,7 +90,7 @@ def multiplications(tables: Mapping[str, Array], layout: Layout, unknowns: int, 
     stored, active = sum(table.size for table in tables.values() if table.dtype == float), min(unknowns, rows)
     in_rows = tables["rows_values"].size if rows else 0
     # The search for the worst row may take the size of each one's terms.
-    search = 2 * in_rows + rows * (unknowns + 1)
+    search = 2 * in_rows + (rows + 1) * (unknowns + 1)
     # Two passes of projection and the refinement, their triangular solves, and the rotations that release a row.
     update = 10 * active * unknowns + 3 * active**2 + 6 * unknowns + 12 * active
     return stored + 4 * layout.size + search, search + update
