@@ -46,6 +46,12 @@ class Compiled:
         state, y_at, u_at = (ctypes.c_void_p(values.ctypes.data) for values in (self.state, y, u))
         return self.library.mpc_step_ahead(state, y_at, coming, u_at), u
 
+    def following(self, path):
+        """The control law of one output along a path, from rest at zero."""
+        self.call("take_over", [0], [0], None)
+        path = np.append(path, path[-1]).astype(self.type)
+        return lambda k, y: self.step_ahead([y], setpoint=path[k + 1 :])[1][0]
+
 
 def random_controller(rng):
     """In random units about a random operating point, with a random choice of the objective's terms."""

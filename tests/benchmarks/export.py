@@ -1,4 +1,4 @@
-"""The exported C: python tests/benchmarks/export.py [agreement] [size] [speed] [arm]
+"""The exported C: python tests/benchmarks/export.py [agreement] [size] [axis] [speed] [arm]
 
 `speed` needs cvxpygen, and `arm` Debian's gcc-arm-none-eabi and qemu-system-arm.
 """
@@ -19,8 +19,9 @@ import idcontrol as idc
 from idcontrol.mpc.export.size import exported_bytes
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from exported import STRICT, differences, differences_ahead, random_controller, random_task
+from exported import STRICT, Compiled, differences, differences_ahead, random_controller, random_task
 from speed import random_model, sparse_mpc
+from tasks import Axis
 
 MODEL, HORIZON, MOVES = random_model(0, 8), 30, 10
 OBJECTIVE = idc.Objective(HORIZON, MOVES, u_min=-1, u_max=1, du_max=0.2)
@@ -78,6 +79,17 @@ def size(folder):
         export = mpc.export_c(folder, precision="single", preview=preview)
         ratios.append(exported_bytes(mpc.formulation, "single", preview) / export.total_bytes)
     print(f"Foreseen over exported bytes: least, median and most {np.quantile(ratios, [0, 0.5, 1]).round(2)}")
+
+
+def axis(folder):
+    for n, cyclic in itertools.product(range(5), (0.0, 5.0)):
+        rig = Axis(np.random.default_rng([4004, n]))
+        mpc, path = rig.designed(cyclic, max_bytes=64_000).controller(supervised=False), rig.path()
+        compiled = Compiled(mpc, Path(tempfile.mkdtemp(dir=folder)), "single")
+        laws = rig.cascade(path), rig.following(mpc, path), compiled.following(path)
+        errors = ", ".join(f"{rig.error(law, path, cyclic):.2f}" for law in laws)
+        print(f"A load of {cyclic:g} N: the cascade, Python and C leave {errors} µm; ", end="")
+        print(f"{compiled.export.total_bytes:,} bytes, {compiled.export.multiplications:,} multiplications", flush=True)
 
 
 def condensed():
@@ -180,6 +192,6 @@ def arm(folder):
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["agreement", "size", "speed", "arm"]:
+    for part in sys.argv[1:] or ["agreement", "size", "axis", "speed", "arm"]:
         with tempfile.TemporaryDirectory() as place:
-            {"agreement": agreement, "size": size, "speed": speed, "arm": arm}[part](Path(place))
+            {"agreement": agreement, "size": size, "axis": axis, "speed": speed, "arm": arm}[part](Path(place))

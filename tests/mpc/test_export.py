@@ -11,6 +11,7 @@ import pytest
 from click.testing import CliRunner
 from exported import STRICT, Compiled, differences, differences_ahead, random_controller, random_task
 from scipy import signal
+from tasks import Axis
 
 import idcontrol as idc
 from idcontrol.cli import main
@@ -314,3 +315,14 @@ def test_fewer_iterations_bound_the_time_and_keep_the_limits(tmp_path):
 def test_the_smallest_controllers_compile_without_a_warning_when_optimised(moves, tmp_path):
     idc.MPC(idc.InnovationModel(0.9, 0.1, 1, 0, 0.3, 0.01, 1), idc.Objective(10, moves, u_max=1)).export_c(tmp_path)
     subprocess.run(["cc", *STRICT, "-O2", "-Wshadow", "-Wconversion", "-c", "mpc.c"], cwd=tmp_path, check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
+def test_a_designed_axis_follows_its_path_in_single_precision_as_well_as_a_tuned_cascade(tmp_path):
+    rig = Axis(np.random.default_rng(0))
+    mpc, path = rig.designed(max_bytes=64_000).controller(), rig.path()
+    compiled = Compiled(mpc, tmp_path, "single")
+    in_c = rig.error(compiled.following(path), path)
+    assert compiled.export.total_bytes < 64_000 and in_c < 1.25 * rig.error(rig.cascade(path), path)
+    assert in_c == pytest.approx(rig.error(rig.following(mpc, path), path), rel=0.1)
