@@ -2,12 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
-import os
-import re
-import shlex
-import sys
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -17,22 +11,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from idcontrol._checks import Array
 from idcontrol.data.durations import duration
-from idcontrol.data.faults import Fault
+from idcontrol.data.faults import Fault, by_kind, summarise
+from idcontrol.data.next_steps import commands, is_settled, role_notes, sure_keys
+from idcontrol.data.oversampling import slower_sample_time
 from idcontrol.data.readers import historian
 from idcontrol.data.readers.opening import Layout, open_tables
 from idcontrol.data.readers.reader import read_data
 from idcontrol.data.readers.table import SAMPLE_TIME_NAMES, Key, Log, Table, rises_like_a_clock
 from idcontrol.data.readers.values import split_missing
 from idcontrol.data.record import Data
-from idcontrol.data.roles import CONSTANT, INPUT, OUTPUT, guess_roles, slower_sample_time
+from idcontrol.data.roles.guess import guess_roles
+from idcontrol.data.roles.names import CONSTANT, COUNTER, DISTURBANCE, INPUT, OUTPUT
 from idcontrol.errors import DataError, IdcontrolWarning
 
 _FAULT_WORDS = ("Nothing was altered", "Neither time=")  # in notes that take every column for an output
-_NO_INPUT = (
-    "No column looks like an input. If the file holds one, name it with inputs=. If it was logged elsewhere, save its "
-    "times and values in a second file and give both files. Without an input, only a time series can be fitted."
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,13 +39,18 @@ class Inspection:
         With every column as an output; several if long gaps split the file.
     table : DataFrame
         For each `column`: the `key` that chooses it, its likely `role`, its range, its missing share, its `faults`,
-        and whether the role is `sure`.
+        and whether the role is `sure`. The roles are "input", "disturbance" (a measured one), "setpoint", "output",
+        "constant", "counter" (a time axis or a total) and "other" (such as a control error).
     notes : list of str
         What the reader did, and what is wrong.
     commands : list of str
-        What to try next.
+        What to try next. There are none if the roles are too unsure, and then the last note asks for them.
     faults : list of lists of Fault
         For each record.
+    setpoints : dict
+        From the key of an output to that of its setpoint.
+    options : dict
+        The options of `read_data` that were given or found.
     """
 
     records: list[Data]
@@ -59,9 +58,21 @@ class Inspection:
     notes: list[str]
     commands: list[str]
     faults: list[list[Fault]]
+    setpoints: dict[Key, Key]
+    options: dict[str, Any]
 
     def __repr__(self) -> str:
-        return "\n".join([self.headline, self.table.drop(columns="key").to_string(index=False), *self.commands])
+        table = self.table.drop(columns="key").to_string(index=False)
+        return "\n".join([self.headline, table, *self.notes[-1:] * (not self.sure), *self.commands])
+
+    def keys(self, role: str) -> list[Key]:
+        """The keys of the columns that surely have this role, as `read_data` takes them."""
+        return sure_keys(self.table, role)
+
+    @property
+    def sure(self) -> bool:
+        """Whether the roles are clear enough to design a controller."""
+        return is_settled(self.table) and bool(self.keys(INPUT))
 
     @property
     def headline(self) -> str:
@@ -76,10 +87,10 @@ class Inspection:
 
 
 def inspect(source: Any, time: Key | None = None, dt: float | None = None, **options: Any) -> Inspection:
-    """Read every column of a file, say what is wrong with each and which move like inputs, and what to run next.
+    """Read every column of a file, say what is wrong with each and what its role is, and what to run next.
 
-    It needs no options, and takes those of `read_data`. The roles are guesses from what leads what: only you
-    know which inputs can be manipulated.
+    It needs no options, and takes those of `read_data`. The roles are scored from the columns' names, from how they
+    move and from what predicts what. Only you know which inputs can be manipulated.
 
     Returns
     -------
@@ -109,27 +120,51 @@ def inspect(source: Any, time: Key | None = None, dt: float | None = None, **opt
     rename = {repr(old): repr(new) for old, new in zip(records[0].output_names, names, strict=True)}
     notes = [_renamed(note, rename) for note in records[0].notes if not any(kind in note for kind in _FAULT_WORDS)]
     records = [record.replace(output_names=names) for record in records]
-    roles, sure = guess_roles(longest := max(records, key=len))
-    faults = [_faults(record, roles) for record in records]
-    notes += [f"{fault.describe()}." for own in faults for fault in own]
-    values, rows = np.vstack([record.y for record in records]), []
-    for key, name, role, column in zip(keys, names, roles, values.T, strict=True):
-        kinds = dict.fromkeys(fault.kind for own in faults for fault in own if fault.signal == name)
-        rows.append([name, key, role, np.nanmin(column), np.nanmax(column), np.isnan(column).mean(), ", ".join(kinds)])
-    table = pd.DataFrame(rows, columns=["column", "key", "role", "min", "max", "missing", "faults"])
-    stated = table[
-        table["column"].str.lower().isin(SAMPLE_TIME_NAMES) & (table["role"] == CONSTANT) & (table["min"] > 0)
-    ]
-    if time is None and dt is None and len(stated) and not tables[0].sample_times:
-        return inspect(source, None, float(stated["min"].iloc[0]), **options)
-    table["sure"], options = sure, {"time": time, "dt": dt, **options}
-    commands = _commands(source, table, options)
-    if INPUT in roles and (slower := slower_sample_time(longest, roles)):
+    signals = _signals(records)
+    roles = guess_roles(signals, [key if isinstance(key, str) else "" for key in keys])
+    if time is None and dt is None and not tables[0].sample_times:
+        stated = [k for k, name in enumerate(names) if name.lower() in SAMPLE_TIME_NAMES and roles.names[k] == CONSTANT]
+        if stated and signals[0, stated[0]] > 0:
+            return inspect(source, None, float(signals[0, stated[0]]), **options)
+        if len(tables) == 1 and len(keys) > 1 and roles.names[0] == COUNTER and np.diff(signals[:, 0]).min() > 0:
+            return inspect(source, keys[0], None, **options)
+    faults = [_faults(record, roles.names) for record in records]
+    notes += [f"{summarise(alike)}." for alike in by_kind(fault for own in faults for fault in own)]
+    table = _table(records, keys, roles.names, faults).assign(sure=roles.sure)
+    options = {name: value for name, value in {"time": time, "dt": dt, **options}.items() if value is not None}
+    suggested = commands(source, table, options)
+    u, y = (signals[:, roles.sure & (table["role"] == role)] for role in (INPUT, OUTPUT))
+    if suggested and u.size and (slower := slower_sample_time(u, y, records[0].dt)):
         notes.append(
             f"The record is sampled far faster than its outputs move. With resample={slower:g} it fits sooner."
         )
-        commands += _commands(source, table, options | {"resample": f"{slower:g}"})[-1:]
-    return Inspection(records, table, notes + _role_notes(table), commands, faults)
+        suggested += commands(source, table, options | {"resample": f"{slower:g}"})[-1:]
+    notes += role_notes(source, table, roles.chances, options)
+    setpoints = {keys[output]: keys[setpoint] for output, setpoint in roles.setpoints.items()}
+    return Inspection(records, table, notes, suggested, faults, setpoints, options)
+
+
+def _signals(records: Sequence[Data]) -> Array:
+    """Return the values to judge the roles by, with the last good one in place of each that is bad or missing.
+
+    Joins between records look like steps, so the longest record stands for all if every signal moves in it.
+    """
+    parts = []
+    for record in records:
+        values = record.y.copy()
+        for fault in (fault for fault in record.faults if fault.kind in ("sentinel", "spike")):
+            values[fault.rows, record.output_names.index(fault.signal)] = np.nan
+        parts.append(pd.DataFrame(values))
+    longest, joined = max(parts, key=len), pd.concat(parts)
+    enough = (longest.max() > longest.min()).equals(joined.max() > joined.min())
+    return (longest if enough else joined).ffill().bfill().fillna(0.0).to_numpy()
+
+
+def _table(records: list[Data], keys: list[Key], roles: list[str], faults: list[list[Fault]]) -> pd.DataFrame:
+    values, names = pd.DataFrame(np.vstack([record.y for record in records])), records[0].output_names
+    kinds = [dict.fromkeys(fault.kind for own in faults for fault in own if fault.signal == name) for name in names]
+    ranges = {"min": values.min(), "max": values.max(), "missing": values.isna().mean()}
+    return pd.DataFrame({"column": names, "key": keys, "role": roles, **ranges, "faults": list(map(", ".join, kinds))})
 
 
 def _renamed(note: str, rename: dict[str, str]) -> str:
@@ -175,45 +210,9 @@ def _counts_up(table: Table, position: int) -> bool:
 
 def _faults(record: Data, roles: Sequence[str]) -> list[Fault]:
     """Each signal is judged in its role, since a step is no fault of an input."""
-    inputs = [k for k, role in enumerate(roles) if role == INPUT]
+    inputs = [k for k, role in enumerate(roles) if role in (INPUT, DISTURBANCE)]
     outputs = [k for k, role in enumerate(roles) if role == OUTPUT]
     if not outputs:
         return []
     u = pd.DataFrame(record.y[:, inputs]).ffill().bfill().fillna(0.0).to_numpy()
     return record.part([], outputs).replace(u=u, input_names=[record.output_names[k] for k in inputs]).faults
-
-
-def _role_notes(table: pd.DataFrame) -> list[str]:
-    unsure = ", ".join(map(repr, table["column"][~table["sure"]][:10]))
-    notes = [f"The role is unsure for {unsure}: the record does not clearly show what leads what."] * bool(unsure)
-    return notes + [_NO_INPUT] * (INPUT not in set(table["role"]))
-
-
-def _commands(source: Any, table: pd.DataFrame, options: dict[str, Any]) -> list[str]:
-    def listed(role: str) -> str:
-        csv.writer(text := io.StringIO(), lineterminator="").writerow(table["key"][table["role"] == role])
-        return text.getvalue()
-
-    sources = source if isinstance(source, list | tuple) else [source]
-    words = [os.fspath(item) if isinstance(item, str | os.PathLike) else "FILE" for item in sources]
-    roles = set(table["role"])
-    words += [word for role in (INPUT, OUTPUT) if role in roles for word in (f"--{role}s", listed(role))]
-    switches = {"dayfirst": [["--monthfirst"], ["--dayfirst"]], "quality": [["--ignore-quality"], []]}
-    for name, value in options.items():
-        if name in switches and value is not None:
-            words += switches[name][bool(value)]
-        elif value is not None:
-            items = value if isinstance(value, list | tuple) else [0 if value is False else value]
-            words += [word for item in items for word in (f"--{name.replace('_', '-')}", str(item))]
-    commands = ["fit", "design"][: 1 + (INPUT in roles)] if OUTPUT in roles else []
-    return [" ".join(["idcontrol", command, *map(_quoted, words)]) for command in commands]
-
-
-def _quoted(word: str) -> str:
-    """In double quotes where it can be, since cmd.exe knows no others and PowerShell splits at a bare comma."""
-    windows = sys.platform == "win32"
-    if re.fullmatch(r"[\w.:/\\-]+" if windows else r"[\w.:/,+=@-]+", word):
-        return word
-    if windows:
-        return '"' + re.sub(r'(\\*)("|$)', lambda found: 2 * found[1] + 2 * found[2], word) + '"'
-    return shlex.quote(word) if re.search(r'["$`!\\]', word) else f'"{word}"'

@@ -1,0 +1,109 @@
+"""The likeliest role of each column, and whether it is sure."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from idcontrol._checks import Array
+from idcontrol._threads import one_blas_thread
+from idcontrol.data.roles.links import granger
+from idcontrol.data.roles.loops import nearness
+from idcontrol.data.roles.motion import counts_up
+from idcontrol.data.roles.names import (
+    CONSTANT,
+    COUNTER,
+    DISTURBANCE,
+    INPUT,
+    OUTPUT,
+    ROLES,
+    SETPOINT,
+    name_odds,
+    names_a_count,
+    names_a_setpoint,
+)
+from idcontrol.data.roles.score import Evidence, role_chances
+
+_SURE = 0.9  # the probability at which under 1 % of the drawn logs get a wrong command
+_FEWEST_ROWS, _MOST_ROWS = 30, 4000  # the weights were fitted on logs of about such lengths
+_MOST_SIGNALS, _GROUP = 60, 15  # a wider file is judged in groups of neighbours, and so is unsure
+_TRACKS = 0.3  # the least nearness of an output to its setpoint
+
+
+class Roles(NamedTuple):
+    """For each column its role, whether that is `sure`, and its `chances` of each of the `ROLES`.
+
+    Sure does not tell an input from a measured disturbance. `setpoints` maps an output's position to its setpoint's.
+    """
+
+    names: list[str]
+    sure: Array
+    chances: Array
+    setpoints: dict[int, int]
+
+
+def guess_roles(signals: Array, names: Sequence[str]) -> Roles:
+    """Score the roles of columns that have no missing values."""
+    roles = np.array([_without_role(values, name) for values, name in zip(signals.T, names, strict=True)], dtype=object)
+    moving, sure, chances = np.flatnonzero(roles == ""), roles != "", np.zeros((len(roles), len(ROLES)))
+    if not len(moving):
+        return Roles(roles.tolist(), sure, chances, {})
+    whole = len(moving) <= _MOST_SIGNALS
+    with one_blas_thread():
+        for group in np.array_split(moving, 1 if whole else len(moving) // _GROUP):
+            seen = _clearest_part(signals[:, group])
+            shown = np.ptp(seen, axis=0) > 0
+            evidence = Evidence.of(seen[:, shown], np.unique(signals[0, roles == CONSTANT]))
+            chances[group[shown]] = role_chances(evidence, name_odds(names)[group[shown]])
+    likeliest = np.array(ROLES)[_with_causes_joined(chances).argmax(axis=1)].astype(object)
+    likeliest[(likeliest == INPUT) & (chances[:, ROLES.index(DISTURBANCE)] > chances[:, ROLES.index(INPUT)])] = (
+        DISTURBANCE
+    )
+    roles[moving] = likeliest[moving]
+    clear = _with_causes_joined(chances).max(axis=1) > _SURE
+    # Signals without a clear cause among them more likely show a loop that was missed than a file without its input.
+    caused = (clear & np.isin(roles, [INPUT, SETPOINT])).any() or len(moving) == 1
+    sure |= clear & (caused and whole and len(signals) >= _FEWEST_ROWS)
+    return Roles(roles.tolist(), sure, chances, _setpoints(signals, names, roles, sure))
+
+
+def _without_role(values: Array, name: str) -> str:
+    """Say whether a column is no signal at all, which no score can outweigh."""
+    return CONSTANT if np.ptp(values) == 0 else COUNTER if counts_up(values, names_a_count(name)) else ""
+
+
+def _with_causes_joined(chances: Array) -> Array:
+    """Count the chance of a measured disturbance as that of an input."""
+    joined, disturbance = chances.copy(), ROLES.index(DISTURBANCE)
+    joined[:, ROLES.index(INPUT)] += joined[:, disturbance]
+    joined[:, disturbance] = 0
+    return joined
+
+
+def _clearest_part(signals: Array) -> Array:
+    """Return a usual number of rows. Of a long record they are the busiest stretch, at the rate that shows the most."""
+    if len(signals) <= _MOST_ROWS:
+        return np.pad(signals, ((max(_FEWEST_ROWS - len(signals), 0), 0), (0, 0)), "edge")
+    parts, middle, spread = [], signals.mean(axis=0), signals.std(axis=0)
+    for stride in np.unique(np.ceil(np.geomspace(1, len(signals) / _MOST_ROWS, 3)).astype(int)):
+        stretches = np.array_split(signals[::stride], -(-len(signals[::stride]) // _MOST_ROWS))
+        parts.append(max(stretches, key=lambda part: np.log(part.std(axis=0) / spread + 1e-3).sum()))
+
+    def clarity(part: Array) -> tuple[int, float]:
+        strength = granger((part - middle) / spread)[0]
+        return np.count_nonzero(np.ptp(part, axis=0)), np.abs(strength - strength.T).max(axis=0).sum()
+
+    return max(parts, key=clarity)
+
+
+def _setpoints(signals: Array, names: Sequence[str], roles: Array, sure: Array) -> dict[int, int]:
+    """Pair each setpoint with the output that stays nearest to it. A constant counts if it is named as a setpoint."""
+    named = (roles == CONSTANT) & np.array([names_a_setpoint(name) for name in names])
+    setpoints, outputs = np.flatnonzero(named | (sure & (roles == SETPOINT))), np.flatnonzero(sure & (roles == OUTPUT))
+    some = signals[:: -(-len(signals) // _MOST_ROWS)]
+    near = nearness(some[:, setpoints], some[:, outputs])
+    pairs = zip(*linear_sum_assignment(near, maximize=True), strict=True)
+    return {int(outputs[y]): int(setpoints[r]) for r, y in pairs if near[r, y] > _TRACKS or not named[setpoints[r]]}
