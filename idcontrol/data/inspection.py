@@ -26,7 +26,12 @@ from idcontrol.data.roles.guess import guess_roles
 from idcontrol.data.roles.names import CONSTANT, COUNTER, DISTURBANCE, INPUT, OUTPUT
 from idcontrol.errors import DataError, IdcontrolWarning
 
-_FAULT_WORDS = ("Nothing was altered", "Neither time=")  # in notes that take every column for an output
+_FAULT_WORDS = (
+    "Nothing was altered",
+    "Neither time=",
+    "throughout. The sensor",
+    "is missing in",
+)  # in notes that take every column for an output
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,14 +13,23 @@ from idcontrol.report import figures, tables
 from idcontrol.report.page import Page
 
 _SIGNALS_IN_A_FIGURE = 14
+_SPANS = 12  # stretches of one fault that are listed
 
 
 def inspection_page(inspection: Inspection) -> Page:
     page = Page("What the file holds")
-    page.findings([inspection.headline, *inspection.notes])
-    page.section("Columns", "The roles are guessed from what leads what.", tables.columns(inspection))
-    page.section("Next", "Keep the columns that belong to your plant, and name measured disturbances with --measured.")
-    page.code("\n".join(inspection.commands))
+    question = inspection.notes[-1:] * (not inspection.sure)
+    page.findings([inspection.headline, *(note for note in inspection.notes if note not in question)], question)
+    page.section(
+        "Columns",
+        "The roles are scored from the names, from how each signal moves and from what predicts what.",
+        tables.columns(inspection),
+    )
+    if inspection.commands:
+        page.section("Next", "Keep the columns that belong to your plant. Measured disturbances go in --measured.")
+        page.code("\n".join(inspection.commands))
+    if any(inspection.faults):
+        page.section("Faults", "Samples count from 0.", _fault_table(inspection.faults))
     record = max(inspection.records, key=len)
     page.section(
         "Signals",
@@ -44,6 +53,23 @@ def record_section(page: Page, records: Sequence[Data], faults: Sequence[Sequenc
     page.section(
         "Record", " ".join([*notes_of(records), *shaded]), figures.record(records[number], faults=shown_faults)
     )
+    if any(every := faults or [record.faults for record in records]):
+        page.add(_fault_table(every))
+
+
+def _fault_table(faults: Sequence[Sequence[Fault]]) -> tables.Table:
+    """A line for each fault, with its rows. A warning only counts them."""
+    lines = []
+    for number, own in enumerate(faults):
+        for fault in own:
+            spans = [
+                f"{start}–{stop - 1}" if stop - start > 1 else f"{start}" for start, stop in fault.stretches[:_SPANS]
+            ]
+            listed = (
+                f"Record {number}: " * (len(faults) > 1) + ", ".join(spans) + ", …" * (len(fault.stretches) > _SPANS)
+            )
+            lines.append([fault.signal, fault.kind, str(len(fault.rows)), listed])
+    return tables.Table(["signal", "fault", "count", "samples"], lines)
 
 
 def notes_of(records: Sequence[Data]) -> list[str]:

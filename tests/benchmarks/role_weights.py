@@ -17,7 +17,7 @@ from idcontrol.data.roles.score import WEIGHTS, Evidence, Weights
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from drawn_logs import draw_log
 
-SEED, HIDDEN, PENALTY, ITERATIONS = 1, 16, 8.0, 400
+SEED, FITS, HIDDEN, PENALTY, ITERATIONS = 1, 3, 16, 4.0, 300
 BLUR = 0.03  # noise on the clues, since real logs are not quite like drawn ones
 # A column that shows no link may still be an input with a small effect, or an output that the test left unmoved.
 UNRELATED = {"stray": [0.1, 0.2, 0, 0.15, 0.55], "flag": [0.3, 0.05, 0, 0, 0.65]}
@@ -31,9 +31,9 @@ def example(log):
     return Evidence.of(log.frame[names].to_numpy(), constants), names, np.array(shares, dtype=float)
 
 
-def fitted(clues, from_names, shares):
+def fitted(clues, from_names, shares, seed):
     """Penalised maximum likelihood."""
-    rng, middle = np.random.default_rng(SEED), clues.mean(axis=0)
+    rng, middle = np.random.default_rng(seed), clues.mean(axis=0)
     clues = np.column_stack([np.ones(len(clues)), clues - middle + BLUR * rng.normal(size=clues.shape)]).astype("f")
     from_names, shares = from_names.astype("f"), shares.astype("f")
     shapes = [(clues.shape[1], len(ROLES)), (clues.shape[1], HIDDEN), (HIDDEN, len(ROLES))]
@@ -55,7 +55,13 @@ def fitted(clues, from_names, shares):
     weights = unpacked(minimize(loss, start, jac=True, method="L-BFGS-B", options={"maxiter": ITERATIONS}).x)
     for part in (weights.direct, weights.hidden):
         part[0] -= middle @ part[1:]
-    return Weights(*(part.round(2) for part in weights))
+    return weights
+
+
+def averaged(fits):
+    """The mean log odds of several fits, which depends less on where each started."""
+    direct, hidden, combined = zip(*fits, strict=True)
+    return Weights(np.mean(direct, 0).round(2), np.hstack(hidden).round(2), (np.vstack(combined) / len(fits)).round(2))
 
 
 def rounds(examples):
@@ -65,7 +71,7 @@ def rounds(examples):
     for _ in range(2):
         tables = [evidence.table(own) for (evidence, *_), own in zip(examples, chances, strict=True)]
         clues = np.vstack([np.column_stack(list(table.values())) for table in tables])
-        weights = fitted(clues, from_names, shares)
+        weights = averaged([fitted(clues, from_names, shares, seed) for seed in range(FITS)])
         ends = np.cumsum([len(names) for _, names, _ in examples])
         chances = np.split(softmax(from_names + weights.odds(clues), axis=1), ends[:-1])
         yield list(tables[0]), weights

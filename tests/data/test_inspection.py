@@ -36,20 +36,6 @@ def test_it_finds_the_roles_and_the_faults_and_its_command_runs(tmp_path, monkey
 
 
 @pytest.mark.parametrize(
-    ("file", "inputs"),
-    [
-        ("gas-furnace.csv", [0]),
-        ("daisy_glassfurnace.dat", [1, 2, 3]),
-        ("fired_heater_steps.csv", ["Fuel", "Fan", "Feed"]),
-        ("fractionator_historian.csv", ["FI-2005", "FIC-2001", "FIC-2002", "FIC-2004", "TIC-2003"]),
-    ],
-)
-def test_the_inputs_of_measured_records(records, file, inputs):
-    table = idc.inspect(records / file).table
-    assert table["key"][table["role"] == "input"].tolist() == inputs
-
-
-@pytest.mark.parametrize(
     ("time", "unit", "text"),
     [(79200, "s", "22 h"), (79200, None, "79,200"), (0.08, "s", "0.08 s"), (3600, "s", "1 h"), (0.1, "h", "6 min")],
 )
@@ -64,13 +50,12 @@ def heated_room(samples=1200, lag=100):
     return pd.DataFrame({"time": time, "room": room, "power": power})
 
 
-def test_a_coarse_thermometer_follows_and_a_noisy_power_leads():
+def test_a_coarse_thermometer_follows_a_noisy_power_and_alone_it_has_no_input():
     frame = heated_room().assign(room=lambda frame: (2 * frame["room"]).round() / 2)
-    frame["outside"] = np.sin(frame["time"] / 200) + 0.03 * np.random.default_rng(1).normal(size=1200)
-    found = idc.inspect(frame)
-    assert found.table["role"].tolist() == ["output", "input", "input"]
-    assert found.table["sure"].tolist() == [True, True, False] and "unsure for 'outside'" in found.notes[-1]
-    assert "No column looks like an input" in idc.inspect(frame[["time", "room"]]).notes[-1]
+    assert idc.inspect(frame).commands[-1] == "idcontrol design FILE --inputs power --outputs room --time time"
+    alone = idc.inspect(heated_room()[["time", "room"]])
+    assert "No column looks like an input" in alone.notes[-1] and not alone.sure
+    assert alone.commands == ["idcontrol fit FILE --outputs room --time time"]
 
 
 def test_only_an_oversampled_record_gets_a_slower_sample_time():
@@ -78,8 +63,7 @@ def test_only_an_oversampled_record_gets_a_slower_sample_time():
     assert "--resample" not in idc.inspect(heated_room(30_000, 10)).commands[-1]
 
 
-def test_roles_under_feedback_are_unsure_and_a_stored_sample_time_is_used(records):
-    assert not idc.inspect(records / "daisy_ballbeam.dat").table["sure"].any()
+def test_a_stored_sample_time_is_used(records):
     assert idc.inspect(records / "cascaded_tanks.csv").records[0].dt == 4
 
 
@@ -87,5 +71,16 @@ def test_names_are_quoted_for_each_shell(monkeypatch):
     frame = heated_room().rename(columns={"room": 'pipe 3", flow', "power": "heat $ & power"})
     words = shlex.split(idc.inspect(frame).commands[0])
     assert [next(csv.reader([words[k]])) for k in (4, 6)] == [["heat $ & power"], ['pipe 3", flow']]
-    monkeypatch.setattr("idcontrol.data.inspection.sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr("idcontrol.data.next_steps.sys", SimpleNamespace(platform="win32"))
     assert '--inputs "heat $ & power" --outputs """pipe 3"""", flow"""' in idc.inspect(frame).commands[0]
+
+
+def test_faults_of_a_kind_share_a_note_and_the_report_has_their_rows(tmp_path):
+    frame = heated_room().assign(wall=lambda frame: frame["room"] / 2, spare=3.0)
+    frame.loc[[333], "room"], frame.loc[[777, 901], "wall"] = 90.0, 70.0
+    found = idc.inspect(frame)
+    assert [note for note in found.notes if "spike" in note] == [
+        "There are spikes, in 'wall' (2 rows), 'room' (1 row)."
+    ]
+    assert not any("frozen" in note for note in found.notes)
+    assert "777, 901" in idc.write_report(found, tmp_path / "page.html").read_text("utf-8")

@@ -16,6 +16,8 @@ _FEWEST_TICKS, _RUNNING = 4, 0.9  # and the least share of rows in which a clock
 def counts_up(values: Array, named_so: bool) -> bool:
     """Whether a signal is a time axis or a total. It never falls but to start again, as the time of day does."""
     steps = np.diff(values)
+    if len(steps) >= _FEWEST_TICKS and np.ptp(steps) < _STRAIGHT * abs(steps.mean()):
+        return True  # it may also count down
     steps = steps[(steps >= 0) | (values[1:] > values.min() + _JUMP * np.ptp(values))]
     if np.count_nonzero(steps) < _FEWEST_TICKS or steps.min() < 0 or len(steps) < _RUNNING * (len(values) - 1):
         return False

@@ -58,7 +58,7 @@ _MEANINGS = (
         r"|^u(dat|data|est|val|in)?|udat",
         {INPUT: 3.5},
     ),
-    _Meaning(r"^d$|dist|load|feed(?! (forward|valve|pump))|inlet|upstream", {DISTURBANCE: 3, INPUT: 0.5}),
+    _Meaning(r"^d$|dist|load|feed(?! (forward|valve|pump))|inlet|upstream", {DISTURBANCE: 3.5}),
     _Meaning(
         r"\w*temp(?!s|o)\w*|^t[a-z]?$|^t \w+$|deg ?[cf]|celsius|level|niveau|nivel|height|pressure|druck|conc\w*"
         r"|purity|humidity|moisture|rh|ppm|room|zone|indoor",
