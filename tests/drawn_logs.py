@@ -42,6 +42,9 @@ def excitation(rng, rows, lag, shape):
     time = np.arange(rows)
     if shape == "step":
         return 1.0 * (time >= between(rng, 1, rows / 2))
+    if shape == "steps" and rng.random() < 0.25:  # a staircase, a pulse, a doublet or a square wave
+        levels = [range(rng.integers(3, 9)), [0, 1, 0, 0], [0, 1, -1, 0], [0, 1] * rng.integers(2, 6)][rng.integers(4)]
+        return np.array(levels)[((time / rows) ** rng.uniform(0.7, 1.2) * len(levels)).astype(int)] / max(levels)
     if shape == "steps":
         return held(rng, rows, lag * between(rng, 1, 8), None if rng.random() < 0.6 else [-1, 0, 1])
     if shape == "binary":
@@ -120,7 +123,7 @@ def open_loop(rng, shapes):
         columns.append(("output", sensed(rng, rng.choice([1, 1, -1]) * y)[time // hold * hold]))
     for role, u in causes:
         columns.append((role, sensed(rng, u, 0.05) if read_back or (role != "input" and rng.random() < 0.7) else u))
-    if rng.random() < 0.2:  # deviations with gains near one, so that an output seems to track its input
+    if rng.random() < 0.3:  # deviations with gains near one, so that an output seems to track its input
         return [(role, values[::every]) for role, values in columns]
     shared = units(rng) if rng.random() < 0.3 else None  # as when all outputs are temperatures
     return [(role, (shared if shared and role == "output" else units(rng))(v[::every])) for role, v in columns]
@@ -187,7 +190,10 @@ def pid_loop(rng, rows, lag, shape):
     u = np.append(u[0], u[:-1]) if rng.random() < 0.15 else u
     u = np.round(u / (np.ptp(u) or 1) * (levels := between(rng, 20, 250))) / levels if rng.random() < 0.3 else u
     unit = units(rng)
-    columns = [("output", unit(y)), ("input", units(rng)(rng.choice([1, 1, -1]) * u))]
+    columns = [
+        ("output", unit(y)),
+        ("input", unit(u) if rng.random() < 0.2 else units(rng)(rng.choice([1, 1, -1]) * u)),
+    ]
     if rng.random() < (0.8 if fixed else 0.95):
         columns += [("setpoint", unit(r))] + [("error", unit(r) - unit(y))] * (rng.random() < 0.25)
     if rng.random() < 0.15:  # a second response, such as a rate or a temperature further on
@@ -251,19 +257,17 @@ def relay(rng):
 
 def outputs_only(rng):
     """The inputs were logged elsewhere."""
-    if rng.random() < 0.3:
-        return [column for column in loops(rng) if column[0] in ("setpoint", "output")]
     return [column for column in open_loop(rng, ["steps", "binary"]) if column[0] == "output"]
 
 
 KINDS = {
     "one step": (0.12, lambda rng: open_loop(rng, ["step"])),
-    "steps or PRBS": (0.24, lambda rng: open_loop(rng, ["steps", "binary"])),
+    "steps or PRBS": (0.25, lambda rng: open_loop(rng, ["steps", "binary"])),
     "smooth test": (0.15, lambda rng: open_loop(rng, ["ramps", "sines", "chirp", "noise", "noise", "band"])),
     "PID loop": (0.32, loops),
     "on-off loop": (0.04, relay),
     "house": (0.1, house),
-    "no input": (0.03, outputs_only),
+    "no input": (0.02, outputs_only),
 }
 
 
@@ -277,9 +281,9 @@ def draw_log(seed, kind=None, naming=None):
     if rng.random() < 0.15:  # a second clock, which may be uneven or wrap around
         ticks = np.cumsum(rng.uniform(1 - (spread := rng.choice([0, 0.5])), 1 + spread, rows))
         columns.append(("counter", ticks % (rows / 3.3) if rng.random() < 0.3 else 1000 * ticks))
-    if rng.random() < 0.08:  # a filtered copy of a measurement
+    if rng.random() < 0.08:  # a copy of a measurement, perhaps filtered
         values = next(values for role, values in columns if role == "output")
-        columns.append(("output", values[0] + lagged(values - values[0], between(rng, 1, 8))))
+        columns.append(("output", values[0] + lagged(values - values[0], rng.choice([0.01, 1, 3, 8]))))
     if rng.random() < 0.06:  # which has nothing to do with the plant
         columns.append(("stray", units(rng)(sensed(rng, wandering(rng, rows, between(rng, 1, rows / 5))))))
     columns += [("flag", held(rng, rows, rows / 4, [0, 1, 2]))] * (rng.random() < 0.04)

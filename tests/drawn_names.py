@@ -3,7 +3,7 @@
 # For each trade: inputs, outputs and measured disturbances.
 TRADES = {
     "process": (
-        "valve;Valve position (%);steam;reflux;FIC101.OP;TIC-204.OUT;FC12_MV;coolant flow;Qc;pump speed;fuel;FIC7.SP;dosing",
+        "valve;Valve position (%);steam;reflux;FIC101.OP;TIC-204.OUT;FC12_MV;coolant;Qc;pump speed;fuel;FIC7.SP;dosing",
         "level;TI-204;TIC-204.PV;top temperature;xD;pH;Pressure (bar);AI3301;conc;LT101;moisture;PV;Ca;purity;flow",
         "feed;feed temperature;FI-100;inlet temp;zF;upstream pressure;T_amb;throughput",
     ),

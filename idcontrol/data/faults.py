@@ -119,9 +119,13 @@ def summarise(alike: Sequence[Fault], places: Places | None = None) -> str:
     rows = Counter[str]()
     for fault in alike:
         rows[repr(fault.signal) + f" at {fault.value:g}" * (fault.kind == "sentinel")] += len(fault.rows)
-    named = [f"{signal} ({count} row{'s' * (count > 1)})" for signal, count in rows.most_common(_MOST_NAMED)]
-    more = f" and {len(rows) - len(named)} more" * (len(rows) > len(named))
-    return f"There are {_KINDS[alike[0].kind]}, in {', '.join(named)}{more}"
+    counts = [f"{signal} ({count} row{'s' * (count > 1)})" for signal, count in rows.most_common()]
+    return f"There are {_KINDS[alike[0].kind]}, in {listed(counts)}"
+
+
+def listed(items: Sequence[str]) -> str:
+    """Join the first few items with commas, and count the rest."""
+    return ", ".join(items[:_MOST_NAMED]) + f" and {len(items) - _MOST_NAMED} more" * (len(items) > _MOST_NAMED)
 
 
 def fault_warnings(faults: Iterable[Fault], places: Places | None = None) -> list[str]:

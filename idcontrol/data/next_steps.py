@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from idcontrol._checks import Array
+from idcontrol.data.faults import listed
 from idcontrol.data.readers.table import Key
-from idcontrol.data.roles.names import DISTURBANCE, INPUT, OUTPUT, ROLES, SETPOINT
+from idcontrol.data.roles.names import DISTURBANCE, INPUT, OUTPUT, ROLES, SETPOINT, names_a_setpoint
 
-_MOST_NAMED = 8  # columns in one sentence
 _POSSIBLE = 0.2  # the least probability, as a share of the likeliest's, of a role that is worth naming
 _SWITCHES = {"dayfirst": [["--monthfirst"], ["--dayfirst"]], "quality": [["--ignore-quality"], []]}
 _NO_INPUT = (
@@ -52,17 +52,19 @@ def role_notes(source: Any, table: pd.DataFrame, chances: Array, options: Mappin
     names, roles, sure = table["column"].map(repr).to_numpy(), table["role"].to_numpy(), table["sure"].to_numpy()
     possible = chances >= _POSSIBLE * chances.max(axis=1, keepdims=True)
     notes = []
-    if (setpoints := sure & (roles == SETPOINT)).any():
+    if setpoints := names[sure & (roles == SETPOINT)].tolist():
         notes.append(
-            f"This is the log of a closed loop, with setpoints in {_listed(names[setpoints])}. The plant runs from the "
+            f"This is the log of a closed loop, with setpoints in {listed(setpoints)}. The plant runs from the "
             "controller's output to the measurement, so a setpoint is an input only for a controller above this one."
         )
-    if (either := sure & possible[:, ROLES.index(INPUT)] & possible[:, ROLES.index(DISTURBANCE)]).any():
+    if lower := [name for name in names[sure & (roles == INPUT)] if names_a_setpoint(name)]:
+        notes.append(f"The input {listed(lower)} is named as a setpoint, so its loop counts as a part of the plant.")
+    if either := names[sure & possible[:, ROLES.index(INPUT)] & possible[:, ROLES.index(DISTURBANCE)]].tolist():
         notes.append(
-            f"The record does not show whether you can manipulate {_listed(names[either])}. "
+            f"The record does not show whether you can manipulate {listed(either)}. "
             "An input that you cannot belongs in measured=."
         )
-    guesses = _listed([f"{names[k]} ({' or '.join(np.compress(possible[k], ROLES))}?)" for k in np.flatnonzero(~sure)])
+    guesses = listed([f"{names[k]} ({' or '.join(np.compress(possible[k], ROLES))}?)" for k in np.flatnonzero(~sure)])
     if is_settled(table) and INPUT in roles:
         return notes + [f"The role is unsure for {guesses}, which the commands leave out."] * bool(guesses)
     if sure.all() and INPUT not in roles:
@@ -70,10 +72,6 @@ def role_notes(source: Any, table: pd.DataFrame, chances: Array, options: Mappin
     doubt = f"The role is unsure for {guesses}." if guesses else "No column looks like an output."
     blank = _command("design", source, {"inputs": ["INPUTS"], "outputs": ["OUTPUTS"]}, options)
     return [*notes, f"{doubt} Which columns do you manipulate, and which do you want to control? Put them in: {blank}"]
-
-
-def _listed(items: Sequence[str] | Array) -> str:
-    return ", ".join(items[:_MOST_NAMED]) + f" and {len(items) - _MOST_NAMED} more" * (len(items) > _MOST_NAMED)
 
 
 def _command(name: str, source: Any, columns: Mapping[str, Sequence[Key]], options: Mapping[str, Any]) -> str:

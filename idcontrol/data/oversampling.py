@@ -25,6 +25,7 @@ def slower_sample_time(u: Array, y: Array, dt: float) -> float | None:
 
 def _time_constant(values: Array) -> int:
     """Roughly, in samples: twice the lag up to which the mean squared change grows as a smooth signal's does."""
+    values = values / np.abs(values).max()
     lags = 2 ** np.arange(int(np.log2(len(values) / 2 + 1)))
     squares = np.array([np.mean((values[lag:] - values[:-lag]) ** 2) for lag in lags])
     growth = np.diff(squares)

@@ -36,7 +36,7 @@ def start_of(record: _Record, operating_point: tuple[Array, Array] | None) -> Li
         return None
     u = np.vstack([record.u[:1] if operating_point is None else operating_point[0], record.u])
     least = _MOVE * np.ptp(u, axis=0)
-    (jumps, moves), squares = _moves(u), np.diff(u, axis=0) ** 2
+    (jumps, moves), squares = _moves(u), (np.diff(u, axis=0) / np.where(least > 0, least, 1)) ** 2
     stepped = np.sum(squares * jumps, axis=0) > squares.sum(axis=0) / 3  # a noisy input jumps now and then too
     warms_up = _leaves_for_good(u).any()
     if not ((few := (stepped & (moves < FEW_MOVES)).any()) or warms_up):

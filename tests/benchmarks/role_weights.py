@@ -1,6 +1,6 @@
 """Fit the weights of the score of roles to drawn logs: python tests/benchmarks/role_weights.py [LOGS]
 
-It takes about six minutes, and rewrites idcontrol/data/roles/weights.json. Run it after changing a clue.
+It takes about seven minutes, and rewrites idcontrol/data/roles/weights.json. Run it after changing a clue.
 """
 
 import json

@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 import idcontrol as idc
 from idcontrol.data.roles.links import granger
 from idcontrol.data.roles.names import ROLES, name_odds
+from idcontrol.data.roles.swapped import controller_for_plant
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -43,6 +44,15 @@ def test_a_pid_log_gives_the_plant_and_not_the_controller(seed, names):
     found = idc.inspect(pd.DataFrame(loop_log(seed), columns=["time", *names]))
     assert roles(found) == ["setpoint", "output", "input"] and found.setpoints == {names[1]: names[0]}
     assert found.commands[1] == f"idcontrol design FILE --inputs {names[2]} --outputs {names[1]} --time time"
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_controller_in_the_place_of_the_plant_is_recognised(seed):
+    _, r, y, u = loop_log(seed).T
+    assert "Give 'y1' as the input and 'u2' as the output" in controller_for_plant(
+        idc.Data(np.c_[r, y], u, check=False)
+    )
+    assert controller_for_plant(idc.Data(np.c_[r, u], y, check=False)) is None
 
 
 def test_a_logged_control_error_is_neither_input_nor_output():
@@ -101,6 +111,7 @@ def test_a_long_record_is_judged_by_all_its_rows_and_a_very_wide_one_is_unsure()
         ("OutdoorAirTemp_°C", "disturbance"),
         ("Außentemperatur", "disturbance"),
         ("ch3 [W/m²]", "disturbance"),
+        ("relay_status", "input"),
         ("pitch_error", "other"),
     ],
 )
@@ -127,7 +138,5 @@ def test_the_weights_still_suit_the_clues():
 @pytest.mark.parametrize("file", RECORDS)
 def test_no_measured_record_gets_a_wrong_role_and_planned_tests_are_sure(records, file):
     counts = verdict(idc.inspect(records / file), RECORDS[file])
-    assert counts["wrong"] == counts["not moved"] == 0
-    assert counts["right and sure"] or any(
-        word in file for word in ("ballbeam", "industrial", "silverbox", "kuntz", "building")
-    )
+    assert counts["wrong"] == counts["moved"] == counts["not moved"] == 0
+    assert counts["right and sure"] or any(word in file for word in ("ballbeam", "industrial", "silverbox"))

@@ -30,6 +30,7 @@ from idcontrol.data.roles.score import Evidence, role_chances
 _SURE = 0.9  # the probability at which under 1 % of the drawn logs get a wrong command
 _FEWEST_ROWS, _MOST_ROWS = 30, 4000  # the weights were fitted on logs of about such lengths
 _MOST_SIGNALS, _GROUP = 60, 15  # a wider file is judged in groups of neighbours, and so is unsure
+_HUGE = 1e100  # the squares of larger numbers may overflow
 _TRACKS = 0.3  # the least nearness of an output to its setpoint
 
 
@@ -47,17 +48,17 @@ class Roles(NamedTuple):
 
 def guess_roles(signals: Array, names: Sequence[str]) -> Roles:
     """Score the roles of columns that have no missing values."""
+    sizes = np.abs(signals).max(axis=0)
+    signals = signals / np.where((sizes > _HUGE) | ((sizes > 0) & (sizes < 1 / _HUGE)), sizes, 1)
     roles = np.array([_without_role(values, name) for values, name in zip(signals.T, names, strict=True)], dtype=object)
     moving, sure, chances = np.flatnonzero(roles == ""), roles != "", np.zeros((len(roles), len(ROLES)))
     if not len(moving):
         return Roles(roles.tolist(), sure, chances, {})
-    whole = len(moving) <= _MOST_SIGNALS
+    whole, odds = len(moving) <= _MOST_SIGNALS, name_odds(names)
+    constants = np.unique(signals[0, roles == CONSTANT])
     with one_blas_thread():
         for group in np.array_split(moving, 1 if whole else len(moving) // _GROUP):
-            seen = _clearest_part(signals[:, group])
-            shown = np.ptp(seen, axis=0) > 0
-            evidence = Evidence.of(seen[:, shown], np.unique(signals[0, roles == CONSTANT]))
-            chances[group[shown]] = role_chances(evidence, name_odds(names)[group[shown]])
+            chances[group] = _chances(_clearest_part(signals[:, group]), constants, odds[group])
     likeliest = np.array(ROLES)[_with_causes_joined(chances).argmax(axis=1)].astype(object)
     likeliest[(likeliest == INPUT) & (chances[:, ROLES.index(DISTURBANCE)] > chances[:, ROLES.index(INPUT)])] = (
         DISTURBANCE
@@ -73,6 +74,15 @@ def guess_roles(signals: Array, names: Sequence[str]) -> Roles:
 def _without_role(values: Array, name: str) -> str:
     """Say whether a column is no signal at all, which no score can outweigh."""
     return CONSTANT if np.ptp(values) == 0 else COUNTER if counts_up(values, names_a_count(name)) else ""
+
+
+def _chances(signals: Array, constants: Array, odds: Array) -> Array:
+    """Score the signals that move in these rows. A copy would hide its original's links, and just shares its role."""
+    originals = {values.tobytes(): k for k, values in reversed(list(enumerate(signals.T)))}
+    scored = sorted(k for k in originals.values() if np.ptp(signals[:, k]) > 0)
+    chances = np.zeros_like(odds)
+    chances[scored] = role_chances(Evidence.of(signals[:, scored], constants), odds[scored])
+    return chances[[originals[values.tobytes()] for values in signals.T]]
 
 
 def _with_causes_joined(chances: Array) -> Array:
@@ -94,7 +104,7 @@ def _clearest_part(signals: Array) -> Array:
 
     def clarity(part: Array) -> tuple[int, float]:
         strength = granger((part - middle) / spread)[0]
-        return np.count_nonzero(np.ptp(part, axis=0)), np.abs(strength - strength.T).max(axis=0).sum()
+        return int(np.count_nonzero(np.ptp(part, axis=0))), np.abs(strength - strength.T).max(axis=0).sum()
 
     return max(parts, key=clarity)
 

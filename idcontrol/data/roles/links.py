@@ -1,4 +1,4 @@
-"""What predicts what. A link is a matrix whose entry [j, k] says, from 0 to 1, how much signal j does so for signal k."""
+"""What predicts what. A link is a matrix of numbers from 0 to 1, with the sources in rows and targets in columns."""
 
 from __future__ import annotations
 

@@ -35,7 +35,7 @@ _OUTPUT = _Meaning(r"outputs?|v?out|ausgang|salida|saida|sortie", {OUTPUT: 1.5})
 _MEANINGS = (
     _Meaning(
         r"err(o|or|eur)?|^e$|deviation|abweichung|[pid] ?(term|part|anteil)|proportional|integra(l|tor)|derivative"
-        r"|^k[pid]$|^dt$|mode|status|state$|flag|alarm|enabled?|^est|estimated?|predict(ed|ion)|residual",
+        r"|^k[pid]$|^dt$|^est|estimated?|predict(ed|ion)|residual|alarm",
         {OTHER: 5},
     ),
     _SETPOINT,
@@ -69,6 +69,7 @@ _MEANINGS = (
         r"|blower|damper|relay|relais|ssr|throttle|steer\w*|rudder|elevator|aileron|fuel|steam|reflux",
         {INPUT: 2.5},
     ),
+    _Meaning(r"mode|status|state$|flag|enabled?", {OTHER: 5}),
     _Meaning(
         r"angle|winkel|angulo|theta|omega|pos|posi[ct]ion|displacement|distance|speed|vel|veloci\w+|rpm|drehzahl"
         r"|vitesse|acc|accel\w*|gyro|pitch|roll|yaw|altitude|rad|deg|mm",
@@ -93,7 +94,7 @@ def name_odds(names: Sequence[str]) -> Array:
         measured = any(OUTPUT in own for own in odds if own is not _OUTPUT.odds)
         in_a_loop = {_INPUT.words: {}, _OUTPUT.words: {INPUT: 2.5} if measured else {}}
         odds = [in_a_loop.get(meaning.words, meaning.odds) if meaning else {} for meaning in meanings]
-    return np.array([[own.get(role, 0.0) for role in ROLES] for own in odds])
+    return np.array([[own.get(role, 0.0) for role in ROLES] for own in odds], dtype=float)
 
 
 def names_a_setpoint(name: str) -> bool:

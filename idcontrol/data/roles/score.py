@@ -37,7 +37,7 @@ class Evidence(NamedTuple):
         return cls(clues, links | find_links((signals - signals.mean(axis=0)) / signals.std(axis=0)))
 
     def table(self, chances: Array | None) -> dict[str, Array]:
-        """Return the clues with each signal's strongest links, also to each role if the `chances` of those are known."""
+        """Return the clues with each signal's strongest links, also to each role if their `chances` are known."""
         table, count = dict(self.clues), len(self.clues["signals"])
         ends = {"any": np.ones(count)}
         if chances is not None:

@@ -1,4 +1,4 @@
-"""What a record leaves open about a fitted model, in words."""
+"""What a record leaves open about a fitted model, in words. Each kind of doubt is stated once for all signals."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from idcontrol._checks import Array
-from idcontrol.data.faults import fault_warnings
+from idcontrol.data.faults import fault_warnings, listed
 from idcontrol.data.record import Data
 from idcontrol.identify.diagnostics.nonlinearity import find_variations
 from idcontrol.identify.diagnostics.validation import excitation_order, fit_percent
@@ -39,7 +39,8 @@ def find_doubts(
         if len(model.u_op):
             found += [*_simulation(model, records), *_excitation(model, records), *_settling(model, records)]
             found += square_waves(model, records)
-            found += [f"{item.describe()} {_NONLINEAR}" for item in find_variations(model, records)]
+            variations = [item.describe() for item in find_variations(model, records)]
+            found += [" ".join([*variations, _NONLINEAR])] * bool(variations)
         if len(model.u_op) and uncertainty is not None:
             found += [*_bounds(uncertainty), *_gains(model, records, uncertainty), *_zeros(model, uncertainty)]
             found += _reversals(model, records, uncertainty)
@@ -47,21 +48,26 @@ def find_doubts(
 
 
 def uneven_errors(innovations: Array, first_row: int, names: Sequence[str]) -> Iterator[str]:
-    """A sentence for each output whose errors, shaped (outputs, samples), are far larger in some stretches."""
-    length = innovations.shape[1] // _STRETCHES
+    """A doubt if some outputs' errors, shaped (outputs, samples), are far larger in some stretches."""
+    length, found = innovations.shape[1] // _STRETCHES, []
     for errors, name in zip(innovations if length >= _SHORTEST_STRETCH else (), names, strict=False):
         squares = np.mean(errors[: _STRETCHES * length].reshape(_STRETCHES, length) ** 2, axis=1)
         usual = np.median(squares[squares > 0]) if squares.any() else np.inf
         if len(noisy := np.flatnonzero(squares > _NOISY * usual)) and squares.max() < _WILD * usual:
-            yield (
-                f"The errors in {name!r} are up to {np.sqrt(squares.max() / usual):.0f} times their usual size between "
-                f"rows {first_row + noisy[0] * length} and {first_row + (noisy[-1] + 1) * length}, and those rows "
-                'decide the fit. If they are bad, leave them out with Data.exclude, or use loss="robust".'
+            found.append(
+                f"in {name!r} are up to {np.sqrt(squares.max() / usual):.0f} times their usual size between "
+                f"rows {first_row + noisy[0] * length} and {first_row + (noisy[-1] + 1) * length}"
             )
+    if found:
+        yield (
+            f"The errors {', those '.join(found)}, and those rows decide the fit. If they are bad, leave them out with "
+            'Data.exclude, or use loss="robust".'
+        )
 
 
 def square_waves(model: InnovationModel, records: Sequence[Data]) -> Iterator[str]:
-    """A sentence for each input that only switches to and fro on a fixed beat, too quickly for the response."""
+    """A doubt if some inputs only switch to and fro on a fixed beat, too quickly for the response."""
+    found = []
     for j, name in enumerate(model.input_names):
         moves = [np.flatnonzero(np.diff(record.u[:, j])) for record in records]
         holds = np.concatenate([np.diff(own) for own in moves])
@@ -69,11 +75,22 @@ def square_waves(model: InnovationModel, records: Sequence[Data]) -> Iterator[st
         if levels == 2 and len(holds) >= _FEWEST_HOLDS and (holds[2:] == holds[:-2]).all():
             steps = model.step_response(10 * (hold := int(holds.max())) + 1)[:, :, j]
             if (np.abs(steps[-1] - steps[hold]) > _UNSETTLED * np.abs(steps).max(axis=0)).any():
-                yield (
-                    f"Input {name!r} is a square wave that switches before its response has settled. The gain is then "
-                    "extrapolated, and a longer dead time with the opposite sign fits as well. Use holds of varied "
-                    "length, some of them longer."
-                )
+                found.append(repr(name))
+    if found:
+        yield (
+            f"Input {found[0]} is a square wave that switches before its response has settled.{_likewise(found)} The "
+            "gain is then extrapolated, and a longer dead time with the opposite sign fits as well. Use holds of "
+            "varied length, some of them longer."
+        )
+
+
+def _likewise(subjects: Sequence[str]) -> str:
+    """A sentence that extends a doubt from its first subject to the others."""
+    return f" The same holds for {listed(subjects[1:])}." * (len(subjects) > 1)
+
+
+def _pairs(model: InnovationModel, chosen: Array) -> list[str]:
+    return [f"the response of {model.output_names[i]!r} to {model.input_names[j]!r}" for i, j in np.argwhere(chosen)]
 
 
 def _bad_data(records: list[Data], robust: bool) -> list[str]:
@@ -131,22 +148,27 @@ def _settling(model: InnovationModel, records: list[Data]) -> Iterator[str]:
     if not ((distance > 1e-9) & (distance < rate)).any():
         return
     seen, final = np.abs(transfer_at(model.A, model.B, model.C, model.D, np.array([1 + rate]))[0]), np.abs(model.gain)
-    for i, j in np.argwhere(np.isfinite(final) & (final > 2 * seen))[:3]:
+    if pairs := _pairs(model, np.isfinite(final) & (final > 2 * seen)):
         yield (
-            f"The response of {model.output_names[i]!r} to {model.input_names[j]!r} takes longer than the record to "
-            "settle, so its steady-state gain means little. The plant may integrate there, or not respond at all."
+            f"In the model, {pairs[0]} takes longer than the record to settle, so its steady-state gain means little."
+            f"{_likewise(pairs)} The plant may integrate there, or not respond at all."
         )
 
 
 def _bounds(uncertainty: Uncertainty) -> Iterator[str]:
-    parametrization = uncertainty.parametrization
+    parametrization, found = uncertainty.parametrization, {}
     for name, value, lower, upper in zip(
         parametrization.names, uncertainty.parameters, *parametrization.limits(), strict=True
     ):
         bounded = name in (parametrization.structure.bounds or ())
         ends = (lower, upper) if bounded else (upper,) if name.startswith("delay") else ()
         if lower < upper and any(abs(value - end) <= 1e-9 * abs(value) + 1e-12 * min(upper - lower, 1) for end in ends):
-            yield f"{name} is at its bound of {value:.4g}, so the record would have it further. Check that bound."
+            found[name] = value
+    if names := list(found):
+        yield (
+            f"{names[0]} is at its bound of {found[names[0]]:.4g}, so the record would have it further."
+            f"{_likewise(names)} Check that bound."
+        )
 
 
 def _gains(model: InnovationModel, records: list[Data], uncertainty: Uncertainty) -> Iterator[str]:
@@ -159,13 +181,18 @@ def _gains(model: InnovationModel, records: list[Data], uncertainty: Uncertainty
         lambda near: plant_response(uncertainty.parametrization.system(near), nu, z)[0]
     )
     error = np.fmin(np.linalg.norm(spread, axis=2) / np.abs(gain), np.inf)
-    for name, relative, effects in zip(model.input_names, error.min(axis=0), spread.swapaxes(0, 1), strict=True):
-        if not effects.any():  # all its gains were fixed
-            continue
-        if relative > _UNKNOWN_SIGN:
-            yield f"The sign of the gain from {name!r} is uncertain: the excitation is too weak. {_LONGER}"
-        elif relative > _NOISY_GAIN:
-            yield f"Weak excitation: the gain from {name!r} is known to ±{196 * relative:.0f} % only. {_LONGER}"
+    relative = np.where(spread.any(axis=(0, 2)), error.min(axis=0), 0)  # all the gains of an input may be fixed
+    names, found = np.array([repr(name) for name in model.input_names]), []
+    if len(unknown := names[relative > _UNKNOWN_SIGN].tolist()):
+        found.append(
+            f"The sign of the gain from {unknown[0]} is uncertain: the excitation is too weak.{_likewise(unknown)}"
+        )
+    if len(noisy := np.flatnonzero((relative > _NOISY_GAIN) & (relative <= _UNKNOWN_SIGN))):
+        first, *others = (f"±{196 * relative[j]:.0f} %" for j in noisy)
+        more = "".join(f", that from {name} to {width}" for name, width in zip(names[noisy[1:]], others, strict=True))
+        found.append(f"Weak excitation: the gain from {names[noisy[0]]} is known to {first} only{more}.")
+    if found:
+        yield " ".join([*found, _LONGER])
     if not ny == nu > 1 or (error.min(axis=0) > _UNKNOWN_SIGN).any():
         return
     if (
@@ -179,7 +206,7 @@ def _gains(model: InnovationModel, records: list[Data], uncertainty: Uncertainty
 
 
 def _reversals(model: InnovationModel, records: list[Data], uncertainty: Uncertainty) -> Iterator[str]:
-    """A sentence for each pair that clearly answers against the sign of its gain, if that sign is uncertain.
+    """A doubt if a pair clearly answers against the sign of its gain, if that sign is uncertain.
 
     At a real z above 1 the transfer function is a mean of the step response, over about 1 / (z - 1) samples.
     """
@@ -192,11 +219,11 @@ def _reversals(model: InnovationModel, records: list[Data], uncertainty: Uncerta
     if not (opposed := means * means[0] < 0).any():
         return
     errors = np.linalg.norm(uncertainty.propagate(means_at)[1], axis=-1) / np.abs(means)
-    for i, j in np.argwhere((opposed & (errors < _NOISY_GAIN)).any(axis=0) & (errors[0] > _UNKNOWN_SIGN)):
+    if pairs := _pairs(model, (opposed & (errors < _NOISY_GAIN)).any(axis=0) & (errors[0] > _UNKNOWN_SIGN)):
+        turning = " and ".join(f"{pair} turns round" for pair in pairs)
         yield (
-            f"The model's response of {model.output_names[i]!r} to {model.input_names[j]!r} turns round and ends with "
-            "the opposite sign, which the record does not establish and a drift can cause. State the sign with known=, "
-            "or test with longer holds."
+            f"In the model, {turning} to end with the opposite sign, which the record does not establish and a drift "
+            "can cause. State the sign with known=, or test with longer holds."
         )
 
 

@@ -46,7 +46,7 @@ def test_json_with_names(tmp_path, text):
 def test_json_without_names(tmp_path, document):
     path = written(tmp_path, json.dumps(document, indent=2))
     assert_is_the_record(idc.read_data(path, 1, 2, 0))
-    assert idc.inspect(path).commands[0].endswith("--time 0")
+    assert idc.inspect(path).options == {"time": 0}
 
 
 def test_nested_records_and_a_stored_sample_time(tmp_path):
