@@ -18,7 +18,7 @@ class House:
 
     inputs, outputs = ("living kW", "bedroom kW", "outdoor"), ("living", "bedroom")
 
-    def __init__(self, rng, days=42):
+    def __init__(self, rng, weekends=True, days=42):
         def about(value):
             return value * rng.uniform(0.75, 1.33)
 
@@ -43,7 +43,7 @@ class House:
         at_home = np.column_stack([np.abs(self.hour - 19.5) < 2.5, (self.hour < 6) | (self.hour > 22)])
         self.gains = np.outer(sun, [about(1.4), about(0.6)]) + at_home * [0.25, 0.1]
         self.noise = rng.normal(0, 0.03, (len(k), 2))
-        wakes = np.where(self.weekend, 8, 6)
+        wakes = np.where(self.weekend & weekends, 8, 6)
         self.comfort = np.column_stack(
             [
                 np.where((wakes <= self.hour) & (self.hour < 22), 20.5, 18),

@@ -5,7 +5,7 @@ import pytest
 from tasks import Axis, House, at_a_limit, quiet_resonance
 
 import idcontrol as idc
-from idcontrol.inference.cleaning.cycles import without_cycles
+from idcontrol.inference.cleaning.cycles import repeats_after, shared_cycle, without_cycles
 from idcontrol.synthesis.tuning.blocking import growing_blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
@@ -120,7 +120,7 @@ def test_without_its_cycles_a_record_still_obeys_the_plant(seed):
     u = idc.prbs(1440, 0.5, 9, rng) + (time % 48 < 20)[:, None] + time[:, None] / 500
     sun = np.repeat(rng.uniform(0, 2, 30), 48) * np.maximum(-np.cos(time * np.pi / 24), 0) ** 2
     added = model.simulate(sun)
-    cleaned = without_cycles(idc.Data(u, model.simulate(u) + added + rng.normal(0, 0.005, u.shape)), [48])
+    cleaned = without_cycles(idc.Data(u, model.simulate(u) + added + rng.normal(0, 0.005, u.shape)), [48], [0])
     assert np.std((cleaned.y - model.simulate(cleaned.u))[100:]) < 0.1 * np.std(added)
 
 
@@ -156,3 +156,20 @@ def test_an_axis_follows_its_path_as_well_as_a_tuned_cascade(cyclic, most):
     axis = Axis(np.random.default_rng(0))
     path, mpc = axis.path(), axis.designed(cyclic, max_bytes=64_000).controller()
     assert axis.error(axis.following(mpc, path), path, cyclic) < most * axis.error(axis.cascade(path), path, cyclic)
+
+
+def test_a_cycle_that_the_inputs_share_is_found_named_and_taken_out():
+    house = House(np.random.default_rng(0), weekends=False)
+    found = idc.posterior(house.record()[0], measured=["outdoor"])
+    steps, truth = (model.step_response(25)[-1, :, :2].diagonal() for model in (found.model, house.true_model()))
+    assert steps == pytest.approx(truth, rel=0.25)
+    assert all(any(words in note for note in found.notes) for words in ("periods=[86400]", "only follow a cycle"))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_repeated_test_with_an_upset_shows_no_cycle(seed):
+    rng = np.random.default_rng(seed)
+    u = np.tile(idc.prbs(100, 1.0, 5, rng), (10, 1))
+    noise = rng.normal(0, 0.05, u.shape) + rng.normal(0, 0.01, u.shape).cumsum(axis=0)
+    y = PLANT.true_model.simulate(u + (np.arange(1000) > rng.integers(1000))[:, None] * 0.3) + noise
+    assert repeats_after(u[:, 0], 24) == 100 and not shared_cycle(idc.Data(u, y), [0])

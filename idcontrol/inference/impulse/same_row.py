@@ -14,13 +14,15 @@ _SAME_ROW_SHARE = 0.1  # of the largest value of a response: less in the input's
 
 def settle_same_row_responses(model: ImpulseResponse) -> None:
     """Forbid a response in an input's own row where it is slight, or may be a controller's answer to the output."""
-    responses = np.abs(model.responses(model.coefficients))
+    signed = model.responses(model.coefficients)
+    responses = np.abs(signed)
     doubtful = [
         j
         for j, settings in model.settings.items()
         if settings.delay == 0
         and (
             responses[0, j] < _SAME_ROW_SHARE * responses[:, j].max()
+            or signed[0, j] * signed[1:, j].sum() < 0  # negative feedback gives the sign opposite to the plant's
             or _same_row_odds(model, j) < CONVINCING
             or _under_feedback(model, j)
         )

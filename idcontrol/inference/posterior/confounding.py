@@ -18,13 +18,13 @@ from scipy import special
 
 from idcontrol._checks import Array
 from idcontrol.data.durations import SECONDS, duration
+from idcontrol.inference.cleaning.cycles import repeats_after
 from idcontrol.inference.search.fitted import errors_ahead
 from idcontrol.inference.search.groupings import Estimate
 
 _CHANCE = 0.005  # of a false alarm in each test, over all pairs
 _LARGE = 0.2  # of an input's effect: feedback copes with a smaller error
-_REPEATS = 0.5  # the least correlation of a schedule with itself one period later
-_PHASES, _FEWEST_PERIODS = 8, 4
+_PHASES = 8
 _DAYS = (1.0, 7.0)  # in a cycle of the calendar
 _SEGMENTS = 8  # lengths of a window in a record, for its spectra
 _REMEDY = "so the gain may be far off. Record that disturbance as an input, or move at random times."
@@ -54,7 +54,7 @@ class Confounding:
                 yield (
                     f"{named.input_names[j]!r} follows a cycle of {duration(period * named.dt, named.time_unit)}. "
                     f"Whatever else moves {named.output_names[i]!r} in that cycle, as the sun does each day, is taken "
-                    f"for its effect, {_REMEDY}"
+                    f"for its effect, {_REMEDY} `design(periods=[{period * named.dt:g}])` allows for the cycle."
                 )
                 return
 
@@ -70,7 +70,7 @@ class Confounding:
         The errors must show that, unless the cycle is a day, which most disturbances follow.
         """
         named, errors = self.best.training.records[0], np.nan_to_num(self._errors[:, i])
-        if not (period := _period(effect, self._steps[i])):
+        if not (period := repeats_after(effect, max(self._steps[i], _PHASES))):
             return 0
         rows = errors[: len(errors) // period * period].reshape(-1, period)
         # What every period has in common is left out, since a model that is too simple leaves that too.
@@ -135,15 +135,6 @@ def _spread(errors: Array, effect: Array) -> tuple[float, float]:
     deviances = len(squares) * np.log(variances) + np.log(shapes).sum(axis=1)
     best = deviances.argmin()
     return float(np.sqrt(ratios[best] * variances[best])), float(deviances[0] - deviances[best])
-
-
-def _period(signal: Array, shortest: int) -> int:
-    """Return the samples after which a signal repeats itself best, or 0 if it does not."""
-    spectrum = np.fft.rfft(signal - signal.mean(), 2 * len(signal))
-    covariance = np.fft.irfft(np.abs(spectrum) ** 2)[: len(signal) // _FEWEST_PERIODS + 1]
-    first = max(int(np.argmax(covariance < 0)), shortest, _PHASES)
-    repeats = (covariance < 0).any() and covariance[first:].max(initial=0.0) > _REPEATS * covariance[0]
-    return first + int(covariance[first:].argmax()) if repeats else 0
 
 
 def _chance_of_columns(values: Array) -> float:

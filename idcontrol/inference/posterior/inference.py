@@ -12,6 +12,7 @@ import numpy as np
 
 from idcontrol._checks import Array, signal_indices
 from idcontrol._parallel import Progress, phase
+from idcontrol.data.durations import duration
 from idcontrol.data.faults import Fault
 from idcontrol.data.record import Data, as_records
 from idcontrol.errors import ArgumentError, IdcontrolError
@@ -19,7 +20,7 @@ from idcontrol.identify.diagnostics.nonlinearity import Variation, find_variatio
 from idcontrol.identify.records.statements import Knowledge
 from idcontrol.identify.records.training import TrainingSet
 from idcontrol.identify.structures.measures import broken_by
-from idcontrol.inference.cleaning.cycles import cycles_of
+from idcontrol.inference.cleaning.cycles import cycles_of, moves_only_with_cycles, shared_cycle
 from idcontrol.inference.cleaning.records import describe_faults
 from idcontrol.inference.nonlinear.all_outputs import NonlinearEstimate, nonlinear_estimate, usual_criterion
 from idcontrol.inference.posterior import sampling
@@ -72,6 +73,8 @@ class Inference:
     """If the plant is nonlinear. All else is still about the best linear models."""
     cycles: Array | None = None
     """What the disturbances with known periods added to the outputs of the longest record. No model holds them."""
+    only_cyclic: Sequence[str] = ()
+    """The doubt that remains if the inputs only moved with the cycles."""
 
     @cached_property
     def acting(self) -> list[int]:
@@ -102,7 +105,7 @@ class Inference:
         pairs[outputs] = (self.verdicts == CLEAR)[outputs] & np.isin(np.arange(self.training.nu), self.acting)
         for place, pair in self.training.pairs.items():
             pairs[place] &= not pair.gain.size
-        return list(Confounding(self.estimates[0]).doubts(pairs))
+        return list(self.only_cyclic or Confounding(self.estimates[0]).doubts(pairs)) if pairs.any() else []
 
     def plant(self, number: int) -> InnovationModel:
         """One of the plausible plants, about the same operating point."""
@@ -122,6 +125,8 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     if len(measured) == records[0].u.shape[1]:
         raise ArgumentError("The record has no manipulated input, so there is nothing to control with.")
     signals, unused = usable_signals(records, measured, reading)
+    if not ((stated := bool(reading.periods)) or reading.keep_all or reading.nonlinear):
+        reading = replace(reading, periods=list(filter(None, [shared_cycle(signals.longest, signals.steered)])))
     cleaned, notes = cleaned_signals(signals, reading, phase(progress, 0.0, 0.3))
     recorded, names = first_lags(cleaned), np.array(cleaned.training.records[0].input_names)
     delays = as_known(recorded, cleaned.training)
@@ -170,9 +175,27 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     evidence = plants, origins, verdicts, loop.closed or plants.growth > 0, cleaned.faults, notes + unused
     linear = Inference(signals, training, [best, *others], *evidence, best.fit.model, training.known, objections)
     if reading.periods:  # taking cycles out of a record relies on superposition
-        longest = max(records, key=len).part(signals.inputs, signals.outputs)
-        return replace(linear, cycles=cycles_of(longest, reading.periods, best.fit.model))
+        return _with_cycles(linear, reading.periods, stated)
     return _with_nonlinearity(linear, groupings[0], evident, reading)
+
+
+def _with_cycles(linear: Inference, periods: Sequence[float], stated: bool) -> Inference:
+    """A controller is to foresee the cycles that the user has `stated`. One that was found is only named."""
+    signals, named = linear.signals, linear.signals.named
+    given, length = (signals.longest, periods, signals.steered), duration(max(periods) * named.dt, named.time_unit)
+    doubt = (
+        f"The inputs only follow a cycle of {length} and answer the other signals. What a disturbance does alike in "
+        "every period is taken for their effect, so the gains may be far off. Record that disturbance as an input, or "
+        "move at random times."
+    )
+    linear = replace(linear, only_cyclic=[doubt] * moves_only_with_cycles(*given))
+    if stated:
+        return replace(linear, cycles=cycles_of(*given, linear.likeliest))
+    note = (
+        f"A disturbance follows the inputs' cycle of {length}, and was taken out of the record. For a controller that "
+        f"foresees it, give periods=[{max(periods) * named.dt:g}]."
+    )
+    return replace(linear, notes=[*linear.notes, note])
 
 
 def _with_nonlinearity(linear: Inference, by_output: Grouping, evident: Array, reading: Reading) -> Inference:

@@ -70,6 +70,16 @@ class Signals:
         """The inputs that a controller returns, those that it holds included."""
         return [j for j in range(self.named.u.shape[1]) if j not in self.measured]
 
+    @property
+    def steered(self) -> list[int]:
+        """The manipulated ones among the inputs that models use, by their places there."""
+        return [k for k, j in enumerate(self.inputs) if j not in self.measured]
+
+    @property
+    def longest(self) -> Data:
+        """The longest record, with the signals that models use."""
+        return max(self.records, key=len).part(self.inputs, self.outputs)
+
     def widened(self, values: Array, fill: object = 0.0) -> Array:
         """An array that ends in the models' (outputs, inputs), for all the records' signals."""
         wide = np.full((*values.shape[:-2], self.named.y.shape[1], self.named.u.shape[1]), fill, dtype=values.dtype)
@@ -143,7 +153,8 @@ def cleaned_signals(signals: Signals, reading: Reading, progress: Progress | Non
     point = checked_operating_point(reading.operating_point, signals.named)
     point = point and (point[0][signals.inputs], point[1][signals.outputs])
     parts = [
-        without_cycles(record.part(signals.inputs, signals.outputs), reading.periods) for record in signals.records
+        without_cycles(record.part(signals.inputs, signals.outputs), reading.periods, signals.steered)
+        for record in signals.records
     ]
     found, notes = clean(parts, point, reading.at_rest, reading.keep_all, reading.jobs, progress), []
     if floor := with_noise_floor(found, reading.seed):
