@@ -319,10 +319,11 @@ def test_the_smallest_controllers_compile_without_a_warning_when_optimised(moves
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
-def test_a_designed_axis_follows_its_path_in_single_precision_as_well_as_a_tuned_cascade(tmp_path):
+@pytest.mark.parametrize("cyclic", [0, 10])
+def test_a_designed_axis_follows_its_path_in_single_precision_as_in_python(cyclic, tmp_path):
+    """These are the designs that the tests of tasks hold against a tuned cascade."""
     rig = Axis(np.random.default_rng(0))
-    mpc, path = rig.designed(max_bytes=64_000).controller(), rig.path()
+    path, mpc = rig.path(), rig.designed(cyclic, max_bytes=64_000).controller()
     compiled = Compiled(mpc, tmp_path, "single")
-    in_c = rig.error(compiled.following(path), path)
-    assert compiled.export.total_bytes < 64_000 and in_c < 1.25 * rig.error(rig.cascade(path), path)
-    assert in_c == pytest.approx(rig.error(rig.following(mpc, path), path), rel=0.1)
+    in_c, in_python = (rig.error(law, path, cyclic) for law in (compiled.following(path), rig.following(mpc, path)))
+    assert in_c == pytest.approx(in_python, rel=0.02) and compiled.export.total_bytes < 64_000
