@@ -27,16 +27,21 @@ nav:
       - examples/own-methods.md
       - examples/grey-box.md
       - examples/feedback.md
+      - examples/house.md
+      - examples/axis.md
       - examples/operation.md
       - examples/adaptive.md
   - Guide:
       - reading.md
+      - roles.md
       - identification.md
       - mpc.md
       - design.md
+      - tasks.md
       - knowledge.md
       - nonlinear.md
       - service.md
+      - device.md
       - scenarios.md
       - findings.md
   - Reference:

@@ -446,7 +446,9 @@ class MPC:
         if self.status in ("ready", HELD, UNDOING):
             raise ArgumentError("There is no plan yet, or the inputs are held. Call step first.")
         stepper = self._stepper
-        return make_plan(stepper.form, stepper.planner, stepper.parameters, stepper.in_force.rows, stepper.headed())
+        plan = make_plan(stepper.form, stepper.planner, stepper.parameters, stepper.in_force.rows, stepper.headed())
+        np.copyto(plan.setpoint, np.nan, where=stepper.unset)
+        return plan
 
     def snapshot(self) -> dict[str, Any]:
         """Return the running state, which `save` stores beside the settings and `resume` takes."""

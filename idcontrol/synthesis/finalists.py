@@ -95,11 +95,8 @@ class Finalists:
         # Blocks would hold an input at its rate limit to one move each, and a short plan sees a limit too late.
         plain = task.follows_setpoints and not (task.schedule or np.isfinite(task.weights.du_max).any())
         if moves_are_free and plain and len(own.move_times) * len(task.weights.R) > _SMALL_PLAN:
-            fitting = (
-                tuning
-                for tuning in self._smaller(best, horizon_is_free and not limited, _FEWEST_MOVES)
-                if search.risk_of(search.completed(tuning)) < _WORTH_A_LARGER_PLAN * search.risk_of(best)
-            )
+            smaller = self._smaller(best, horizon_is_free and not limited, _FEWEST_MOVES)
+            fitting = (tuning for tuning in smaller if self._costs_no_more(tuning, best))
             if small := next(fitting, None):
                 best = self.best([small, best], _WORTH_A_LARGER_PLAN) if limited else small
         if max_bytes is None or self.bytes_of(best) <= max_bytes:
@@ -122,6 +119,14 @@ class Finalists:
             model, self.objective(tuning), True, self.search.measured, "output", tuning.knobs[1], scheduled
         )
         return exported_bytes(form, "single", self.trial.preview)
+
+    def _costs_no_more(self, small: Tuning, large: Tuning) -> bool:
+        """Coarse blocks spoil the following of a path, which the loads and the noise in the risk could hide."""
+        search, pair = self.search, (small, large)
+        ours, theirs = (search.evaluator.setpoint_cost(search.law(item.setting, item.detune), 1) for item in pair)
+        if ours > _WORTH_A_LARGER_PLAN * theirs:
+            return False
+        return search.risk_of(search.completed(small)) < _WORTH_A_LARGER_PLAN * search.risk_of(large)
 
     def _smaller(self, tuning: Tuning, shorter: bool, fewest: int) -> Iterator[Tuning]:
         for blocking in smaller_blockings(self.objective(tuning), shorter):

@@ -113,8 +113,10 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
         next_test, inference, request.asked if task.follows_setpoints else objective, given, request.seed
     )
     analysed = given or trial_for(inference, objective)
+    if task.follows_a_path and not analysed.loads:  # friction comes with every move, though a test's dither hides it
+        analysed = replace(analysed, loads=[replace(load, at=0) for load in trial_for(inference, objective).loads])
     if levels := inference.levels:
-        analysed = given or nonlinear.across_the_range(inference, levels, objective, analysed)
+        analysed = analysed if given else nonlinear.across_the_range(inference, levels, objective, analysed)
         inference = replace(inference, training=levels.estimate.training, plants=levels.plants)
         task = replace(task, inference=inference)
     weights, trial = objective.sized(len(task.weights.Q), len(task.weights.R)), request.trial or analysed
@@ -164,9 +166,8 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
     )
     baseline = next(filter(None, (search.tuning(setting, 1.0) for setting in plain)), leaders[0])
     # The linear analysis knows neither the limits nor the order of the trial's events, so the runs have the last word.
-    others = (
-        [] if request.nonlinear and of_levels else [*finalists.variants(chosen), *[baseline] * (1.0 in request.factors)]
-    )
+    others = [*finalists.variants(chosen), *[baseline] * (1.0 in request.factors and not task.follows_a_path)]
+    others = [] if request.nonlinear and of_levels else others
     chosen = finalists.best(
         [chosen, *(item for item in others if not request.max_bytes or finalists.bytes_of(item) <= request.max_bytes)]
     )

@@ -18,6 +18,7 @@ from idcontrol.mpc.problem.spread import backed_off
 from idcontrol.mpc.problem.targets import SteadyStates
 
 _TOUCHING = 1e-5  # of a signal's typical size
+_ROUNDING = 1e-9  # of a signal's largest planned value
 _BAND = 1.645  # standard deviations on each side, which hold 90 %
 
 
@@ -68,6 +69,8 @@ class Plan:
         if self.u_final is not None and self.y_final is not None:
             columns["headed for"] = self.u_final, self.y_final
         table = pd.DataFrame({title: np.append(*parts) for title, parts in columns.items()}, names)
+        sizes = np.append(np.abs(self.u).max(axis=0), np.abs(self.y).max(axis=0))[:, None]
+        table = table.mask(table.abs() < _ROUNDING * sizes, 0.0)
         table["limits reached"] = [
             ", ".join(map(_when, (a for a in self.active if a.signal == name))) for name in names
         ]

@@ -70,6 +70,8 @@ class Stepper:
         self._layer = TargetLayer(form, scales) if form.objective.has_targets else None
         self._lagged = bool(form.reference_poles.any())
         self.targets: tuple[Array, Array] | None = None
+        self.unset: Array | np.bool_ = np.False_
+        """Where the last step had no setpoint, and a stand-in has taken its place."""
         self.unbalanced: list[str] = []
         """The outputs that the targets cannot stop from drifting."""
         self.min_move, self._rounds_moves = min_move, bool(min_move.any())
@@ -203,6 +205,7 @@ class Stepper:
         if self.form.scheduled:
             self.in_force.take(schedule or {})
         ahead = fill_preview("setpoint", self._setpoints, setpoint, self.form.model.output_names)
+        self.unset = np.False_
         if not math.isfinite(self._setpoints.sum()):
             self._do_without(~np.isfinite(self._setpoints))
         names = self._measured_names
@@ -225,6 +228,7 @@ class Stepper:
             )
         else:
             np.copyto(self._setpoints, self.reference, where=unset)
+            self.unset = unset
 
     def step(self, y: Array, plans: bool = True) -> str:
         """Leave the new input in `applied`, and return the status. Unless it `plans`, only the estimate moves on."""

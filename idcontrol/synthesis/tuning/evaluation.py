@@ -132,10 +132,10 @@ class Evaluator:
             errors = self.close(controller, slice(1)).errors[..., self.steps.shape[2] :]
         return float(np.sum(np.abs(errors[..., : self.noise_sources]) ** 2))
 
-    def setpoint_cost(self, controller: Law) -> float:
-        """The part of the cost that the setpoints cause, as a mean over the plants that the loop stabilises."""
+    def setpoint_cost(self, controller: Law, count: int | None = None) -> float:
+        """The part of the cost that the setpoints cause, as a mean over the stable ones of the first so many plants."""
         with np.errstate(all="ignore"):
-            loop = self.close(controller, slice(None))
+            loop = self.close(controller, slice(count))
         return float(
             np.sum(np.abs(loop.errors[loop.stable][..., : self.steps.shape[2]]) ** 2) / max(loop.stable.sum(), 1)
         )

@@ -96,6 +96,7 @@ def observers(horizon: int, output_loads: bool, inference: Inference, periods: S
     """The first only sees to it that offsets go within a few horizons. The others are faster, then calmer."""
     slow, intervals = 2.0 * horizon, np.ones(len(inference.model.C))
     faster = [time for time in (round(horizon / factor, 1) for factor in (2, 5, 12, 30)) if time >= 1]
+    faster += [1.0] * (horizon >= 60)  # a long horizon says little of how soon a quiet sensor shows a load
     intervals[inference.signals.outputs] = inference.training.intervals
     settings = [
         (slow, slow, 0.0),

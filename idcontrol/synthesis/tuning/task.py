@@ -19,8 +19,8 @@ from idcontrol.synthesis.tuning.defaults import input_spans, objective_for, outp
 from idcontrol.synthesis.tuning.sources import setpoint_moves
 
 _PRICE_OF_A_MOVE = 0.01  # of what an input's range costs for one sample: a move over all of that range costs so much
-# A path asks for no sudden move, so only the margins bound the loop's pace. The usual detunes reach back to this.
-_OF_THE_USUAL_WEIGHT = 1e-3
+# A path asks for no sudden move, so only the margins bound the loop's pace.
+_OF_THE_USUAL_WEIGHT = 3e-4
 _SCHEDULED_MOVES = 32  # with which a day's tariff is planned to within a percent, in under a millisecond
 
 
