@@ -157,6 +157,14 @@ def test_it_does_not_compile_where_nan_has_no_meaning(flag, tmp_path):
     assert compiler.returncode and "NaN marks a missing reading" in compiler.stderr
 
 
+def test_a_least_move_keeps_the_scheduled_limits_of_its_whole_block(tmp_path):
+    mpc = idc.MPC(PAIR, replace(LIMITED, control_horizon=None, blocks=[3, 12]), min_move=0.2)
+    rows = {"u_max": [[1, 1], [0.15, 0.15]]}
+    mpc.prepare(rows)
+    assert Compiled(mpc, tmp_path).step_ahead([0, 0], setpoint=[[5, 5]], **rows) == (0, pytest.approx([0.15, 0.15]))
+    assert mpc.step([0, 0], 5, schedule=rows) == pytest.approx([0.15, 0.15])
+
+
 def test_scheduled_weights_are_refused_by_name(tmp_path):
     mpc = idc.MPC(PAIR, LIMITED)
     mpc.prepare({"output_weight": 2})

@@ -60,8 +60,9 @@ def least_distance(layout: Layout, statement: Statement, parameters: Array, negl
     # In these coordinates a move depends on the earlier entries of w alone, so that half of each matrix is zero.
     turn = np.linalg.qr((np.vstack([to_decisions, np.delete(picked, variable, axis=0)]) @ basis).T)[0]
     x = np.hstack([basis @ turn, widened(given)])
-    limited = bounds[equalities:, -1] < 1e25
+    limited = bounds[equalities:, -1] < 1e25  # the solvers take a larger bound for none
     rows, bounds = rows[equalities:][limited], widened(bounds[equalities:][limited])
+    # Each constraint becomes a row on w and a bound in p. One that no plan changes can only be checked.
     on_w, on_p = np.hsplit(rows @ x, [len(turn)])
     upper, lengths = bounds - on_p, np.linalg.norm(on_w, axis=1)
     acting = lengths > 1e-10 * np.linalg.norm(rows, axis=1)

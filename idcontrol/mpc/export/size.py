@@ -16,7 +16,9 @@ from idcontrol.mpc.problem.formulation import Formulation
 from idcontrol.mpc.problem.schedule import PRICES
 from idcontrol.mpc.problem.statement import slack_blocks
 
-# The code, with a margin over what gcc -O2 makes of it for a Cortex-M4, and what a preview and a schedule add.
+Shapes = dict[str, tuple[int, ...]]
+
+# About what gcc -O2 makes of the code for a Cortex-M4, and what a preview and a schedule add.
 _CODE_BYTES, _PREVIEW_BYTES, _SCHEDULE_BYTES = 5_000, 500, 2_000
 _INT_BYTES = 4
 _PLACES_IN_A_ROW = 14  # for its start and up to three runs, both in `rows` and in `upper`
@@ -47,8 +49,8 @@ def precision_named(name: str) -> Precision:
 class State(NamedTuple):
     """The shapes of the arrays in a C controller's state."""
 
-    reals: dict[str, tuple[int, ...]]
-    whole: dict[str, tuple[int, ...]]
+    reals: Shapes
+    whole: Shapes
 
     def bytes(self, real: Precision) -> int:
         reals, whole = (sum(map(math.prod, shapes.values())) for shapes in self)
@@ -58,15 +60,16 @@ class State(NamedTuple):
 def state_of(layout: Layout, unknowns: int, rows: int, flat: int = 0) -> State:
     """Return the state for a problem of least distance of this size."""
     form, (ny, inputs), active = layout.form, layout.form.model.D.shape, min(unknowns, rows)
-    reals = {"p": (layout.size + flat,), "inputs": (inputs,), "reference": (ny,), "last_seen": (ny,)}
-    reals |= {"free": (ny + form.model.order,), "upper": (rows,), "triangle": (active * (active + 1) // 2,)}
-    reals |= dict.fromkeys(("w", "direction", "along"), (unknowns,)) | dict.fromkeys(
-        ("rates", "multipliers", "sides"), (active,)
-    )
-    reals["caused"] = ((form.model.order + inputs) * (form.feedback_detune != 1),)
-    tables = {"basis": (active, unknowns), "range": (len(form.manipulated) * ("u_min" in layout.varying), 2)}
-    counts = {"streaks": (ny + len(form.measured),), "silent": (ny,), "returning": (ny,), "active": (active,)}
-    return State({**reals, **tables}, {**counts, "iterations": ()})
+    order, nu = form.model.order, len(form.manipulated)
+    reals: Shapes = {"p": (layout.size + flat,), "inputs": (inputs,), "free": (ny + order,)}
+    reals |= dict.fromkeys(("reference", "last_seen"), (ny,))
+    reals |= dict.fromkeys(("w", "direction", "along"), (unknowns,))
+    reals |= dict.fromkeys(("rates", "multipliers", "sides"), (active,))
+    reals |= {"upper": (rows,), "basis": (active, unknowns), "triangle": (active * (active + 1) // 2,)}
+    reals |= {"caused": (order + inputs,)} if layout.sizes["fed_back"] else {}
+    reals |= {"range": (nu, 2)} if "u_min" in layout.varying else {}
+    whole: Shapes = {"streaks": (ny + inputs - nu,), "silent": (ny,), "returning": (ny,), "active": (active,)}
+    return State(reals, whole | {"iterations": ()})
 
 
 def code_bytes(layout: Layout, real: Precision) -> int:
@@ -81,7 +84,7 @@ def place_bytes(largest: int) -> int:
 
 
 def most_iterations(unknowns: int, rows: int) -> int:
-    """Return the iterations after which the solver gives up. It seldom needs more than twice the active rows."""
+    """Return the iterations after which the solver gives up, which is several times what hard problems need."""
     return 10 * unknowns + 2 * rows + 10 if rows else 0
 
 
@@ -119,7 +122,7 @@ def _limits(layout: Layout) -> tuple[int, int, int]:
     def sides(*names: str) -> Array:
         return np.sum([np.isfinite(getattr(sized, name)) | layout.scheduled.get(name, False) for name in names], axis=0)
 
-    # Fixed limits of an input share a row, which ends at its own move.
+    # Fixed limits of an input share a row, which ends at its own move. Its bound and width add up to four entries.
     by_input = np.minimum(sides("u_min", "u_max"), 1 + layout.varying.get("u_min", 0)) + sides("du_max")
     by_move = np.resize(by_input, form.moves)
     entries = int(by_move @ (np.arange(form.moves) + 5))
