@@ -96,7 +96,8 @@ def check_loop(controller: Design | MPC | InnovationModel, log: Logs) -> LoopChe
     fitted = [own.explanation.solution.variance for own in found.evidence.outputs]
     ratios = np.sqrt(np.minimum(np.nanmean(errors**2, axis=0), fitted) / (np.diag(model.covariance) + 1e-300))
     outputs = pd.DataFrame({"output": model.output_names, "error_ratio": ratios})
-    doubted = {*found.suspects, *np.flatnonzero((found.evidence.verdicts == WRONG).any(axis=0)).tolist()}
+    changes = [(own.output, change) for own in found.evidence.outputs for change in own.established]
+    doubted = {*found.suspects, *(max(change.sources, key=output.sizes.item) for output, change in changes)}
     retest = [model.input_names[j] for j in sorted(doubted)]
     return LoopCheck(pairs, outputs, retest, _findings(found, pairs, outputs, retest), notes)
 

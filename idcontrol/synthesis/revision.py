@@ -77,6 +77,7 @@ class Reviser:
             names = ", ".join(repr(signals.named.input_names[signals.inputs[j]]) for j in doubted.inputs)
             doubts += [f"The log cannot judge all effects of {names}. To settle that, record {test}.", *test.doubts]
         reasons, earlier = [*found.changes(), *reasons], basis.of_the_log
+        faults = [fault for fault in faults if fault not in basis.inference.notes]
         assert result._redo is not None
         result = result._with(
             reasons=[*reasons, *(line for line in result.reasons if line not in earlier)],
@@ -119,7 +120,7 @@ def _updated(basis: Basis, refit: Refit, seed: int, progress: Progress | None) -
     search, chosen = outcome.search, outcome.chosen
     old = search.tuning(chosen.setting._replace(candidate=replace(basis.candidate(), name=_OLD)), chosen.factor)
     reasons = []
-    if old and (share := instability(search.completed(old).scores)):
+    if old and (share := instability(search.completed(old).scores)) > instability(chosen.scores):
         reasons = [f"With the old model, this loop would be unstable on {share:.0%} of the plants that fit the log."]
     elif old:
         times = mean_cost(old.scores) / mean_cost(chosen.scores)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -44,19 +46,18 @@ class _OutputRefit:
         self._output, self._found, self._signals = evidence.output, evidence.explanation, signals
         self._wrong = [j for j in evidence.wrong if j in signals.inputs]
         self._established = [change in evidence.established for change in self._found.changes]
-        changed = [j for change in self._found.changes for j in change.sources]
-        self._regression = self._output.without_errors_of(changed, plausible=False)
+        self._changed = [j for change in self._found.changes for j in change.sources]
+        self._regression = self._output.without_errors_of(self._changed, plausible=False)
         self._odds = [self._odds_of_shifts(change) for change in self._found.changes]
 
     def edits(self, plant: TappedSystem, rng: np.random.Generator | None) -> Iterator[PairEdit]:
-        """A plant that runs away in the log, or that lacks a pair, takes the model's responses."""
+        """A plant that runs away in the log is fitted as the model is."""
         output, log = self._output, self._output.log
         shapes = [part_of(plant, output.output, (j,)) for j in range(len(output.shapes))]
-        for j, shape in enumerate(shapes):
-            if runs_away(shape, log) or (j in self._wrong and not (output.modelled[j] and shape.taps)):
-                shapes[j] = output.shapes[j]
-        effects = np.hstack([simulated(shape, log.u) for shape in shapes])
-        acting = [output.modelled[j] or shape is not output.shapes[j] for j, shape in enumerate(shapes)]
+        effects, acting = output.effects, output.modelled
+        if not any(runs_away(shape, log) for shape in shapes):
+            lent = np.isin(np.arange(len(shapes)), self._changed) & ~output.modelled
+            effects, acting = np.where(lent, effects, np.hstack([simulated(item, log.u) for item in shapes])), ~lent
         changes = tuple(
             change._replace(shift=change.shift + int(rng.choice(_NEARBY, p=odds))) if rng else change
             for change, odds in zip(self._found.changes, self._odds, strict=True)
@@ -75,8 +76,10 @@ class _OutputRefit:
             alike[pair.change._replace(sources=()), pair.coefficients[0], pair.coefficients[1]].append(j)
         for (change, gain, lead), sources in alike.items():
             places = tuple(map(self._signals.inputs.index, sources))
-            blocks = [Block(shapes[j], [place] * len(shapes), [0]) for j, place in zip(sources, places, strict=True)]
-            response = change.of_system(side_by_side(blocks, 1).observable_part(), gain, lead)
+            response: Any = partial(change.of_system, gain=gain, lead=lead)
+            if not output.modelled[sources[0]]:
+                shape = output.shapes[sources[0]]
+                response = response(replace(shape, taps=tuple((places[0], lag) for _, lag in shape.taps)))
             yield PairEdit(self._signals.outputs.index(output.output), places, response)
 
     def _odds_of_shifts(self, change: Change) -> Array:

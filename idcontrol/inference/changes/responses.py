@@ -82,20 +82,21 @@ class Change(NamedTuple):
         return self.shift - float(np.angle(response**2)) / (2 * omega)
 
     def of_system(self, system: TappedSystem, gain: float, lead: float) -> TappedSystem:
-        """Return the changed response, for a system of one output."""
+        """Return the changed response. The lag acts on each tap, and its last outputs follow the old states."""
         system = shifted(system, self.shift)
         A, B, C, D = system.A, system.B, system.C, system.D
         if self.pole is None:
-            return TappedSystem(A, B, gain * C, gain * D, system.taps)
-        # The new state is the lag's last output.
-        A = np.block([[A, np.zeros((len(A), 1))], [(1 - self.pole) * C, np.full((1, 1), self.pole)]])
-        direct = gain - lead * self.pole
-        C = np.append(direct * C, [[lead * self.pole]], axis=1)
-        return TappedSystem(A, np.vstack([B, (1 - self.pole) * D]), C, direct * D, system.taps)
+            return TappedSystem(A, gain * B, C, gain * D, system.taps)
+        lagged, taps = lead * self.pole, np.eye(len(system.taps))
+        A, C = np.block([[A, lagged * B], [0 * B.T, self.pole * taps]]), np.hstack([C, lagged * D])
+        B = np.vstack([(gain - lagged) * B, (1 - self.pole) * taps])
+        return TappedSystem(A, B, C, (gain - lagged) * D, system.taps)
 
 
 def shifted(system: TappedSystem, shift: int) -> TappedSystem:
     """Return the response so many samples later. Of an earlier one, what would precede its input's next row is cut."""
+    if not shift:
+        return system
     taps = tuple(sorted({(j, max(lag + shift, 0)) for j, lag in system.taps}))
     B, D = np.zeros((len(system.A), len(taps))), np.zeros((len(system.C), len(taps)))
     for (j, lag), b, d in zip(system.taps, system.B.T, system.D.T, strict=True):

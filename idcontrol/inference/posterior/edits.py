@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,20 +57,23 @@ def part_of(system: TappedSystem, output: int, sources: tuple[int, ...]) -> Tapp
 
 
 class PairEdit(NamedTuple):
-    """The new `response` of an output to some inputs, or None. All count the signals that models use."""
+    """The new `response` of an output to some inputs, or None. All count the signals that models use.
+
+    A function takes the old response to the new one. It keeps the old states first, so that no mode is copied.
+    """
 
     output: int
     sources: tuple[int, ...]
-    response: TappedSystem | None
+    response: TappedSystem | Callable[[TappedSystem], TappedSystem] | None
 
     def of_sample(self, sample: Sample) -> Sample:
-        kept = [item for block in sample for item in self._without_the_pairs(block)]
-        if self.response is None:
+        kept = [item for block in sample for item in self._of_block(block)]
+        if not isinstance(self.response, TappedSystem):
             return kept
         return [*kept, Block(self.response, range(max(self.sources) + 1), [self.output])]
 
-    def _without_the_pairs(self, block: Block) -> list[Block]:
-        """Where other outputs share the pairs' states, their response is subtracted."""
+    def _of_block(self, block: Block) -> list[Block]:
+        """Where other outputs share the pairs' states, the difference is added as a block of its own."""
         system, inputs, outputs = block
         sources = tuple(place for place, j in enumerate(inputs) if j in self.sources)
         if not sources or self.output not in outputs:
@@ -77,11 +81,22 @@ class PairEdit(NamedTuple):
         i = list(outputs).index(self.output)
         own, others = (driven_states(system.A.T, rows.T) for rows in (system.C[[i]], np.delete(system.C, i, axis=0)))
         columns = np.array([source in sources for source, _ in system.taps], dtype=bool)
-        if not system.B[own & others][:, columns].any():
-            D = np.where(np.outer(np.arange(len(outputs)) == i, columns), 0.0, system.D)
-            return [block._replace(system=replace(system, B=np.where(np.outer(own, columns), 0.0, system.B), D=D))]
-        pair = part_of(system, i, sources)
-        return [block, Block(replace(pair, C=-pair.C, D=-pair.D), inputs, [self.output])]
+        if system.B[own & others][:, columns].any():
+            pair = part_of(system, i, sources)
+            return [block, Block(self._after(replace(pair, B=-pair.B, D=-pair.D), pair), inputs, [self.output])]
+        B, D = system.B * np.outer(own, columns), system.D * np.outer(np.arange(len(outputs)) == i, columns)
+        taps = tuple(compress(system.taps, columns))
+        pair = TappedSystem(system.A, B[:, columns], system.C, D[:, columns], taps)
+        return [block._replace(system=self._after(replace(system, B=system.B - B, D=system.D - D), pair))]
+
+    def _after(self, rest: TappedSystem, pair: TappedSystem) -> TappedSystem:
+        """Return the `rest` with what a function makes of the `pair`, which has the same states."""
+        if not callable(self.response):
+            return rest
+        new = self.response(pair)
+        taps, below = tuple(sorted({*rest.taps, *new.taps})), ((0, len(new.A) - len(rest.A)), (0, 0))
+        new, old = new.on_taps(taps), rest.on_taps(taps)
+        return TappedSystem(new.A, new.B + np.pad(old.B, below), new.C, new.D + old.D, taps, np.pad(rest.K, below))
 
 
 def as_sample(model: InnovationModel) -> Sample:
