@@ -114,7 +114,7 @@ def _examined(controller: Design | MPC | InnovationModel, log: Logs) -> tuple[In
         model, observer, plants, moved = controller, None, [], list(range(len(controller.u_op)))
     else:
         raise ArgumentError(f"check_loop takes a Design, an MPC or a model, not {controller!r:.80}.")
-    records, notes = read_log(log, model, (observer and observer.periods) or ())
+    records, notes = read_log(log, model, moved, (observer and observer.periods) or ())
     return model, examine(model, records, moved, plants), notes
 
 

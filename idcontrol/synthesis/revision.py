@@ -26,6 +26,7 @@ from idcontrol.synthesis.result import Design
 from idcontrol.synthesis.tuning.defaults import uncontrolled, without_dependent_outputs
 from idcontrol.synthesis.tuning.risk import instability, mean_cost
 
+_NOTICEABLE = 1.01  # a ratio of costs
 _OLD = "The model before the update"
 
 
@@ -62,7 +63,7 @@ class Reviser:
         basis = self.basis.following(design.objective)
         signals, model = basis.inference.signals, basis.plant_model
         with one_blas_thread():
-            records, faults = read_log(log, model, basis.request.periods)
+            records, faults = read_log(log, model, signals.manipulated, basis.request.periods)
             found = examine(model, records, signals.manipulated, basis.plants())
             refit, doubted = Refit(found.evidence, signals), doubted_pairs(basis.inference, found.evidence)
             running = design.controller(supervised=False)
@@ -122,8 +123,7 @@ def _updated(basis: Basis, refit: Refit, seed: int, progress: Progress | None) -
     reasons = []
     if old and (share := instability(search.completed(old).scores)) > instability(chosen.scores):
         reasons = [f"With the old model, this loop would be unstable on {share:.0%} of the plants that fit the log."]
-    elif old:
-        times = mean_cost(old.scores) / mean_cost(chosen.scores)
+    elif old and (times := mean_cost(old.scores) / mean_cost(chosen.scores)) > _NOTICEABLE:
         reasons = [f"With the old model, this loop would cost {times:.2f} times as much while no limit is active."]
     return _explained(outcome, retuned), reasons
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from idcontrol._checks import Array
 from idcontrol._files import PathLike
 from idcontrol.data.durations import SECONDS
 from idcontrol.data.record import Data, as_records
-from idcontrol.errors import DataError
+from idcontrol.errors import DataError, IdcontrolWarning
 from idcontrol.inference.cleaning.cycles import without_cycles
 from idcontrol.inference.cleaning.hypotheses import confirmed, without_faults
 from idcontrol.inference.cleaning.records import describe_faults
@@ -37,14 +38,20 @@ class Log(NamedTuple):
         return cls(u, y, np.cumsum([0, *map(len, records[:-1])]).tolist(), records[0].output_names)
 
 
-def read_log(log: Logs, model: InnovationModel, periods: Sequence[float] = ()) -> tuple[list[Data], list[str]]:
+def read_log(
+    log: Logs, model: InnovationModel, moved: Sequence[int], periods: Sequence[float]
+) -> tuple[list[Data], list[str]]:
     """Return the records as a design would take them, without faults and known cycles, and a sentence on each fault."""
     if isinstance(log, str | os.PathLike):
         from idcontrol.data.readers.reader import read_data
 
-        log = read_data(log, model.input_names, model.output_names, "time")
+        # The reader would warn of the faults that are set aside below.
+        with warnings.catch_warnings(action="ignore", category=IdcontrolWarning):
+            log = read_data(log, model.input_names, model.output_names, "time")
     records = [_as_modelled(record, model) for record in as_records(log)]
-    records = [record for record in records if len(record) >= _SHORTEST * max(map(len, records))]
+    short = [record for record in records if len(record) < _SHORTEST * max(map(len, records))]
+    records = [record for record in records if record not in short]
+    notes = [f"Left out {sum(map(len, short))} rows of the log, in stretches too short to count."] * bool(short)
     # A suspect is judged by fits, and those take no signal that is constant.
     whole = Log.of(records)
     varying = [np.flatnonzero(np.fmax.reduce(item) > np.fmin.reduce(item)).tolist() for item in (whole.u, whole.y)]
@@ -52,7 +59,9 @@ def read_log(log: Logs, model: InnovationModel, periods: Sequence[float] = ()) -
         raise DataError("No output of the log varies, so it tells nothing of the model. Check its columns.")
     faults = confirmed([record.part(*varying) for record in records], None, False, 1)
     sound = [without_faults(record, found) for record, found in zip(records, faults, strict=True)]
-    return [without_cycles(record, periods) for record in sound], describe_faults(faults, model.input_names)
+    return [without_cycles(record, periods, moved) for record in sound], notes + describe_faults(
+        faults, model.input_names
+    )
 
 
 def _as_modelled(record: Data, model: InnovationModel) -> Data:
