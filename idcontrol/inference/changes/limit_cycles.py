@@ -16,7 +16,6 @@ _SHORTEST_WINDOW, _FEWEST_PERIODS = 48, 3.5
 _REGULAR = 0.75  # the correlation of a cycle with itself one period later
 _ABOVE_NOISE = 3.0  # standard deviations of the model's errors
 _BANDS = np.geomspace(0.01, 1.0, 60)  # of an input's range
-_COARSE = 6  # bands apart, which is a factor of 1.6
 _EXPLAINED = 0.6  # the most that a sticking valve leaves of the errors that a wrong gain would leave
 _FEWEST_JUMPS, _JUST_BEYOND = 5, 1.3
 _RESTING = 0.8  # the share of the rows in which a sticking valve does not move
@@ -105,16 +104,9 @@ def _hidden_band(model: InnovationModel, log: Data, j: int) -> float:
     # The rival explanation is another gain and another lag.
     rivals = np.column_stack([errors(other) - plain for other in (2 * u - u.mean(), np.append(u[0], u[:-1]))])
     linear = np.sum((plain - rivals @ np.linalg.lstsq(rivals, plain)[0]) ** 2)
-
-    def left(band: float) -> float:
-        return min(float(np.sum(errors(_sticking(u.copy(), band, slip)) ** 2)) for slip in (0.0, band))
-
     bands = np.ptp(u) * _BANDS
-    # Most valves do not stick, and a few of the bands show that.
-    if min(map(left, bands[_COARSE // 2 :: _COARSE])) >= linear:
-        return 0.0
-    least, band = min((left(band), band) for band in bands.tolist())
-    return band if least < _EXPLAINED * linear else 0.0
+    left = [min(np.sum(errors(_sticking(u.copy(), band, slip)) ** 2) for slip in (0.0, band)) for band in bands]
+    return float(bands[np.argmin(left)]) if min(left) < _EXPLAINED * linear else 0.0
 
 
 @kernel
