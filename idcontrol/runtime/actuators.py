@@ -18,7 +18,7 @@ GRACE = 3
 
 # Shares of an input's range: the noise of a readback, its largest bias, and a jump that must be read twice.
 NOISE, BIAS, _JUMP = 0.01, 0.05, 0.1
-_SLOW_VALVE = 20  # samples, after which a readback should have followed
+SLOW_VALVE = 20  # samples, after which a readback should have followed
 
 
 class WriteRefused(IdcontrolError):
@@ -98,7 +98,7 @@ class Actuators:
     @property
     def apart(self) -> Array:
         """Flags for the inputs whose readbacks have long differed from where they should be."""
-        return self._apart >= _SLOW_VALVE
+        return self._apart >= SLOW_VALVE
 
     def stop(self, j: int, at: float, sides: list[int]) -> None:
         """Note that an input does not follow below (side 0) or above (side 1) a value."""
@@ -108,6 +108,11 @@ class Actuators:
 
     def lift_stops(self, j: int) -> None:
         self.stops[:, j] = -np.inf, np.inf
+
+    def distrust(self, j: int) -> None:
+        """Note that an input has followed after all, although its readback has not."""
+        self.lift_stops(j)
+        self._apart[j] = SLOW_VALVE
 
     def release(self, inputs: Array) -> None:
         """Note that someone else is in charge of the flagged inputs, so only a readback can tell where they are."""

@@ -121,7 +121,7 @@ class Machine:
         able = fit and availability.inputs_suffice(free if self._switch else available)
         testing = self._playback.pending and self._mpc.status != UNDOING
         self.mode = mode_for(self.policy.write and self._switch, able and self._beats, testing)
-        self.asked = own = self.planning.asked * (np.nan if stopping else 1.0)
+        self.asked = own = np.where(stopping, np.nan, self.planning.asked)
         targets = self._targets(free, stopping)
         if self.mode is not Mode.SHADOW and reading.switch and not late and self._send(targets):
             self.writes += 1
@@ -139,8 +139,8 @@ class Machine:
         successor.resume(present.snapshot(), estimate=False)
         self.availability.follow(successor)
         self.intake.limits.compile(successor)
+        self.planning.estimate_anew(successor)
         self.service.mpc = successor
-        self.planning.estimate_anew(present)
 
     @property
     def unsafe(self) -> bool:
@@ -249,7 +249,7 @@ class Machine:
         added = np.where(actuators.locked, 0.0, actuators.reached - own)
         self._playback.advance(self.mode is Mode.TEST, added)
         if self.planning.started:
-            self.planning.recent.add(self.inputs, np.where(mpc.believed, self.reading.y, np.nan))
+            self.planning.recent.add(np.where(mpc.believed, self.reading.y, np.nan), self.inputs, actuators.standing)
         if self.mode in (Mode.CONTROL, Mode.TEST):
             self._unable, self._unsafe[:] = 0, ~among(self.service.inputs, self.reading.off)
             self.setpoints.adopt(~among(self.service.outputs, {*mpc.lost, *mpc.out_of_service}))
@@ -260,7 +260,5 @@ class Machine:
             self._unable += 1
         lasting = self.mode is Mode.HANDED_BACK and (GRACE < self._unable < math.inf or mpc.status == HELD)
         off = ", ".join(map(repr, sorted(self.reading.off)))
-        why = (
-            f"The plant has switched off {off}, and any other alarms say more." if off else "The other alarms say why."
-        )
+        why = f"The plant has switched off {off}." if off else "The other alarms say why."
         self.alarms.keep(lasting, "handed back", None, f"The runner has handed back. {why}")

@@ -63,13 +63,14 @@ class Planning:
         """Let the controller start afresh if a verdict stands that only another try can overturn."""
         self.started &= not any(alarm.kind in ("unstable", FROZEN) for alarm in self._service.mpc.active_alarms)
 
-    def estimate_anew(self, before: MPC) -> None:
-        """Take over from the recent samples. An output without a reading in them is where it was expected `before`."""
+    def estimate_anew(self, mpc: MPC) -> None:
+        """Let a controller take over from the recent samples. An output without a reading is where it was expected."""
+        before = self._service.mpc
         self.started &= len(self.recent) > 0 and before.status not in ("ready", HELD, UNDOING)
         if self.started:
             record = self.recent.record
             y = np.where(np.isnan(record.y).all(axis=0), before.plan.y[0], record.y)
-            self._service.mpc.take_over(record.replace(y=y))
+            mpc.take_over(record.replace(y=y))
 
     @property
     def _unknown_inputs(self) -> set[str]:

@@ -132,23 +132,18 @@ def run(
     numbers = count() if samples is None else range(whole("samples", samples, 1))
     with ExitStack() as stack:
         plant = _connected(plant_io, write, stack)
-        unit = (
-            read_application(application) if application else plant._application if isinstance(plant, OPCUA) else None
-        )
+        of_the_tags = plant._application if isinstance(plant, OPCUA) else None
+        unit = read_application(application) if application else of_the_tags
         source, alarms = Source(controller, unit, reload), Alarms()
         service = InService(source.first())
         period, policy = _period(service.mpc, period, unit), _policy(service, write, critical, safe, unit)
-        parts = (
-            Intake(service, schedule, alarms),
-            Setpoints(service, setpoint),
-            Playback(service, test, test_added, alarms),
-        )
-        machine = Machine(service, plant, policy, *parts, alarms)
+        intake, playback = Intake(service, schedule, alarms), Playback(service, test, test_added, alarms)
+        machine = Machine(service, plant, policy, intake, Setpoints(service, setpoint), playback, alarms)
         stack.callback(machine.availability.leave_out, set())
         books = Books(machine, unit, period, stack, log, state, status)
         if isinstance(plant, OPCUA):
             plant._expect(service.inputs if write else (), period)
-        machine.intake.limits.expect(plant._tags.read if isinstance(plant, OPCUA) else ())
+        intake.limits.expect(plant._tags.read if isinstance(plant, OPCUA) else ())
         stop, start, done = stop or threading.Event(), time.monotonic(), 0
 
         def step(sample: int, stopping: bool = False) -> None:

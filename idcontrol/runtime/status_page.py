@@ -66,8 +66,7 @@ class StatusPage:
     def _keep_writing(self) -> None:
         ended = False
         while not ended:
-            if not self._ended.is_set():
-                self._news.wait()
+            self._news.wait()
             self._news.clear()
             ended = self._ended.is_set()
             try:
@@ -76,8 +75,10 @@ class StatusPage:
                 self._failure = None
             except Exception as cause:  # the next sample raises it as an alarm
                 self._failure = cause
-            if not self._ended.wait(_PAUSE) and self._period < _PAUSE:
-                self._news.clear()  # the next page then begins just after a sample, while the runner is idle
+            if not self._ended.wait(_PAUSE) and self._news.is_set() and self._period < _PAUSE:
+                self._news.clear()  # the next page should begin just after a sample, while the runner is idle
+                self._news.wait(self._period)
+                self._news.set()
 
     def _rendered(self, sample: Sample, past: list[Array], ended: bool) -> str:
         model, rows, unit = self._service.mpc.model, np.array(past), self._application

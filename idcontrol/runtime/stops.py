@@ -12,7 +12,7 @@ from idcontrol.data.record import Data
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.mpc.estimation.starts import at_rest
 from idcontrol.mpc.supervision.alarms import Alarms
-from idcontrol.runtime.actuators import BIAS, GRACE, NOISE, Actuators
+from idcontrol.runtime.actuators import BIAS, GRACE, NOISE, SLOW_VALVE, Actuators
 from idcontrol.runtime.in_service import InService
 from idcontrol.runtime.recent import Recent
 
@@ -24,14 +24,17 @@ _ROUNDING = 1e-20  # of the larger sum of squares, so that a plant without noise
 class Stops:
     """Where a readback has long differed from what is written, the outputs decide which of the two is true.
 
-    If the readback is, the input cannot go further that way. Its stop then limits the plan, and what is written rests
-    a little beyond it, so that the readback shows when the input follows again. One that has stopped both ways, or
-    that someone else has moved, is `pinned`.
+    If it seems to be the readback, the input cannot go further that way, and its stop limits the plan. A load can give
+    the same evidence, so the verdict is put to a test: what is written creeps back, and the stop is lifted if the
+    outputs answer. It comes to rest a little beyond the stop, so that the readback shows when the input follows again.
+    An input that has stopped both ways, or that someone else has moved, is `pinned`.
     """
 
     def __init__(self, service: InService, actuators: Actuators, recent: Recent, alarms: Alarms) -> None:
         self._service, self._actuators, self._recent, self._alarms = service, actuators, recent, alarms
         self._wrong_readback = np.zeros(len(service.inputs), dtype=bool)
+        self._since = np.zeros(len(service.inputs), dtype=int)
+        """The samples since each input's last stop was set."""
 
     @property
     def pinned(self) -> Array:
@@ -39,51 +42,67 @@ class Stops:
         return low == high
 
     def judge(self) -> bool:
-        """Set and lift stops by the latest readbacks. Returns whether the inputs' past has been corrected."""
-        actuators, corrected = self._actuators, False
+        """Set and lift stops by the latest samples. Returns whether the inputs' past has been corrected."""
+        actuators, self._since = self._actuators, self._since + 1
         self._wrong_readback &= actuators.apart
-        for j in np.flatnonzero(actuators.apart | np.isfinite(actuators.stops).any(axis=0)).tolist():
-            readbacks = self._recent.readbacks[:, j] if len(self._recent) >= GRACE else np.array([np.nan])
-            if math.isnan(latest := float(np.median(readbacks[-GRACE:]))):
-                continue
-            (low, high), margin = actuators.stops[:, j], BIAS / 2 * actuators.ranges[j]
-            if not low - margin <= latest <= high + margin:
-                actuators.lift_stops(j)
-            elif actuators.apart[j] and not self._wrong_readback[j]:
-                corrected |= self._weigh(j, pd.Series(readbacks).ffill().bfill().to_numpy(), latest)
+        doubted = (actuators.apart & ~self._wrong_readback) | np.isfinite(actuators.stops).any(axis=0)
+        corrected = [self._judge(j) for j in np.flatnonzero(doubted).tolist() if len(self._recent) >= GRACE]
         for name, stops in zip(self._service.inputs, actuators.stops.T, strict=True):
             said = f"{name!r} does not follow what is written, as if in manual. The plan takes it to stay where it is."
             self._alarms.keep(np.isfinite(stops).any(), "stopped", name, said)
-        return corrected
+        return any(corrected)
 
     def probing(self, asked: Array) -> Array:
         """Return the inputs to write for those that are asked."""
-        probed = asked.copy()
-        for j, (low, high) in enumerate(self._actuators.stops.T):
-            near, beyond = np.array([_AT_THE_STOP, BIAS]) * self._actuators.ranges[j]
+        actuators, probed = self._actuators, asked.copy()
+        for j, (low, high) in enumerate(actuators.stops.T):
+            near, beyond, creep = np.array([_AT_THE_STOP, BIAS, NOISE]) * actuators.ranges[j]
             if asked[j] >= high - near and (above := self._service.spans(j, high + beyond, math.inf)):
-                probed[j] = above[0][0]
+                probed[j] = max(above[0][0], actuators.position[j] - creep)
             elif asked[j] <= low + near and (below := self._service.spans(j, -math.inf, low - beyond)):
-                probed[j] = below[-1][1]
+                probed[j] = min(below[-1][1], actuators.position[j] + creep)
         return probed
 
-    def _weigh(self, j: int, readbacks: Array, latest: float) -> bool:
-        """Take a verdict on an input if the outputs allow one, and return whether it has stopped."""
-        actuators, form, record = self._actuators, self._service.mpc.formulation, self._recent.record
-        place, reach = form.manipulated[j], actuators.ranges[j]
-        written, u = record.u[:, place], record.u.copy()
-        u[:, place] = readbacks - (readbacks[0] - written[0])
-        agreeing = np.flatnonzero(np.abs(u[:, place] - written) <= NOISE * reach)
-        odds = _log_odds(form.model, record, record.replace(u=u), agreeing[agreeing < len(u) - GRACE].max(initial=0))
+    def _judge(self, j: int) -> bool:
+        actuators, rows = self._actuators, self._recent.columns
+        written, (low, high), reach = rows.written[:, j], actuators.stops[:, j], actuators.ranges[j]
+        if math.isnan(latest := float(np.median(rows.readback[-GRACE:, j]))):
+            return False
+        readbacks, margin = pd.Series(rows.readback[:, j]).ffill().bfill().to_numpy(), BIAS / 2 * reach
+        if not low - margin <= latest <= high + margin:
+            actuators.lift_stops(j)
+            return False
+        unbiased = readbacks - (readbacks[0] - written[0])
+        if not actuators.apart[j]:
+            if (
+                self._since[j] >= len(written)
+                or self._odds(j, written, unbiased, len(written) - self._since[j]) >= -_ODDS
+            ):
+                return False
+            actuators.distrust(j)
+            self._wrong_readback[j] = True
+            self._recent.rewrite(j, written)
+            return True
+        if (latest - np.median(readbacks[-SLOW_VALVE:])) * np.sign(written[-1] - latest) > margin:
+            return False  # it is slow, and on its way
+        agreed = np.flatnonzero(np.abs(unbiased - written)[:-GRACE] <= NOISE * reach).max(initial=0)
+        odds = self._odds(j, written, unbiased, agreed)
         self._wrong_readback[j] = odds < -_ODDS
         if odds <= _ODDS:
             return False
-        if written.min() - BIAS * reach <= latest <= written.max() + BIAS * reach:
-            actuators.stop(j, latest, [int(written[-1] > latest)])
-        else:  # nothing has been written near there, and no write must lead there on a readback's word
-            actuators.stop(j, latest, [0, 1])
+        # No write must lead, on a readback's word, to where nothing has lately been written.
+        visited = written.min() - BIAS * reach <= latest <= written.max() + BIAS * reach
+        actuators.stop(j, latest, [int(written[-1] > latest)] if visited else [0, 1])
+        self._since[j] = 0
         self._recent.rewrite(j, readbacks)
         return True
+
+    def _odds(self, j: int, written: Array, readbacks: Array, start: int) -> float:
+        """Return the log odds that an input has been at its readbacks, by the outputs from a row on."""
+        form, record = self._service.mpc.formulation, self._recent.record
+        place = np.arange(record.u.shape[1]) == form.manipulated[j]
+        first, second = (record.replace(u=np.where(place, u[:, None], record.u)) for u in (written, readbacks))
+        return _log_odds(form.model, first, second, start)
 
 
 def _log_odds(model: InnovationModel, first: Data, second: Data, start: int) -> float:

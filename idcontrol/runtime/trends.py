@@ -12,7 +12,8 @@ from idcontrol.runtime.sample import INPUT, OUTPUT, Signal
 
 _MARGIN = 0.08  # of the chart's height, above and below the data
 _NEAR = 2.0  # spans of the data, beyond which a limit would flatten them and is given as a number only
-_FLAT = 1e-3  # of a signal's size: the least span, so that rounding does not fill the chart
+# The least span, so that a calm signal looks calm: of its size, and of the distance between its limits.
+_FLAT, _CALM = 1e-3, 0.02
 
 
 class Frame(NamedTuple):
@@ -73,7 +74,8 @@ def trend(signal: Signal, past: Array, frame: Frame) -> Trend:
         word: np.append(before[: len(past) - 1 + first], rows[np.minimum(ahead - first, len(rows) - 1)])
         for word, before, rows in (("min", lows, signal.low), ("max", highs, signal.high))
     }
-    bottom, top = _span(np.concatenate([value, wanted, target, plan]), np.concatenate([*limits.values()]))
+    noise = [side[0] for side in signal.band or ()]
+    bottom, top = _span(np.concatenate([value, wanted, target, plan, noise]), np.concatenate([*limits.values()]))
 
     def path(samples: Array, values: Array, steps: bool = False) -> str:
         heights = np.clip(frame.height * (top - values) / (top - bottom), -frame.height, 2 * frame.height)
@@ -97,7 +99,7 @@ def _span(values: Array, limits: Array) -> tuple[float, float]:
     """Return the ends of an axis that holds the values and the limits near them."""
     values, limits = values[np.isfinite(values)], limits[np.isfinite(limits)]
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
-    least = _FLAT * (max(abs(low), abs(high), np.ptp(limits) if len(limits) else 0.0) or 1.0)
+    least = max(_FLAT * max(abs(low), abs(high)), _CALM * np.ptp(limits) if len(limits) else 0.0) or _FLAT
     reach = _NEAR * max(high - low, least)
     near = limits[(low - reach <= limits) & (limits <= high + reach)]
     low, high = near.min(initial=low), near.max(initial=high)

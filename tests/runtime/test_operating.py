@@ -146,6 +146,14 @@ def test_a_readback_that_has_failed_takes_no_working_input_away(readback, seed):
     assert unit["cheap"][-1] == pytest.approx(1.5, abs=0.06) and raised(result) == [("stuck", "cheap")]
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_a_stop_that_a_load_has_mimicked_behind_a_frozen_readback_is_lifted(seed):
+    unit = Unit(lambda k: {"cheap": 1.0}, lambda k, u, _: u - [np.interp(k, [10, 25], [0, 0.8]), 0], seed=seed)
+    result = idc.run(controller(), unit, [1, 0], samples=110, **LIVE)
+    assert [alarm.cleared for alarm in result.alarms if alarm.kind == "stopped"] == [False, True]
+    assert unit.written[0] == pytest.approx(1.8, abs=0.06) and np.abs(unit["temp"][75:] - 1).max() < 0.1
+
+
 def test_a_valve_at_the_end_of_its_travel_is_still_used_the_other_way():
     unit = Unit(valves=lambda k, written, _: np.minimum(written, 1.2), load=lambda k: -0.6 if 10 < k < 110 else 0.4)
     idc.run(controller(), unit, [1, 0], samples=200, **LIVE)
