@@ -275,6 +275,28 @@ def run(**arguments: Any) -> None:
     _run("run", "service", **arguments)
 
 
+@main.command(short_help="Tell from a log whether a controller's model still holds.")
+@click.argument("controller")
+@_APPLICATION
+@_options(*_FILE_OPTIONS)
+def check(**arguments: Any) -> None:
+    """Judge each pair of CONTROLLER's model by FILE, the log of a run or a record of the same signals."""
+    _run("check", "service", **arguments)
+
+
+@main.command(short_help="Correct a design by a log of its loop.")
+@click.argument("design")
+@_APPLICATION
+@_FILES
+@_SEED
+def update(**arguments: Any) -> None:
+    """Change those pairs of DESIGN that FILE shows to have changed, and tune again.
+
+    FILE is the log of a run or a record of the same signals. Where it cannot tell, a test is planned.
+    """
+    _run("update", "service", **arguments)
+
+
 @main.command(short_help="List the shipped scenarios, or copy one out.")
 @click.argument("name", required=False)
 @click.option("--out", type=click.Path(path_type=Path), default=".", help="The folder or the .toml file to copy to.")

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import idcontrol as idc
 from idcontrol._files import read_text, write_json, write_text
 from idcontrol.cli.console import in_flags, iterations, progress, say, show
-from idcontrol.cli.output_folder import publish
+from idcontrol.cli.output_folder import publish, write_beside
 from idcontrol.cli.records import START, application_of, read, read_for_a_loop, read_options
 from idcontrol.errors import ArgumentError, IdcontrolError, suggest, warn
 from idcontrol.identify.records.statements import as_statements
@@ -68,13 +68,15 @@ def compare(
 
 
 def inspect(out: Path, **reading: Any) -> None:
+    from idcontrol.cli.first_application import first_application
     from idcontrol.report.record_page import inspection_page
 
     found = idc.inspect(**read_options(reading))
     report = inspection_page(found).write(out / "inspection.html")
+    application = write_beside(out / "application.toml", first_application(found))
     say(found.headline, "")
     show(tables.columns(found), 200)
-    say(*map(in_flags, found.notes), "", f"Report: {report}")
+    say(*map(in_flags, found.notes), "", f"Report: {report}", f"Application file to fill in: {application}")
     say(*["", "Try next, with the columns that belong to your plant:"] * bool(found.commands), *found.commands)
 
 

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import logging
 import signal
+import warnings
 from pathlib import Path
 from typing import Any
 
 import idcontrol as idc
-from idcontrol.cli.console import say
-from idcontrol.cli.records import application_of
+from idcontrol.cli.commands import publish_design
+from idcontrol.cli.console import progress, say, show
+from idcontrol.cli.records import application_of, read_options, read_signals
 from idcontrol.errors import ArgumentError
-from idcontrol.synthesis.commissioning import commissioned, load_either
+from idcontrol.report import tables
+from idcontrol.runtime.log import is_run_log
+from idcontrol.synthesis.application import Application
+from idcontrol.synthesis.commissioning import commissioned, load_either, under
 
 
 def export(
@@ -42,3 +47,32 @@ def run(
     result = idc.run(controller, tags, critical=critical or (), **options)
     raised = sum(not alarm.cleared for alarm in result.alarms)
     say(f"{result.samples} samples, {result.writes} writes and {raised} alarms. Log: {options['log']}")
+
+
+def check(controller: str, application: str | None, **reading: Any) -> None:
+    loaded = load_either(controller)
+    found = idc.check_loop(loaded, _log(reading, loaded.model, application_of(application)))
+    show(tables.checked_pairs(found), 200)
+    say(*found.findings, *found.notes)
+
+
+def update(design: str, application: str | None, seed: int, out: Path, **reading: Any) -> None:
+    old, unit = idc.load_design(design), application_of(application)
+    old, log = under(old, unit) if unit else old, _log(reading, old.model, unit)
+    with progress("Update", percent=True) as advance:
+        new = old.update(log, seed=seed, progress=advance)
+    saved = publish_design(out, new)
+    if len(new.changes):
+        show(tables.changed_pairs(new))
+    say(*new.reasons, "", f"Design: {saved['results.json']}", f"Report: {saved['report.html']}")
+    if new.next_experiment:
+        say(f"Test signal, for run --test: {saved['next_experiment.csv']}")
+
+
+def _log(arguments: dict[str, Any], model: idc.InnovationModel, application: Application | None) -> Any:
+    """Return the path of a runner's log, or else the records of the model's signals."""
+    warnings.filterwarnings("ignore", ".*Nothing was altered")  # bad data are about to be set aside
+    reading = read_options(arguments, application)
+    if isinstance(reading["source"], str) and is_run_log(reading["source"]):
+        return reading["source"]
+    return read_signals(reading, (model.input_names, model.output_names), application)

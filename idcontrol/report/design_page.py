@@ -29,6 +29,8 @@ def design_page(design: Design, records: Sequence[Data] = (), saved_as: str = "r
     model, details, unit = design.model, design.details, design.details.get("time_unit")
     page = Page(f"Controller for {', '.join(model.output_names)}")
     page.findings(design.reasons[:_HEADLINES], design.doubts)
+    if len(design.changes):
+        page.section("What has changed", "The pairs that the log showed to differ.", tables.changed_pairs(design))
     _responses(page, design)
     if details.get("nonlinear"):
         levels_section(page, details["nonlinear"], model.dt, unit)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from idcontrol.data.inspection import Inspection
     from idcontrol.identify.results.fit import Fit
+    from idcontrol.runtime.monitoring import LoopCheck
     from idcontrol.studies.comparison import Comparison
     from idcontrol.synthesis.experiment.proposal import NextExperiment
     from idcontrol.synthesis.result import Design
@@ -181,6 +182,31 @@ def pairs(design: Design) -> Table:
             if row.verdict != "absent"
         ),
     )
+
+
+def changed_pairs(design: Design) -> Table:
+    """The old response beside the new, for each pair that an update has changed."""
+    unit = design.model.time_unit
+    return _table(
+        ["pair", "gain", "time constant", "dead time"],
+        (
+            [
+                f"{row.input} → {row.output}",
+                f"{number(row.old_gain, '.3g')} → {number(row.new_gain, '.3g')}",
+                f"{duration(row.old_time_constant, unit)} → {duration(row.new_time_constant, unit)}",
+                f"{duration(row.old_dead_time, unit)} → {duration(row.new_dead_time, unit)}",
+            ]
+            for row in design.changes.itertuples()
+        ),
+    )
+
+
+def checked_pairs(check: LoopCheck) -> Table:
+    """The verdicts of a check, with a row for each output and a column for each input."""
+    verdicts = check.pairs.pivot(index="output", columns="input", values="verdict")
+    outputs, inputs = (list(dict.fromkeys(check.pairs[name])) for name in ("output", "input"))
+    shown = verdicts.loc[outputs, inputs].replace("wrong", "WRONG")
+    return _table(["output", *inputs], map(list, shown.itertuples()))
 
 
 def pair_caption(pair: Any, unit: str | None) -> str:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from idcontrol._files import as_cell_text
+from idcontrol._files import PathLike, as_cell_text
 from idcontrol.errors import ArgumentError, warn
 from idcontrol.runtime.in_service import InService, key
 from idcontrol.runtime.sample import Sample, Signal
@@ -109,3 +109,10 @@ def _line(cells: Sequence[str]) -> bytes:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerow(cells)
     return text.getvalue().encode()
+
+
+def is_run_log(path: PathLike) -> bool:
+    """Whether a file begins as a runner's log does."""
+    with suppress(OSError), open(os.path.expanduser(path), "rb") as file:
+        return file.readline(_TAIL_BYTES).rstrip().endswith(_line(_LAST).rstrip())
+    return False

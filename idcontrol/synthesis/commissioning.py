@@ -50,7 +50,7 @@ def commissioned(controller: Design | MPC, application: Application | None) -> M
 
 def under(design: Design, application: Application) -> Design:
     """Return the design with the application's limits, prices and the like in its objective."""
-    return replace(design, objective=_objective(design, application))
+    return design._with(objective=_objective(design, application))
 
 
 def _roles(controller: Design | MPC) -> dict[type[Signal], list[str]]:

@@ -1,15 +1,18 @@
 """The commands with an application file."""
 
 import re
+import tomllib
 from html import unescape
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
 
 import idcontrol as idc
 from idcontrol.cli import main
+from idcontrol.synthesis.application import read_application
 
 LAG = idc.Transfer.lags
 APPLICATION = """format_version = 1
@@ -107,6 +110,30 @@ def test_a_mistake_gives_one_message(designed, words, message, monkeypatch):
     assert message in run(*words.split(), status=1).splitlines()[-1]
 
 
+def test_inspect_writes_a_file_that_works_as_it_is_and_with_every_hint_taken():
+    names = ['steam "A" \\ #1', "feed\n[signals.x]", "Température (°C)"]
+    record().set_axis(names, axis=1).to_csv("test.csv", sep=";", decimal=",")
+    assert "application.toml" in run("inspect", "test.csv", "--delimiter", ";")
+    file = Path("idcontrol-results/application.toml")
+    found, text = read_application(file), file.read_text(encoding="utf-8")
+    assert (found.record.time, found.record.delimiter) == ("time", ";")
+    assert [name.split()[0] for name in (*found.signals, *found.ignored)] == ["steam", "feed", "Température"]
+    run("fit", "test.csv", "--application", file, "--structure", "Process(1)", "--train", 1, "--out", "fit")
+    assert idc.load_model("fit/model.json").gain[0, 0] == pytest.approx(2, abs=0.05)
+    file.write_text(edited := re.sub(r"^# (?=\[opcua\]|\w+ = )", "", text, flags=re.MULTILINE), encoding="utf-8")
+    assert 1 in read_application(file).settings["u_max"].values() and read_application(file).opcua
+    assert "application-2.toml" in run("inspect", "test.csv", "--delimiter", ";")
+    assert file.read_text(encoding="utf-8") == edited
+
+
+def test_the_file_of_a_record_with_unclear_roles_cannot_be_used_until_they_are_chosen():
+    np.savetxt("test.csv", np.random.default_rng(0).normal(size=(300, 3)), delimiter=",")
+    run("inspect", "test.csv")
+    file = Path("idcontrol-results/application.toml")
+    assert [table["column"] for table in tomllib.loads(file.read_text())["signals"].values()] == [0, 1, 2]
+    assert "role is '?'" in run("design", "test.csv", "--application", file, status=1)
+
+
 @pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 def test_a_task_of_limits_and_prices_alone_gets_a_report_whose_script_runs(monkeypatch):
     record().to_csv("test.csv")
@@ -118,3 +145,14 @@ def test_a_task_of_limits_and_prices_alone_gets_a_report_whose_script_runs(monke
     monkeypatch.chdir("idcontrol-results")
     exec(unescape(re.search(r"<pre>(.*?)</pre>", Path("report.html").read_text("utf-8"), re.DOTALL)[1]), names := {})
     assert [*names["y"], *names["u"]] == pytest.approx([0.5, 0.25], abs=0.03)
+
+
+def test_check_and_update_take_a_historians_record_through_the_file(designed):
+    aged = record(400)
+    aged.assign(TT101=0.5 * aged["TT101"]).to_csv("later.csv")
+    words = [designed[0] / "results.json", "later.csv", "--application", designed[0] / "unit.toml"]
+    assert re.search(r"temp +WRONG", run("check", *words))
+    assert "steam → temp" in run("update", *words)
+    new = idc.load_design("idcontrol-results/results.json")
+    assert new.model.gain[0, 0] == pytest.approx(1, abs=0.05) and np.ravel(new.objective.u_max) == 3
+    assert "What has changed" in Path("idcontrol-results/report.html").read_text("utf-8")
