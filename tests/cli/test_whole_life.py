@@ -165,7 +165,7 @@ def unit(tmp_path, monkeypatch):
     signal.signal(signal.SIGTERM, handler)
 
 
-def test_a_unit_is_designed_run_checked_tested_and_updated_as_the_manual_says(unit, record_property):
+def test_a_unit_is_designed_run_checked_tested_and_updated_as_the_manual_says(unit, record_testsuite_property):
     inspect, design, shadow, control, check, plan, test, update = re.findall(r"^idcontrol (.*)$", PAGE, re.MULTILINE)
     unit.dryer.write_step_test("dryer.csv", 600)
     run(inspect)
@@ -212,5 +212,5 @@ def test_a_unit_is_designed_run_checked_tested_and_updated_as_the_manual_says(un
     assert (rows[moves][50:56].diff().abs().max() < [0.5, 0.75]).all()
     assert (pd.read_csv("live/log.csv")["mode"][-len(rows) + 2 :] == "control").all()
     ratio = cost(new.objective, rows[TRUE][SETTLING:].to_numpy(), rows[moves][SETTLING:].to_numpy()) / best
-    record_property("cost ratio", ratio)
+    record_testsuite_property("cost ratio", ratio)
     assert ratio <= 1.1
