@@ -206,20 +206,20 @@ def _searched(
             tried.append(_Tried(fit.structure, fit, ranks if criterion is None else (fit.aic, fit.bic), finish))
         except IdcontrolError as cause:
             tried.append(_Tried(item.fit.structure, str(cause), ranks, finish))
-    rival = None
+    curved = None
     if as_given:
         names, usual = training.records[0].output_names, usual_criterion(found[0])
         # An input that stands still in most rows is held between them, so a direct term would only fit what the model
         # misses. Under stronger feedback it would fit the controller.
         moving = any((np.count_nonzero(np.diff(u, axis=0), axis=0) > len(u) / 2).any() for u in training.u)
         direct = moving and usual is not None
-        rival = nonlinear_estimate(
+        curved = nonlinear_estimate(
             as_given, training, cleaned.faults, groupings[0], names, criterion or usual, jobs, direct
         )
-    if rival:
-        best, least = rival.fit, min(item.scores[1] for item in tried)
-        bic = least - rival.advantage
-        tried.append(_Tried(best.structure, best, (bic + best.aic - best.bic, bic), lambda: best, rival.faults))
+    if curved:
+        best, least = curved.fit, min(item.scores[1] for item in tried)
+        bic = least - curved.advantage
+        tried.append(_Tried(best.structure, best, (bic + best.aic - best.bic, bic), lambda: best, curved.faults))
     if progress:
         progress(100, 100)
     return tried, contradicted(training, groupings[0], cleaned.responses, delays, jobs)

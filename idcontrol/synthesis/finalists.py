@@ -75,9 +75,8 @@ class Finalists:
         They are ten times less and more detuned, and then the next best with other observers or models.
         """
         search, setting = self.search, best.setting._replace(setpoint_factor=None)
-        if self.task.is_linear or not (
-            count := _SAMPLES_FOR_VARIANTS // len(self.trial._setpoint_rows(len(self.rest[1])))
-        ):
+        count = _SAMPLES_FOR_VARIANTS // len(self.trial._setpoint_rows(len(self.rest[1])))
+        if self.task.is_linear or not count:
             return []
         factors = (min(search.factors, key=lambda f: abs(np.log(f / best.factor / step))) for step in (0.1, 10))
         others: dict[object, Tuning] = {}
@@ -115,9 +114,8 @@ class Finalists:
     def bytes_of(self, tuning: Tuning) -> int:
         """Return the size of its controller as C in single precision."""
         model, scheduled = tuning.setting.candidate.model, typical_values(self.task.schedule)
-        form = Formulation(
-            model, self.objective(tuning), True, self.search.measured, "output", tuning.knobs[1], scheduled
-        )
+        objective, observer = self.objective(tuning), tuning.knobs[1]
+        form = Formulation(model, objective, measured=self.search.measured, observer=observer, scheduled=scheduled)
         return exported_bytes(form, "single", self.trial.preview)
 
     def _costs_no_more(self, small: Tuning, large: Tuning) -> bool:
@@ -130,9 +128,8 @@ class Finalists:
 
     def _smaller(self, tuning: Tuning, shorter: bool, fewest: int) -> Iterator[Tuning]:
         for blocking in smaller_blockings(self.objective(tuning), shorter):
-            if blocking.moves >= fewest and (
-                found := self.search.tuning(tuning.setting._replace(blocking=blocking), tuning.factor)
-            ):
+            setting = tuning.setting._replace(blocking=blocking)
+            if blocking.moves >= fewest and (found := self.search.tuning(setting, tuning.factor)):
                 yield found
 
     def _verified(self, tuning: Tuning) -> Verified:
@@ -144,14 +141,10 @@ class Finalists:
         inference, (inputs, outputs) = task.inference, self.rest
         if inference.levels or task.is_billed or not task.follows_setpoints:
             unset = np.diag(search.evaluator.weights.Q) == 0 if inference.levels else False
-            rest = inputs, np.where(unset, np.nan, outputs)
-            return verify_by_runs(
-                inference, mpc, task.weights, self.trial, rest, self.seed, task.stake * task.is_billed
-            )
-        noise_cost, plant = (
-            search.evaluator.noise_cost(search.law(tuning.setting, tuning.detune)),
-            FittedPlant(inference, self.rest),
-        )
+            rest, stake = (inputs, np.where(unset, np.nan, outputs)), task.stake * task.is_billed
+            return verify_by_runs(inference, mpc, task.weights, self.trial, rest, self.seed, stake)
+        noise_cost = search.evaluator.noise_cost(search.law(tuning.setting, tuning.detune))
+        plant = FittedPlant(inference, self.rest)
         return verify(inference, mpc, tuning.scores, noise_cost, task.weights, self.trial, plant, self.seed)
 
     def _bill(self, tuning: Tuning) -> float:
@@ -168,9 +161,6 @@ class Finalists:
             return np.inf
         cost = run.cost - task.is_billed * self._bill(tuning) + extra_bill + task.stake
         outputs = task.inference.signals.outputs
-        beyond = np.mean([loop._beyond.mean(axis=0) for loop in run.loops], axis=0)[outputs] / output_spans(
-            task.inference
-        )
-        return float(
-            cost * (1 + np.sqrt(task.weights.soft_weight[outputs]) @ beyond) * self.search.risk_of(tuning) / linear
-        )
+        beyond = np.mean([loop._beyond.mean(axis=0) for loop in run.loops], axis=0)[outputs]
+        passing = np.sqrt(task.weights.soft_weight[outputs]) @ (beyond / output_spans(task.inference))
+        return float(cost * (1 + passing) * self.search.risk_of(tuning) / linear)

@@ -27,7 +27,9 @@ def live(name, seed, days, control):
     patient._params = SimpleNamespace(**patient._params)  # a Series makes each derivative ten times as slow
     sensor, meals, rows = CGMSensor.withName("GuardianRT", seed=int(rng.integers(2**31))), np.zeros(days * DAY), []
     times = DAY * np.arange(days)[:, None] + [84, 114, 150, 180, 216, 258] + rng.integers(-9, 10, (days, 6))
-    meals[times] = rng.uniform(0.6, 1.4, times.shape) * [45, 10, 70, 10, 80, 10] * (rng.random(times.shape) < [1, 0.5] * 3)
+    meals[times] = (
+        rng.uniform(0.6, 1.4, times.shape) * [45, 10, 70, 10, 80, 10] * (rng.random(times.shape) < [1, 0.5] * 3)
+    )
     for meal, announced in zip(meals, np.round(meals * rng.lognormal(0, 0.2, len(meals))), strict=True):
         reading = sensor.measure(patient)
         rows.append([dose := max(control(reading, announced), 0.0), announced, reading, patient.observation.Gsub])
@@ -43,7 +45,10 @@ def therapy(name):
 
 
 def record(name, seed):
-    rows, names = live(name, [seed, 0], 7, therapy(name)), {"input_names": ["insulin", "carbs"], "output_names": ["glucose"]}
+    rows, names = (
+        live(name, [seed, 0], 7, therapy(name)),
+        {"input_names": ["insulin", "carbs"], "output_names": ["glucose"]},
+    )
     return idc.Data(rows[:, :2], rows[:, 2], MINUTES, time_unit="min", **names)
 
 
@@ -55,7 +60,7 @@ def error(name, seed, control):
 
 def closed(mpc, data):
     mpc.take_over(data[:12])
-    return lambda reading, meal: mpc.step(reading, TARGET, meal)[0]
+    return lambda reading, meal: mpc.step(reading, TARGET, [meal, 0])[0]  # a meal does not go on
 
 
 def compared(name, seed):

@@ -81,8 +81,8 @@ def _refit(group: list[Outlier], shapes: Array, thresholds: Array, left: Array, 
         return []
 
     def cost(items: list[Outlier]) -> float:
-        prices = (thresholds[item.pattern, item.row] ** 2 * (2 if item.pattern else 1) for item in items)
-        return float(np.sum((left - effect(items)) ** 2) + sum(prices))
+        penalties = (thresholds[item.pattern, item.row] ** 2 * (2 if item.pattern else 1) for item in items)
+        return float(np.sum((left - effect(items)) ** 2) + sum(penalties))
 
     left += effect(group)
     options = [pruned(group)]

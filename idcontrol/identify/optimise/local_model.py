@@ -62,8 +62,8 @@ class MissingCurvature:
         if before is None:
             return None
         step, change = (point.unknowns - before[0].unknowns)[self.free], gradient[self.free] - before[1]
-        surprise = point.cost - before[0].cost - step @ (before[1] + before[2] @ step / 2)
-        helped = abs(surprise - step @ self.term @ step / 2) < abs(surprise) / 2
+        mismatch = point.cost - before[0].cost - step @ (before[1] + before[2] @ step / 2)
+        helped = abs(mismatch - step @ self.term @ step / 2) < abs(mismatch) / 2
         wanted, slope = change - (curvature + before[2]) @ step / 2, change @ step
         if slope > 0:
             seen, held = abs(step @ wanted), abs(step @ self.term @ step)

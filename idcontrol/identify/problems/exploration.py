@@ -54,7 +54,7 @@ class Exploration:
     starts: Starts | None = None
     """Parametrizations with their values, to try in place of the structure's own."""
     to_beat: float = np.inf
-    """A rival's loss plus half of its price in BIC. A start is given up once it is too slow to catch up with that."""
+    """The incumbent's loss plus half of its penalty in BIC. A start is given up once it is too slow to catch up."""
 
     def one_step_minima(self) -> list[Solution]:
         """The distinct minima that the starting values lead to, the best first."""
@@ -78,9 +78,9 @@ class Exploration:
                 solution = min(solution, other, key=lambda found: found.point.cost)
         return solution
 
-    def descend(self, problem: Problem, point: Point, rivals: list[Solution]) -> Solution:
-        """A minimum to a loose tolerance, or wherever it became clear that this start cannot beat its rivals."""
-        to_beat = min([self._cost_to_beat(problem.setup), *(rival.point.cost for rival in rivals)])
+    def descend(self, problem: Problem, point: Point, earlier: list[Solution]) -> Solution:
+        """A minimum to a loose tolerance, or wherever it became clear that this start cannot beat the earlier ones."""
+        to_beat = min([self._cost_to_beat(problem.setup), *(other.point.cost for other in earlier)])
         found, count = minimise(problem, point, self.max_iterations, LOOSE, to_beat=to_beat), problem.setup.count
         across = problem.setup.parametrization.across_a_singularity(found.point.unknowns[:count])
         if across is None or problem.constraints or (start := problem.at(problem.setup.unknowns(across))) is None:
@@ -122,8 +122,8 @@ class Exploration:
         return [solution for solution, gap in zip(found, gaps, strict=True) if gap > _SAME_MINIMUM]
 
     def _cost_to_beat(self, setup: Setup) -> float:
-        priced = np.count_nonzero(np.less(*setup.limits) & ~setup.parametrization.often_zero)
-        return float(self.to_beat - priced * np.log(self.training.samples) / 2) * setup.samples / self.training.samples
+        counted = np.count_nonzero(np.less(*setup.limits) & ~setup.parametrization.often_zero)
+        return float(self.to_beat - counted * np.log(self.training.samples) / 2) * setup.samples / self.training.samples
 
     def _starts(self) -> Iterator[Start]:
         if self.start is None or self.starts:

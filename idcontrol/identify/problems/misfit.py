@@ -18,12 +18,14 @@ def misfit(minimum: Solution) -> float:
     It is judged against a long ARX model, and against one that begins at the fit's dead times if those are long.
     """
     training, taps = minimum.problem.setup.training, minimum.point.system.taps
-    rivals = [training.long_arx]
+    references = [training.long_arx]
     earliest = [(j, min((lag for source, lag in taps if source == j), default=0)) for j in range(training.nu)]
-    if any(lag > rivals[0].order / 2 for _, lag in earliest):
-        shifts = tuple((j, max(lag - rivals[0].order // 4, 0)) for j, lag in earliest)
-        rivals.append(LongARX([(tap_signals(u, shifts, False), y) for u, y in training.scaled], rivals[0].order))
-    return max(excess_deviance(minimum, arx) for arx in rivals)
+    if any(lag > references[0].order / 2 for _, lag in earliest):
+        shifts = tuple((j, max(lag - references[0].order // 4, 0)) for j, lag in earliest)
+        references.append(
+            LongARX([(tap_signals(u, shifts, False), y) for u, y in training.scaled], references[0].order)
+        )
+    return max(excess_deviance(minimum, arx) for arx in references)
 
 
 def excess_deviance(minimum: Solution, arx: LongARX) -> float:

@@ -20,7 +20,7 @@ _STARTS = 4
 _NEARLY_CANCELLED = 1.2  # the ratio of a lead to its lag in a start; the search stalls where the two are equal
 _SLOWER = 5  # than an element's slowest lag: where the search for a nearly cancelled one starts
 _CALM_WINDOW = 50  # samples, over which the size of the errors is judged
-_RIVAL = 0.8  # of what the best dead time explains
+_NEAR_THE_BEST = 0.8  # of what the best dead time explains
 _EVIDENT = 16.0  # noise variances that a response must explain beyond its penalty, for its dead time to be believed
 _SAME_DELAY = 0.15  # dead times within this share of each other lead to the same minimum
 
@@ -174,7 +174,7 @@ def _best_delays(
         best = int(np.argmax(explained[:, 0]))
         return [(best, int(delays[0]), float(gains[best, 0]))]
     found: list[tuple[int, int, float]] = []
-    least = max(explained.max() - 0.3 * left, _RIVAL * explained.max())  # a rival must come near the best
+    least = max(explained.max() - 0.3 * left, _NEAR_THE_BEST * explained.max())  # a candidate must come near the best
     for _ in range(_STARTS):
         row, column = np.unravel_index(np.argmax(explained), explained.shape)
         if explained[row, column] < least and found:

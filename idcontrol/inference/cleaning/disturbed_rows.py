@@ -134,7 +134,7 @@ class _Findings:
 
 
 def _change_of_level(values: Array, step: Array) -> float:
-    """Across a long gap, where a drifting noise model says next to nothing about it. Zero if chance explains it.
+    """Across a long gap, where a drifting noise model says next to nothing about it. Zero if it is not significant.
 
     Taking out a change that is only an error of its estimate would put a drift into a record that has none. That error
     is judged by batch means, since the values are correlated.

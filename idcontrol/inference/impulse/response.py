@@ -105,18 +105,18 @@ class ImpulseResponse:
         best = self
         if self.is_slow():
             # Long tails can take over a smooth drift, and the noise fitted to what they leave then confirms them.
-            rival = self._under(self.denominator, SMOOTH_DRIFT)
-            best = rival if rival.evidence > self.evidence - _SMOOTH_DRIFT_ODDS else self
+            candidate = self._under(self.denominator, SMOOTH_DRIFT)
+            best = candidate if candidate.evidence > self.evidence - _SMOOTH_DRIFT_ODDS else self
         slow = best.is_slow()
         for denominator in self._denominators():
             # A second integrator needs a first, but for a step from rest, whose start may be all that shows.
             if denominator.sum() != 0 or (
                 slow and (len(denominator) <= len(best.denominator) + 1 or self.training.at_rest)
             ):
-                rival = self._under(denominator)
-                acts = rival._has_gain() if denominator.sum() == 0 else bool(rival.settings)
-                if rival.evidence > best.evidence + CONVINCING and acts:
-                    best = rival
+                candidate = self._under(denominator)
+                acts = candidate._has_gain() if denominator.sum() == 0 else bool(candidate.settings)
+                if candidate.evidence > best.evidence + CONVINCING and acts:
+                    best = candidate
         variance = best.variance * self.training.y_scale[0] ** 2
         poles = established_unstable_poles(self.training, [prior.guess for prior in self.priors], variance)
         return self._under(np.poly(poles).real) if len(poles) else best

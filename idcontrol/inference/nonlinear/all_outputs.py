@@ -199,8 +199,8 @@ def _on(estimate: NonlinearEstimate, training: TrainingSet) -> NonlinearEstimate
     parts, linear, criterion = [], [], of_one_output(estimate.criterion)
     for part, plain in zip(estimate.parts, estimate.linear, strict=True):
         own = training.part(part.inputs, part.outputs)
-        if not ((best := part.solved.on(own, criterion)) and (rival := plain.on(own, criterion))):
+        if not ((best := part.solved.on(own, criterion)) and (candidate := plain.on(own, criterion))):
             return None
         parts.append(part._replace(solved=best.under(criterion, _ITERATIONS)))
-        linear.append(rival)
+        linear.append(candidate)
     return replace(estimate, parts=parts, linear=linear)

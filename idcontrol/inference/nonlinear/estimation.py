@@ -118,9 +118,9 @@ class Solved:
             improved = False
             for place in range(len(best.problem.form.finer())):
                 finer = best.problem.form.finer()[place : place + 1]
-                rival = finer and best.changed(finer[0])
-                if rival and rival.beats(best) and (rival := rival.under(criterion, SCREENING)).settles:
-                    best, improved = rival, True
+                candidate = finer and best.changed(finer[0])
+                if candidate and candidate.beats(best) and (candidate := candidate.under(criterion, SCREENING)).settles:
+                    best, improved = candidate, True
         return best
 
     def under(self, criterion: Criterion | None, iterations: int, counted: Array | None = None) -> Solved:

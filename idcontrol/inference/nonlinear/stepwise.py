@@ -55,7 +55,7 @@ def search_output(
 ) -> tuple[Solved, Solved] | None:
     """The best model and the best linear one, which are the same for no `suspect`. None if the plant is unstable.
 
-    The rivals of a model are fitted to the same errors as it is. Only the winner then gets a noise model of its own.
+    The candidates are fitted to the same errors as the incumbent. Only the winner then gets a noise model of its own.
     """
     skip = max((item.skip for item in linears), default=0)
     plain = [found for item in linears if (found := solved(NonlinearProblem(training, item, Form(), skip)))]
@@ -86,19 +86,19 @@ def search_output(
     for _ in range(_MOST_ROUNDS):
         before = best = best.refined(criterion)
         form, core = best.problem.form, best.problem.linear
-        rivals = [
+        candidates = [
             found for item in linears if item is not core and _suits(item, form) and (found := best.changed(form, item))
         ]
-        far = min(found.score for found in (best, *rivals)) + _FAR_BEHIND * best.problem.counts.sum()
-        linears = [found.problem.linear for found in (best, *rivals) if found.score < far]
-        best = _best_of(best, rivals, criterion)
+        far = min(found.score for found in (best, *candidates)) + _FAR_BEHIND * best.problem.counts.sum()
+        linears = [found.problem.linear for found in (best, *candidates) if found.score < far]
+        best = _best_of(best, candidates, criterion)
         best = _best_of(best, _with_one_more(best, features), criterion)
         form = best.problem.form
         best = _best_of(best, (best.changed(form.without(f)) for f in form.knots if len(form.knots) > 1), criterion)
         if best is before:
             break
-    rival = best.changed(Form(), linear.problem.linear, hopeful=True)
-    return best if rival is None or best.beats(rival) else linear, linear
+    candidate = best.changed(Form(), linear.problem.linear, hopeful=True)
+    return best if candidate is None or best.beats(candidate) else linear, linear
 
 
 def _on_several_levels(training: TrainingSet) -> list[int]:
@@ -119,8 +119,8 @@ def _suits(core: LinearPart, form: Form) -> bool:
     return all(kind == MAP for kind, _ in form.knots) or 0 < core.varying.sum() <= _MOST_SCHEDULED * core.training.nu
 
 
-def _best_of(best: Solved, rivals: Iterable[Solved | None], criterion: Criterion | None) -> Solved:
-    return _settled((item for item in rivals if item and item.beats(best)), criterion) or best
+def _best_of(best: Solved, candidates: Iterable[Solved | None], criterion: Criterion | None) -> Solved:
+    return _settled((item for item in candidates if item and item.beats(best)), criterion) or best
 
 
 def _settled(models: Iterable[Solved | None], criterion: Criterion | None) -> Solved | None:

@@ -18,7 +18,7 @@ SMALL = 0.25
 """Of an output's main response: a pair whose response is surely less may be called absent."""
 
 _STRETCHES = 8
-_NEARLY_LASTING = 3  # time constants in the record, up to which the fitted mode may as well be an integrator
+_NEARLY_MARGINAL = 3  # time constants in the record, up to which the fitted mode may as well be an integrator
 _WIDEST = 0.3  # the largest relative spread that is added to a gain
 
 
@@ -34,11 +34,11 @@ def draw(fitted: Fitted, count: int, rng: np.random.Generator) -> list[TappedSys
     """
     minimum, training = fitted.fitter.one_step_minimum, fitted.fitter.training
 
-    def lasting_modes(system: TappedSystem, time_constants: int = 1) -> int:
+    def marginal_modes(system: TappedSystem, time_constants: int = 1) -> int:
         return int(np.sum(np.abs(driven_poles(system)) > 1 - time_constants / training.longest))
 
-    most = lasting_modes(minimum.point.system, _NEARLY_LASTING)
-    return plausible_systems(minimum, count, rng, lambda system: lasting_modes(system) <= most) if count else []
+    most = marginal_modes(minimum.point.system, _NEARLY_MARGINAL)
+    return plausible_systems(minimum, count, rng, lambda system: marginal_modes(system) <= most) if count else []
 
 
 def normals(rng: np.random.Generator, size: int) -> Array:

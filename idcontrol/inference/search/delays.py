@@ -21,8 +21,8 @@ from idcontrol.inference.cleaning.records import Cleaned
 ABSENT = -1
 """The first lag of an input that shows no effect."""
 
-_CHANCE = 0.025  # that a lag without effect gains as much deviance as its price
-_CERTAIN = 20.0  # the deviance beyond the price which establishes an effect, or one in the input's own row
+_CHANCE = 0.025  # that a lag without effect gains as much deviance as its penalty
+_CERTAIN = 20.0  # the deviance beyond the penalty which establishes an effect, or one in the input's own row
 _EARLIER = 4  # lags ahead of the impulse response's, since a gentle start shows late
 
 

@@ -34,11 +34,14 @@ LACKING_SOURCE = 2.0
 
 _SHOWN = 16.0  # the squared ratio of a source's size to its standard error at which its variance is two from zero
 _ITERATIONS_TO_CONVERGE = 300
-LASTING_MODE = 25.0  # in BIC
+MARGINAL_MODE = 25.0  # in BIC
 _SETTLINGS, GROWING = 8, 3  # time constants in a record that tell a slow pole, or an unstable one, from a drift
-# So much drift is no surprise: a share of an output's standard deviation, but no more than a multiple of its noise.
+# So much drift is usual: a share of an output's standard deviation, but no more than a multiple of its noise.
 _USUAL_DRIFT, _DRIFT_TO_NOISE = 0.15, 30.0
-_DRIFT_PRICE, _MOST_DRIFT = 15.0, 3.0  # in BIC for each factor e on the squared errors, and the most factors that count
+_DRIFT_PENALTY, _MOST_DRIFT = (
+    15.0,
+    3.0,
+)  # in BIC for each factor e on the squared errors, and the most factors that count
 _FAR_BEHIND = 60.0  # in BIC
 OUT_OF_REACH = 30.0  # in BIC: a model that must end this far behind has no weight in the posterior
 
@@ -49,8 +52,8 @@ class Fitted:
 
     fitter: Fitter
     fit: Fit
-    most_priced_modes: float = np.inf
-    """A limit on the `lasting_modes` that count in its price."""
+    most_penalised_modes: float = np.inf
+    """A limit on the `marginal_modes` that count in its penalty."""
 
     @cached_property
     def innovations(self) -> Array:
@@ -77,36 +80,36 @@ class Fitted:
         return self.fitter.one_step_minimum.point.system
 
     @cached_property
-    def price(self) -> float:
+    def penalty(self) -> float:
         """What BIC adds to the deviance for the parameters, the levels and the initial states.
 
         The first state of a slow mode of the predictor can follow a drift through the whole record. Integrating it out
         costs the logarithm of how long it lasts.
 
-        A mode of the plant that outlasts the record has a price too. A model can spend one on a drift, and the input's
-        share in it, which chance then sets, decides the sign of the gain. So it must clearly beat a plain drift.
+        A mode of the plant that outlasts the record has a penalty too. A model can spend one on a drift, and the
+        input's share in it, which chance then sets, decides the sign of the gain. So it must clearly beat a drift.
         """
         training, minimum = self.fitter.training, self.fitter.one_step_minimum
         setup, significance = minimum.problem.setup, minimum.point.unknowns**2 * minimum.hessian.diagonal()
         lacking = np.sum(setup.parametrization.often_zero & (significance[: setup.count] < _SHOWN))
         radii = np.append(predictor_radii(self.system)[: None if setup.states else 0], np.ones(setup.levels))
-        lasting = -np.log(np.maximum(1 - radii**2, 1 / training.longest)).sum() * len(training.y)
+        of_starts = -np.log(np.maximum(1 - radii**2, 1 / training.longest)).sum() * len(training.y)
         return float(
             (self.fit.free_parameters - lacking) * np.log(training.samples)
             + LACKING_SOURCE * lacking
             + self.fit._nuisance
-            + lasting
-            + LASTING_MODE * min(self.lasting_modes, self.most_priced_modes)
+            + of_starts
+            + MARGINAL_MODE * min(self.marginal_modes, self.most_penalised_modes)
         )
 
     @property
-    def lasting_modes(self) -> float:
+    def marginal_modes(self) -> float:
         """How many of the plant's modes outlast the record. A slow one counts in part.
 
         A growing one counts twice, unless feedback explains why the record stayed within bounds.
         """
         poles, samples = driven_poles(self.system), self.fitter.training.longest
-        counts = lasting_shares(poles, samples)
+        counts = marginal_shares(poles, samples)
         if (growing := np.abs(poles) > 1 + GROWING / samples).any():
             counts[growing] = 1.0 if self.under_feedback else 2.0
         # In other structures each pair has poles of its own, so that one integrator is counted for every input.
@@ -122,7 +125,7 @@ class Fitted:
         return replace(self, fitter=fitter, fit=fitter.under(None))
 
 
-def lasting_shares(poles: Array, samples: int) -> Array:
+def marginal_shares(poles: Array, samples: int) -> Array:
     """How far each mode counts as one that outlasts a record of so many samples."""
     return 1 / (1 + ((1 - np.abs(poles)) * samples / _SETTLINGS) ** 4)
 
@@ -146,10 +149,10 @@ def quick_fit(
     structure: Method,
     start: Mapping[str, float] | None = None,
     starts: Starts | None = None,
-    rival: Fitted | None = None,
+    incumbent: Fitted | None = None,
 ) -> Fitted:
-    """A one-step fit with a screening's effort. It ends early if it cannot catch up with a `rival` on these records."""
-    to_beat = rival.fit.loss + rival.price / 2 if rival else np.inf
+    """A one-step fit with a screening's effort. It ends early if it cannot catch up with an `incumbent`."""
+    to_beat = incumbent.fit.loss + incumbent.penalty / 2 if incumbent else np.inf
     fitter = Fitter(
         training, structure, ITERATIONS_WHEN_SCREENING, 2, start, loose=True, starts=starts, to_beat=to_beat
     )
@@ -202,12 +205,12 @@ def deviances(errors: Sequence[Array]) -> Array:
 def relative_bic(models: Sequence[Sequence[Fitted]]) -> Array:
     """Of models that each consist of fits to successive outputs, above the best of them."""
     bic = deviances([np.hstack([part.innovations for part in parts]) for parts in models])
-    bic += [sum(part.price for part in parts) for parts in models]
+    bic += [sum(part.penalty for part in parts) for parts in models]
     return np.nan_to_num(bic - np.nanmin(bic), nan=np.inf)
 
 
 def scores(models: Sequence[Sequence[Fitted]]) -> Array:
-    """The `relative_bic`, and after a step test from rest a price for not simulating that test.
+    """The `relative_bic`, and after a step test from rest a penalty for not simulating that test.
 
     In a test of a few steps, a noise model can take over a response as drift at little cost in one-step errors. But a
     plant that was at rest before the test does not drift much. Under feedback the plant may be unstable, and then not
@@ -216,12 +219,12 @@ def scores(models: Sequence[Sequence[Fitted]]) -> Array:
     found = relative_bic(models)
     best = models[int(np.argmin(found))]
     if best[0].fitter.training.at_rest and not any(fitted.under_feedback for fitted in best):
-        rivals = np.flatnonzero(found < _FAR_BEHIND).tolist()
+        near = np.flatnonzero(found < _FAR_BEHIND).tolist()
         noise = np.hstack([mean_products(p.innovations).diagonal() / p.fitter.training.y_scale**2 for p in best])
         usual = np.clip(_DRIFT_TO_NOISE**2 * noise, 1e-12, _USUAL_DRIFT**2)
-        shares = np.array([np.hstack([_unexplained(fitted) for fitted in models[k]]) for k in rivals])
+        shares = np.array([np.hstack([_unexplained(fitted) for fitted in models[k]]) for k in near])
         sizes = np.log(np.clip(np.nan_to_num(shares, nan=np.inf), usual, 1e3))
-        found[rivals] += _DRIFT_PRICE * np.minimum(sizes - sizes.min(axis=0), _MOST_DRIFT).sum(axis=1)
+        found[near] += _DRIFT_PENALTY * np.minimum(sizes - sizes.min(axis=0), _MOST_DRIFT).sum(axis=1)
     return found - found.min()
 
 

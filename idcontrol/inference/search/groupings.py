@@ -150,15 +150,15 @@ def search(
 
 
 def _joint_fits(training: TrainingSet, by_output: Grouping, delays: Array) -> Alternatives:
-    rival = [row[0].fitted for row in by_output]
+    incumbent = [row[0].fitted for row in by_output]
     lags, of_fits = _earliest(delays), np.full_like(delays, ABSENT)
     options = [_allowing_for_a_gentle_start(item) for item in (lags, joint_first_lags(training, lags))]
-    if not (found := state_space_fits(training, options, rival)):
+    if not (found := state_space_fits(training, options, incumbent)):
         return []
     for i, (part, *_) in enumerate(by_output):
         of_fits[i, list(part.inputs)] = _first_lags(part.fitted) if part.inputs else []
     best = found[int(np.argmin(relative_bic([[fitted] for fitted in found])))]
-    found += shared_mode_fits(training, np.maximum(_earliest(of_fits), np.minimum(lags, 1)), rival, best)
+    found += shared_mode_fits(training, np.maximum(_earliest(of_fits), np.minimum(lags, 1)), incumbent, best)
     joint = [
         Part(family_name(structure_of(fitted), training.ny), fitted, range(training.nu), range(training.ny))
         for fitted in found
@@ -196,13 +196,15 @@ def _fit_output(whole: TrainingSet, output: int, response: ImpulseResponse, dela
     parts = [Part(family, fitted, sources, [output]) for family, fitted in found]
     if parts and whole.intervals[output] > 1:  # so few readings cannot tell the modes of a black box
         return _ranked(parts)
-    rival = [_ranked(parts)[0].fitted] if parts else []
+    incumbent = [_ranked(parts)[0].fitted] if parts else []
     options = [_allowing_for_a_gentle_start(delays[sources])]
     # A smooth input hides the first lags of a response, so a short dead time may be none at all.
     options += [np.minimum(options[0], 1)] * bool(options[0].max(initial=0) <= _SHORT_DEAD_TIME)
     # Those lags are the earliest that any estimate allows, and an input of few frequencies allows any.
-    options += [np.maximum(options[0], _allowing_for_a_gentle_start(_first_lags(item))) for item in rival if sources]
-    for fitted in state_space_fits(training, options, rival):
+    options += [
+        np.maximum(options[0], _allowing_for_a_gentle_start(_first_lags(item))) for item in incumbent if sources
+    ]
+    for fitted in state_space_fits(training, options, incumbent):
         parts.append(Part(family_name(structure_of(fitted), 1), fitted, sources, [output]))
     if not parts:
         why = (
@@ -236,10 +238,10 @@ def contradicted(
 ) -> list[str]:
     """Where the search finds far better models if it ignores what is known. `delays` are the record's own."""
     outputs, free = sorted({i for i, _ in training.pairs}), training.knowing({})
-    rivals, found = in_parallel(_fit_output, [(free, i, responses[i], delays[i]) for i in outputs], jobs), list[str]()
-    for i, (rival, *_) in zip(outputs, rivals, strict=True):
-        evidence = np.subtract(*relative_bic([[by_output[i][0].fitted], [rival.fitted]]))
-        found += contradictions(rival.fitted.fit, training.known, np.array([evidence]))
+    unbound, found = in_parallel(_fit_output, [(free, i, responses[i], delays[i]) for i in outputs], jobs), list[str]()
+    for i, (leader, *_) in zip(outputs, unbound, strict=True):
+        evidence = np.subtract(*relative_bic([[by_output[i][0].fitted], [leader.fitted]]))
+        found += contradictions(leader.fitted.fit, training.known, np.array([evidence]))
     return found
 
 

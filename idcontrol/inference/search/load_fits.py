@@ -31,7 +31,7 @@ Rows = Sequence[Sequence[Part]]
 
 
 def load_fits(training: TrainingSet, groupings: Sequence[Rows]) -> list[Part]:
-    """Of all outputs together. A plant is fitted only if its innovations' spectrum promises a rival to the best fit."""
+    """Of all outputs together. A plant is fitted only if its innovations' spectrum promises to near the best fit."""
     plants = [parts for grouping in groupings for parts in _plants(grouping)]
     leaders = [[row[0].fitted for row in grouping] for grouping in groupings]
     behind = relative_bic([*([part.fitted for part in parts] for parts in plants), *leaders])
@@ -42,7 +42,7 @@ def load_fits(training: TrainingSet, groupings: Sequence[Rows]) -> list[Part]:
             if bic < best + _WITHIN_REACH:
                 fitted = quick_fit(training, form.structure, starts=[(form, form.start)])
                 # These modes have beaten a drift already, so it is no further claim if one turns out to be slower.
-                fitted = replace(fitted, most_priced_modes=sum(part.fitted.lasting_modes for part in parts))
+                fitted = replace(fitted, most_penalised_modes=sum(part.fitted.marginal_modes for part in parts))
                 found.append(Part(_family(parts), fitted, range(training.nu), range(training.ny), parts))
                 own, *others = relative_bic([[fitted], *leaders])
                 best = min(best, own - min(others))
@@ -60,10 +60,10 @@ class _Forecast(NamedTuple):
 def _forecast(training: TrainingSet, parts: Sequence[Part], behind: float) -> _Forecast | None:
     """None if there is no hope, or no sign of a load."""
     structures: list[Any] = [part.fitted.fit.structure for part in parts]
-    price = np.log(training.samples)
-    # One state-space model's gain can follow any load, so all that is to be won is the price of that gain.
+    penalty = np.log(training.samples)
+    # One state-space model's gain can follow any load, so all that is to be won is the penalty of that gain.
     first, ny = structures[0], training.ny
-    if len(parts) == 1 and isinstance(first, StateSpace) and behind - (first.order + ny) * ny * price > _WITHIN_REACH:
+    if len(parts) == 1 and isinstance(first, StateSpace) and behind - (first.order + ny) * ny * penalty > _WITHIN_REACH:
         return None
     whole = len(parts) == 1 and len(parts[0].inputs) == training.nu
     structure = WithLoads(first if whole else ByOutput(structures, [list(part.inputs) for part in parts]))
@@ -77,7 +77,7 @@ def _forecast(training: TrainingSet, parts: Sequence[Part], behind: float) -> _F
     if form.gain < for_loads and all(isinstance(item, Process) and item.noise == "integrator" for item in structures):
         return None
     added = np.count_nonzero(form.lower < form.upper) - sum(part.fitted.fit.free_parameters for part in parts)
-    return _Forecast(behind - form.gain + (added - ny - training.nu) * price + for_loads, form, parts)
+    return _Forecast(behind - form.gain + (added - ny - training.nu) * penalty + for_loads, form, parts)
 
 
 def _plants(grouping: Rows) -> list[list[Part]]:

@@ -23,12 +23,12 @@ from idcontrol.identify.structures.base import AffineParametrization
 from idcontrol.identify.structures.state_space import Drift, StateSpaceParametrization, with_noise_states
 from idcontrol.inference.search.fitted import (
     GROWING,
-    LASTING_MODE,
+    MARGINAL_MODE,
     OUT_OF_REACH,
     Fitted,
     Part,
     deviances,
-    lasting_shares,
+    marginal_shares,
     quick_fit,
     relative_bic,
 )
@@ -60,7 +60,7 @@ def with_noise_modes(fits: list[Fitted]) -> list[Fitted]:
             found = _refitted(fitted, poles)
             # Wald's test only screens. Where a fit has states to spare, it misses what the likelihood ratio shows.
             rise = np.subtract(*deviances([found.innovations, fitted.innovations]))
-            if _by_chance(rise, len(poles), fitted) and relative_bic([[fitted], [found]])[1] == 0:
+            if _not_significant(rise, len(poles), fitted) and relative_bic([[fitted], [found]])[1] == 0:
                 better[fitted] = found
     return [better.get(fitted, fitted) for fitted in fits]
 
@@ -70,7 +70,7 @@ def describe_cycles(parts: Sequence[Part], record: Data) -> Iterator[str]:
     periods: list[float] = []
     for part in parts:
         poles, samples = noise_poles(part.fitted.system.A, part.fitted.system.B), part.fitted.fitter.training.longest
-        for angle in np.angle(poles[lasting_shares(poles, samples) > 0.5]):
+        for angle in np.angle(poles[marginal_shares(poles, samples) > 0.5]):
             if angle > 2 * np.pi / samples and not np.isclose(2 * np.pi / angle, periods, rtol=0.05).any():
                 periods.append(2 * np.pi / angle)
     for period in periods:
@@ -81,25 +81,25 @@ def describe_cycles(parts: Sequence[Part], record: Data) -> Iterator[str]:
 
 
 def _forecasts(fitted: Fitted, bic: float) -> Iterator[_Forecast]:
-    """With more and more of the slow modes whose link to the inputs chance explains."""
+    """With more and more of the slow modes whose link to the inputs is not significant."""
     training, n = fitted.fitter.training, structure_of(fitted).order
     poles, right = np.linalg.eig(fitted.system.A[:n, :n])
     radii = np.where(poles.imag >= 0, np.abs(poles), 0.0)
     slow = np.flatnonzero((radii > _SLOW) & (radii < 1 + GROWING / training.longest))
-    states, lasting = np.where(poles[slow].imag, 2, 1), lasting_shares(poles[slow], training.longest)
-    prices = states * (training.nu * np.log(training.samples) + LASTING_MODE * lasting)
-    if not (training.nu and len(slow)) or bic - prices.sum() > OUT_OF_REACH:
+    states, marginal = np.where(poles[slow].imag, 2, 1), marginal_shares(poles[slow], training.longest)
+    penalties = states * (training.nu * np.log(training.samples) + MARGINAL_MODE * marginal)
+    if not (training.nu and len(slow)) or bic - penalties.sum() > OUT_OF_REACH:
         return
     evidence, chosen = input_evidence(fitted, poles, right, slow), poles[:0]
-    for k in np.argsort(evidence - prices):
-        if _by_chance(evidence[k], states[k], fitted):
-            bic, chosen = bic + evidence[k] - prices[k], np.union1d(chosen, [poles[slow[k]], poles[slow[k]].conj()])
+    for k in np.argsort(evidence - penalties):
+        if _not_significant(evidence[k], states[k], fitted):
+            bic, chosen = bic + evidence[k] - penalties[k], np.union1d(chosen, [poles[slow[k]], poles[slow[k]].conj()])
             if bic < OUT_OF_REACH and len(chosen) < n:
                 yield _Forecast(bic, fitted, chosen)
 
 
-def _by_chance(statistic: float, states: int, fitted: Fitted) -> bool:
-    """BIC alone would also take a weakly driven resonance from the plant, since a lasting mode has a high price."""
+def _not_significant(statistic: float, states: int, fitted: Fitted) -> bool:
+    """BIC alone would also take a weakly driven resonance from the plant, given the penalty on marginal modes."""
     return bool(statistic < special.chdtri(states * fitted.fitter.training.nu, _CHANCE))
 
 
@@ -129,4 +129,4 @@ def _refitted(fitted: Fitted, poles: Array) -> Fitted:
     structure = replace(old, order=old.order - len(poles), noise_order=len(poles))
     system, into = with_noise_states(system, poles)
     form = StateSpaceParametrization(structure, training, system, Drift(into @ drift.into_states, drift.gain))
-    return quick_fit(training, structure, starts=[(form, form.start)], rival=fitted)
+    return quick_fit(training, structure, starts=[(form, form.start)], incumbent=fitted)

@@ -39,7 +39,7 @@ def process_fits(
         for j, lag in zip(sources, delays, strict=True)
     ]
     *others, (best, elements) = process_models(training, pair_elements(training, response, sources, delays), response)
-    # A mixture of integrators and slow lags is no rival, since it would set the gain by what follows the record.
+    # A mixture of integrators and slow lags is no candidate, since it would set the gain by what follows the record.
     found = [
         ("Process", fitted) for fitted in dict.fromkeys([best, *(item.fitted for item in others if not item.penalty)])
     ]

@@ -37,7 +37,7 @@ class JointProcess(NamedTuple):
 
     @property
     def penalty(self) -> float:
-        """What its elements owe beside its BIC."""
+        """The penalty of its elements beside its BIC."""
         return sum(element.penalty for element in self.elements)
 
     @property
@@ -88,10 +88,10 @@ class _Search:
     def attempt(self, elements: list[Element], noise_lag: float | None, whatever_its_bic: bool = False) -> bool:
         """Fit these elements, and tell whether they have become the best."""
         with suppress(IdcontrolError):
-            self.fits.append(rival := joint_process(self.training, elements, self.impulse, noise_lag))
-            scores = relative_bic([[rival.fitted], [self.best.fitted]])
-            if whatever_its_bic or scores[0] + rival.penalty < scores[1] + self.best.penalty:
-                self.best = rival
+            self.fits.append(candidate := joint_process(self.training, elements, self.impulse, noise_lag))
+            scores = relative_bic([[candidate.fitted], [self.best.fitted]])
+            if whatever_its_bic or scores[0] + candidate.penalty < scores[1] + self.best.penalty:
+                self.best = candidate
         return self.best is self.fits[-1]
 
     def prune(self) -> None:

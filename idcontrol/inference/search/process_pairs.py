@@ -55,7 +55,7 @@ class Element(NamedTuple):
 
     @property
     def penalty(self) -> float:
-        """What it owes beside its BIC, which tells a slow lag from an integrator only by chance.
+        """Its penalty beside its BIC, which tells a slow lag from an integrator only by chance.
 
         An output that ramps is taken to integrate all its slow inputs, and any other output none. A mixture would set
         the sign of the steady state by what happens long after the record.

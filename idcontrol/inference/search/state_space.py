@@ -37,7 +37,7 @@ _MOST_STATES, _MOST_WORK = 40, 1e9  # products in one iteration, for the curvatu
 _ROWS_FOR_A_PARAMETER, _ROWS_FOR_A_LAG = 6, 3
 _LONGER_PAST = 3  # times the usual one
 _UNSEEN_GAIN = 0.03  # of an innovation's variance: what a richer model may gain although a long ARX model does not
-_FAINTEST = 0.25  # of its price, which a resonance must explain before a fit if a long ARX model gains nothing
+_FAINTEST = 0.25  # of its penalty, which a resonance must explain before a fit if a long ARX model gains nothing
 _LEAST_GAIN = 0.002  # of an innovation's variance, for which the order still grows
 
 
@@ -66,39 +66,39 @@ _MOVES = (Move(0, True), Move(1), Move(-1), Move(1, True), Move(_MOST_STATES, Tr
 _FEW_MOVES = (Move(0, True), Move(1), Move(_MOST_STATES, True), Move(-1))
 
 
-def state_space_fits(training: TrainingSet, delays: Sequence[Array], rival: list[Fitted]) -> list[Fitted]:
+def state_space_fits(training: TrainingSet, delays: Sequence[Array], incumbent: list[Fitted]) -> list[Fitted]:
     """All that were tried. Each of the `delays` holds a first lag for every input, and the subspace estimates choose.
 
-    Orders are left out that could not beat the `rival`, whose fits cover the outputs in turn, even if they removed its
-    misfit. While a rival without misfit leads by far, few neighbours are tried, from one start each.
+    Orders are left out that could not beat the `incumbent`, whose fits cover the outputs in turn, even if they removed
+    its misfit. While an incumbent without misfit leads by far, few neighbours are tried, from one start each.
     """
-    rivalry, pasts = _Rivalry.of(training, rival), _pasts(training)
+    standing, pasts = _Incumbent.of(training, incumbent), _pasts(training)
     searches = [
         _Search(training, np.array(lags, dtype=int), past)
         for lags in dict.fromkeys(map(tuple, delays))
         for past in pasts
     ]
-    skip, budget = pasts[0] + pasts[-1], rivalry.budget
+    skip, budget = pasts[0] + pasts[-1], standing.budget
     (score, order), search = min(((s.best_subspace_order(budget, skip), s) for s in searches), key=lambda pair: pair[0])
     if not np.isfinite(score) or not search.visit(leader := Node(order, False), None):
         return []
-    return with_noise_modes(_fits_from(search, leader, rivalry))
+    return with_noise_modes(_fits_from(search, leader, standing))
 
 
-def shared_mode_fits(training: TrainingSet, delays: Array, rival: list[Fitted], best: Fitted) -> list[Fitted]:
+def shared_mode_fits(training: TrainingSet, delays: Array, incumbent: list[Fitted], best: Fitted) -> list[Fitted]:
     """A second search for outputs that share their modes, from the order of the richest of their own fits.
 
     With little noise, subspace estimates need far more states than a fit does, and the first search can stall among
     those orders. The second goes on only if its start is near the first one's `best`, with its lags or `delays`.
     """
-    start = Node(max(map(_order, rival)), False)
-    # Two copies of one lasting mode may be impossible to stabilise, so fits that may hold them set the search no limit.
-    copies = sum(fitted.lasting_modes > 0.5 for fitted in rival) > 1
+    start = Node(max(map(_order, incumbent)), False)
+    # Two copies of one marginal mode may be impossible to stabilise, so fits that may hold them set no limit.
+    copies = sum(fitted.marginal_modes > 0.5 for fitted in incumbent) > 1
     if 0 < start.order < _order(best):
         for lags in dict.fromkeys(map(tuple, (delays, structure_of(best).delays(training.nu)))):
             search = _Search(training, np.array(lags, dtype=int), _pasts(training)[0])
             if search.starts_within_reach(start, None, best):
-                return with_noise_modes(_fits_from(search, start, _Rivalry.of(training, [] if copies else rival)))
+                return with_noise_modes(_fits_from(search, start, _Incumbent.of(training, [] if copies else incumbent)))
     return []
 
 
@@ -114,55 +114,55 @@ def _order(fitted: Fitted) -> int:
     return structure.order + structure.noise_order if isinstance(structure, StateSpace) else len(fitted.system.A)
 
 
-def _fits_from(search: _Search, leader: Node, rivalry: _Rivalry) -> list[Fitted]:
+def _fits_from(search: _Search, leader: Node, standing: _Incumbent) -> list[Fitted]:
     """Stepwise searches, each with later first lags than the one before."""
     training, found = search.training, list[Fitted]()
     while True:
-        leader = _stepwise(search, leader, rivalry)
+        leader = _stepwise(search, leader, standing)
         best = search.fits[leader]
         found += search.fits.values()
         # States that stood for a dead time are no longer needed once it is known.
         leader = leader._replace(order=max(leader.order - 1, 1))
-        saving = search.price(leader.order + 1) - search.price(leader.order)
-        if rivalry.lead_over(best) - saving > OUT_OF_REACH or (later := later_lags(best)) is None:
+        saving = search.penalty(leader.order + 1) - search.penalty(leader.order)
+        if standing.lead_over(best) - saving > OUT_OF_REACH or (later := later_lags(best)) is None:
             return found
         search = _Search(training, later, search.lags)
         if not search.starts_within_reach(leader, best, best):
             return [*found, *search.fits.values()]
 
 
-class _Rivalry(NamedTuple):
-    """The rival's fits, its misfit, and the highest price at which a model could still beat it."""
+class _Incumbent(NamedTuple):
+    """The incumbent's fits, its misfit, and the highest penalty at which a model could still beat it."""
 
     fits: list[Fitted]
     misfit: float
     budget: float
 
     @classmethod
-    def of(cls, training: TrainingSet, fits: list[Fitted]) -> _Rivalry:
+    def of(cls, training: TrainingSet, fits: list[Fitted]) -> _Incumbent:
         misfit = _misfit(training, fits) if fits else np.inf
-        budget = sum(part.price for part in fits) + misfit + _UNSEEN_GAIN * training.observed.sum() + OUT_OF_REACH
+        budget = sum(part.penalty for part in fits) + misfit + _UNSEEN_GAIN * training.observed.sum() + OUT_OF_REACH
         return cls(fits, misfit, budget)
 
     def lead_over(self, fitted: Fitted) -> float:
         return float(np.subtract(*relative_bic([[fitted], self.fits]))) if self.fits else 0.0
 
 
-def _stepwise(search: _Search, leader: Node, rival: _Rivalry) -> Node:
+def _stepwise(search: _Search, leader: Node, incumbent: _Incumbent) -> Node:
     """The model that no neighbour beats."""
     moves, training = list(_MOVES), search.training
     while True:
         best = search.fits[leader]
-        behind = rival.lead_over(best)
-        thorough = behind <= OUT_OF_REACH or rival.misfit > 0
-        # A model that fits as well as the rival trails only by its price, and may have several states to spare.
-        fits_worse = behind >= best.price - sum(part.price for part in rival.fits)
+        behind = incumbent.lead_over(best)
+        thorough = behind <= OUT_OF_REACH or incumbent.misfit > 0
+        # A model that fits as well as the incumbent trails only by its penalty, and may have several states to spare.
+        fits_worse = behind >= best.penalty - sum(part.penalty for part in incumbent.fits)
         for move in [*search.truncation(leader), *(moves if thorough else _FEW_MOVES)]:
             node = move.applied_to(leader, training.ny)
-            # A smaller model fits no better, so it can gain only its lower price.
-            saving = search.price(leader.order) - search.price(node.order)
+            # A smaller model fits no better, so it can gain only its lower penalty.
+            saving = search.penalty(leader.order) - search.penalty(node.order)
             hopeless = fits_worse and node.drifts == leader.drifts and 0 < saving < behind - OUT_OF_REACH
-            affordable = behind <= 0 or saving > 0 or search.price(node.order) < rival.budget
+            affordable = behind <= 0 or saving > 0 or search.penalty(node.order) < incumbent.budget
             worth_a_fit = 1 <= node.order <= search.largest and node not in search.tried and affordable and not hopeless
             if worth_a_fit and move == _RESONANCE:
                 worth_a_fit = _misfit(training, [best]) > 0 or strongest_mode(best, True).gain > -_FAINTEST * saving
@@ -187,9 +187,9 @@ def _pasts(training: TrainingSet) -> list[int]:
     return [usual, longer] if longer > 1.5 * usual else [usual]
 
 
-def _misfit(training: TrainingSet, rival: list[Fitted]) -> float:
-    """The deviance that a long ARX model gains on the rival."""
-    errors = np.hstack([fitted.innovations for fitted in rival]) / training.y_scale
+def _misfit(training: TrainingSet, incumbent: list[Fitted]) -> float:
+    """The deviance that a long ARX model gains on the incumbent."""
+    errors = np.hstack([fitted.innovations for fitted in incumbent]) / training.y_scale
     excess = np.linalg.slogdet(mean_products(errors))[1] - np.linalg.slogdet(training.long_arx.covariance)[1]
     return float(training.observed.mean() * np.fmax(excess, 0.0))
 
@@ -210,7 +210,7 @@ class _Search:
         self.largest = max(min(int(parameters / self.width), self.lags * ny, by_recursion, _MOST_STATES), 1)
         self.states = predictive_states(LongARX(self.records, self.lags, shrink=True), self.largest, True)
 
-    def price(self, order: int) -> float:
+    def penalty(self, order: int) -> float:
         """What BIC adds for the parameters of this order."""
         return float((order * self.width + self.direct) * np.log(self.training.samples))
 
@@ -222,7 +222,7 @@ class _Search:
         """The best BIC without the first `skip` rows, and its order. Growth ends when four in a row are no better."""
         best = np.inf, 0
         for order in range(1, self.largest + 1):
-            if self.price(order) >= budget or order > best[1] + 4:
+            if self.penalty(order) >= budget or order > best[1] + 4:
                 break
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 entries, start = Entries.of(self.subspace(order).matrix()), np.zeros(order)
@@ -230,7 +230,7 @@ class _Search:
                 # The estimate has no constant, so the errors' mean is left out.
                 e -= e.mean(axis=0)
                 counts = len(e) * self.training.observed / self.training.samples
-                score = uneven_deviance(e.T @ e, counts)[0] + self.price(order)
+                score = uneven_deviance(e.T @ e, counts)[0] + self.penalty(order)
                 best = (score, order) if score < best[0] else best
         return best
 
@@ -246,7 +246,9 @@ class _Search:
                 system = structure.on_delayed_inputs(self.subspace(node.order))
                 starts.append((system, Drift.through(system, FIRST_DRIFT)))
             forms = [StateSpaceParametrization(structure, self.training, *start) for start in starts]
-            fitted = quick_fit(self.training, structure, starts=[(form, form.start) for form in forms], rival=parent)
+            fitted = quick_fit(
+                self.training, structure, starts=[(form, form.start) for form in forms], incumbent=parent
+            )
             self.fits[node] = _best([fitted, self.fits.get(node, fitted)])
             self.parents.add((node, parent))
         return node in self.fits
@@ -261,7 +263,7 @@ class _Search:
             return []
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             rises = truncated_deviances(self.fits[leader])
-            order = 1 + int(np.argmin([rise + self.price(k) for k, rise in enumerate(rises, start=1)]))
+            order = 1 + int(np.argmin([rise + self.penalty(k) for k, rise in enumerate(rises, start=1)]))
             return [Move(order - leader.order)] * (order < leader.order)
         return []
 

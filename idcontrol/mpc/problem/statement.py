@@ -36,9 +36,8 @@ Cost = Callable[[Planned], Any]
 
 _BLOCK_GROWTH = 1.5
 _LEAST_MOVE_WEIGHT = 1e-9  # of the tracking cost that a move causes in one sample
-_LEAST_BESIDE_PRICES = (
-    1e-6  # of a sample's typical cost, for a typical move: prices alone would make it a linear program
-)
+# Prices alone would make it a linear program. So a typical move costs at least this share of a sample's typical cost.
+_LEAST_BESIDE_PRICES = 1e-6
 
 
 class Statement:

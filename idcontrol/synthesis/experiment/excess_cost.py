@@ -42,8 +42,8 @@ def curvature(inference: Inference, objective: Objective, evaluator: Evaluator) 
             tracking = np.sum(np.abs(evaluator.weights.roots[0] @ loop.sensitivity[0]) ** 2, axis=1)
             effort, own = np.sum(np.abs(evaluator.root_r @ loop.on_noise[0]) ** 2, axis=1), []
             for i in signals.outputs:
-                prices = (tracking[:, [i]] * evaluator.fading**2 + effort[:, [i]]) * evaluator.widths[:, None]
-                added = (errors[:, :, [i]] @ moves)[:, :, 0] * np.sqrt(prices / cost)
+                weights = (tracking[:, [i]] * evaluator.fading**2 + effort[:, [i]]) * evaluator.widths[:, None]
+                added = (errors[:, :, [i]] @ moves)[:, :, 0] * np.sqrt(weights / cost)
                 own.append((added.reshape(len(added), -1).conj() @ added.reshape(len(added), -1).T).real)
             found.append(own)
     if not found:

@@ -80,13 +80,13 @@ def polished(excess: ExcessCost, start: Array, low: Array, high: Array, limited:
     binary signal wherever the other limits permit.
     """
 
-    def cost(values: Array, price: float) -> tuple[float, Array]:
+    def cost(values: Array, weight: float) -> tuple[float, Array]:
         signal = values.reshape(start.shape)
         (own, gradient), (penalty, slope) = log_cost(excess, signal), limited.penalty(signal)
-        return len(signal) * (own + price * penalty), len(signal) * (gradient + price * slope).ravel()
+        return len(signal) * (own + weight * penalty), len(signal) * (gradient + weight * slope).ravel()
 
     bounds = optimize.Bounds(*(np.tile(limit, len(start)) for limit in (low, high)))
     values, options = np.clip(start, low, high).ravel(), {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS}
-    for price in _PENALTIES[: None if len(limited.low) else 1]:
-        values = optimize.minimize(cost, values, (price,), "L-BFGS-B", True, bounds=bounds, options=options).x
+    for weight in _PENALTIES[: None if len(limited.low) else 1]:
+        values = optimize.minimize(cost, values, (weight,), "L-BFGS-B", True, bounds=bounds, options=options).x
     return values.reshape(start.shape)

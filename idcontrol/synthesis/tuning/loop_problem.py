@@ -24,7 +24,7 @@ PLANTS = 9
 """The best fit and eight samples: enough that the search cannot tune to one estimate's errors."""
 
 _UNIT = 0.01  # of the cost: at the optimiser's loose tolerance, the search then ends when 0.01 % is left to gain
-_PEAK_PRICE = 3.0  # a peak 10 % above its bound costs 9 %
+_PEAK_PENALTY = 3.0  # a peak 10 % above its bound costs 9 %
 _SHARP, _GRID_STEP = 0.1, 0.04  # a resonance narrower than this share of its frequency, and than this, is not sampled
 
 
@@ -62,7 +62,7 @@ class Loops(NamedTuple):
         if self.max_sensitivity is None:
             return errors
         excess = np.maximum(self.evaluator.peaks(loop) / self.max_sensitivity - 0.97, 0.0)
-        return np.append(errors, _PEAK_PRICE * np.linalg.norm(errors) * excess)
+        return np.append(errors, _PEAK_PENALTY * np.linalg.norm(errors) * excess)
 
 
 def hidden_poles(system: TappedSystem) -> tuple[int, int]:

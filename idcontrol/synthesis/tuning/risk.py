@@ -8,13 +8,13 @@ import numpy as np
 
 from idcontrol.synthesis.tuning.evaluation import Scores
 
-_INSTABILITY_PRICE = 15.0  # one unstable plant of 33 weighs like 1.6 times the cost, and four like 6 times
-OFFSET_PRICE = 2.0  # an offset is certain and outlasts the trial, so it weighs more than one unstable plant
-_FREE_INPUTS_PRICE = 1.02  # a light penalty on them mostly costs under 1 %
+_INSTABILITY_PENALTY = 15.0  # one unstable plant of 33 weighs like 1.6 times the cost, and four like 6 times
+OFFSET_PENALTY = 2.0  # an offset is certain and outlasts the trial, so it weighs more than one unstable plant
+_FREE_INPUTS_PENALTY = 1.02  # a light penalty on them mostly costs under 1 %
 _ROBUST_PEAK = 2.0  # the usual aim for a process loop: a gain margin of 2 and a phase margin of 29° at least
 # Powers of the peak: doubling it weighs like 3.5 % more cost, and beyond the ceiling like 16 times the cost.
 _MILD, _STEEP = 0.05, 4.0
-_BREACH_PRICE, _SLIGHT_EXCESS = 10.0, 1.1
+_BREACH_PENALTY, _SLIGHT_EXCESS = 10.0, 1.1
 _PEAK_QUANTILE = 0.8
 
 
@@ -55,7 +55,7 @@ class Risk(NamedTuple):
             return np.inf
         height = peak(Scores(scores.costs[stable], scores.peaks[stable]))
         fragility = max(height / _ROBUST_PEAK, 1.0) ** _MILD * max(height / self.ceiling, 1.0) ** _STEEP
-        fragility *= _BREACH_PRICE if self.binding and height > self.ceiling else 1.0
-        prices = np.exp(_INSTABILITY_PRICE * instability(scores)) * OFFSET_PRICE**leaves_offset
-        prices *= _FREE_INPUTS_PRICE if self.free_inputs and not penalised else 1.0
-        return float(mean_cost(scores) * fragility * prices)
+        fragility *= _BREACH_PENALTY if self.binding and height > self.ceiling else 1.0
+        factors = np.exp(_INSTABILITY_PENALTY * instability(scores)) * OFFSET_PENALTY**leaves_offset
+        factors *= _FREE_INPUTS_PENALTY if self.free_inputs and not penalised else 1.0
+        return float(mean_cost(scores) * fragility * factors)

@@ -26,16 +26,14 @@ from idcontrol.synthesis.tuning.candidate_models import CandidateModel
 from idcontrol.synthesis.tuning.evaluation import Evaluator, Scores
 from idcontrol.synthesis.tuning.input_penalty import InputPenalty
 from idcontrol.synthesis.tuning.laws import Law, predictor_response, with_feedback_of
-from idcontrol.synthesis.tuning.risk import OFFSET_PRICE, Risk, peak
+from idcontrol.synthesis.tuning.risk import OFFSET_PENALTY, Risk, peak
 from idcontrol.synthesis.tuning.settings import FEW, Setting, Tuning, cycle_settings
 
 _WORTHWHILE = 1.005  # the ratio of risks for which the search leaves a tuning that is nearer to what was asked
 _WORTH_ANOTHER_MODEL = 1.02  # feedback hides much of a model's error, so a small saving is no reason to change
 _MOST_FOR_TERMINAL_COST = 150  # states: each tuning's Riccati equation then takes a third of a second
 _MOST_ROUNDS = 3
-_WORTH_TWO_KNOBS = (
-    1.02  # the ratio of the setpoints' costs for which a controller gets the further states that this needs
-)
+_WORTH_TWO_KNOBS = 1.02  # the ratio of the setpoints' costs for which a controller gets further states
 
 
 class Search:
@@ -95,8 +93,8 @@ class Search:
         if progress:
             progress(1, 2)
         with_offset = [item for item in penalties if item.leaves_offset and self._offset_could_pay(best)]
-        rival = self._improved(best, [best.setting._replace(penalty=item) for item in with_offset])
-        return best if rival is best else self._descend(rival, candidates, observers, penalties)
+        candidate = self._improved(best, [best.setting._replace(penalty=item) for item in with_offset])
+        return best if candidate is best else self._descend(candidate, candidates, observers, penalties)
 
     def _descend(
         self,
@@ -203,9 +201,9 @@ class Search:
 
     def _improved(self, best: Tuning, settings: Sequence[Setting], margin: float = _WORTHWHILE) -> Tuning:
         for setting in dict.fromkeys(settings):
-            rival = self._best_detuning(setting, best)
-            if rival and margin * self.risk_of(rival) < self.risk_of(best):
-                best = rival
+            candidate = self._best_detuning(setting, best)
+            if candidate and margin * self.risk_of(candidate) < self.risk_of(best):
+                best = candidate
         return best
 
     def _best_detuning(self, setting: Setting, to_beat: Tuning | None) -> Tuning | None:
@@ -234,8 +232,8 @@ class Search:
         )
 
     def _offset_could_pay(self, best: Tuning) -> bool:
-        """Its price cannot be regained while the risk is near the least cost on the best fit."""
-        return self.risk_of(best) >= OFFSET_PRICE * min(tuning.scores.costs[0] for tuning in self.tunings.values())
+        """Its penalty cannot be regained while the risk is near the least cost on the best fit."""
+        return self.risk_of(best) >= OFFSET_PENALTY * min(tuning.scores.costs[0] for tuning in self.tunings.values())
 
 
 def _like(best: Tuning, observers: Sequence[Observer]) -> list[Observer]:

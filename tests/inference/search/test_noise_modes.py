@@ -77,7 +77,7 @@ def test_a_resonance_that_the_inputs_drive_weakly_stays_with_the_plant():
     ringing = signal.lfilter([0, 0.02], np.poly(0.997 * np.exp([0.3j, -0.3j])).real, 0.3 * u + rng.normal(size=600))
     data = idc.Data(u, signal.lfilter([0, 0.3], [1, -0.7], u) + ringing + 0.002 * rng.normal(size=600))
     fitted = quick_fit(TrainingSet(data), idc.StateSpace(3))
-    assert with_noise_modes([fitted]) == [fitted] and fitted.lasting_modes > 1.9
+    assert with_noise_modes([fitted]) == [fitted] and fitted.marginal_modes > 1.9
 
 
 def test_the_reported_simulation_leaves_the_cycle_unexplained():

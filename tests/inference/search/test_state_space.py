@@ -79,5 +79,5 @@ def test_no_resonance_is_fitted_where_the_innovations_show_none():
 def test_a_fit_that_cannot_catch_up_ends_early():
     records = training(lambda u: signal.lfilter([0, 0.3], [1, -0.7], u))
     rival = quick_fit(records, idc.StateSpace(1))
-    full, short = (quick_fit(records, idc.StateSpace(5), rival=r).fit for r in (None, rival))
+    full, short = (quick_fit(records, idc.StateSpace(5), incumbent=r).fit for r in (None, rival))
     assert short.iterations < full.iterations and full.bic > rival.fit.bic
