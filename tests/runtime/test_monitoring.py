@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from aged_units import INTERVAL, Element, Unit
 
 import idcontrol as idc
 
@@ -70,3 +71,69 @@ def test_stiction_is_named_and_neither_the_gain_nor_the_disturbances_blamed(logs
 def test_a_limit_cycle_without_stiction():
     check = loop_with(lambda asked, position: np.tanh(asked), False, gain=6)
     assert "limit cycle" in check.findings[0] and "stiction" not in repr(check) and "disturbances" not in repr(check)
+
+
+UNIT = Unit(
+    {
+        (0, 0): Element(1, 15, 2, 8),
+        (0, 1): Element(-0.8, 20, 2, 9),
+        (1, 0): Element(1.5, 8, 1, 2),
+        (1, 1): Element(0.5, 10, 1, 3),
+        (2, 1): Element(1.2, 12, 1, 3),
+    },
+    (3, 2),
+    analysers=(0,),
+)
+RUNNING = UNIT.as_fitted(0).controller()
+
+
+def wrong(check):
+    rows = check.pairs[check.pairs["verdict"] == "wrong"]
+    return list(zip(rows["output"], rows["input"], strict=True))
+
+
+@pytest.mark.parametrize("options", [{}, {"test": 0}, {"test": 0, "loads": 0.4}], ids=["tested", "quiet", "loads"])
+def test_a_sound_model_is_seldom_blamed_whatever_moves_the_loop(options):
+    checks = [idc.check_loop(RUNNING, UNIT.log(RUNNING, seed, 800, **options)) for seed in range(10)]
+    assert sum(bool(check.retest) for check in checks) <= 1
+    assert (np.mean([check.pairs["verdict"] == "right" for check in checks]) > 0.6) == (not options)
+
+
+def test_a_later_analyser_is_found_from_held_or_rare_values_in_the_logs_own_unit():
+    late = UNIT.aged((0, 0), delay=25 / 8).aged((0, 1), delay=26 / 9)
+    log, model = late.log(RUNNING, 0), RUNNING.model.replace(time_unit="min")
+    rare = np.where((np.arange(len(log))[:, None] % INTERVAL > 0) & [True, False, False], np.nan, log.y)
+    for record in (log, log.replace(y=rare), log.part([1, 0], [2, 0, 1])):
+        check = idc.check_loop(model, record.replace(dt=60, time_unit="s"))
+        assert wrong(check) == [("y1", "u1"), ("y1", "u2")] and check.pairs["lag"][0] == pytest.approx(17, abs=2)
+        assert "every input on 'y1'" in repr(check) and " min later" in repr(check)
+
+
+def test_a_change_within_the_log_is_dated_and_sized_by_the_later_part():
+    check = idc.check_loop(RUNNING, UNIT.aged((1, 0), gain=0.5).log(RUNNING, 0, 1200, before=UNIT))
+    assert wrong(check) == [("y2", "u1")]
+    assert check.pairs.loc[2, ["factor", "since"]].tolist() == pytest.approx([0.5, 600], rel=0.2)
+
+
+def test_gaps_and_failed_readings_change_no_verdict():
+    log = UNIT.aged((2, 1), gain=0.5).log(RUNNING, 1)
+    y = log.y.copy()
+    y[200:260, 1], y[[400, 900], 2] = np.nan, -9999
+    check = idc.check_loop(RUNNING, [(dirty := log.replace(y=y))[:700], dirty[800:]])
+    assert wrong(check) == [("y3", "u2")] and "-9999" in " ".join(check.notes)
+
+
+def test_inputs_that_move_as_one_are_not_told_apart():
+    aged, model = UNIT.aged((1, 0), gain=0.5), UNIT.aged((1, 1), gain=3, lag=0.8, delay=2 / 3)
+    aged, u = aged.aged((1, 1), gain=3, lag=0.8, delay=2 / 3), idc.prbs(800, 0.3, 20).repeat(2, axis=1)
+    y = aged.system().to_model(1.0).simulate(u) + 0.03 * np.random.default_rng(0).normal(size=(800, 3))
+    check = idc.check_loop(model.system().to_model(1.0), idc.Data(u, y))
+    assert not wrong(check) and check.retest == ["u1", "u2"] and "too much alike" in repr(check)
+
+
+def test_a_log_that_cannot_serve_is_refused():
+    log = UNIT.log(RUNNING, 0, 300)
+    with pytest.raises(idc.DataError, match="of 'y1', too few"):
+        idc.check_loop(RUNNING, log)
+    with pytest.raises(idc.DataError, match="does not match"):
+        idc.check_loop(RUNNING, log.part([0, 1], [0, 2]))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from idcontrol._files import PathLike
 from idcontrol.data.durations import SECONDS
 from idcontrol.data.record import Data, as_records
 from idcontrol.errors import DataError, IdcontrolWarning
+from idcontrol.identify.regression.long_arx import lagged
 from idcontrol.inference.cleaning.cycles import without_cycles
 from idcontrol.inference.cleaning.hypotheses import confirmed, without_faults
 from idcontrol.inference.cleaning.records import describe_faults
@@ -21,6 +23,7 @@ from idcontrol.models.innovation import InnovationModel
 
 Logs = Data | Sequence[Data] | PathLike
 
+_LAGS, _CERTAIN = 4, 5.0  # of the regression that looks for an answer within a row, and in its standard errors
 _SHORTEST = 0.05  # of the longest record: a shorter one hardly outlasts its unknown start
 
 
@@ -59,9 +62,39 @@ def read_log(
         raise DataError("No output of the log varies, so it tells nothing of the model. Check its columns.")
     faults = confirmed([record.part(*varying) for record in records], None, False, 1)
     sound = [without_faults(record, found) for record, found in zip(records, faults, strict=True)]
+    if (late := _logged_after_the_move(Log.of(sound), model, moved)).any():
+        sound = [
+            record.replace(u=np.where(late, np.vstack([record.u[1:], record.u[-1:]]), record.u)) for record in sound
+        ]
+        names = ", ".join(map(repr, compress(model.input_names, late)))
+        notes.append(
+            f"An output answers in the very row in which {names} moves, so each row was logged after its move."
+        )
     return [without_cycles(record, periods, moved) for record in sound], notes + describe_faults(
         faults, model.input_names
     )
+
+
+def _logged_after_the_move(log: Log, model: InnovationModel, moved: Sequence[int]) -> Array:
+    """Flag the inputs whose first response shows a row early, as in a historian's record of a fast plant.
+
+    Feedback too ties a move to the outputs of its own row, but with the opposite sign.
+    """
+    moves, first = np.diff(log.u, axis=0), model.impulse_response(2)[1]
+    information, match = np.full((2, moves.shape[1]), [[1e-300], [0.0]])
+    for steps, expected in zip(np.diff(log.y, axis=0).T, first, strict=True):
+        own = [lagged(values, range(_LAGS + 1)) for values in (*moves.T, steps)]
+        regressors = np.vstack([*(rows[:1] for rows in own[:-1]), *(rows[1:] for rows in own)]).T
+        rows = np.isfinite(regressors).all(axis=1) & np.isfinite(steps)
+        if rows.sum() > 2 * regressors.shape[1]:
+            sizes = np.linalg.norm(regressors[rows], axis=0) + 1e-100
+            unit, now = regressors[rows] / sizes, slice(len(expected))
+            inverse = np.linalg.inv(unit.T @ unit + 1e-9 * np.eye(len(sizes)))
+            found = inverse @ (unit.T @ steps[rows])
+            weights = expected * sizes[now] / (np.var(steps[rows] - unit @ found) * inverse.diagonal()[now] + 1e-100)
+            information, match = information + weights * expected * sizes[now], match + weights * found[now]
+    early = (np.abs(match - information) < information / 2) & (match > _CERTAIN * np.sqrt(information))
+    return early & np.isin(np.arange(len(early)), moved)
 
 
 def _as_modelled(record: Data, model: InnovationModel) -> Data:
