@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -83,20 +84,22 @@ def check_loop(controller: Design | MPC | InnovationModel, log: Logs) -> LoopChe
     with one_blas_thread():
         model, found, notes = _examined(controller, log)
         errors = np.vstack([record.y - model.predict(record, 1, "estimate") for record in found.records])
-    rows = []
-    for name, own, verdicts in zip(model.output_names, found.evidence.outputs, found.evidence.verdicts, strict=True):
-        since = {j: change.since * model.dt for change in own.established for j in change.sources}
-        for j, source in enumerate(model.input_names):
-            # A pair that the model lacks borrows another's response, so its factor says nothing.
-            shown = own.output.modelled[j] and np.isfinite(own.std_errors[j])
-            figures = (own.factors[j], own.std_errors[j], own.lags[j] * model.dt) if shown else [np.nan] * 3
-            rows.append((name, source, verdicts[j], *figures, since.get(j, np.nan)))
-    pairs = pd.DataFrame(rows, columns=["output", "input", "verdict", "factor", "std_error", "lag", "since"])
-    # The errors are those of the better predictor: the model's own, or the one that was fitted to the log.
-    fitted = [own.explanation.solution.variance for own in found.evidence.outputs]
-    ratios = np.sqrt(np.minimum(np.nanmean(errors**2, axis=0), fitted) / (np.diag(model.covariance) + 1e-300))
+    shape, judged = model.D.shape, found.evidence.outputs
+    figures, variances = np.full((4, *shape), np.nan), np.full(shape[0], np.nan)
+    for i, own in judged.items():
+        # A pair that the model lacks borrows another's response, so its factor says nothing.
+        shown = own.output.modelled & np.isfinite(own.std_errors)
+        figures[:3, i] = np.where(shown, [own.factors, own.std_errors, own.lags * model.dt], np.nan)
+        for change in own.established:
+            figures[3, i, change.sources] = change.since * model.dt
+        # The errors are those of the better predictor: the model's own, or the one that was fitted to the log.
+        variances[i] = min(np.nanmean(errors[:, i] ** 2), own.explanation.solution.variance)
+    pairs = pd.DataFrame(product(model.output_names, model.input_names), columns=["output", "input"])
+    pairs["verdict"] = found.evidence.verdicts.ravel()
+    pairs[["factor", "std_error", "lag", "since"]] = figures.reshape(4, -1).T
+    ratios = np.sqrt(variances / (np.diag(model.covariance) + 1e-300))
     outputs = pd.DataFrame({"output": model.output_names, "error_ratio": ratios})
-    changes = [(own.output, change) for own in found.evidence.outputs for change in own.established]
+    changes = [(own.output, change) for own in judged.values() for change in own.established]
     doubted = {*found.suspects, *(max(change.sources, key=output.sizes.item) for output, change in changes)}
     retest = [model.input_names[j] for j in sorted(doubted)]
     return LoopCheck(pairs, outputs, retest, _findings(found, pairs, outputs, retest), notes)
@@ -125,7 +128,7 @@ def _findings(found: Examination, pairs: pd.DataFrame, outputs: pd.DataFrame, re
         sentences = ["The log tests nothing of the model."]
     elif not sentences:
         sentences = [f"The log shows no fault of {'all that it tests' if len(untested) else 'the model'}."]
-    sentences += [*found.changes(), *found.ambiguities()]
+    sentences += [*found.changes(), *found.ambiguities(), *found.unread()]
     noisier = outputs[(outputs["error_ratio"] > _NOISIER) & ~outputs["output"].isin(wrong["output"])]
     for row in () if found.nonlinear else noisier.itertuples():
         sentences.append(

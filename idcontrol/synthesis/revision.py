@@ -73,7 +73,7 @@ class Reviser:
             else:
                 result = design._with(doubts=[doubt for doubt in design.doubts if doubt not in basis.of_the_log])
                 reasons = ["The log shows no change of the plant, so the model and the tuning are as they were."]
-        doubts = [*found.nonlinear, *found.ambiguities(), *_beyond_the_model(found, refit)]
+        doubts = [*found.nonlinear, *found.ambiguities(), *found.unread(), *_beyond_the_model(found, refit)]
         if test:
             names = ", ".join(repr(signals.named.input_names[signals.inputs[j]]) for j in doubted.inputs)
             doubts += [f"The log cannot judge all effects of {names}. To settle that, record {test}.", *test.doubts]
@@ -130,7 +130,7 @@ def _updated(basis: Basis, refit: Refit, seed: int, progress: Progress | None) -
 
 def _beyond_the_model(found: Examination, refit: Refit) -> Iterator[str]:
     named = found.records[0]
-    for i, own in enumerate(found.evidence.outputs):
+    for i, own in found.evidence.outputs.items():
         for j in (j for j in own.wrong if (i, j) not in refit.pairs):
             yield (
                 f"The model cannot take {pair_name(named.output_names[i], named.input_names[j])}, since one of those "

@@ -131,9 +131,28 @@ def test_inputs_that_move_as_one_are_not_told_apart():
     assert not wrong(check) and check.retest == ["u1", "u2"] and "too much alike" in repr(check)
 
 
+@pytest.mark.parametrize("readings", [0, 5])
+def test_an_output_that_is_hardly_read_and_an_input_that_rests_leave_the_rest_to_be_judged(readings):
+    u = idc.prbs(600, [0.3, 0.3], 20) * [1, 0]
+    y = UNIT.aged((1, 0), gain=0.5).system().to_model(1.0).simulate(u)
+    y += 0.03 * np.random.default_rng(0).normal(size=y.shape)
+    y[readings:, 0] = np.nan
+    check = idc.check_loop(RUNNING, idc.Data(u, y))
+    assert wrong(check) == [("y2", "u1")] and "too few values of 'y1'" in repr(check)
+    assert set(check.pairs.query("input == 'u2' or output == 'y1'")["verdict"]) == {"untested"}
+
+
 def test_a_log_that_cannot_serve_is_refused():
     log = UNIT.log(RUNNING, 0, 300)
-    with pytest.raises(idc.DataError, match="of 'y1', too few"):
-        idc.check_loop(RUNNING, log)
+    with pytest.raises(idc.DataError, match="too few"):
+        idc.check_loop(RUNNING, log[:35])
     with pytest.raises(idc.DataError, match="does not match"):
         idc.check_loop(RUNNING, log.part([0, 1], [0, 2]))
+
+
+def test_rows_that_were_logged_after_the_move_are_taken_so():
+    fast = idc.Plant(idc.TransferMatrix(idc.Transfer.lags(2, 1.5)), 1, sensor_noise=0.05)
+    log = idc.Experiment(400, hold=8).run(fast)
+    as_run, after = (idc.check_loop(fast.true_model, item) for item in (log, idc.Data(log.u[:-1], log.y[1:])))
+    assert as_run.pairs["verdict"].item() == after.pairs["verdict"].item() == "right"
+    assert not as_run.notes and "after the move" in after.notes[0]

@@ -13,7 +13,7 @@ from idcontrol._checks import Array
 from idcontrol.errors import ArgumentError
 from idcontrol.inference.changes.feedback import FreeMotion, free_motion
 from idcontrol.inference.changes.logs import Log
-from idcontrol.inference.changes.output import LoggedOutput
+from idcontrol.inference.changes.output import LoggedOutput, TooFewReadings
 from idcontrol.inference.changes.responses import Change, simulated
 from idcontrol.inference.changes.search import ChangeSearch, Explanation
 from idcontrol.inference.search.fitted import GROWING
@@ -56,7 +56,7 @@ class OutputEvidence:
 
     output: LoggedOutput
     explanation: Explanation
-    """Every change that is significant, though some may be too small to matter or not surely of their input."""
+    """Every confirmed change, though some may be too small to matter or not surely of their input."""
     established: list[Change]
     """Those that matter, and that no other input explains as well."""
     suspects: list[list[int]]
@@ -86,7 +86,8 @@ class OutputEvidence:
 
 
 class Evidence(NamedTuple):
-    outputs: list[OutputEvidence]
+    outputs: dict[int, OutputEvidence]
+    """By their places, those that have readings enough."""
     verdicts: Array
     """Shaped (outputs, inputs)."""
 
@@ -108,9 +109,17 @@ def weigh(
     usable = [plant for plant in plants if not runs_away(plant, log)]
     free, level = free_motion(log.u, log.y - simulated(system, log.u)), LEVEL / (ny * (nu + (nu > 1)))
     free.u[:, unknown] = free.shares[list(unknown)] = 0.0
-    judged = [_judged(LoggedOutput(system, log, i, usable), level, free) for i in range(ny)]
-    excited = np.any([own.determined | np.isin(np.arange(nu), own.wrong) for own in judged], axis=0)
-    return Evidence(judged, np.array([own.verdicts(excited) for own in judged]))
+    judged, lacking = {}, []
+    for i in range(ny):
+        try:
+            judged[i] = _judged(LoggedOutput(system, log, i, usable), level, free)
+        except TooFewReadings as cause:
+            lacking.append(cause)
+    if not judged:
+        raise lacking[0]
+    excited = np.any([own.determined | np.isin(np.arange(nu), own.wrong) for own in judged.values()], axis=0)
+    verdicts = [judged[i].verdicts(excited) if i in judged else [UNTESTED] * nu for i in range(ny)]
+    return Evidence(judged, np.array(verdicts))
 
 
 def _judged(output: LoggedOutput, level: float, free: FreeMotion) -> OutputEvidence:
@@ -157,19 +166,23 @@ def _matters(output: LoggedOutput, pair: PairChange, share: float) -> bool:
 def _estimates(output: LoggedOutput, found: Explanation) -> tuple[Array, Array, Array]:
     """Return each input's factor, its standard error and its lag.
 
-    Those of the pairs without a change are fitted all at once, under a wide prior that keeps them near the model's
+    The gains that no change holds are fitted all at once, under a wide prior that keeps them near the model's
     where the log says nothing.
     """
     nu, changed = len(output.shapes), sorted({j for change in found.changes for j in change.sources})
+    pairs, effects = {j: PairChange.of(output, j, found, found.changes) for j in changed}, output.effects.copy()
     reach = np.abs(output.steps).max(axis=1) * np.where(output.moves > 0, output.moves, np.inf)
     widths = np.array([np.where(output.modelled, 1.0, output.size / reach), output.rises * output.modelled])
-    widths[:, changed] = 0.0
-    columns = output.sampled(np.hstack([output.effects, -np.diff(output.effects, axis=0, prepend=0)]))
+    for j, pair in pairs.items():
+        widths[:, j] *= not pair.change.scaled, False
+        effects[:, j] = pair.change.parts(effects[:, j])[0]
+    columns = output.sampled(np.hstack([effects, -np.diff(effects, axis=0, prepend=0)]))
     wide = replace(output.regression, uncertain=columns * widths.ravel())
     solution = wide.solve(*output.regressors(found.changes), found.solution)
     (factors, lags), errors = solution.uncertain.reshape(2, nu) * widths, solution.uncertain_errors[:nu] * widths[0]
     factors += output.modelled
-    for j in changed:
-        pair = PairChange.of(output, j, found, found.changes)
-        factors[j], errors[j], lags[j] = pair.coefficients[0], np.sqrt(pair.covariance[0, 0]), _delay(output, pair)
+    for j, pair in pairs.items():
+        lags[j] = _delay(output, pair)
+        if pair.change.scaled:
+            factors[j], errors[j] = pair.coefficients[0], np.sqrt(pair.covariance[0, 0])
     return factors, errors, lags

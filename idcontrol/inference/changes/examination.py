@@ -32,21 +32,28 @@ class Examination:
 
     @property
     def suspects(self) -> list[int]:
-        return sorted({j for own in self.evidence.outputs for group in own.suspects for j in group})
+        return sorted({j for own in self.evidence.outputs.values() for group in own.suspects for j in group})
 
     def changes(self) -> Iterator[str]:
         """Say how each pair has changed."""
-        for own in self.evidence.outputs:
+        for own in self.evidence.outputs.values():
             for change in sorted(own.established, key=lambda change: (not change.of_sensor, change.sources)):
                 yield self._described(own, change)
 
     def ambiguities(self) -> Iterator[str]:
         """Say where a pair has changed, but the log does not tell which."""
         named = self.records[0]
-        for output, own in zip(named.output_names, self.evidence.outputs, strict=True):
+        for i, own in self.evidence.outputs.items():
+            output = named.output_names[i]
             for group in own.suspects:
                 names = " or ".join(repr(named.input_names[j]) for j in group)
                 yield f"The effect of {names} on {output!r} is off. They moved too much alike to tell which."
+
+    def unread(self) -> Iterator[str]:
+        """Say which outputs have too few readings."""
+        names = [name for i, name in enumerate(self.records[0].output_names) if i not in self.evidence.outputs]
+        if names:
+            yield f"The log has too few values of {', '.join(map(repr, names))} to judge the model there."
 
     def _described(self, own: OutputEvidence, change: Change) -> str:
         named, output = self.records[0], own.output

@@ -35,6 +35,7 @@ def free_motion(u: Array, disturbances: Array) -> FreeMotion:
     The `disturbances` are the outputs less a simulation of the model. They hold over missing rows.
     """
     rows, seen = np.arange(len(u))[:, None], ~np.isnan(disturbances)
+    disturbances = np.where(seen.any(axis=0), disturbances, 0.0)
     held = np.take_along_axis(disturbances, np.maximum.accumulate(np.where(seen, rows, seen.argmax(axis=0))), axis=0)
     moves, upsets = (np.diff(item, axis=0, prepend=item[:1]) for item in (u, held))
     known = np.hstack([upsets, _past(np.hstack([upsets, moves]))])

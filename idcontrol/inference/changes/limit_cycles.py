@@ -35,7 +35,8 @@ def cycles(log: Data, noise: Array) -> list[Cycle]:
     """For each output that has one. A cycle may last only while the plant is at one of its levels."""
     found = []
     for i, y in enumerate(log.y.T):
-        known = np.flatnonzero(~np.isnan(y))
+        if not len(known := np.flatnonzero(~np.isnan(y))):
+            continue
         y, rows, hits = np.interp(np.arange(len(y)), known, y[known]), np.zeros(len(y), dtype=bool), []
         lengths = {len(y), *(_SHORTEST_WINDOW << k for k in range(int(np.log2(max(len(y) / _SHORTEST_WINDOW, 1))) + 1))}
         for length in lengths:

@@ -62,17 +62,12 @@ def read_log(
         raise DataError("No output of the log varies, so it tells nothing of the model. Check its columns.")
     faults = confirmed([record.part(*varying) for record in records], None, False, 1)
     sound = [without_faults(record, found) for record, found in zip(records, faults, strict=True)]
+    notes += describe_faults(faults, model.input_names)
     if (late := _logged_after_the_move(Log.of(sound), model, moved)).any():
-        sound = [
-            record.replace(u=np.where(late, np.vstack([record.u[1:], record.u[-1:]]), record.u)) for record in sound
-        ]
+        sound = [item.replace(u=np.where(late, np.vstack([item.u[1:], item.u[-1:]]), item.u)) for item in sound]
         names = ", ".join(map(repr, compress(model.input_names, late)))
-        notes.append(
-            f"An output answers in the very row in which {names} moves, so each row was logged after its move."
-        )
-    return [without_cycles(record, periods, moved) for record in sound], notes + describe_faults(
-        faults, model.input_names
-    )
+        notes.append(f"An output answers in the very row in which {names} moves, so rows were logged after the move.")
+    return [without_cycles(record, periods, moved) for record in sound], notes
 
 
 def _logged_after_the_move(log: Log, model: InnovationModel, moved: Sequence[int]) -> Array:

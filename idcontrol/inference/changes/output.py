@@ -30,6 +30,10 @@ _BURST, _BURST_ROWS = 2.5, 7  # errors whose variance over so many rows is so ma
 _FEWEST_READINGS = 30  # beyond those that the start and the noise model take
 
 
+class TooFewReadings(DataError):
+    """An output has too few readings in the log to be judged."""
+
+
 class LoggedOutput:
     """`shapes` has each input's response, and `effects` what that does in the log.
 
@@ -57,10 +61,10 @@ class LoggedOutput:
         self.effects = np.column_stack([simulated(item, log.u) for item in self.shapes])
 
         self.rises, self.times = np.transpose([_pace(step) for step in self.steps])
-        self.pace = min(self.rises[main] + self.times[main], len(log.u) / 10)
-        self.moves = _usual_changes(log.u, self.pace)
+        pace = min(self.rises[main] + self.times[main], len(log.u) / 10)
+        self.moves = _usual_changes(log.u, pace)
         self.sizes = peaks * self.moves
-        own_motion = _usual_changes(log.y[self.rows, output], self.pace / np.median(gaps))
+        own_motion = _usual_changes(log.y[self.rows, output], pace / np.median(gaps))
         self.size = max(self.sizes.max(), float(own_motion), 1e-100)
         self._errors = self._sound_errors()
         self.regression = self._first_regression()
@@ -172,8 +176,8 @@ class LoggedOutput:
 
     def _check_length(self, readings: float) -> None:
         if readings < _FEWEST_READINGS:
-            name = self.log.output_names[self.output]
-            raise DataError(f"The log has {len(self.rows)} values of {name!r}, too few to judge the model. Log longer.")
+            name, count = self.log.output_names[self.output], len(self.rows)
+            raise TooFewReadings(f"The log has {count} values of {name!r}, too few to judge the model. Log for longer.")
 
 
 def _pace(step: Array) -> tuple[float, float]:

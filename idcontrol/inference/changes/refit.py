@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from idcontrol._checks import Array
-from idcontrol.inference.changes.evidence import Evidence, OutputEvidence, PairChange, runs_away
+from idcontrol.inference.changes.evidence import WRONG, Evidence, OutputEvidence, PairChange, runs_away
 from idcontrol.inference.changes.responses import Change, simulated
 from idcontrol.inference.changes.search import Explanation
 from idcontrol.inference.posterior.edits import PairEdit, part_of
@@ -32,7 +32,7 @@ class Refit:
 
     def __init__(self, evidence: Evidence, signals: Signals) -> None:
         self._signals = signals
-        self.pairs = [(i, j) for i in signals.outputs for j in evidence.outputs[i].wrong if j in signals.inputs]
+        self.pairs = [(i, j) for i in signals.outputs for j in signals.inputs if evidence.verdicts[i, j] == WRONG]
         self._outputs = [_OutputRefit(evidence.outputs[i], signals) for i in sorted({i for i, _ in self.pairs})]
 
     def edits(self, plant: TappedSystem, rng: np.random.Generator | None = None) -> list[PairEdit]:

@@ -14,6 +14,7 @@ from scipy import linalg, special
 
 from idcontrol._checks import Array
 from idcontrol.models.filtering import apply_filter
+from idcontrol.models.linear import unit_columns
 
 # The poles of a chain of lags, whose outputs predict the noise. Time constants that double follow any drift closely.
 _POLES = (0.0, 0.0, 0.0, 0.0, 0.5, 0.75, 0.875, 0.94, 0.97, 0.985)
@@ -73,7 +74,7 @@ class Regression:
 
     def solve(self, fixed: Array, regressors: Array, start: Solution | None = None) -> Solution:
         """Fit the target less `fixed` by variable projection, from the noise model of `start` or from a random walk."""
-        signals = self._signals(fixed, regressors)
+        signals = np.column_stack([self.target - fixed, regressors, self.unknown, self.uncertain])
         noise = start.noise if start else np.eye(len(self.poles))[0]
         variance = start.variance if start else np.var(np.diff(signals[:, 0])) + self.floor**2
         best, step = self._projected(signals, regressors.shape[1], noise, variance)
@@ -139,26 +140,19 @@ class Regression:
         total = self.freedom * at.variance
         return at.deviance + self.freedom * np.log(np.maximum(1 - explained / total, 1e-12))
 
-    def score(self, fixed: Array, regressors: Array, at: Solution, instrument: Array) -> float:
-        """Return the correlation of an instrument with the errors of a fit, in standard deviations.
+    def score(self, at: Solution, fitted: Array, instrument: Array) -> float:
+        """Return how well an instrument matches the errors that a solution has without a `fitted` part of it.
 
-        The fit takes the noise model of the solution `at`, since a signal from outside the loop needs no exact one.
+        That is in standard deviations. It holds under any noise model, if the instrument comes from outside the loop.
         """
-        signals, count = self._signals(fixed, regressors), regressors.shape[1]
-        found, _ = self._projected(signals, count, at.noise, at.variance)
-        white, fitted = self.whitened(instrument, at.noise) * self.weights, slice(signals.shape[1] - 1)
-        own = found.jacobian[:, fitted] @ found.root[fitted, fitted]
-        along = white @ own
-        unexplained = white @ white * (1 + _WIDE) - along @ along + 1e-200
-        match = white @ (found.innovations * self.weights)
+        white = self.whitened(np.column_stack([fitted, instrument, self.unknown]), at.noise) * self.weights[:, None]
+        starts, errors = unit_columns(white[:, 2:]), at.innovations * self.weights
+        fitted, instrument = (white[:, :2] - starts @ np.linalg.lstsq(starts, white[:, :2], rcond=1e-6)[0]).T
+        usual = np.linalg.norm(instrument) * np.sqrt(at.variance + fitted @ fitted / self.freedom)
         # Rare upsets match a few moves more often than Gaussian noise would. The instrument's shifts show how often.
-        white, errors = white - own @ along, at.innovations * self.weights
-        by_shift = np.fft.irfft(np.fft.rfft(errors) * np.fft.rfft(white).conj(), len(white))
+        by_shift = np.fft.irfft(np.fft.rfft(errors) * np.fft.rfft(instrument).conj(), len(errors))
         by_chance = np.quantile(np.abs(by_shift), _TAIL) / special.ndtri((1 + _TAIL) / 2)
-        return float(match / max(np.sqrt(found.variance * unexplained), by_chance))
-
-    def _signals(self, fixed: Array, regressors: Array) -> Array:
-        return np.column_stack([self.target - fixed, regressors, self.unknown, self.uncertain])
+        return float(instrument @ (errors + fitted) / (max(usual, by_chance) + 1e-300))
 
     def whitened(self, columns: Array, noise: Array) -> Array:
         """Return the columns less their predictions from the chain of lags, which is applied as one rational filter."""

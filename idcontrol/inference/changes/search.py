@@ -83,11 +83,12 @@ class ChangeSearch:
     def confirms(self, best: Explanation, change: Change, free: Array) -> bool:
         """Test a change by its effect on the `free` motion of the inputs alone, so that feedback cannot pass for it."""
         output, place = self.output, 2 * best.changes.index(change)
-        effects = np.hstack([simulated(shape, free) for shape in output.shapes])
-        parts = output.columns(change, output.effect(change, best.changes, effects))
-        instrument = parts @ [1, *best.solution.coefficients[place : place + 2]]
-        rest = output.regressors([item for item in best.changes if item != change])
-        return output.without_errors_of(change.sources).score(*rest, best.solution, instrument) > _CONFIRMED
+        sizes = np.array([1, *best.solution.coefficients[place : place + 2]])
+        fitted, instrument = (
+            output.columns(change, output.effect(change, best.changes, effects)) @ sizes
+            for effects in (output.effects, np.hstack([simulated(shape, free) for shape in output.shapes]))
+        )
+        return self.regression.score(best.solution, fitted, instrument) > _CONFIRMED
 
     def _penalty(self, change: Change) -> float:
         return change.penalty(self.level) + DECISIVE * change.of_sensor

@@ -22,6 +22,7 @@ _RATE = 0.5  # of `du_max`, so that the controller keeps the rest
 _LEAST_ROOM = 0.25  # of a signal's standard deviation in that record: with less it is taken to rest at its limit
 _WANTED_ERROR = TOLERATED / 3  # the standard error of a factor, with which it is mostly known to be within tolerance
 _FEWEST_SWITCHES, _MOST_SWITCHES = 12, 100
+_RARE = 0.02  # of the recent rows: a signal's rarer excursions take no room from the test
 _PLANTS = 9  # that keep the limits
 
 
@@ -38,16 +39,18 @@ class Doubted(NamedTuple):
 
 def doubted_pairs(inference: Inference, evidence: Evidence) -> Doubted:
     """Return the main pairs of the moved inputs that the log leaves untested, or whose factor it leaves unsure."""
-    signals, training, pairs, paces = inference.signals, inference.training, [], []
+    signals, training = inference.signals, inference.training
+    pairs, paces = np.zeros(inference.verdicts.shape, dtype=bool), np.zeros(inference.verdicts.shape)
     for k, i in enumerate(signals.outputs):
-        own = evidence.outputs[i]
+        if (own := evidence.outputs.get(i)) is None:
+            continue
         sizes = (np.abs(own.output.steps).max(axis=1) * own.output.modelled)[signals.inputs] * training.u_scale
         main = (inference.verdicts[k] == CLEAR) & (sizes > _MAIN * sizes.max())
         unsure = (evidence.verdicts[i] == UNTESTED) | (own.std_errors > TOLERATED)
         suspected = np.isin(signals.inputs, [j for group in own.suspects for j in group])
-        pairs.append((main & unsure[signals.inputs] | suspected) & np.isin(signals.inputs, inference.moved))
-        paces.append((own.output.rises + own.output.times / 2)[signals.inputs])
-    return Doubted(np.array(pairs), np.array(paces))
+        pairs[k] = (main & unsure[signals.inputs] | suspected) & np.isin(signals.inputs, inference.moved)
+        paces[k] = (own.output.rises + own.output.times / 2)[signals.inputs]
+    return Doubted(pairs, paces)
 
 
 def small_test(inference: Inference, evidence: Evidence, doubted: Doubted, mpc: MPC, seed: int) -> NextExperiment:
@@ -56,14 +59,16 @@ def small_test(inference: Inference, evidence: Evidence, doubted: Doubted, mpc: 
     Its size keeps the limits, from where the signals were in the last part of the log.
     """
     signals, training, sized = inference.signals, inference.training, mpc.formulation.sized
-    log = evidence.outputs[0].output.log
+    log = next(iter(evidence.outputs.values())).output.log
     moved, columns = inference.moved, inference.acting
     places, tested = [signals.manipulated.index(j) for j in moved], np.isin(columns, doubted.inputs)
     hold = max(round(float(np.median(doubted.paces[doubted.pairs]))), 1)
     recent = slice(-max(len(log.u) // 4, 1), None)
     values = np.hstack([log.u[recent, moved], log.y[recent, signals.outputs]])
-    low = np.r_[sized.u_min[places], sized.y_min[signals.outputs]] - np.nanquantile(values, 0.02, axis=0)
-    high = np.r_[sized.u_max[places], sized.y_max[signals.outputs]] - np.nanquantile(values, 0.98, axis=0)
+    # An output without a recent reading is taken to be where it was in the design's record.
+    values = np.where(np.isnan(values).all(axis=0), np.r_[training.u_centre[columns], training.y_centre], values)
+    low = np.r_[sized.u_min[places], sized.y_min[signals.outputs]] - np.nanquantile(values, _RARE, axis=0)
+    high = np.r_[sized.u_max[places], sized.y_max[signals.outputs]] - np.nanquantile(values, 1 - _RARE, axis=0)
     least = _LEAST_ROOM * np.r_[training.u_scale[columns], training.y_scale]
     resting, low, high = (low > -least) | (high < least), np.fmin(low, -least), np.fmax(high, least)
 
