@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from idcontrol import _limits
 from idcontrol._checks import Array, finite, one_of, signal_indices, whole
+from idcontrol._labels import is_labelled
 from idcontrol.errors import ArgumentError
 from idcontrol.mpc.problem.objective import LIMITS, Objective
 from idcontrol.mpc.problem.schedule import Rows, Schedule, checked_schedule, longest
@@ -150,6 +151,10 @@ class Trial:
     manual: Sequence[Manual] = field(default=(), kw_only=True)
     sensor_failures: Sequence[SensorFailure] = field(default=(), kw_only=True)
     schedule: Schedule | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if is_labelled(self.schedule):  # a DataFrame has a column for each setting
+            object.__setattr__(self, "schedule", dict(self.schedule))  # type: ignore[arg-type]
 
     def _setpoint_rows(self, ny: int) -> Array:
         """The setpoints of every sample; NaN if there are none."""

@@ -29,6 +29,7 @@ from idcontrol.synthesis.preparation import checked_settings, full_objective, in
 from idcontrol.synthesis.tuning.defaults import (
     with_all_outputs,
 )
+from idcontrol.synthesis.tuning.task import Task
 
 Limit = ArrayLike | Mapping[str, float] | None
 _SHORTEST_TEST, _LONGEST_TEST = 20, 100_000
@@ -81,7 +82,7 @@ def design_experiment(
     >>> test.u.shape, bool(np.abs(plant.true_model.simulate(test.u)).max() < 1.25)
     ((300, 1), True)
     """
-    settings, data, known = checked_settings(objective, 1.0), joined(data), as_statements(known)
+    settings, data, known = checked_settings(objective, 1.0, setpoints), joined(data), as_statements(known)
     given = dict(zip(LIMITS, (u_min, u_max, du_max, y_min, y_max), strict=True))
     limits = {name: settings[name] for name in LIMITS if name in settings}
     limits |= {name: value for name, value in given.items() if value is not None}
@@ -99,6 +100,8 @@ def design_experiment(
         )
         given_as = {"measured": measured, "known": known, "seed": seed, "operating_point": operating_point}
         given_as |= {"at_rest": at_rest, "keep_all": keep_all, "jobs": jobs}
+        task = Task(inference, asked, trial)
+        asked, trial = task.tracking, trial if task.has_setpoints else None
         aim = Aim(inference, asked, trial, seed, partial(_designed, data, objective, setpoints, **given_as))
         test = planned_within(aim, stated, (u_min is not None, u_max is not None), samples)
     for note in [*inference.notes, *test.doubts]:

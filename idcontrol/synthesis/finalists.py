@@ -72,18 +72,21 @@ class Finalists:
     def variants(self, best: Tuning) -> list[Tuning]:
         """Return as many other tunings as there is time to run, where the linear analysis misses part of the task.
 
-        They are ten times less and more detuned, and then the next best with other observers or models.
+        The first has a terminal cost, without which a plan that rests on a limit may cancel an unstable zero. Then come
+        those ten times less and more detuned, and the next best with other observers or models.
         """
         search, setting = self.search, best.setting._replace(setpoint_factor=None)
         count = _SAMPLES_FOR_VARIANTS // len(self.trial._setpoint_rows(len(self.rest[1])))
-        if self.task.is_linear or not count:
+        if self.task.is_linear or not (count := max(count, np.isinf(self.run(best).cost))):
             return []
+        ends = [] if setting.terminal_cost else search.with_terminal_cost(setting)
         factors = (min(search.factors, key=lambda f: abs(np.log(f / best.factor / step))) for step in (0.1, 10))
         others: dict[object, Tuning] = {}
         for tuning in sorted((item for item in search.tunings.values() if item.complete), key=search.risk_of):
             others.setdefault((tuning.setting.candidate, tuning.setting.observer.load_time), tuning)
         others.pop((setting.candidate, setting.observer.load_time), None)
-        found = [*(search.tuning(setting, factor) for factor in factors), *others.values()]
+        found = [search.tuning(item, best.factor) for item in ends]
+        found += [*(search.tuning(setting, factor) for factor in factors), *others.values()]
         alike = (search.tuning(item.setting._replace(blocking=setting.blocking), item.factor) for item in found if item)
         return [tuning for tuning in dict.fromkeys(alike) if tuning and tuning is not best][:count]
 

@@ -142,3 +142,18 @@ def test_calls_on_the_command_line_are_parsed_and_never_run():
     for text in ("print('hello')", "ARX(1 + 1, 2)", "ARX(1, 2, 3, 4)", "3", "ARX("):
         with pytest.raises(idc.IdcontrolError):
             parse_method(text)
+
+
+def test_a_scenario_may_have_a_schedule_levels_and_no_setpoints(tmp_path):
+    (tmp_path / "tariff.toml").write_text(
+        """
+        format_version = 2
+        plant = {dt = 1.0, transfer = [[{gain = 2, lags = [8]}]], sensor_noise = 0.01}
+        experiment = {samples = 200, hold = 5}
+        objective = {horizon = 20, output_weight = 0, move_weight = 0.01, u_levels = {u1 = [0, [0.5, 3]]}}
+        candidates = [{name = "ARMAX", structure = {type = "ARMAX", na = 1, nb = 1, nc = 1}}]
+        trial = {hold = 10, preview = true, schedule = {u_price = [1, 4, 4], y_min = {y1 = [-inf, 1, 1]}}}
+        """
+    )
+    row = idc.compare(tmp_path / "tariff.toml", runs=1).table.iloc[0]
+    assert 0.5 < row["economic_cost"] < 4 * 0.5 * 2 / 3 and row["cost_ratio"] == pytest.approx(1, abs=0.1)

@@ -1,6 +1,9 @@
 """`design` and `ClosedLoop` for tasks with previews, paths, schedules, prices, cycles and limits."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 from tasks import Axis, House, at_a_limit, quiet_resonance
 
@@ -11,7 +14,9 @@ from idcontrol.synthesis.tuning.blocking import growing_blocks
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 PLANT = idc.Plant(idc.Transfer.lags(2, 8, delay=2), dt=1, sensor_noise=0.02)
 HOURS = np.arange(200) % 40
-TARIFF = idc.Trial(preview=True, schedule={"u_price": np.where(HOURS < 20, 1.0, 5.0), "y_min": 1.0 * (HOURS > 19)})
+TARIFF = idc.Trial(
+    preview=True, schedule=pd.DataFrame({"u_price": 1.0 + 4 * (HOURS > 19), "y_min": 1.0 * (HOURS > 19)})
+)
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +77,18 @@ def test_a_design_says_how_often_a_limit_is_passed_and_keeps_to_a_stated_chance(
     assert shares[0] > 0.15 and 0.01 < shares[1] < 0.1
 
 
+def test_a_limit_on_an_inverse_response_gets_a_terminal_cost():
+    plant, best = at_a_limit(np.random.default_rng([2027, 29]), 0.02)
+    without = idc.MPC(best.model, replace(best.objective, terminal_cost=False), observer=best.observer)
+    runs = [idc.simulate_loop(mpc, plant, idc.Trial([0], 1000)) for mpc in (best.controller(), without)]
+    assert runs[0].scores["violation_share"] < 0.06 and runs[1].diverged
+
+
+def test_a_test_is_planned_for_a_task_without_setpoints(record):
+    test = idc.design_experiment(record, {"u_min": -1, "u_max": 1}, TARIFF, samples=200)
+    assert test.excess_after < test.excess_now
+
+
 def test_stated_weights_are_kept_for_steps_while_the_feedback_is_calmed():
     plant = idc.Plant(idc.Transfer([1], [25, 1.5, 1]), dt=1, sensor_noise=0.002)
     objective, (steps, load) = idc.Objective(30, move_weight=0.05), quiet_resonance(np.random.default_rng(0))[3:]
@@ -88,7 +105,7 @@ def test_stated_weights_are_kept_for_steps_while_the_feedback_is_calmed():
 def test_the_summary_gives_the_rise_time_of_the_loop(record):
     best = idc.design(record, idc.Objective(30, move_weight=50), detunes=[1])
     run = idc.simulate_loop(best.controller(), best.model.replace(covariance=0, y_op=0), idc.Trial([1], 100))
-    assert f"takes {np.argmax(run.z >= 0.9)} for 'y1'" in best.reasons[1]
+    assert f"takes {np.argmax(run.z >= 0.9)} samples for 'y1'" in best.reasons[1]
     assert [line.split(":")[0] for line in best.reasons[:5]] == ["Model", "Speed", "Margins", "Trust", "Cost"]
 
 

@@ -67,8 +67,10 @@ def doubts(outcome: Outcome) -> Iterator[str]:
     """Why the loop may be far worse than predicted, or than a user would expect."""
     # The move weight that a path gets by default is only the fast end of the search, and nobody's wish.
     scores, asked = outcome.chosen.scores, outcome.chosen if outcome.finalists.task.follows_a_path else outcome.baseline
-    if instability(scores) or np.isinf(outcome.runs[outcome.chosen].cost):
+    if instability(scores):
         yield "The loop is not stable on every plant that fits the record, so it may be unstable on the real one."
+    elif np.isinf(outcome.runs[outcome.chosen].cost):
+        yield "The loop runs away in the trial, where limits act. Bound the inputs, or lower soft_weight."
     elif peak(scores) > min(outcome.search.risk.fragile_beyond, 2 * outcome.limit):
         yield f"No controller keeps the peak sensitivity under {outcome.limit:g} at a fair cost. This one is fragile."
     elif _is_wide(outcome):

@@ -35,7 +35,7 @@ def summary(outcome: Outcome, pairs: pd.DataFrame, baseline: dict[str, Any], dou
     yield f"Trust: the loop is stable on {share} {count} plants that fit the record. {verdict}"
     if task.limited.any() and run.loops:
         shares, names = shares_beyond(outcome), outcome.inference.signals.named.output_names
-        passed = [f"{names[i]!r} in {shares[i]:.1%}" for i in np.argsort(-shares)[:_MOST_NAMED] if shares[i]]
+        passed = [f"{names[i]!r} in {100 * shares[i]:.1f} %" for i in np.argsort(-shares)[:_MOST_NAMED] if shares[i]]
         yield f"Limits: the trial passes {f'those of {_listed(passed)} of the samples' if passed else 'none'}."
     against = f"costs {baseline['predicted_cost']:.3g}, at a peak sensitivity of {baseline['peak_sensitivity']:.2f}"
     if baseline["instability"]:
@@ -74,14 +74,13 @@ def _speed(outcome: Outcome) -> str:
     if outcome.trial.preview:
         return f"the setpoints are previewed, and followed with an error of {_listed(_errors(outcome, outputs))}."
     samples = search.evaluator.rise_times(search.law(chosen.setting, chosen.detune), _RISEN)[outputs]
-    times = [
-        f"{duration(float(f'{count * named.dt:.2g}'), named.time_unit)} for {named.output_names[i]!r}"
-        for count, i in sorted(zip(samples, outputs, strict=True), reverse=True)[:_MOST_NAMED]
-        if np.isfinite(count)
-    ]
+    times = []
+    for count, i in sorted(zip(samples, outputs, strict=True), reverse=True)[:_MOST_NAMED]:
+        time = duration(float(f"{count * named.dt:.2g}"), named.time_unit) if named.time_unit else f"{count:g} samples"
+        times += [f"{time} for {named.output_names[i]!r}"] * bool(np.isfinite(count))
     if not times:
-        return f"no output follows {_RISEN:.0%} of a step in its setpoint alone."
-    return f"while no limit is active, {_RISEN:.0%} of a setpoint step takes {_listed(times)}."
+        return f"no output follows {100 * _RISEN:g} % of a step in its setpoint alone."
+    return f"while no limit is active, {100 * _RISEN:g} % of a setpoint step takes {_listed(times)}."
 
 
 def _margins(height: float, follows_setpoints: bool) -> str:
@@ -98,7 +97,12 @@ def _margins(height: float, follows_setpoints: bool) -> str:
 
 def _errors(outcome: Outcome, outputs: list[int]) -> list[str]:
     names, loop = outcome.inference.signals.named.output_names, outcome.runs[outcome.chosen].loop
-    errors = np.sqrt(np.mean((loop.z - loop.setpoint) ** 2, axis=0)) if loop else np.full(len(names), np.inf)
+    errors = np.full(len(names), np.inf)
+    if loop:
+        counted = np.broadcast_to(loop._setting("output_weight") > 0, loop.z.shape)
+        errors = np.sqrt(
+            np.sum((loop.z - loop.setpoint) ** 2, axis=0, where=counted) / np.maximum(counted.sum(axis=0), 1)
+        )
     return [f"{errors[i]:.2g} rms in {names[i]!r}" for i in outputs[:_MOST_NAMED]]
 
 

@@ -70,7 +70,7 @@ class Search:
 
         It is the one on most of the plants, unless that is far above the best fit's and so stems from uncertainty.
         """
-        for option in (setting, *self._with_terminal_cost(setting)):
+        for option in (setting, *self.with_terminal_cost(setting)):
             tunings = filter(None, (self.tuning(option, factor) for factor in factors))
             least = min(tunings, key=lambda tuning: tuning.scores.peaks[0], default=None)
             if least and np.isfinite(least.scores.peaks[0]):
@@ -105,7 +105,7 @@ class Search:
     ) -> Tuning:
         for _ in range(_MOST_ROUNDS):
             before = best
-            best = self._improved(best, self._with_terminal_cost(best.setting))
+            best = self._improved(best, self.with_terminal_cost(best.setting))
             best = self._improved(best, [best.setting._replace(penalty=item) for item in (None, *penalties)])
             best = self._improved(best, [best.setting._replace(observer=item) for item in _like(best, observers)])
             best = self._improved(
@@ -191,7 +191,7 @@ class Search:
             asked = detuned(setting.setpoint_factor * setting.candidate.detune)
             return with_feedback_of(detuned(detune), asked, form, evaluator.moved, z)
 
-    def _with_terminal_cost(self, setting: Setting) -> list[Setting]:
+    def with_terminal_cost(self, setting: Setting) -> list[Setting]:
         """Without one a plan may cancel a slow unstable zero, since the inputs run away only after the horizon."""
         possible = not self.objective.terminal_cost and self.objective.zone is None and not setting.candidate.local
         affordable = setting.candidate.model.order <= _MOST_FOR_TERMINAL_COST
