@@ -22,6 +22,7 @@ nav:
   - Examples:
       - examples/step-test.md
       - examples/column.md
+      - examples/unit.md
       - examples/historian.md
       - examples/criteria.md
       - examples/own-methods.md
@@ -41,11 +42,13 @@ nav:
       - knowledge.md
       - nonlinear.md
       - service.md
+      - maintenance.md
       - device.md
       - scenarios.md
       - findings.md
   - Reference:
       - command-line.md
+      - application.md
       - api.md
       - formats.md
       - limits.md

@@ -99,10 +99,6 @@ class Fault:
         kind = "spike" if self.kind == "sentinel" and longest <= LONGEST_SPIKE else self.kind
         return f"{self.signal!r} {found[kind]}"
 
-    def warning(self, places: Places | None = None) -> str:
-        """The finding with its remedy, for where nothing is set aside."""
-        return fault_warnings([self], places)[0]
-
 
 def by_kind(faults: Iterable[Fault]) -> list[list[Fault]]:
     """Group faults by their kind, in the order in which the kinds first occur."""

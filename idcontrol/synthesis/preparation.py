@@ -12,6 +12,7 @@ from idcontrol._checks import finite, one_of, positive, signal_indices
 from idcontrol._parallel import Progress
 from idcontrol.data.durations import duration
 from idcontrol.data.record import Data, as_records
+from idcontrol.data.roles.swapped import controller_for_plant
 from idcontrol.errors import ArgumentError, DataError
 from idcontrol.identify.records.training import IN_MOTION
 from idcontrol.inference.cleaning.cycles import FEWEST_PERIODS
@@ -85,6 +86,8 @@ def informative(
 ) -> Inference:
     """The posterior of records that show the effect of some manipulated input. Raises `InsufficientData` otherwise."""
     records = as_records(data)
+    if swapped := controller_for_plant(max(records, key=len)):
+        raise ArgumentError(f"{swapped} To model the controller itself, use fit or select.")
     try:
         inference = infer(records, reading, progress)
     except DataError as cause:

@@ -55,6 +55,12 @@ def test_a_controller_in_the_place_of_the_plant_is_recognised(seed):
     assert controller_for_plant(idc.Data(np.c_[r, u], y, check=False)) is None
 
 
+def test_design_refuses_a_controller_in_the_place_of_the_plant():
+    _, r, y, u = loop_log(0).T
+    with pytest.raises(idc.ArgumentError, match="describe that controller and not the plant"):
+        idc.design(idc.Data(np.c_[r, y], u, check=False))
+
+
 def test_a_logged_control_error_is_neither_input_nor_output():
     frame = pd.DataFrame(loop_log(0), columns=["time", "a", "b", "c"]).eval("d = a - b")
     assert roles(idc.inspect(frame)) == ["setpoint", "output", "input", "other"]

@@ -78,13 +78,13 @@ def square_waves(model: InnovationModel, records: Sequence[Data]) -> Iterator[st
                 found.append(repr(name))
     if found:
         yield (
-            f"Input {found[0]} is a square wave that switches before its response has settled.{_likewise(found)} The "
+            f"Input {found[0]} is a square wave that switches before its response has settled.{likewise(found)} The "
             "gain is then extrapolated, and a longer dead time with the opposite sign fits as well. Use holds of "
             "varied length, some of them longer."
         )
 
 
-def _likewise(subjects: Sequence[str]) -> str:
+def likewise(subjects: Sequence[str]) -> str:
     """A sentence that extends a doubt from its first subject to the others."""
     return f" The same holds for {listed(subjects[1:])}." * (len(subjects) > 1)
 
@@ -151,7 +151,7 @@ def _settling(model: InnovationModel, records: list[Data]) -> Iterator[str]:
     if pairs := _pairs(model, np.isfinite(final) & (final > 2 * seen)):
         yield (
             f"In the model, {pairs[0]} takes longer than the record to settle, so its steady-state gain means little."
-            f"{_likewise(pairs)} The plant may integrate there, or not respond at all."
+            f"{likewise(pairs)} The plant may integrate there, or not respond at all."
         )
 
 
@@ -167,7 +167,7 @@ def _bounds(uncertainty: Uncertainty) -> Iterator[str]:
     if names := list(found):
         yield (
             f"{names[0]} is at its bound of {found[names[0]]:.4g}, so the record would have it further."
-            f"{_likewise(names)} Check that bound."
+            f"{likewise(names)} Check that bound."
         )
 
 
@@ -185,7 +185,7 @@ def _gains(model: InnovationModel, records: list[Data], uncertainty: Uncertainty
     names, found = np.array([repr(name) for name in model.input_names]), []
     if len(unknown := names[relative > _UNKNOWN_SIGN].tolist()):
         found.append(
-            f"The sign of the gain from {unknown[0]} is uncertain: the excitation is too weak.{_likewise(unknown)}"
+            f"The sign of the gain from {unknown[0]} is uncertain: the excitation is too weak.{likewise(unknown)}"
         )
     if len(noisy := np.flatnonzero((relative > _NOISY_GAIN) & (relative <= _UNKNOWN_SIGN))):
         first, *others = (f"±{196 * relative[j]:.0f} %" for j in noisy)

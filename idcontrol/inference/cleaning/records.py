@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from idcontrol._checks import Array
 from idcontrol._parallel import Progress, in_parallel
-from idcontrol.data.faults import LONGEST_SPIKE, Fault
+from idcontrol.data.faults import LONGEST_SPIKE, Fault, by_kind, summarise
 from idcontrol.data.record import Data, as_records
 from idcontrol.identify.records.statements import Knowledge
 from idcontrol.identify.records.training import TrainingSet
@@ -37,7 +37,6 @@ _TREATMENT = {
     "held": "Only the reports were used.",
     "dead band": "Only the stored values were used.",
 }
-_MOST_RECORDS_NAMED = 3
 _KEPT = "The values were kept, but small movements and the noise are lost."
 
 
@@ -137,19 +136,19 @@ def _in_pieces(training: TrainingSet, gaps: list[list[slice]], whole: bool) -> t
 
 
 def describe_faults(faults: Sequence[Sequence[Fault]], input_names: Sequence[str]) -> list[str]:
-    """Say what each fault is and what was done about it. A fault that many records share has one sentence for all."""
-    alike = defaultdict[tuple[str, str], list[tuple[int, Fault]]](list)
-    for number, found in enumerate(faults):
-        for fault in _with_upsets_merged(found):
-            alike[fault.kind, fault.signal].append((number, fault))
+    """Say for each kind of fault where it is and what was done about it. Inputs and outputs are treated apart."""
+    merged = [_with_upsets_merged(found) for found in faults]
+    record_of = {fault: number for number, found in enumerate(merged) for fault in found}
     sentences = []
-    for group in alike.values():
-        numbers = {number for number, _ in group}
-        many = len(numbers) > _MOST_RECORDS_NAMED
-        for number, fault in group[:1] if many else group:
-            done = _treatment([item for _, item in group] if many else [fault], input_names)
-            others = f" {len(numbers) - 1} more records have such a fault, as `faults` lists." * many
-            sentences.append(f"In record {number}, " * (len(faults) > 1) + f"{fault.describe()}.{others} {done}")
+    for of_kind in by_kind(record_of):
+        alike = defaultdict[tuple[bool, bool], list[Fault]](list)
+        for fault in of_kind:
+            alike[fault.signal in input_names, fault.spoils_rows].append(fault)
+        parts = []
+        for group in alike.values():
+            place = f"In record {record_of[group[0]]}, " * (len(faults) > 1 and len(group) == 1)
+            parts.append(f"{place}{summarise(group)}. {_treatment(group, input_names)}")
+        sentences.append(" ".join(parts) + " The report and `faults` have the rows." * (len(of_kind) > len(alike)))
     return sentences
 
 
@@ -165,7 +164,7 @@ def _with_upsets_merged(faults: Sequence[Fault]) -> list[Fault]:
 
 
 def _treatment(alike: Sequence[Fault], input_names: Sequence[str]) -> str:
-    """Say what was done about faults of one kind and signal."""
+    """Say what was done about faults of one kind, in inputs or in outputs."""
     first, count = alike[0], sum(len(fault.rows) for fault in alike)
     if not first.spoils_rows:
         return _KEPT

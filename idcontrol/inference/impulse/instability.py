@@ -20,14 +20,16 @@ from idcontrol.identify.structures.polynomial import ARMAX
 from idcontrol.models.linear import eigenvalues, spectral_radius
 
 UNSTABLE = 1.003  # a pole nearer to the unit circle is taken for an integrator
+_BEYOND_CONTROL = 5.0  # no loop holds a plant that grows so fast, so such a pole is the inverse of the controller
 _DRAWS = 32
 AS_GOOD = 6
 """Divided by the samples: a variance that is larger by this share loses only 3 units of log-likelihood."""
 
 
 def long_arx_poles(training: TrainingSet) -> Array:
-    """Those of the only output."""
-    return np.roots(np.append(1.0, -training.long_arx.coefficients[:, 0, training.nu]))
+    """Those of the only output that a plant could have."""
+    poles = np.roots(np.append(1.0, -training.long_arx.coefficients[:, 0, training.nu]))
+    return poles[np.abs(poles) < _BEYOND_CONTROL]
 
 
 def established_unstable_poles(training: TrainingSet, delays: Sequence[int], variance: float) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from idcontrol._checks import Array
+from idcontrol.data.faults import fault_warnings
 from idcontrol.errors import ArgumentError, FitError
 from idcontrol.identify.criteria.definitions import Criterion, OneStep
 from idcontrol.identify.fitting.indirect import IndirectCriterion
@@ -236,7 +237,7 @@ class NonlinearFit(Fit):
     @cached_property
     def doubts(self) -> list[str]:
         unfinished = f"The fit of {self.structure} did not converge. Lower the order, or raise max_iterations."
-        return [unfinished] * (not self.converged) + [fault.warning() for r in self.records for fault in r.faults]
+        return [unfinished] * (not self.converged) + fault_warnings(f for r in self.records for f in r.faults)
 
     def _required(self) -> Uncertainty:
         raise ArgumentError("A nonlinear fit has no bands, since its response depends on the operating point.")

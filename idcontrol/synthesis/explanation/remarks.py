@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from idcontrol.data.durations import duration
+from idcontrol.data.faults import listed
+from idcontrol.identify.results.doubts import likewise
 from idcontrol.inference.posterior.confounding import free_shares
 from idcontrol.inference.posterior.verdicts import ABSENT, CLEAR
 from idcontrol.synthesis.explanation.summary import shares_beyond
@@ -29,8 +31,8 @@ _OVERSAMPLED = 200  # samples of dead time, each of which is a state of the cont
 def notes(outcome: Outcome, pairs: pd.DataFrame, simulation: dict[str, Any] | None) -> Iterator[str]:
     """What was left uncontrolled or added, and what the user could change."""
     inference, named = outcome.inference, outcome.inference.signals.named
-    for j in inference.held:
-        yield f"Input {named.input_names[j]!r} has no clear effect on any output, so it is held."
+    if held := [repr(named.input_names[j]) for j in inference.held]:
+        yield f"Input {held[0]} has no clear effect on any output, so it is held.{likewise(held)}"
     if (
         outcome.limit
         < (height := peak(outcome.chosen.scores))
@@ -51,14 +53,11 @@ def notes(outcome: Outcome, pairs: pd.DataFrame, simulation: dict[str, Any] | No
     yield from _passed_limits(outcome)
     yield from _added_terms(outcome)
     yield from _effects_beyond_the_horizon(outcome, pairs)
-    for k in outcome.controlled if simulation else ():
-        assert simulation is not None
-        if (percent := simulation["fit_percent"][k]) is not None and percent < _POOR_SIMULATION:
-            yield (
-                f"From the inputs alone, the model follows {simulation['outputs'][k]!r} with a fit of only "
-                f"{percent:.0f} %. It puts the rest down to noise and drift. If the plant was not disturbed that much, "
-                "the model is wrong."
-            )
+    if simulation and (poor := _fits_below(_POOR_SIMULATION, simulation, outcome)):
+        yield (
+            f"From the inputs alone, the model follows {poor}. It puts the rest down to noise and drift. If the plant "
+            "was not disturbed that much, the model is wrong."
+        )
     if (samples := pairs["dead_time"].max() / named.dt) > _OVERSAMPLED:
         yield f"A dead time lasts {samples:.0f} samples. For a far smaller controller, resample by {samples // 50:.0f}."
 
@@ -126,14 +125,18 @@ def _is_wide(outcome: Outcome) -> bool:
 
 def poor_predictions(outcome: Outcome, held_out: dict[str, Any] | None) -> Iterator[str]:
     """Where the rows that were left out of a fit contradict it."""
-    for k in outcome.controlled if held_out else ():
-        assert held_out is not None
-        name, percent = held_out["outputs"][k], held_out["fit_percent"][k]
-        if percent is not None and percent < _POOR_FIT:
-            yield (
-                f"On rows left out of its fit, the model predicts {name!r} {held_out['steps']} samples ahead with a "
-                f"fit of only {percent:.0f} %. Noise dominates that output, or the test is too short."
-            )
+    if held_out and (poor := _fits_below(_POOR_FIT, held_out, outcome)):
+        yield (
+            f"On rows left out of its fit, and {held_out['steps']} samples ahead, the model predicts {poor}. Noise "
+            "dominates there, or the test is too short."
+        )
+
+
+def _fits_below(least: float, fits: dict[str, Any], outcome: Outcome) -> str:
+    """List the controlled outputs whose fit in percent is poor."""
+    pairs = ((fits["outputs"][k], fits["fit_percent"][k]) for k in outcome.controlled)
+    poor = [(name, fit) for name, fit in pairs if fit is not None and fit < least]
+    return listed([f"{name!r} with a fit of only {fit:.0f} %" for name, fit in poor])
 
 
 def limits_beside_the_record(outcome: Outcome) -> Iterator[str]:

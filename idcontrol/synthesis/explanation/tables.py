@@ -45,7 +45,7 @@ def explain(outcome: Outcome, notes: Sequence[str], of_the_records: Sequence[str
     setting, signals, run = chosen.setting, inference.signals, outcome.runs[chosen]
     model, names = setting.candidate.model, signals.named.input_names
     whole = model if isinstance(model, NonlinearModel) else None
-    model, varies = whole.at() if whole else model, list(nonlinear.sentences(inference, bool(whole)))
+    model, varies = whole.at() if whole else model, " ".join(nonlinear.sentences(inference, bool(whole)))
     baseline = outcome.baseline.row(outcome.limit) | {"predicted_cost": outcome.runs[outcome.baseline].cost}
     details, (detune, observer) = _details(outcome, outdated), outcome.finalists.knobs(chosen)
     pairs = pair_table(inference, model if setting.candidate.fit.describes_plant else inference.model)
@@ -61,9 +61,9 @@ def explain(outcome: Outcome, notes: Sequence[str], of_the_records: Sequence[str
     advice = [f"For a surer design, record {proposal}."] * bool(proposal)
     stated = [
         *inference.contradictions,
-        *varies * (not whole),
-        *doubts,
-        *advice * bool(doubts),
+        *[varies] * bool(varies and not whole),
+        *doubts[:-1],
+        *(" ".join([last, *advice]) for last in doubts[-1:]),  # the advice is no further doubt
         *remarks.limits_beside_the_record(outcome),
     ]
     return Design(
@@ -91,7 +91,12 @@ def explain(outcome: Outcome, notes: Sequence[str], of_the_records: Sequence[str
         details=details,
         pairs=pairs,
         held=[names[j] for j in inference.held],
-        notes=[*varies * bool(whole), *found, *notes, *remarks.notes(outcome, pairs, details["simulation"])],
+        notes=[
+            *[varies] * bool(varies and whole),
+            *found,
+            *notes,
+            *remarks.notes(outcome, pairs, details["simulation"]),
+        ],
         faults=inference.faults,
         sensors=_sensors(inference),
     )

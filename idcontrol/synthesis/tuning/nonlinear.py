@@ -65,10 +65,11 @@ def sentences(inference: Inference, uses_nonlinear: bool) -> Iterator[str]:
     """How the plant varies, and what was done about it."""
     named = inference.signals.named
     if inference.levels is None:
-        remedy = "No static map or schedule holds that, so the loop may differ from the forecast."
-        yield from (f"{item.describe()} {remedy}" for item in inference.variations)
+        yield from (item.describe() for item in inference.variations)
+        if inference.variations:
+            yield "No static map or schedule holds that, so the loop may differ from the forecast."
         return
-    for output, source, ranges in inference.levels.variations():
+    for number, (output, source, ranges) in enumerate(inference.levels.variations()):
         parts = []
         for name, (low, high) in ranges.items():
             if name == "gain":
@@ -82,7 +83,7 @@ def sentences(inference: Inference, uses_nonlinear: bool) -> Iterator[str]:
                 ends = (duration(float(f"{end * named.dt:.2g}"), named.time_unit) for end in (low, high))
                 parts.append(f"its {name.replace('_', ' ')} from {' to '.join(ends)}")
         varying = f"the response of {output!r} to {source!r} varies: {'; '.join(parts)}"
-        yield f"The plant is nonlinear. Over the tested range, {varying}."
+        yield "The plant is nonlinear. " * (not number) + f"Over the tested range, {varying}."
     yield (
         "The controller uses a nonlinear model, which holds within the tested range only."
         if uses_nonlinear

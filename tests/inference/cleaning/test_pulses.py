@@ -34,4 +34,4 @@ def test_a_fault_of_many_records_is_said_once():
         y[50] += 3
         records.append(idc.Data(u, y, check=False))
     (sentence,) = clean(records).findings
-    assert "7 more records" in sentence and "Set aside 8 rows" in sentence
+    assert "'y1' (8 rows)" in sentence and "Set aside 8 rows" in sentence

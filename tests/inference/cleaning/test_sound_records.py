@@ -1,5 +1,7 @@
 """What only looks like a fault is kept, and what is one is named for what it is."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from rare_quality import RareQuality
@@ -9,6 +11,7 @@ from unusual_tests import KINDS, unusual
 import idcontrol as idc
 from idcontrol.identify.criteria.losses import uneven_deviance
 from idcontrol.inference.cleaning.hypotheses import confirmed
+from idcontrol.inference.cleaning.records import clean
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 STEPS = np.repeat(np.random.default_rng(0).uniform(-1, 1, 30), 25)
@@ -79,3 +82,10 @@ def test_a_square_wave_that_is_too_quick_for_the_plant_is_doubted(lag, doubted):
     data = idc.Experiment(signal=np.resize(np.repeat([1.0, -1.0], 10), 400)).run(plant)
     for result in (idc.fit(data, idc.Process(1)), idc.design(data)):
         assert any("square wave" in doubt for doubt in result.doubts) == doubted
+
+
+@pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
+def test_the_inverse_of_a_controller_is_not_taken_for_an_unstable_plant():
+    """The sample is the log of a simulated heater under an MPC, at one setpoint."""
+    log = idc.read_data(Path(__file__).parents[2] / "samples" / "quiet_loop.csv", "Q1", "T1", "time")
+    assert np.abs(np.roots(clean(log).responses[0].denominator)).max(initial=0) < 5
