@@ -22,7 +22,7 @@ _KINDS = {
     "censored": "values that stay at the end of a range",
     "wrapped": "jumps like those of an angle that wraps around",
     "upset": "upsets that no input explains",
-    "rough": "stretches that are far more disturbed than usual",
+    "noisy": "stretches that are far more disturbed than usual",
     "held": "values that are held, as between an analyser's reports",
     "dead band": "signs of a historian's dead-band compression",
     "interpolated": "straight lines between a few values, as after a historian's compression",
@@ -44,8 +44,7 @@ class Fault:
 
     Attributes
     ----------
-    kind : {"sentinel", "spike", "frozen", "censored", "wrapped", "upset", "rough", "held", "dead band", "interpolated"}
-        "rough" is a noisy stretch.
+    kind : {"sentinel", "spike", "frozen", "censored", "wrapped", "upset", "noisy", "held", "dead band", "interpolated"}
     signal : str
     rows : array of int
         The samples that it affects.
@@ -91,7 +90,7 @@ class Fault:
             "censored": f"stays at {self.value:g}, as at the end of its range, for up to {longest} rows from {starts}",
             "wrapped": f"jumps by {self.value:g} in {starts}, as an angle does that wraps around",
             "upset": f"has an upset of up to {self.value:+.3g} that no input explains, from {starts}",
-            "rough": f"is disturbed {self.value:.0f} times as much as usual for up to {longest} rows from {starts}",
+            "noisy": f"is disturbed {self.value:.0f} times as much as usual for up to {longest} rows from {starts}",
             "held": f"holds each value for {self.value:g} samples, as an analyser does between its reports",
             "dead band": f"changes only by {self.value:.2g} or more, as under a historian's dead-band compression",
             "interpolated": "runs in straight lines between a few values, as after a historian's compression",

@@ -319,7 +319,7 @@ def candidates(design: Design) -> Table:
                 else ", ".join(
                     ["chosen"] * row.chosen
                     + ["best BIC"] * (row.name == design.baseline["name"])
-                    + [f"a penalty on {row.restraint}"] * (row.restraint != "none")
+                    + [row.added_terms] * (row.added_terms != "none")
                     + ["not safe"] * (not row.safe)
                 ),
             ]

@@ -87,7 +87,7 @@ class Design:
     baseline : dict
         The same figures for the one-step fit with the best BIC, not detuned.
     table : DataFrame
-        Each candidate at its best `detune`, `observer` and `restraint`, which names any penalty and terminal cost.
+        Each candidate at its best `detune`, `observer` and `added_terms`: any terminal cost and input penalty.
         The chosen one is first. `cost` is from the linear analysis, and `simulated_cost` from the trial with limits.
     tunings : DataFrame
         Each candidate at each tuning, and the number of `plants` that it met: few, if it could not win.

@@ -50,12 +50,10 @@ def load_design(path: PathLike) -> Design:
             stored["nonlinear_model"] = stored["nonlinear_model"] and stored["nonlinear_model"].replace(time_unit=unit)
         stored["observer"] = stored["observer"] and Observer(**stored["observer"])
         stored["sensors"] = {name: Sensor(**settings) for name, settings in stored["sensors"].items()}
-        stored["faults"] = [
-            [Fault(**row | {"rows": np.array(row["rows"])}) for row in rows] for rows in stored["faults"]
-        ]
+        stored["faults"] = [list(map(_fault, rows)) for rows in stored["faults"]]
         stored["pairs"] = pd.DataFrame(map(_pair, stored["pairs"]))
         stored["table"], stored["tunings"] = (
-            pd.DataFrame([row | {"restraint": row.get("restraint", "none")} for row in stored[name]])
+            pd.DataFrame(map(_tuning, stored[name]))
             .astype(dict.fromkeys(_INFINITE_WHEN_NULL, float))
             .fillna(dict.fromkeys(_INFINITE_WHEN_NULL, float("inf")))
             for name in ("candidates", "tunings")
@@ -70,6 +68,20 @@ def load_design(path: PathLike) -> Design:
         return Design(**{name: stored[name] for name in STORED_FIELDS}, _redo=reviser)
     except (KeyError, TypeError, ValueError, AttributeError, IdcontrolError) as cause:
         raise FormatError(f"{path} is damaged ({cause!r}). Run the design again.") from None
+
+
+def _fault(row: dict[str, Any]) -> Fault:
+    """Before version 4 a noisy stretch was called "rough"."""
+    return Fault(**row | {"rows": np.array(row["rows"]), "kind": {"rough": "noisy"}.get(row["kind"], row["kind"])})
+
+
+def _tuning(row: dict[str, Any]) -> dict[str, Any]:
+    """Before version 4 the added terms were a "restraint", in other words."""
+    words = {"none": "none", "the plan's end": "a terminal cost"}
+    terms = [words.get(term, f"a penalty on {term}") for term in row.get("restraint", "none").split(" and ")]
+    return {name: value for name, value in row.items() if name != "restraint"} | {
+        "added_terms": row.get("added_terms", " and ".join(terms))
+    }
 
 
 def _pair(row: dict[str, Any]) -> dict[str, Any]:

@@ -121,7 +121,7 @@ def test_select_sets_a_noisy_stretch_aside_with_the_level_that_it_leaves():
     data, size = record_with_a_noisy_stretch(0)
     chosen = idc.select(data.replace(y=data.y[:, 0] + 8 * (np.arange(1000) > 400)), [idc.ARX(1, 1)])
     (fault,) = chosen.faults[0]
-    assert fault.kind == "rough" and set(np.flatnonzero(size > 1)) <= set(fault.rows) and len(fault.rows) < 320
+    assert fault.kind == "noisy" and set(np.flatnonzero(size > 1)) <= set(fault.rows) and len(fault.rows) < 320
     assert list(chosen.best.parameters.values()) == pytest.approx([-0.8, 1], abs=0.02)
 
 
@@ -132,7 +132,7 @@ def test_noisy_stretches_that_leave_the_level_alone_change_no_other_row(seed):
     data = idc.Data(u, lfilter([0, 1], [1, -0.8], u) + size * rng.normal(size=4000))
     chosen = idc.select(data, [idc.OE(1, 1)])
     (kept,) = chosen.best.records
-    assert "rough" in [fault.kind for fault in chosen.faults[0]] and np.nanmax(np.abs(kept.y - data.y)) == 0
+    assert "noisy" in [fault.kind for fault in chosen.faults[0]] and np.nanmax(np.abs(kept.y - data.y)) == 0
 
 
 def test_most_rows_keep_their_level_across_a_noisy_stretch():

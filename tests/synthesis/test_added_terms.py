@@ -1,7 +1,9 @@
 """The input penalty and the terminal cost that a design may add to its objective."""
 
+import json
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -48,7 +50,7 @@ def test_spare_inputs_do_not_run_away_where_drift_looks_like_a_slow_response():
 
 def test_spare_inputs_stay_free_where_a_penalty_gains_nothing():
     best = idc.design(record_of([[1, 2]]), idc.Objective(20))
-    assert best.tunings["restraint"].str.startswith("spare inputs").any()
+    assert best.tunings["added_terms"].str.contains("a penalty on spare inputs").any()
     assert best.objective.u_target is None
 
 
@@ -96,3 +98,13 @@ def test_an_inverse_response_that_outlasts_the_horizon_gets_a_terminal_cost(seed
     assert idc.simulate_loop(best.controller(), plant, idc.Trial([1], 600)).z[-100:].mean() == pytest.approx(
         1, abs=0.03
     )
+
+
+def test_the_words_of_an_earlier_file_are_translated(tmp_path):
+    stored = json.loads((Path(__file__).parents[1] / "samples" / "design-3.json").read_text(encoding="utf-8"))
+    stored["candidates"][0]["restraint"] = "the plan's end and spare inputs x1"
+    stored["faults"] = [[{"kind": "rough", "signal": "y1", "rows": [3, 4], "value": 5.0}]]
+    (tmp_path / "design.json").write_text(json.dumps(stored), encoding="utf-8")
+    opened = idc.load_design(tmp_path / "design.json")
+    assert opened.table["added_terms"][0] == "a terminal cost and a penalty on spare inputs x1"
+    assert "restraint" not in opened.table and opened.faults[0][0].kind == "noisy"

@@ -129,7 +129,7 @@ class _Findings:
         found = [Fault(kind, name, rows, values[rows[0]]) for kind, rows in kinds if len(rows)]
         found += [Fault("upset", name, u.rows(len(values)), size) for u, size in zip(self.upsets, sizes, strict=False)]
         if self.stretches:
-            found.append(Fault("rough", name, self.noisy, max(stretch.size for stretch in self.stretches)))
+            found.append(Fault("noisy", name, self.noisy, max(stretch.size for stretch in self.stretches)))
         return found
 
 

@@ -32,7 +32,7 @@ from idcontrol.inference.impulse.same_row import settle_same_row_responses
 
 _TREATMENT = {
     "upset": "The jump was taken out, and its rows set aside.",
-    "rough": "Those rows were set aside, and any change of level across them taken out.",
+    "noisy": "Those rows were set aside, and any change of level across them taken out.",
     "wrapped": "It was unwrapped, so give the controller unwrapped readings too.",
     "held": "Only the reports were used.",
     "dead band": "Only the stored values were used.",

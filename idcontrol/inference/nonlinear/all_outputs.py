@@ -27,7 +27,7 @@ from idcontrol.inference.nonlinear.structures import structure_of
 from idcontrol.inference.search.fitted import Fitted
 from idcontrol.inference.search.groupings import Estimate, Grouping
 
-_MISFITS = ("upset", "rough", "censored")  # faults that may be no more than what a linear model cannot follow
+_MISFITS = ("upset", "noisy", "censored")  # faults that may be no more than what a linear model cannot follow
 _SLIGHT_BIAS = 0.1  # of the response
 _MOST_ENERGY = 0.86  # as a lag has spent after one time constant
 _NEARLY_ALL = 0.8  # of an output's range

@@ -116,8 +116,7 @@ def _payments(outcome: Outcome) -> str:
 def _tuning(outcome: Outcome) -> str:
     setting, (detune, observer) = outcome.chosen.setting, outcome.chosen.knobs
     terms = [f"detune {detune:g}", *[f"{outcome.chosen.detune:g} for the feedback"] * (observer.feedback_detune != 1)]
-    terms += ["a terminal cost"] * setting.terminal_cost
-    return f"with {_listed(terms + ([f'a penalty on {setting.penalty.name}'] if setting.penalty else []))}"
+    return f"with {_listed(terms + setting.added_terms)}"
 
 
 def _listed(items: list[str]) -> str:

@@ -124,7 +124,7 @@ def _table(outcome: Outcome) -> pd.DataFrame:
             search.completed(tuning).row(outcome.limit)
             | {"simulated_cost": simulated, **of_fit, "chosen": tuning is chosen, "failure": None}
         )
-    failed = {"restraint": "none", "cost": np.inf, "peak_sensitivity": np.inf, "safe": False, "chosen": False}
+    failed = {"added_terms": "none", "cost": np.inf, "peak_sensitivity": np.inf, "safe": False, "chosen": False}
     names = {candidate.name for candidate in best}
     return pd.DataFrame(
         rows + [{"name": name, **failed, "failure": why} for name, why in search.failures.items() if name not in names]

@@ -49,7 +49,9 @@ class Setting(NamedTuple):
 
     @property
     def added_terms(self) -> list[str]:
-        return ["the plan's end"] * self.terminal_cost + ([self.penalty.name] if self.penalty else [])
+        return ["a terminal cost"] * self.terminal_cost + (
+            [f"a penalty on {self.penalty.name}"] if self.penalty else []
+        )
 
 
 @dataclass(eq=False)
@@ -82,7 +84,7 @@ class Tuning:
         return {
             "name": setting.candidate.name,
             "detune": self.detune,
-            "restraint": " and ".join(setting.added_terms) or "none",
+            "added_terms": " and ".join(setting.added_terms) or "none",
             "observer": repr(self.knobs[1]),
             "cost": mean_cost(scores),
             "instability": instability(scores),
