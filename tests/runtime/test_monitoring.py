@@ -156,3 +156,12 @@ def test_rows_that_were_logged_after_the_move_are_taken_so():
     as_run, after = (idc.check_loop(fast.true_model, item) for item in (log, idc.Data(log.u[:-1], log.y[1:])))
     assert as_run.pairs["verdict"].item() == after.pairs["verdict"].item() == "right"
     assert not as_run.notes and "after the move" in after.notes[0]
+
+
+@pytest.mark.parametrize(("gain", "verdict"), [(0.6, "right"), (1.0, "wrong")])
+def test_previewed_setpoints_test_a_model_too(gain, verdict):
+    quiet = idc.MPC(plant().true_model, idc.Objective(25, move_weight=50))
+    run = idc.simulate_loop(
+        quiet, plant(gain), idc.Trial(np.random.default_rng(0).normal(size=(16, 2)), 50, preview=True)
+    )
+    assert idc.check_loop(quiet, idc.Data(run.u, run.y, check=False)).pairs["verdict"][1] == verdict

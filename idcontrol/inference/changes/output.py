@@ -46,8 +46,9 @@ class LoggedOutput:
         self.rows = np.flatnonzero(~np.isnan(log.y[:, output]))
         self._check_length(len(self.rows))
         gaps = np.diff(self.rows)
+        self.interval = int(np.median(gaps))
         new_record = np.diff(np.searchsorted(log.starts, self.rows, "right")) > 0
-        self._breaks = np.flatnonzero(new_record | (gaps > LONGEST_SPIKE * np.median(gaps))) + 1
+        self._breaks = np.flatnonzero(new_record | (gaps > LONGEST_SPIKE * self.interval)) + 1
 
         own = [part_of(system, output, (j,)) for j in range(nu)]
         steps = np.array([self.step_response(item) for item in own])
@@ -64,7 +65,7 @@ class LoggedOutput:
         pace = min(self.rises[main] + self.times[main], len(log.u) / 10)
         self.moves = _usual_changes(log.u, pace)
         self.sizes = peaks * self.moves
-        own_motion = _usual_changes(log.y[self.rows, output], pace / np.median(gaps))
+        own_motion = _usual_changes(log.y[self.rows, output], pace / self.interval)
         self.size = max(self.sizes.max(), float(own_motion), 1e-100)
         self._errors = self._sound_errors()
         self.regression = self._first_regression()
@@ -128,8 +129,7 @@ class LoggedOutput:
 
     def errors_after(self, u: Array, sources: Sequence[int], noise: Solution) -> Array:
         """Return the standard errors of these inputs' factors after a log of the inputs `u`, with this fit's noise."""
-        interval = int(np.median(np.diff(self.rows)))
-        effects = np.hstack([u[:, :0], *(simulated(self.shapes[j], u) for j in sources)])[::interval]
+        effects = np.hstack([u[:, :0], *(simulated(self.shapes[j], u) for j in sources)])[:: self.interval]
         white = self.regression.whitened(effects, noise.noise)
         return np.sqrt(noise.variance * np.linalg.inv(white.T @ white + 1e-100 * np.eye(len(sources))).diagonal())
 

@@ -140,15 +140,17 @@ class Regression:
         total = self.freedom * at.variance
         return at.deviance + self.freedom * np.log(np.maximum(1 - explained / total, 1e-12))
 
-    def score(self, at: Solution, fitted: Array, instrument: Array) -> float:
+    def score(self, at: Solution, fitted: Array, instrument: Array, pole: float) -> float:
         """Return how well an instrument matches the errors that a solution has without a `fitted` part of it.
 
         That is in standard deviations. It holds under any noise model, if the instrument comes from outside the loop.
+        Only the motion that passes a high-pass filter with this `pole` counts.
         """
         white = self.whitened(np.column_stack([fitted, instrument, self.unknown]), at.noise) * self.weights[:, None]
-        starts, errors = unit_columns(white[:, 2:]), at.innovations * self.weights
+        white, errors = (apply_filter([1, -1], [1, -pole], x, axis=0) for x in (white, at.innovations * self.weights))
+        starts = unit_columns(white[:, 2:])
         fitted, instrument = (white[:, :2] - starts @ np.linalg.lstsq(starts, white[:, :2], rcond=1e-6)[0]).T
-        usual = np.linalg.norm(instrument) * np.sqrt(at.variance + fitted @ fitted / self.freedom)
+        usual = np.linalg.norm(instrument) * np.sqrt((errors @ errors + fitted @ fitted) / self.freedom)
         # Rare upsets match a few moves more often than Gaussian noise would. The instrument's shifts show how often.
         by_shift = np.fft.irfft(np.fft.rfft(errors) * np.fft.rfft(instrument).conj(), len(errors))
         by_chance = np.quantile(np.abs(by_shift), _TAIL) / special.ndtri((1 + _TAIL) / 2)

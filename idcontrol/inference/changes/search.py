@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idcontrol._checks import Array
+from idcontrol.inference.changes.feedback import SLOW
 from idcontrol.inference.changes.output import LoggedOutput
 from idcontrol.inference.changes.regression import Regression, Solution
 from idcontrol.inference.changes.responses import Change, simulated
@@ -88,7 +89,7 @@ class ChangeSearch:
             output.columns(change, output.effect(change, best.changes, effects)) @ sizes
             for effects in (output.effects, np.hstack([simulated(shape, free) for shape in output.shapes]))
         )
-        return self.regression.score(best.solution, fitted, instrument) > _CONFIRMED
+        return self.regression.score(best.solution, fitted, instrument, SLOW**output.interval) > _CONFIRMED
 
     def _penalty(self, change: Change) -> float:
         return change.penalty(self.level) + DECISIVE * change.of_sensor
