@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from idcontrol._checks import Array, finite, per_signal, positive
-from idcontrol._files import PathLike, plain, write_json
-from idcontrol._labels import chosen_signals, numbers_in_order
+from idcontrol._files import PathLike, write_json
+from idcontrol._labels import numbers_in_order
 from idcontrol.data.codes import is_code
 from idcontrol.data.record import Data
 from idcontrol.errors import ArgumentError, warn
@@ -24,7 +24,7 @@ from idcontrol.mpc.estimation.starts import with_signals_of
 from idcontrol.mpc.export.refusals import check_exportable
 from idcontrol.mpc.export.writer import Export, write_c
 from idcontrol.mpc.problem.formulation import Formulation
-from idcontrol.mpc.problem.objective import BY_INPUT, BY_OUTPUT, LIMITS, Objective
+from idcontrol.mpc.problem.objective import BY_INPUT, BY_OUTPUT, Objective
 from idcontrol.mpc.problem.plan import Plan, make_plan
 from idcontrol.mpc.problem.planner import FAILED, INACCURATE
 from idcontrol.mpc.problem.regulator import linear_law
@@ -37,11 +37,11 @@ from idcontrol.mpc.problem.schedule import (
     extended,
     from_text,
     lacking,
-    without_signals,
 )
 from idcontrol.mpc.problem.statement import Constraints, Cost
 from idcontrol.mpc.stepping.arguments import checked_ages, checked_measurement, fill_preview
 from idcontrol.mpc.stepping.building import formulation_for, stepper_for
+from idcontrol.mpc.stepping.configuration import Configuration
 from idcontrol.mpc.stepping.least_moves import checked_least_moves
 from idcontrol.mpc.stepping.stepper import HELD, UNDOING, Stepper
 from idcontrol.mpc.supervision.alarms import Alarm
@@ -128,7 +128,10 @@ class MPC:
         model = model_of_system(model) if is_linear_system(model) else model
         estimation = {"offset_free": offset_free, "disturbance_model": disturbance_model, "observer": observer}
         form = formulation_for(model, objective, estimation | {"measured": measured})
-        self._model, self._objective, self._detune, self._terms = model, objective, detune, (constraints, cost)
+        self._configuration, self._terms = (
+            Configuration(model, objective, detune, form.input_names),
+            (constraints, cost),
+        )
         self._options: dict[str, Any] = {
             **estimation,
             "solver": solver,
@@ -138,10 +141,7 @@ class MPC:
         }
         self._sensors: dict[str, Sensor] = {}
         self._jumps: dict[str, float] = {}
-        self._scheduled: Rows = {}
         self.looks_ahead = False
-        self._manual: tuple[str, ...] = ()
-        self._out_of_service: tuple[str, ...] = ()
         if form.moves > _MANY_MOVES:
             warn(f"A plan of {form.moves} moves can take minutes to build. Plan fewer, with control_horizon or blocks.")
         self._stepper = self._built(form, detune)
@@ -161,7 +161,7 @@ class MPC:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         scheduled = from_text(state.get("scheduled", {}))
-        self._reconfigure(self.model, self.objective, self.detune, state["manual"], state["out_of_service"], scheduled)
+        self._reconfigure(manual=state["manual"], out_of_service=state["out_of_service"], scheduled=scheduled)
         outputs, inputs, cost = (finite("scales", part) for part in state["scales"])
         if not np.array_equal(np.hstack([outputs, inputs, cost]), np.hstack(self._stepper.planner.scales)):
             self._stepper = self._built(self.formulation, self.detune, Scales(outputs, inputs, float(cost)))
@@ -188,7 +188,7 @@ class MPC:
 
     @property
     def model(self) -> InnovationModel:
-        return self._model
+        return self._configuration.model
 
     @model.setter
     def model(self, model: InnovationModel) -> None:
@@ -196,7 +196,7 @@ class MPC:
 
     @property
     def objective(self) -> Objective:
-        return self._objective
+        return self._configuration.objective
 
     @objective.setter
     def objective(self, objective: Objective) -> None:
@@ -204,7 +204,7 @@ class MPC:
 
     @property
     def detune(self) -> float:
-        return self._detune
+        return self._configuration.detune
 
     @detune.setter
     def detune(self, detune: float) -> None:
@@ -213,20 +213,20 @@ class MPC:
     @property
     def manual(self) -> tuple[str, ...]:
         """The inputs that the controller leaves where they are. Assign names, and report their moves as `applied`."""
-        return self._manual
+        return self._configuration.manual
 
     @manual.setter
     def manual(self, inputs: Iterable[str | int]) -> None:
-        self._reconfigure(self.model, self.objective, self.detune, inputs, self.out_of_service)
+        self._reconfigure(manual=inputs)
 
     @property
     def out_of_service(self) -> tuple[str, ...]:
         """The outputs whose readings, setpoints, limits and prices are ignored. Assign names."""
-        return self._out_of_service
+        return self._configuration.out_of_service
 
     @out_of_service.setter
     def out_of_service(self, outputs: Iterable[str | int]) -> None:
-        self._reconfigure(self.model, self.objective, self.detune, self.manual, outputs)
+        self._reconfigure(out_of_service=outputs)
 
     @property
     def formulation(self) -> Formulation:
@@ -342,11 +342,8 @@ class MPC:
         self._make_room(checked_schedule(schedule, self.model.output_names, self.input_names))
 
     def _make_room(self, rows: Rows) -> None:
-        if lacking(self._scheduled, rows):
-            self._schedule(extended(self._scheduled, rows))
-
-    def _schedule(self, typical: Rows) -> None:
-        self._reconfigure(self.model, self.objective, self.detune, self.manual, self.out_of_service, typical)
+        if lacking(self._configuration.scheduled, rows):
+            self._reconfigure(scheduled=extended(self._configuration.scheduled, rows))
 
     def warm_up(self) -> None:
         """Compile all that a step may need, so that no step on a clock has to. The state stays as it is."""
@@ -372,13 +369,12 @@ class MPC:
         New values for the present limits need no rebuild. A new model has the same signals and sample time.
         """
         model = model_of_system(model, self.model.dt) if is_linear_system(model) else model
-        self._reconfigure(
-            self.model if model is None else with_signals_of(self.model, model),
-            self.objective if objective is None else objective,
-            self.detune if detune is None else positive("detune", detune),
-            self.manual,
-            self.out_of_service,
-        )
+        changes = {
+            "model": None if model is None else with_signals_of(self.model, model),
+            "objective": objective,
+            "detune": None if detune is None else positive("detune", detune),
+        }
+        self._reconfigure(**{name: value for name, value in changes.items() if value is not None})
 
     def step(
         self,
@@ -419,13 +415,13 @@ class MPC:
         """
         measurement, rows = self.measurement(y), None
         if schedule is not None:
-            self._make_room(rows := checked_schedule(schedule, self._model.output_names, self.input_names))
+            self._make_room(rows := checked_schedule(schedule, self.model.output_names, self.input_names))
         stepper = self._stepper
         self.looks_ahead |= stepper.take(setpoint, disturbance, rows)
         reported = None if applied is None else self.applied_inputs(applied)
         if age is not None and not stepper.rare:
             raise ArgumentError("age= needs a controller that expects rare readings. Give it Observer(intervals=...).")
-        ages = checked_ages(age, self._model.output_names) if stepper.rare else None
+        ages = checked_ages(age, self.model.output_names) if stepper.rare else None
         if readback is not None:
             names = self.input_names
             readback = per_signal("readback", numbers_in_order("readback", readback, names), len(names), "input")
@@ -456,7 +452,7 @@ class MPC:
         return {
             "manual": self.manual,
             "out_of_service": self.out_of_service,
-            "scheduled": as_text(self._scheduled),
+            "scheduled": as_text(self._configuration.scheduled),
             "looks_ahead": self.looks_ahead,
             "scales": self._stepper.planner.scales,
             "memory": self._stepper.memory,
@@ -520,7 +516,7 @@ class MPC:
 
     def measurement(self, y: ArrayLike | None) -> Array:
         """The outputs as `step` reads them."""
-        return checked_measurement(y, self._model.output_names)
+        return checked_measurement(y, self.model.output_names)
 
     def applied_inputs(self, applied: ArrayLike) -> Array:
         """The manipulated inputs as `step` reads them."""
@@ -540,43 +536,18 @@ class MPC:
         stepper.allow_jumps(self._jumps)
         return stepper
 
-    def _reconfigure(
-        self,
-        model: InnovationModel,
-        objective: Objective,
-        detune: float,
-        manual: Iterable[str | int],
-        out_of_service: Iterable[str | int],
-        scheduled: Rows | None = None,
-    ) -> None:
-        if not isinstance(objective, Objective):
-            raise ArgumentError(f"objective must be an Objective, not {objective!r}.")
-        old, outputs = self._stepper, model.output_names
-        held = chosen_signals("manual", manual, self.input_names)
-        ignored = chosen_signals("out_of_service", out_of_service, outputs)
-        acting = objective.for_signals(outputs, self.input_names).without(len(outputs), len(old.applied), ignored, held)
-        scheduled = self._scheduled if scheduled is None else scheduled
-        varying = without_signals(scheduled, ignored, held)
-        same = model is self.model and detune == self.detune and as_text(varying) == as_text(old.form.scheduled)
-        same = same and _but_limits(acting) == _but_limits(old.form.asked)
-        if same and old.planner.serves(form := old.form.with_limits(acting)):
-            old.set_limits(form)
+    def _reconfigure(self, **changes: Any) -> None:
+        """Change some fields of the configuration. If that raises, nothing has changed."""
+        stepper, old, new = self._stepper, self._configuration, self._configuration.changed(**changes)
+        if new.differs_in_limits_alone(old) and stepper.planner.serves(form := stepper.form.with_limits(new.acting)):
+            stepper.set_limits(form)
         else:
-            form = formulation_for(model, acting, self._options, varying)
-            self._stepper = self._built(form, detune).following(old)
+            form = formulation_for(new.model, new.acting, self._options, new.varying)
+            self._stepper = self._built(form, new.detune).following(stepper)
         if supervisor := self._service.supervisor:
             supervisor.follow(self._stepper)
-            if model is not self.model or detune != self.detune:
+            if not new.has_the_law_of(old):
                 supervisor.restart()
-        self._service.returning |= {outputs.index(name) for name in self._out_of_service} - set(ignored)
-        self._stepper.outputs.ignored[:] = np.isin(np.arange(len(outputs)), ignored)
-        self._model, self._objective, self._detune, self.status = model, objective, detune, "ready"
-        self._scheduled = scheduled
-        self._manual, self._out_of_service = (
-            tuple(self.input_names[j] for j in held),
-            tuple(outputs[i] for i in ignored),
-        )
-
-
-def _but_limits(objective: Objective) -> Any:
-    return plain({name: value for name, value in objective.to_dict().items() if name not in LIMITS})
+        self._service.returning |= set(old.ignored) - set(new.ignored)
+        self._stepper.outputs.ignored[:] = np.isin(new.model.output_names, new.out_of_service)
+        self._configuration, self.status = new, "ready"

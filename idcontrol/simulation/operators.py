@@ -63,7 +63,7 @@ class MPCOperator(Operator):
             name: own[:, wires.outputs if name in BY_OUTPUT else wires.inputs] for name, own in self.schedule.items()
         }
         self._planning = getattr(mpc, "controller", mpc)  # an adaptive MPC holds a plain one
-        self._compiled = self._planning._scheduled
+        self._compiled = self._planning._configuration.scheduled
         self._planning.prepare(self._rows)
         mpc.reset()
         names = {"input_names": model.input_names, "output_names": model.output_names}
@@ -91,8 +91,8 @@ class MPCOperator(Operator):
     def finish(self) -> None:
         if self._operations:
             self.controller.objective, self.controller.manual = self._before
-        if self._planning._scheduled is not self._compiled:
-            self._planning._schedule(self._compiled)
+        if self._planning._configuration.scheduled is not self._compiled:
+            self._planning._reconfigure(scheduled=self._compiled)
 
 
 class _AnyOperator(Operator):

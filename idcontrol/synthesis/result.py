@@ -173,7 +173,7 @@ class Design:
         mpc._expect(self.sensors)
         mpc.looks_ahead = self.details.get("preview", False)
         if scheduled := self.details.get("scheduled"):
-            mpc._schedule(from_text(scheduled))
+            mpc._reconfigure(scheduled=from_text(scheduled))
         return mpc.supervise(self.sensors) if supervised and self.sensors else mpc
 
     def with_pair(self, output: str | int, input: str | int, response: Transfer | None) -> Design:

@@ -72,7 +72,11 @@ def load_design(path: PathLike) -> Design:
 
 def _fault(row: dict[str, Any]) -> Fault:
     """Before version 4 a noisy stretch was called "rough"."""
-    return Fault(**row | {"rows": np.array(row["rows"]), "kind": {"rough": "noisy"}.get(row["kind"], row["kind"])})
+    changes: dict[str, Any] = {
+        "rows": np.array(row["rows"]),
+        "kind": "noisy" if row["kind"] == "rough" else row["kind"],
+    }
+    return Fault(**row | changes)
 
 
 def _tuning(row: dict[str, Any]) -> dict[str, Any]:

@@ -138,6 +138,7 @@ def _rows(argument: str, given: Any, signals: Sequence[str]) -> Array:
     if values.ndim == 0 or values.shape == (len(signals),):
         return np.broadcast_to(values, (1, len(signals)))
     rows = values[:, None] if values.ndim == 1 and len(signals) == 1 else values
+    rows = np.repeat(rows, len(signals), axis=1) if rows.shape[1:] == (1,) else rows
     if rows.shape[1:] != (len(signals),) or not len(rows):
         raise ArgumentError(
             f"{argument} has shape {values.shape}. Give a row for each sample with a column for each of "
