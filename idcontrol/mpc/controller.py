@@ -128,10 +128,8 @@ class MPC:
         model = model_of_system(model) if is_linear_system(model) else model
         estimation = {"offset_free": offset_free, "disturbance_model": disturbance_model, "observer": observer}
         form = formulation_for(model, objective, estimation | {"measured": measured})
-        self._configuration, self._terms = (
-            Configuration(model, objective, detune, form.input_names),
-            (constraints, cost),
-        )
+        self._configuration = Configuration(model, objective, detune, form.input_names)
+        self._terms = constraints, cost
         self._options: dict[str, Any] = {
             **estimation,
             "solver": solver,
