@@ -23,7 +23,7 @@ from idcontrol.data.readers.table import SAMPLE_TIME_NAMES, Key, Log, Table, ris
 from idcontrol.data.readers.values import split_missing
 from idcontrol.data.record import Data
 from idcontrol.data.roles.guess import guess_roles
-from idcontrol.data.roles.names import CONSTANT, COUNTER, DISTURBANCE, INPUT, OUTPUT
+from idcontrol.data.roles.names import CONSTANT, DISTURBANCE, INPUT, OUTPUT
 from idcontrol.errors import DataError, IdcontrolWarning
 
 _FAULT_WORDS = (
@@ -131,7 +131,7 @@ def inspect(source: Any, time: Key | None = None, dt: float | None = None, **opt
         stated = [k for k, name in enumerate(names) if name.lower() in SAMPLE_TIME_NAMES and roles.names[k] == CONSTANT]
         if stated and signals[0, stated[0]] > 0:
             return inspect(source, None, float(signals[0, stated[0]]), **options)
-        if len(tables) == 1 and len(keys) > 1 and roles.names[0] == COUNTER and np.diff(signals[:, 0]).min() > 0:
+        if len(tables) == 1 and min(signals.shape) > 1 and np.diff(signals[:, 0]).min() > 0:
             return inspect(source, keys[0], None, **options)
     faults = [_faults(record, roles.names) for record in records]
     notes += [f"{summarise(alike)}." for alike in by_kind(fault for own in faults for fault in own)]

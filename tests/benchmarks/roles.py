@@ -17,10 +17,16 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from drawn_logs import RECORDS, draw_log, verdict
 
 
-def main(logs=1000, seed=2027):
-    drawn = (draw_log([seed, number]) for number in range(logs))
-    rows = [{"kind": log.kind, "names": log.naming, **verdict(idc.inspect(log.frame), log.roles)} for log in drawn]
-    table = pd.DataFrame(rows).assign(all="all")
+def judged(log):
+    try:
+        counts = verdict(idc.inspect(log.frame), log.roles)
+    except idc.DataError:
+        counts = {"logs": 1, "unread": 1}
+    return {"kind": log.kind, "names": log.naming, **counts}
+
+
+def main(logs=2000, seed=2027):
+    table = pd.DataFrame(judged(draw_log([seed, number])) for number in range(logs)).convert_dtypes().assign(all="all")
     for by in ("kind", "names", "all"):
         print(table.groupby(by).sum(numeric_only=True).to_string(), end="\n\n")
     if folder := os.environ.get("IDCONTROL_RECORDS"):

@@ -55,6 +55,8 @@ def guess_roles(signals: Array, names: Sequence[str]) -> Roles:
     if not len(moving):
         return Roles(roles.tolist(), sure, chances, {})
     whole, odds = len(moving) <= _MOST_SIGNALS, name_odds(names)
+    rising = (np.diff(signals, axis=0) > 0).all(axis=0)  # which may be a clock that changes its pace
+    odds[np.ix_(rising, np.isin(ROLES, [INPUT, DISTURBANCE]))] = -np.inf
     constants = np.unique(signals[0, roles == CONSTANT])
     with one_blas_thread():
         for group in np.array_split(moving, 1 if whole else len(moving) // _GROUP):

@@ -21,9 +21,12 @@ def counts_up(values: Array, named_so: bool) -> bool:
     steps = steps[(steps >= 0) | (values[1:] > values.min() + _JUMP * np.ptp(values))]
     if np.count_nonzero(steps) < _FEWEST_TICKS or steps.min() < 0 or len(steps) < _RUNNING * (len(values) - 1):
         return False
-    off_line = np.abs(np.cumsum(steps - steps.mean())).max()
-    gentle = steps.max() < np.ptp(values) / 2  # a switch also only rises and starts again
-    return bool(steps.all() or (gentle and (named_so or off_line < _STRAIGHT * np.ptp(values))))
+    if steps.max() > np.ptp(values) / 2:  # a switch also only rises and starts again
+        return False
+    # A response to a step may also keep rising, but its pace changes smoothly and a clock's at random.
+    at_random = np.var(np.diff(steps)) >= np.var(steps)
+    straight = np.abs(np.cumsum(steps - steps.mean())).max() < _STRAIGHT * np.ptp(values)
+    return bool(named_so or (at_random and (straight or steps.all())))
 
 
 def motion_clues(signals: Array) -> dict[str, Array]:
