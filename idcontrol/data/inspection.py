@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from idcontrol._checks import Array
 from idcontrol.data.durations import duration
 from idcontrol.data.faults import Fault, by_kind, summarise
 from idcontrol.data.next_steps import commands, is_settled, role_notes, sure_keys
@@ -22,7 +21,7 @@ from idcontrol.data.readers.reader import read_data
 from idcontrol.data.readers.table import SAMPLE_TIME_NAMES, Key, Log, Table, rises_like_a_clock
 from idcontrol.data.readers.values import split_missing
 from idcontrol.data.record import Data
-from idcontrol.data.roles.guess import guess_roles
+from idcontrol.data.roles.guess import good_values, guess_roles
 from idcontrol.data.roles.names import CONSTANT, DISTURBANCE, INPUT, OUTPUT
 from idcontrol.errors import DataError, IdcontrolWarning
 
@@ -125,7 +124,7 @@ def inspect(source: Any, time: Key | None = None, dt: float | None = None, **opt
     rename = {repr(old): repr(new) for old, new in zip(records[0].output_names, names, strict=True)}
     notes = [_renamed(note, rename) for note in records[0].notes if not any(kind in note for kind in _FAULT_WORDS)]
     records = [record.replace(output_names=names) for record in records]
-    signals = _signals(records)
+    signals = good_values(records)
     roles = guess_roles(signals, [key if isinstance(key, str) else "" for key in keys])
     if time is None and dt is None and not tables[0].sample_times:
         stated = [k for k, name in enumerate(names) if name.lower() in SAMPLE_TIME_NAMES and roles.names[k] == CONSTANT]
@@ -147,22 +146,6 @@ def inspect(source: Any, time: Key | None = None, dt: float | None = None, **opt
     notes += role_notes(source, table, roles.chances, options)
     setpoints = {keys[output]: keys[setpoint] for output, setpoint in roles.setpoints.items()}
     return Inspection(records, table, notes, suggested, faults, setpoints, options)
-
-
-def _signals(records: Sequence[Data]) -> Array:
-    """Return the values to judge the roles by, with the last good one in place of each that is bad or missing.
-
-    Joins between records look like steps, so the longest record stands for all if every signal moves in it.
-    """
-    parts = []
-    for record in records:
-        values = record.y.copy()
-        for fault in (fault for fault in record.faults if fault.kind in ("sentinel", "spike")):
-            values[fault.rows, record.output_names.index(fault.signal)] = np.nan
-        parts.append(pd.DataFrame(values))
-    longest, joined = max(parts, key=len), pd.concat(parts)
-    enough = (longest.max() > longest.min()).equals(joined.max() > joined.min())
-    return (longest if enough else joined).ffill().bfill().fillna(0.0).to_numpy()
 
 
 def _table(records: list[Data], keys: list[Key], roles: list[str], faults: list[list[Fault]]) -> pd.DataFrame:

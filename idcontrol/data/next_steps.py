@@ -33,8 +33,8 @@ def sure_keys(table: pd.DataFrame, role: str) -> list[Key]:
 
 
 def is_settled(table: pd.DataFrame) -> bool:
-    """Whether the sure columns make a plant: they hold an output, and every column that looks like an input."""
-    return bool(sure_keys(table, OUTPUT)) and bool(table["sure"][table["role"] == INPUT].all())
+    """Whether the sure columns make a plant: they hold an output, and at most disturbances are left out."""
+    return bool(sure_keys(table, OUTPUT)) and bool(table["sure"][table["role"].isin([INPUT, OUTPUT, SETPOINT])].all())
 
 
 def commands(source: Any, table: pd.DataFrame, options: Mapping[str, Any]) -> list[str]:

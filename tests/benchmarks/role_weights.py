@@ -1,6 +1,6 @@
 """Fit the weights of the score of roles to drawn logs: python tests/benchmarks/role_weights.py [LOGS]
 
-It takes about seven minutes, and rewrites idcontrol/data/roles/weights.json. Run it after changing a clue.
+It takes about ten minutes, and rewrites idcontrol/data/roles/weights.json. Run it after changing a clue.
 """
 
 import json
@@ -11,6 +11,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_softmax, softmax
 
+import idcontrol as idc
+from idcontrol.data.roles.guess import good_values
 from idcontrol.data.roles.names import ROLES, name_odds
 from idcontrol.data.roles.score import WEIGHTS, Evidence, Weights
 
@@ -26,9 +28,11 @@ UNRELATED = {"stray": [0.1, 0.2, 0, 0.15, 0.55], "flag": [0.3, 0.05, 0, 0, 0.65]
 def example(log):
     """The evidence of the columns that move, their names, and the share of each role that they should get."""
     names = [name for name, role in log.roles.items() if role not in ("constant", "counter")]
+    signals = good_values([idc.Data(None, log.frame[names], check=False)])
+    names, signals = np.compress(moves := np.ptp(signals, axis=0) > 0, names).tolist(), signals[:, moves]
     constants = np.unique([log.frame[name].iloc[0] for name, role in log.roles.items() if role == "constant"])
     shares = [UNRELATED.get(log.roles[name], np.equal(ROLES, log.roles[name])) for name in names]
-    return Evidence.of(log.frame[names].to_numpy(), constants), names, np.array(shares, dtype=float)
+    return Evidence.of(signals, constants), names, np.array(shares, dtype=float)
 
 
 def fitted(clues, from_names, shares, seed):
@@ -84,7 +88,7 @@ def stored(names, weights):
     return f'{{"clues": {{\n{lines}\n}},\n"combined": {json.dumps(weights.combined.tolist())}}}'
 
 
-def main(logs=20_000):
+def main(logs=26_000):
     drawn = (draw_log([SEED, number]) for number in range(logs))
     examples = [example(log) for log in drawn if "output" in log.roles.values()]
     WEIGHTS.write_text("[" + ",\n".join(stored(*own) for own in rounds(examples)) + "]\n", "utf-8")

@@ -102,8 +102,9 @@ def test_a_long_record_is_judged_by_all_its_rows_and_a_very_wide_one_is_unsure()
     u, y = step_log(2, 120_000)
     u, y = np.append(np.full(30_000, u[0]), u), np.append(np.full(30_000, 5.0), y)
     assert roles(idc.inspect(pd.DataFrame({"a": u, "b": y}))) == ["input", "output"]
-    wide = idc.inspect(pd.DataFrame(np.column_stack([signal for k in range(35) for signal in step_log(k)])))
+    wide = idc.inspect(pd.DataFrame(np.column_stack([step_log(k)[part] for part in (0, 1) for k in range(35)])))
     assert not wide.table["sure"].any() and wide.commands == []
+    assert np.mean(wide.table["role"] == ["input"] * 35 + ["output"] * 35) > 0.7
 
 
 @pytest.mark.parametrize(

@@ -6,10 +6,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.optimize import linear_sum_assignment
 
 from idcontrol._checks import Array
 from idcontrol._threads import one_blas_thread
+from idcontrol.data.record import Data
 from idcontrol.data.roles.links import granger
 from idcontrol.data.roles.loops import nearness
 from idcontrol.data.roles.motion import counts_up
@@ -29,7 +32,7 @@ from idcontrol.data.roles.score import Evidence, role_chances
 
 _SURE = 0.9  # the probability at which under 1 % of the drawn logs get a wrong command
 _FEWEST_ROWS, _MOST_ROWS = 30, 4000  # the weights were fitted on logs of about such lengths
-_MOST_SIGNALS, _GROUP = 60, 15  # a wider file is judged in groups of neighbours, and so is unsure
+_MOST_SIGNALS, _GROUP = 60, 15  # a wider file is judged in groups, and so is unsure
 _HUGE = 1e100  # the squares of larger numbers may overflow
 _TRACKS = 0.3  # the least nearness of an output to its setpoint
 
@@ -59,7 +62,7 @@ def guess_roles(signals: Array, names: Sequence[str]) -> Roles:
     odds[np.ix_(rising, np.isin(ROLES, [INPUT, DISTURBANCE]))] = -np.inf
     constants = np.unique(signals[0, roles == CONSTANT])
     with one_blas_thread():
-        for group in np.array_split(moving, 1 if whole else len(moving) // _GROUP):
+        for group in [moving] if whole else [moving[part] for part in _groups(signals[:, moving])]:
             chances[group] = _chances(_clearest_part(signals[:, group]), constants, odds[group])
     likeliest = np.array(ROLES)[_with_causes_joined(chances).argmax(axis=1)].astype(object)
     likeliest[(likeliest == INPUT) & (chances[:, ROLES.index(DISTURBANCE)] > chances[:, ROLES.index(INPUT)])] = (
@@ -73,9 +76,33 @@ def guess_roles(signals: Array, names: Sequence[str]) -> Roles:
     return Roles(roles.tolist(), sure, chances, _setpoints(signals, names, roles, sure))
 
 
+def good_values(records: Sequence[Data]) -> Array:
+    """Return the values to judge the roles by, with the last good one in place of each that is bad or missing.
+
+    Joins between records look like steps, so the longest record stands for all if every signal moves in it.
+    """
+    parts = []
+    for record in records:
+        values = record.y.copy()
+        for fault in (fault for fault in record.faults if fault.kind in ("sentinel", "spike")):
+            values[fault.rows, record.output_names.index(fault.signal)] = np.nan
+        parts.append(pd.DataFrame(values))
+    longest, joined = max(parts, key=len), pd.concat(parts)
+    enough = (longest.max() > longest.min()).equals(joined.max() > joined.min())
+    return (longest if enough else joined).ffill().bfill().fillna(0.0).to_numpy()
+
+
 def _without_role(values: Array, name: str) -> str:
     """Say whether a column is no signal at all, which no score can outweigh."""
     return CONSTANT if np.ptp(values) == 0 else COUNTER if counts_up(values, names_a_count(name)) else ""
+
+
+def _groups(signals: Array) -> list[Array]:
+    """Split the columns into groups, so that those that move together mostly share one."""
+    some = signals[:: -(-len(signals) // _MOST_ROWS)]
+    unit = (some - signals.mean(axis=0)) / signals.std(axis=0)
+    apart = np.maximum(1 - np.abs(unit.T @ unit) / len(unit), 0)[np.triu_indices(unit.shape[1], 1)]
+    return np.array_split(leaves_list(linkage(apart, "average")), unit.shape[1] // _GROUP)
 
 
 def _chances(signals: Array, constants: Array, odds: Array) -> Array:

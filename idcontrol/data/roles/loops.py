@@ -6,6 +6,7 @@ import numpy as np
 
 from idcontrol._checks import Array
 
+_TESTS = ("law", "law of two", "law in levels")
 _MEMORY = 3  # rows: the change of a PID controller's output depends on the last three errors
 _FEWEST_ROWS = 20  # in which a controller's output is off its limits
 _SAME = 0.02  # of a difference's size: the rounding of a column that logs it
@@ -25,9 +26,8 @@ def loop_clues(signals: Array, constants: Array) -> tuple[dict[str, Array], dict
     setpoints = np.hstack([signals, np.tile(constants, (len(signals), 1))])
     near = nearness(setpoints, signals) * (1 - np.eye(setpoints.shape[1], count))
     by_itself, by_one = law.unexplained(), np.array([law.unexplained(values) for values in signals.T])
-    fits, needs_both = np.zeros(
-        (2, 3, setpoints.shape[1])
-    )  # as the setpoint, the measurement and the controller's output
+    # For each test of a law, each column's share as the setpoint, as the measurement and as the controller's output.
+    parts = np.zeros((len(_TESTS), 3, setpoints.shape[1]))
     is_error = np.zeros(count, dtype=bool)
     pairs = np.column_stack(np.unravel_index(np.argsort(-near, axis=None, kind="stable"), near.shape))
     for r, y in pairs[: 2 * count]:
@@ -36,19 +36,30 @@ def loop_clues(signals: Array, constants: Array) -> tuple[dict[str, Array], dict
         error, third = setpoints[:, r] - signals[:, y], ~np.isin(np.arange(count), [r, y])
         apart = np.abs(np.abs(signals) - np.abs(error)[:, None]).mean(axis=0)
         is_error |= third & (apart < _SAME * error.std())
-        left = law.unexplained(error, np.diff(signals[:, y], prepend=signals[0, y]))
-        for found, without in ((fits, by_itself), (needs_both, np.minimum(by_one[y], by_one[r if r < count else y]))):
-            share = _gain(without, left) * np.sqrt(max(near[r, y], _FAR)) * (third & ~is_error)
-            found[0, r], found[1, y] = max(found[0, r], share.max()), max(found[1, y], share.max())
-            found[2, :count] = np.maximum(found[2, :count], share)
+        slope = np.diff(signals[:, y], prepend=signals[0, y])
+        left, by_either = law.unexplained(error, slope), np.minimum(by_one[y], by_one[r if r < count else y])
+        gains = _gain(by_itself, left), _gain(by_either, left), _in_levels(signals, error, np.cumsum(error), slope)
+        shares = np.array(gains) * np.sqrt(max(near[r, y], _FAR)) * (third & ~is_error)
+        parts[:, [0, 1], [r, y]] = np.maximum(parts[:, [0, 1], [r, y]], shares.max(axis=1, keepdims=True))
+        parts[:, 2, :count] = np.maximum(parts[:, 2, :count], shares)
     clues = {"is a control error": 1.0 * is_error, "near a constant": near[count:].max(axis=0, initial=0)}
     distance = np.abs(constants[:, None] - signals[-1]) / (
         np.abs(constants[:, None] - signals[0]) + signals.std(axis=0)
     )
     clues["approaches a constant"] = np.max(1 - distance, axis=0, initial=0)
-    for part, name in enumerate(("setpoint", "measurement", "result")):
-        clues[f"{name} of a law"], clues[f"{name} of a law of two"] = fits[part, :count], needs_both[part, :count]
-    return clues, {"is tracked": near[:count], "gives by a law": _gain(by_itself, by_one) * (1 - np.eye(count))}
+    for test, own in zip(_TESTS, parts[:, :, :count], strict=True):
+        clues |= {f"{part} of a {test}": own[k] for k, part in enumerate(("setpoint", "measurement", "result"))}
+    in_levels = [_in_levels(signals, y, np.cumsum(y), np.gradient(y), np.arange(len(y))) for y in signals.T]
+    links = {"is tracked": near[:count], "gives by a law": _gain(by_itself, by_one), "gives in levels": in_levels}
+    return clues, {name: link * (1 - np.eye(count)) for name, link in links.items()}
+
+
+def _in_levels(signals: Array, *terms: Array) -> Array:
+    """How well some terms give each signal itself. Unlike its changes, that bears coarse values and a slow logger."""
+    regressors = np.column_stack([(term - term.mean()) / (term.std() or 1) for term in terms])
+    unit = (signals - signals.mean(axis=0)) / signals.std(axis=0)
+    weights = np.linalg.lstsq(regressors.T @ regressors, regressors.T @ unit)[0]
+    return _gain(np.ones(1), np.sqrt(np.mean((unit - regressors @ weights) ** 2, axis=0)) + 1e-9)
 
 
 class _Law:

@@ -33,7 +33,9 @@ class Evidence(NamedTuple):
     def of(cls, signals: Array, constants: Array) -> Evidence:
         """Gather it from signals that all move, and the values of the columns that do not."""
         clues, links = loop_clues(signals, constants)
-        clues |= motion_clues(signals) | {"signals": np.full(signals.shape[1], np.log(signals.shape[1]) / 2)}
+        rows, count = signals.shape
+        clues |= motion_clues(signals)
+        clues |= {"signals": np.full(count, np.log(count) / 2), "rows": np.full(count, np.log(rows / 500) / 2)}
         return cls(clues, links | find_links((signals - signals.mean(axis=0)) / signals.std(axis=0)))
 
     def table(self, chances: Array | None) -> dict[str, Array]:
