@@ -40,9 +40,9 @@ _MEANINGS = (
     ),
     _SETPOINT,
     _Meaning(
-        r"t?amb|ambient\w*|out(door|side)|exter(ior|nal|ieure?)|t?ext|^ta$|oat|aussen\w*|weather|sun\w*|solar"
+        r"t?amb|ambient\w*|out(door|side)|exter(ior|nal|ieure?)|t?ext|^ta$|oat|aussen\w*|weather|sun\w*|sol(ar)?"
         r"|\w*radiation|irradian\w+|\w*strahlung|[dg]hi|dni|w m|wind|rain\w*|precip\w*|occupan\w+|disturbances?|dv",
-        {DISTURBANCE: 5, OTHER: 2},
+        {DISTURBANCE: 6, OTHER: 2},
     ),
     _Meaning(r"op|outp|mv|manipulated|pwm|duty cycle|(pid|control(ler)?|[aflpqt]i?c) out(put)?", {INPUT: 4.5}),
     _Meaning(
