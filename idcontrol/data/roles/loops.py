@@ -49,7 +49,7 @@ def loop_clues(signals: Array, constants: Array) -> tuple[dict[str, Array], dict
     clues["approaches a constant"] = np.max(1 - distance, axis=0, initial=0)
     for test, own in zip(_TESTS, parts[:, :, :count], strict=True):
         clues |= {f"{part} of a {test}": own[k] for k, part in enumerate(("setpoint", "measurement", "result"))}
-    in_levels = [_in_levels(signals, y, np.cumsum(y), np.gradient(y), np.arange(len(y))) for y in signals.T]
+    in_levels = np.array([_in_levels(signals, y, np.cumsum(y), np.gradient(y), np.arange(len(y))) for y in signals.T])
     links = {"is tracked": near[:count], "gives by a law": _gain(by_itself, by_one), "gives in levels": in_levels}
     return clues, {name: link * (1 - np.eye(count)) for name, link in links.items()}
 
