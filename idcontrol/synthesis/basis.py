@@ -24,6 +24,7 @@ from idcontrol.inference.search.plants import PlausiblePlants
 from idcontrol.models.innovation import InnovationModel
 from idcontrol.models.tapped import Block, TappedSystem
 from idcontrol.mpc.problem.objective import Objective
+from idcontrol.mpc.problem.schedule import checked_schedule
 from idcontrol.simulation.trial import GainChange, LimitChange, Load, Manual, SensorFailure, Trial
 from idcontrol.synthesis.encoding import Encoding
 from idcontrol.synthesis.outcome import Outcome, Request
@@ -91,6 +92,10 @@ class Basis:
         inference, training, trial = self.inference, self.inference.training, self.request.trial
         if trial and trial.setpoints is not None:
             trial = replace(trial, setpoints=np.asarray(trial.setpoints, dtype=float))
+        if trial and trial.schedule:
+            named, manipulated = inference.signals.named, inference.signals.manipulated
+            rows = checked_schedule(trial.schedule, named.output_names, [named.input_names[j] for j in manipulated])
+            trial = replace(trial, schedule=rows)
         parts = {item.name: getattr(inference, item.name) for item in fields(inference)} | {
             "training": [training.records, training.operating_point, training.at_rest, training.known],
             "assumptions": training.assumptions,

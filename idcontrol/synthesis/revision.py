@@ -72,7 +72,7 @@ class Reviser:
                 result, reasons = _updated(basis, refit, seed, phase(progress, 0.3, 1.0))
             else:
                 result = design._with(doubts=[doubt for doubt in design.doubts if doubt not in basis.of_the_log])
-                reasons = ["The log shows no change of the plant, so the model and the tuning are as they were."]
+                reasons = ["The log shows no change in what it tests, so the model and the tuning are as they were."]
         doubts = [*found.nonlinear, *found.ambiguities(), *found.unread(), *_beyond_the_model(found, refit)]
         if test:
             names = ", ".join(repr(signals.named.input_names[signals.inputs[j]]) for j in doubted.inputs)

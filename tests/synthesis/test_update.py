@@ -4,6 +4,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from aged_units import Element, Unit
 
@@ -98,7 +99,8 @@ def test_a_quiet_log_gets_a_test_that_keeps_the_limits_and_settles_the_matter():
 
 
 def test_a_pair_of_a_saved_design_changes_as_it_does_in_memory(tmp_path):
-    known, trial = [idc.Known("y1", "u1", sign=1)], idc.Trial([[0, 0], [1, 0]], 60, loads=[idc.Load("u1", 90, 0.2)])
+    known, limits = [idc.Known("y1", "u1", sign=1)], {"u_max": pd.DataFrame({"u2": [3, 2], "u1": [3, 0.6]})}
+    trial = idc.Trial([[0, 0], [1, 0]], 60, loads=[idc.Load("u1", 90, 0.2)], schedule=limits)
     best = idc.design(UNIT.test(1, 300), UNIT.objective, trial, known=known)
     best.save(tmp_path / "design.json")
     given = "y1", "u2", idc.Transfer.lags(-1, 5, delay=2)
