@@ -25,7 +25,7 @@ def judged(log):
     return {"kind": log.kind, "names": log.naming, **counts}
 
 
-def main(logs=2000, seed=2028):
+def main(logs=1000, seed=2028):
     table = pd.DataFrame(judged(draw_log([seed, number])) for number in range(logs)).convert_dtypes().assign(all="all")
     for by in ("kind", "names", "all"):
         print(table.groupby(by).sum(numeric_only=True).to_string(), end="\n\n")

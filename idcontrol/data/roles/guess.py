@@ -30,7 +30,7 @@ from idcontrol.data.roles.names import (
 )
 from idcontrol.data.roles.score import Evidence, role_chances
 
-_SURE = 0.9  # the probability at which under 1 % of the drawn logs get a wrong command
+_SURE = 0.9  # the probability at which about 1 % of the drawn logs get a wrong command
 _FEWEST_ROWS, _MOST_ROWS = 30, 4000  # the weights were fitted on logs of about such lengths
 _MOST_SIGNALS, _GROUP = 60, 15  # a wider file is judged in groups, and so is unsure
 _HUGE = 1e100  # the squares of larger numbers may overflow
