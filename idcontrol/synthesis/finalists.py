@@ -28,8 +28,8 @@ _RUNS_AGREE = 1.01  # a ratio of costs between runs on the same noise that means
 _WORTH_A_LARGER_PLAN = 1.02
 _SMALL_PLAN = 40  # moves of all inputs: with no more, a step takes microseconds and the C a few kilobytes
 _FEWEST_MOVES = 16  # unless a budget forces fewer, since a trial does not show every way to run into a limit
-_SAMPLES_FOR_VARIANTS = 3000  # of trials, in which further tunings of a task with limits are run
-_WORK_OF_A_REVISION = 2e5  # the samples of a trial times the moves of a plan: more take over a second for each run
+_SECOND_OF_WORK = 2e5  # the samples of a trial times the moves of a plan, for which one run takes about a second
+_LEAST_WORK = 64  # moves: a smaller plan's step is no faster
 
 
 class Finalists:
@@ -40,8 +40,7 @@ class Finalists:
     ) -> None:
         self.task, self.search, self.trial, self.rest, self.seed = task, search, trial, rest, seed
         self.runs: dict[Tuning, Verified] = {}
-        work = len(trial._setpoint_rows(len(rest[1]))) * len(task.objective.move_times) * len(task.weights.R)
-        self.revised, self.runs_the_trial = revised, not revised or work <= _WORK_OF_A_REVISION
+        self.revised, self.runs_the_trial = revised, not revised or bool(self._runs_in_a_second(task.objective))
 
     def objective(self, tuning: Tuning) -> Objective:
         """Return that of a tuning's controller."""
@@ -76,7 +75,7 @@ class Finalists:
         those ten times less and more detuned, and the next best with other observers or models.
         """
         search, setting = self.search, best.setting._replace(setpoint_factor=None)
-        count = _SAMPLES_FOR_VARIANTS // len(self.trial._setpoint_rows(len(self.rest[1])))
+        count = self._runs_in_a_second(self.objective(best))
         if self.task.is_linear or not (count := max(count, np.isinf(self.run(best).cost))):
             return []
         ends = [] if setting.terminal_cost else search.with_terminal_cost(setting)
@@ -94,13 +93,15 @@ class Finalists:
         """Return the tuning with as small a plan as costs no more, and with one that fits the budget in any case."""
         task, search, own = self.task, self.search, self.objective(best)
         limited = any(np.isfinite(getattr(task.typical, name)).any() for name in LIMITS)
-        # Blocks would hold an input at its rate limit to one move each, and a short plan sees a limit too late.
-        plain = task.follows_setpoints and not (task.schedule or np.isfinite(task.weights.du_max).any())
+        plain = task.follows_setpoints and not task.schedule
         if moves_are_free and plain and len(own.move_times) * len(task.weights.R) > _SMALL_PLAN:
+            # A short plan sees a limit too late. Blocks only make it careful, since each has one move within du_max.
             smaller = self._smaller(best, horizon_is_free and not limited, _FEWEST_MOVES)
             fitting = (tuning for tuning in smaller if self._costs_no_more(tuning, best))
             if small := next(fitting, None):
-                best = self.best([small, best], _WORTH_A_LARGER_PLAN) if limited else small
+                best = (
+                    self.best([small, best], _WORTH_A_LARGER_PLAN) if limited and self._runs_in_a_second(own) else small
+                )
         if max_bytes is None or self.bytes_of(best) <= max_bytes:
             return best
         whole = search.tuning(best.setting._replace(blocking=None), best.factor) or best
@@ -120,6 +121,10 @@ class Finalists:
         objective, observer = self.objective(tuning), tuning.knobs[1]
         form = Formulation(model, objective, measured=self.search.measured, observer=observer, scheduled=scheduled)
         return exported_bytes(form, "single", self.trial.preview)
+
+    def _runs_in_a_second(self, objective: Objective) -> int:
+        moves = max(len(objective.move_times) * len(self.task.weights.R), _LEAST_WORK)
+        return int(_SECOND_OF_WORK // (len(self.trial._setpoint_rows(len(self.rest[1]))) * moves))
 
     def _costs_no_more(self, small: Tuning, large: Tuning) -> bool:
         """Coarse blocks spoil the following of a path, which the loads and the noise in the risk could hide."""
