@@ -129,6 +129,13 @@ def test_a_design_of_format_version_3_and_a_controller_of_version_2_open():
     assert stored.step(0.5, 1.0) == pytest.approx(fresh.step(0.5, 1.0), abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
+def test_a_stored_basis_opens_and_is_tuned_again():
+    design = idc.load_design(ROOT / "tests" / "samples" / "design-4-basis.json")
+    gains = [item.model.gain.item() for item in (design, design.with_pair("y1", "u1", idc.Transfer.lags(4, 5)))]
+    assert gains == pytest.approx([2, 4], rel=0.05)
+
+
 def test_the_formats_with_a_time_unit_open_and_an_older_design_recovers_its_own(tmp_path):
     samples = ROOT / "tests" / "samples"
     design, stored = idc.load_design(samples / "design-4.json"), idc.load_controller(samples / "controller-3.json")

@@ -99,9 +99,8 @@ class Finalists:
             smaller = self._smaller(best, horizon_is_free and not limited, _FEWEST_MOVES)
             fitting = (tuning for tuning in smaller if self._costs_no_more(tuning, best))
             if small := next(fitting, None):
-                best = (
-                    self.best([small, best], _WORTH_A_LARGER_PLAN) if limited and self._runs_in_a_second(own) else small
-                )
+                compared = limited and self._runs_in_a_second(own)
+                best = self.best([small, best], _WORTH_A_LARGER_PLAN) if compared else small
         if max_bytes is None or self.bytes_of(best) <= max_bytes:
             return best
         whole = search.tuning(best.setting._replace(blocking=None), best.factor) or best

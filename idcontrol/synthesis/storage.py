@@ -94,7 +94,8 @@ def _pair(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _change(row: dict[str, Any]) -> dict[str, Any]:
-    return {name: value if name in ("output", "input") else float(value) for name, value in row.items()}
+    numbers = {name: value for name, value in row.items() if name not in ("output", "input")}
+    return row | {name: np.nan if value is None else float(value) for name, value in numbers.items()}
 
 
 def _infinite_if_null(value: Any) -> Any:

@@ -61,7 +61,8 @@ class Inference:
     verdicts: Array
     under_feedback: bool
     faults: list[list[Fault]]
-    notes: list[str]
+    remarks: list[str]
+    """The notes that are about no fault."""
     likeliest: InnovationModel
     """On the signals of `training`."""
     known: Knowledge
@@ -75,6 +76,11 @@ class Inference:
     """What the disturbances with known periods added to the outputs of the longest record. No model holds them."""
     only_cyclic: Sequence[str] = ()
     """The doubt that remains if the inputs only moved with the cycles."""
+
+    @property
+    def notes(self) -> list[str]:
+        """What was set aside or assumed."""
+        return describe_faults(self.faults, self.training.records[0].input_names) + self.remarks
 
     @cached_property
     def acting(self) -> list[int]:
@@ -195,7 +201,7 @@ def _with_cycles(linear: Inference, periods: Sequence[float], stated: bool) -> I
         f"A disturbance follows the inputs' cycle of {length}, and was taken out of the record. For a controller that "
         f"foresees it, give periods=[{max(periods) * named.dt:g}]."
     )
-    return replace(linear, notes=[*linear.notes, note])
+    return replace(linear, remarks=[*linear.remarks, note])
 
 
 def _with_nonlinearity(linear: Inference, by_output: Grouping, evident: Array, reading: Reading) -> Inference:
@@ -219,14 +225,10 @@ def _with_nonlinearity(linear: Inference, by_output: Grouping, evident: Array, r
     if found and _predicts_better(found, best, min(time, training.longest // 20) + 1):
         levels = Levels(found, min(_SETTLING * time + 20, training.longest), reading.seed, training.known)
         if levels.variations():
-            old, new = (
-                describe_faults(faults, training.records[0].input_names) for faults in (linear.faults, found.faults)
-            )
-            notes = [*new, *(note for note in linear.notes if note not in old)]
             verdicts = linear.verdicts
             if UNCERTAIN in verdicts:
                 verdicts = np.where(judge_pairs(levels.typical_plants, evident, time) == CLEAR, CLEAR, verdicts)
-            return replace(linear, levels=levels, verdicts=verdicts, faults=found.faults, notes=notes)
+            return replace(linear, levels=levels, verdicts=verdicts, faults=found.faults)
     return replace(linear, variations=[item for item in variations if item.signal is None or item.share > _PLAIN])
 
 

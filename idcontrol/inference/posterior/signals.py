@@ -19,6 +19,7 @@ from idcontrol.identify.records.training import TrainingSet, checked_operating_p
 from idcontrol.inference.cleaning.cycles import without_cycles
 from idcontrol.inference.cleaning.hypotheses import without_faults
 from idcontrol.inference.cleaning.noise_floor import with_noise_floor
+from idcontrol.inference.cleaning.outages import describe_outages
 from idcontrol.inference.cleaning.records import Cleaned, clean
 from idcontrol.models.innovation import InnovationModel
 
@@ -149,7 +150,7 @@ def usable_signals(records: list[Data], measured: list[int], reading: Reading) -
 
 
 def cleaned_signals(signals: Signals, reading: Reading, progress: Progress | None) -> tuple[Cleaned, list[str]]:
-    """The usable signals without their faults, and notes on what was done or assumed."""
+    """The usable signals without their faults, and notes on what else was done or assumed."""
     point = checked_operating_point(reading.operating_point, signals.named)
     point = point and (point[0][signals.inputs], point[1][signals.outputs])
     parts = [
@@ -162,7 +163,7 @@ def cleaned_signals(signals: Signals, reading: Reading, progress: Progress | Non
             clean(floor[0], point, reading.at_rest, True, reading.jobs), faults=found.faults, outages=found.outages
         )
         notes.append(f"{floor[1]} A real sensor may need a calmer loop.")
-    return found.knowing(reading.known), [*found.findings, *found.training.assumptions, *notes]
+    return found.knowing(reading.known), [*describe_outages(found.outages), *found.training.assumptions, *notes]
 
 
 def advanced(training: TrainingSet, late: Array) -> TrainingSet:

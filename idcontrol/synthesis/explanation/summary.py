@@ -31,8 +31,8 @@ def summary(outcome: Outcome, pairs: pd.DataFrame, baseline: dict[str, Any], dou
     count = len(chosen.scores.costs)
     stable = count - round(count * instability(chosen.scores))
     share = "all" if stable == count else f"{stable} of the"
-    verdict = "Read the doubts before you use it." if doubted else "No doubt was found."
-    yield f"Trust: the loop is stable on {share} {count} plants that fit the record. {verdict}"
+    verdict = " Read the doubts before you use it." * doubted
+    yield f"Trust: the loop is stable on {share} {count} plants that fit the record.{verdict}"
     if task.limited.any() and run.loops:
         shares, names = shares_beyond(outcome), outcome.inference.signals.named.output_names
         passed = [f"{names[i]!r} in {100 * shares[i]:.1f} %" for i in np.argsort(-shares)[:_MOST_NAMED] if shares[i]]
