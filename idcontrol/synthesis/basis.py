@@ -32,7 +32,7 @@ from idcontrol.synthesis.tuning.candidate_models import CandidateModel, embedded
 
 _OF_THE_PLANTS = Data, Fault, Variation, Pair, Range, Signals, InnovationModel, Block, TappedSystem
 _OF_THE_TASK = Request, Objective, Trial, GainChange, LimitChange, Load, Manual, SensorFailure
-_ENCODING = Encoding([*_OF_THE_PLANTS, *_OF_THE_TASK], left_out=["check", "solved"])
+_ENCODING = Encoding([*_OF_THE_PLANTS, *_OF_THE_TASK], ["check", "solved"], {Data: {"check": False}})
 _OF_A_FIT = "model", "loss", "converged", "samples", "free_parameters", "describes_plant", "_nuisance"
 
 

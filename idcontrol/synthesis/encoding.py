@@ -19,8 +19,9 @@ _TYPES = ("<f8", "<i8", "|b1")
 class Encoding:
     """An instance of one of the `classes` must have each argument of its constructor as an attribute."""
 
-    def __init__(self, classes: Iterable[type], left_out: Iterable[str] = ()) -> None:
-        self._classes, self._left_out = {item.__name__: item for item in classes}, set(left_out)
+    def __init__(self, classes: Iterable[type], left_out: Iterable[str], fixed: Mapping[type, dict[str, Any]]) -> None:
+        """The arguments that are `left_out` get their defaults back, or the values that are `fixed` for a class."""
+        self._classes, self._left_out, self._fixed = {item.__name__: item for item in classes}, set(left_out), fixed
 
     def encoded(self, value: Any) -> Any:
         kind = type(value)
@@ -50,7 +51,8 @@ class Encoding:
             return stored
         if "class" in stored:
             arguments = {name: self.decoded(value) for name, value in stored["arguments"].items()}
-            return self._classes[stored["class"]](**arguments)
+            kind = self._classes[stored["class"]]
+            return kind(**arguments | self._fixed.get(kind, {}))
         if "array" in stored:
             return _array(stored["array"], _TYPES[_TYPES.index(stored["type"])], stored["shape"])
         if "mapping" in stored:

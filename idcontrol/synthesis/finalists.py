@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from idcontrol._checks import Array
+from idcontrol._parallel import Progress
 from idcontrol.errors import ArgumentError
 from idcontrol.mpc.controller import MPC
 from idcontrol.mpc.estimation.observer import Observer
@@ -39,6 +40,7 @@ class Finalists:
         self, task: Task, search: Search, trial: Trial, rest: tuple[Array, Array], seed: int, revised: bool
     ) -> None:
         self.task, self.search, self.trial, self.rest, self.seed = task, search, trial, rest, seed
+        self.progress: Progress | None = None
         self.runs: dict[Tuning, Verified] = {}
         self.revised, self.runs_the_trial = revised, not revised or bool(self._runs_in_a_second(task.objective))
 
@@ -57,6 +59,8 @@ class Finalists:
     def run(self, tuning: Tuning) -> Verified:
         if tuning not in self.runs:
             self.runs[tuning] = self._verified(self.search.completed(tuning))
+            if self.progress:  # how many runs there will be is not known yet
+                self.progress(len(self.runs) + 1, len(self.runs) + 2)
         return self.runs[tuning]
 
     def best(self, tunings: Sequence[Tuning], margin: float = _RUNS_AGREE) -> Tuning:

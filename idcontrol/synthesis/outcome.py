@@ -156,6 +156,7 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
         raise InsufficientData(" ".join([reason, *inference.contradictions]), proposal())
 
     finalists = Finalists(task, search, trial, rest, request.seed, request.revised)
+    finalists.progress = progress
     if task.follows_setpoints and not task.is_billed:
         leaders[0] = search.with_own_setpoints(leaders[0])
     leaders[0] = finalists.smallest(leaders[0], request.free_horizon, request.free_moves, request.max_bytes)

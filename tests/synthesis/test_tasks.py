@@ -1,5 +1,6 @@
 """`design` and `ClosedLoop` for tasks with previews, paths, schedules, prices, cycles and limits."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -52,7 +53,7 @@ def test_a_task_of_prices_and_limits_is_designed_saved_and_run_with_no_further_b
     ideal = idc.simulate_loop(idc.MPC(PLANT.true_model, objective), PLANT, TARIFF).scores["economic_cost"]
     assert mpc.formulation is built and not mpc.alarms and run.scores["violation"] < 1
     assert run.scores["economic_cost"] < 1.1 * ideal and best.predicted_cost == pytest.approx(run.cost, rel=0.15)
-    assert best.reasons[1].startswith("Task: no setpoint") and best.reasons[4].startswith("Limits:")
+    assert best.reasons[1].startswith("Task: no setpoint") and "In the trial, " in best.reasons[3]
 
 
 def test_a_band_at_the_least_price_needs_no_setpoint(record):
@@ -190,3 +191,9 @@ def test_a_repeated_test_with_an_upset_shows_no_cycle(seed):
     noise = rng.normal(0, 0.05, u.shape) + rng.normal(0, 0.01, u.shape).cumsum(axis=0)
     y = PLANT.true_model.simulate(u + (np.arange(1000) > rng.integers(1000))[:, None] * 0.3) + noise
     assert repeats_after(u[:, 0], 24) == 100 and not shared_cycle(idc.Data(u, y), [0])
+
+
+def test_a_saved_design_opens_without_warning_again_of_its_record(record, tmp_path):
+    idc.design(record.replace(y=np.where(np.arange(500) == 99, -9999, record.y[:, 0]))).save(tmp_path / "design.json")
+    with warnings.catch_warnings(action="error"):
+        assert idc.load_design(tmp_path / "design.json").faults[0][0].kind == "sentinel"

@@ -152,7 +152,7 @@ def _passed_limits(outcome: Outcome) -> Iterator[str]:
     chance, shares = outcome.finalists.task.objective.violation_chance, shares_beyond(outcome)
     if shares.max() > 2 * (chance or _SELDOM):
         name = outcome.inference.signals.named.output_names[int(shares.argmax())]
-        remedy = "To keep clear of it by the size of the noise, give the objective a violation_chance such as 0.01."
+        remedy = "To keep clear of it by the size of the noise, design again with a violation_chance such as 0.01."
         if chance:
             remedy = (
                 f"The violation_chance of {chance:g} allows for noise, but not for loads or inputs at their limits."

@@ -13,6 +13,7 @@ from idcontrol.data.durations import duration
 from idcontrol.inference.posterior.verdicts import CLEAR
 from idcontrol.synthesis.outcome import Outcome
 from idcontrol.synthesis.tuning.risk import instability, peak
+from idcontrol.synthesis.tuning.settings import Tuning
 
 _MOST_NAMED = 3  # pairs or outputs in one sentence
 _RISEN = 0.9  # of a step
@@ -32,22 +33,26 @@ def summary(outcome: Outcome, pairs: pd.DataFrame, baseline: dict[str, Any], dou
     stable = count - round(count * instability(chosen.scores))
     share = "all" if stable == count else f"{stable} of the"
     verdict = " Read the doubts before you use it." * doubted
-    yield f"Trust: the loop is stable on {share} {count} plants that fit the record.{verdict}"
-    if task.limited.any() and run.loops:
-        shares, names = shares_beyond(outcome), outcome.inference.signals.named.output_names
-        passed = [f"{names[i]!r} in {100 * shares[i]:.1f} %" for i in np.argsort(-shares)[:_MOST_NAMED] if shares[i]]
-        yield f"Limits: the trial passes {f'those of {_listed(passed)} of the samples' if passed else 'none'}."
-    against = f"costs {baseline['predicted_cost']:.3g}, at a peak sensitivity of {baseline['peak_sensitivity']:.2f}"
+    limits = f" In the trial, {_limits(outcome)}." if task.limited.any() and run.loops else ""
+    yield f"Trust: the loop is stable on {share} {count} plants that fit the record.{limits}{verdict}"
+    against = f"costs {baseline['predicted_cost']:.3g}{_payments(outcome, outcome.baseline)}"
+    against += f", at a peak sensitivity of {baseline['peak_sensitivity']:.2f}"
     if baseline["instability"]:
         against = f"is unstable on {baseline['instability']:.0%} of the plants"
     tuned = f" Not tuned, the loop of the likeliest model {against}." * (chosen is not outcome.baseline)
-    yield f"Cost: {run.cost:.3g} a sample in the trial{_payments(outcome)}, {_tuning(outcome)}.{tuned}"
+    yield f"Cost: {run.cost:.3g} a sample in the trial{_payments(outcome, chosen)}, {_tuning(outcome)}.{tuned}"
 
 
 def shares_beyond(outcome: Outcome) -> Array:
     """Return the share of the trial's samples in which each output is beyond the limit that it passes most."""
     shares = [loop._shares_beyond for loop in outcome.runs[outcome.chosen].loops if not loop.diverged]
     return np.mean(shares, axis=0).max(axis=0) if shares else np.zeros(len(outcome.weights.Q))
+
+
+def _limits(outcome: Outcome) -> str:
+    shares, names = shares_beyond(outcome), outcome.inference.signals.named.output_names
+    beyond = [f"{100 * shares[i]:.1f} % of the samples of {names[i]!r}" for i in np.argsort(-shares) if shares[i]]
+    return f"{_listed(beyond[:_MOST_NAMED])} are beyond a limit" if beyond else "every output keeps its limits"
 
 
 def _responses(outcome: Outcome, pairs: pd.DataFrame) -> str:
@@ -106,8 +111,8 @@ def _errors(outcome: Outcome, outputs: list[int]) -> list[str]:
     return [f"{errors[i]:.2g} rms in {names[i]!r}" for i in outputs[:_MOST_NAMED]]
 
 
-def _payments(outcome: Outcome) -> str:
-    task, loops = outcome.finalists.task, outcome.runs[outcome.chosen].loops
+def _payments(outcome: Outcome, tuning: Tuning) -> str:
+    task, loops = outcome.finalists.task, outcome.runs[tuning].loops
     if task.is_billed or not (task.stake and loops):
         return ", with the payments" * task.is_billed
     return f", beside prices of {np.mean([loop.scores['economic_cost'] for loop in loops]):.4g}"
