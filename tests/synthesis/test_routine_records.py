@@ -67,7 +67,7 @@ def test_a_daily_schedule_is_doubted_only_under_a_daily_disturbance(seed, sun):
     rng, hour = np.random.default_rng(seed), np.arange(14 * 48) / 2 % 24
     load = sun * np.repeat(rng.uniform(0, 1, 14), 48) * (np.abs(hour - 12) < 4)
     found = idc.posterior(lag(rng, 1.0 * (np.abs(hour - 13) < 8), load, dt=0.5, time_unit="h"))
-    assert said(found.notes, "follows a cycle of 1 d") == bool(sun)
+    assert said(found.notes, "only follow a cycle of 1 d") == bool(sun)
 
 
 def axis(rng, dither):

@@ -184,6 +184,11 @@ def test_a_cycle_that_the_inputs_share_is_found_named_and_taken_out():
     assert all(any(words in note for note in found.notes) for words in ("periods=[86400]", "only follow a cycle"))
 
 
+def test_a_room_compensation_is_no_answer_in_the_same_row():
+    found = idc.posterior(House(np.random.default_rng(3), weekends=False).record()[0], measured=["outdoor"])
+    assert not any("in the very row" in note for note in found.notes)
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_a_repeated_test_with_an_upset_shows_no_cycle(seed):
     rng = np.random.default_rng(seed)

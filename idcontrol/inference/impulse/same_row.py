@@ -6,10 +6,12 @@ from copy import copy
 
 import numpy as np
 
+from idcontrol._checks import Array
 from idcontrol.identify.diagnostics.feedback import under_feedback
 from idcontrol.inference.impulse.response import CONVINCING, ImpulseResponse
 
-_SAME_ROW_SHARE = 0.1  # of the largest value of a response: less in the input's own row is not believed
+_SAME_ROW_SHARE = 0.1  # of the largest value of a response: less in the input's own row is not valid
+_SELDOM_AT_REST = 1 / 3  # of the rows, in which a controller moves its output even if it is often saturated
 
 
 def settle_same_row_responses(model: ImpulseResponse) -> None:
@@ -22,7 +24,7 @@ def settle_same_row_responses(model: ImpulseResponse) -> None:
         if settings.delay == 0
         and (
             responses[0, j] < _SAME_ROW_SHARE * responses[:, j].max()
-            or signed[0, j] * signed[1:, j].sum() < 0  # negative feedback gives the sign opposite to the plant's
+            or _like_negative_feedback(model, j, signed[:, j])
             or _same_row_odds(model, j) < CONVINCING
             or _under_feedback(model, j)
         )
@@ -31,6 +33,12 @@ def settle_same_row_responses(model: ImpulseResponse) -> None:
         model.priors[j].earliest = 1
     if doubtful:
         model.refine(2)
+
+
+def _like_negative_feedback(model: ImpulseResponse, source: int, response: Array) -> bool:
+    """Whether an input that seldom rests seems to start a response the wrong way, as a controller's answer would."""
+    moving = np.mean(np.concatenate([np.diff(u[:, source]) for u in model.u]) != 0)
+    return bool(moving > _SELDOM_AT_REST and -np.sign(response[0]) * response.sum() > abs(response[0]))
 
 
 def _same_row_odds(model: ImpulseResponse, source: int) -> float:
