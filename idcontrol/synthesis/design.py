@@ -42,6 +42,7 @@ from idcontrol.synthesis.tuning.task import Task, states_moves
 
 _DETUNES = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0, 1000.0)
 _USUAL_LIMIT = 3.0
+_ROBUST_LIMIT = 1.4  # for a record whose plausible plants may all be off: the gain may then be 3.5 times the model's
 
 
 def design(
@@ -90,6 +91,7 @@ def design(
     max_sensitivity : float, optional
         The peak sensitivity above which a loop counts as unsafe. A limit that you state is kept wherever a tuning can.
         By default it is 3, and yields with a note where the objective asks for more, as it must of an unstable plant.
+        For setpoints it is 1.4 from a log whose inputs only follow a cycle.
     seed : int
     progress : callable, optional
         Called with the finished and the whole amount of work.
@@ -167,6 +169,8 @@ def design(
             setpoints = Trial(setpoints, max(2 * objective.horizon, 50) if hold_setpoints else 1)
         task = Task(inference, objective, setpoints)
         objective, stated = task.with_defaults(settings, cycles), stated or not task.follows_setpoints
+        if inference.only_cyclic and task.follows_setpoints and max_sensitivity is None:
+            max_sensitivity = limit = _ROBUST_LIMIT
         # The default limit yields to the peak that the user's own move weight asks for, or to the least there is.
         yields_at = (
             []

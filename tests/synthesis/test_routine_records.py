@@ -70,6 +70,12 @@ def test_a_daily_schedule_is_doubted_only_under_a_daily_disturbance(seed, sun):
     assert said(found.notes, "only follow a cycle of 1 d") == bool(sun)
 
 
+def test_a_loop_from_a_schedule_alone_gets_wide_margins():
+    made = routine(np.random.default_rng([7, 5]), "daily_cycle")
+    usual, bold = (idc.design(made.data, made.objective, made.trial, max_sensitivity=limit) for limit in (None, 3))
+    assert usual.doubts and idc.analyze(usual, made.plant).stable and not idc.analyze(bold, made.plant).stable
+
+
 def axis(rng, dither):
     """A mass with dry friction makes smooth moves under a PD loop with feedforward."""
     s = np.arange(1, 301) / 300
