@@ -170,10 +170,13 @@ def test_a_house_under_its_heating_curve_gets_most_of_the_possible_saving():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("cyclic", "most"), [(0, 1.25), (10, 0.5)])
-def test_an_axis_follows_its_path_as_well_as_a_tuned_cascade(cyclic, most):
-    axis = Axis(np.random.default_rng(0))
-    path, mpc = axis.path(), axis.designed(cyclic, max_bytes=64_000).controller()
-    assert axis.error(axis.following(mpc, path), path, cyclic) < most * axis.error(axis.cascade(path), path, cyclic)
+def test_an_axis_follows_its_path_as_well_as_a_tuned_cascade_in_the_median(cyclic, most):
+    ratios = []
+    for axis in (Axis(np.random.default_rng(seed)) for seed in range(5)):
+        path, mpc = axis.path(), axis.designed(cyclic, max_bytes=64_000).controller()
+        ours, theirs = (axis.error(own, path, cyclic) for own in (axis.following(mpc, path), axis.cascade(path)))
+        ratios.append(ours / theirs)
+    assert np.median(ratios) < most
 
 
 def test_a_cycle_that_the_inputs_share_is_found_named_and_taken_out():
