@@ -196,7 +196,11 @@ def _with_cycles(linear: Inference, periods: Sequence[float], stated: bool) -> I
     )
     linear = replace(linear, only_cyclic=[doubt] * moves_only_with_cycles(*given))
     if stated:
-        return replace(linear, cycles=cycles_of(*given, linear.likeliest))
+        note = (
+            f"The cycle of {length} was taken out of the record, and its figures show what is left. That tells less of "
+            "responses slower than the cycle than the bands suggest."
+        )
+        return replace(linear, cycles=cycles_of(*given, linear.likeliest), remarks=[*linear.remarks, note])
     note = (
         f"A disturbance follows the inputs' cycle of {length}, and was taken out of the record. For a controller that "
         f"foresees it, give periods=[{max(periods) * named.dt:g}]."

@@ -62,7 +62,7 @@ def _responses(outcome: Outcome, pairs: pd.DataFrame) -> str:
     sentences, dt = [], outcome.inference.signals.named.dt
     for row in clear.itertuples():
         lag, dead_time = (
-            duration(float(f"{time:.2g}"), unit) for time in (row.time_constant, round(row.dead_time / dt, 1) * dt)
+            duration(float(f"{time:.3g}"), unit) for time in (row.time_constant, round(row.dead_time / dt, 1) * dt)
         )
         shape = (
             f"a gain of {row.gain:.3g}, a time constant of {lag}"
