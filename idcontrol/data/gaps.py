@@ -1,4 +1,4 @@
-"""Gaps in a record, during which an input may have moved unseen."""
+"""Gaps in a record: lines across them, and those during which an input may have moved unseen."""
 
 from __future__ import annotations
 
@@ -27,3 +27,11 @@ def unseen_moves(known: Array, u: Array) -> list[slice]:
         for last, first in zip(read[long].tolist(), read[long + 1].tolist(), strict=True)
         if np.any(~moves[last : first - 1].any(axis=0) & (moves[first - 1] | (pace * (first - last) > _LIKELY)))
     ]
+
+
+def bridged(values: Array) -> Array:
+    """Return a signal, or each column, with straight lines across its gaps. One that is all gaps becomes zeros."""
+    if values.ndim > 1:
+        return np.apply_along_axis(bridged, 0, values)
+    seen = np.flatnonzero(~np.isnan(values))
+    return np.interp(np.arange(len(values)), seen, values[seen]) if len(seen) else np.zeros(len(values))

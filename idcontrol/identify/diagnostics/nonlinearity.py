@@ -16,6 +16,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from idcontrol._checks import Array
+from idcontrol.data.gaps import bridged
 from idcontrol.data.record import Data
 from idcontrol.data.rest import start_of
 from idcontrol.models.filtering import apply_filter
@@ -158,7 +159,7 @@ def _of_output(
         or not np.isfinite(np.vstack(responses)).all()
     ):
         return None
-    errors = [_filled(record.y[:, output] - own.sum(axis=1)) for record, own in zip(records, responses, strict=True)]
+    errors = [bridged(record.y[:, output] - own.sum(axis=1)) for record, own in zip(records, responses, strict=True)]
     errors = [e - own @ np.linalg.lstsq(own, e, rcond=None)[0] for e, own in zip(errors, transients, strict=True)]
     whitened = _Whitened([np.diff(e) for e in errors], counted)
     rates = np.vstack([np.diff(r, axis=0) for r in responses])
@@ -203,7 +204,7 @@ def _of_output(
         of_gain, of_pace = (_orthonormal(part, False) for part in np.hsplit(columns, [gains.shape[1]]))
         return float(share), bool(np.sum((of_gain.T @ left) ** 2) > _AS_GOOD * np.sum((of_pace.T @ left) ** 2))
 
-    signals = np.vstack([np.hstack([r.u, np.apply_along_axis(_filled, 0, r.y)])[:-1] for r in records])
+    signals = np.vstack([np.hstack([r.u, bridged(r.y)])[:-1] for r in records])
     names = named.input_names + named.output_names
     tried = [*zip(names, _nearness(signals, named.u.shape[1]), strict=True), (None, np.sign(total))]
     by_input = np.concatenate([np.diff(c, axis=0) for c in curved]).swapaxes(0, 1)
@@ -224,11 +225,6 @@ def _nearness(signals: Array, inputs: int) -> Iterator[Array]:
         values = values if k < inputs else np.append(values[:1], values[:-1])
         unit = (values - (values.max() + values.min()) / 2) / (np.ptp(values) / 2 or 1.0)
         yield np.maximum(1 - 2 * np.abs(unit[:, None] - _LEVELS), 0.0)
-
-
-def _filled(values: Array) -> Array:
-    seen = np.flatnonzero(~np.isnan(values))
-    return np.interp(np.arange(len(values)), seen, values[seen]) if len(seen) else np.zeros(len(values))
 
 
 def _orthonormal(columns: Array, rescale: bool = True) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from idcontrol._checks import Array, finite, per_signal
+from idcontrol.data.gaps import bridged
 from idcontrol.data.record import Data, as_records
 from idcontrol.data.rest import start_of, starts_at_rest, steps_once_in_motion
 from idcontrol.errors import ArgumentError, DataError
@@ -157,7 +158,7 @@ class TrainingSet:
         pieces = [(u[rows], y[rows]) for u, y in pairs for rows in _between_long_gaps(y) if not self.at_rest]
         pairs = pieces if sum(len(y) for _, y in pieces) > self.observed.min() / 2 else pairs
         for column in (column for _, y in pairs for column in y.T):
-            _interpolate(column)
+            column[:] = bridged(column)
         return pairs
 
     @cached_property
@@ -239,14 +240,7 @@ def _part(record: Data, sources: Sequence[int], outputs: Sequence[int]) -> Data:
     if max(sources, default=-1) < record.u.shape[1]:
         return record.part(sources, outputs)
     u, names = np.hstack([record.u, record.y])[:, list(sources)], record.input_names + record.output_names
-    for column in u.T:
-        _interpolate(column)
-    return record.part([], outputs).replace(u=u, input_names=[names[j] for j in sources])
-
-
-def _interpolate(column: Array) -> None:
-    time, seen = np.arange(len(column)), ~np.isnan(column)
-    column[:] = np.interp(time, time[seen], column[seen]) if seen.any() else 0.0
+    return record.part([], outputs).replace(u=bridged(u), input_names=[names[j] for j in sources])
 
 
 def _between_long_gaps(y: Array) -> list[slice]:

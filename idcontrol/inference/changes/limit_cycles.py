@@ -9,6 +9,7 @@ from scipy import fft
 
 from idcontrol._checks import Array
 from idcontrol._jit import kernel
+from idcontrol.data.gaps import bridged
 from idcontrol.data.record import Data
 from idcontrol.models.innovation import InnovationModel
 
@@ -35,9 +36,9 @@ def cycles(log: Data, noise: Array) -> list[Cycle]:
     """For each output that has one. A cycle may last only while the plant is at one of its levels."""
     found = []
     for i, y in enumerate(log.y.T):
-        if not len(known := np.flatnonzero(~np.isnan(y))):
+        if np.isnan(y).all():
             continue
-        y, rows, hits = np.interp(np.arange(len(y)), known, y[known]), np.zeros(len(y), dtype=bool), []
+        y, rows, hits = bridged(y), np.zeros(len(y), dtype=bool), []
         lengths = {len(y), *(_SHORTEST_WINDOW << k for k in range(int(np.log2(max(len(y) / _SHORTEST_WINDOW, 1))) + 1))}
         for length in lengths:
             for start in range(0, len(y) - length + 1, length // 4):

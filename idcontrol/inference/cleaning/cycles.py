@@ -14,12 +14,15 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, signal
+from numpy.polynomial.polynomial import polyval
+from scipy import linalg
 
 from idcontrol._checks import Array
 from idcontrol.data.durations import SECONDS
+from idcontrol.data.gaps import bridged
 from idcontrol.data.record import Data
 from idcontrol.inference.cleaning.hypotheses import without_faults
+from idcontrol.models.filtering import apply_filter
 from idcontrol.models.innovation import InnovationModel
 
 FEWEST_PERIODS = 3
@@ -85,7 +88,7 @@ def cycles_of(record: Data, periods: Sequence[float], manipulated: Sequence[int]
     cleaned = without_cycles(record, periods, manipulated)
     # Whole periods join up at the ends, so the response is the periodic one even if the plant is unstable.
     samples = round(len(record) // max(periods) * max(periods))
-    u, y = (record.u - cleaned.u)[:samples], _bridged(record.y - cleaned.y)[:samples]
+    u, y = (record.u - cleaned.u)[:samples], bridged(record.y - cleaned.y)[:samples]
     return y - _on_the_circle(model.frequency_response(_angles(samples) / model.dt), u)
 
 
@@ -93,7 +96,7 @@ class _Predictor:
     """Each output as a sum of the filtered past of all signals, which are scaled to unit size."""
 
     def __init__(self, record: Data, periods: Sequence[float], manipulated: Sequence[int]) -> None:
-        y, time = _bridged(record.y), np.arange(len(record))
+        y, time = bridged(record.y), np.arange(len(record))
         self.period, self.manipulated, self.sizes = max(periods), list(manipulated), y.std(axis=0)
         signals = np.hstack([record.u, y])
         self.signals = (signals - signals.mean(axis=0)) / (signals.std(axis=0) + 1e-300)
@@ -101,7 +104,7 @@ class _Predictor:
         self.filters = [(np.eye(lag + 1)[lag], [1.0]) for lag in range(1, _DELAYS)] + [
             ([0, 1 - p], [1, -p]) for p in poles
         ]
-        self.past = np.hstack([signal.lfilter(*own, self.signals, axis=0) for own in self.filters])
+        self.past = np.hstack([apply_filter(top, bottom, self.signals, axis=0) for top, bottom in self.filters])
         self.start = np.column_stack([np.ones(len(y)), poles ** time[:, None]])
         count = np.clip(len(y) // (2 * _ROWS_PER_UNKNOWN * len(periods)), 1, _MOST_HARMONICS)
         self.waves = np.hstack([_waves(len(y), period, count) for period in periods])
@@ -170,7 +173,8 @@ class _Predictor:
         """
         ny, into = len(self.read), np.eye(len(self.read))[self.read]
         coefficients = _least_squares(self.known, self.targets - forcing[self.rows])[: self.past.shape[1]] @ into
-        bank = np.array([signal.freqz(*own, _angles(len(self.rows)))[1] for own in self.filters])
+        delay = np.exp(-1j * _angles(len(self.rows)))
+        bank = np.array([polyval(delay, top) / polyval(delay, bottom) for top, bottom in self.filters])
         difference = np.eye(ny) - np.einsum("foi,fw->wio", coefficients.reshape(len(bank), -1, ny)[:, -ny:], bank)
         return _on_the_circle(np.linalg.inv(difference), forcing @ into) * self.sizes
 
@@ -199,11 +203,6 @@ def _on_the_circle(response: Array, signals: Array) -> Array:
     """Return the signals through a frequency response at their `_angles`, without a mean."""
     transform = (response @ np.fft.rfft(signals, axis=0)[1:, :, None])[..., 0]
     return np.fft.irfft(np.pad(transform, ((1, 0), (0, 0))), len(signals), axis=0)
-
-
-def _bridged(y: Array) -> Array:
-    time = np.arange(len(y))
-    return np.column_stack([np.interp(time, time[~np.isnan(own)], own[~np.isnan(own)]) for own in y.T])
 
 
 def _least_squares(regressors: Array, target: Array) -> Array:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from idcontrol._checks import Array
+from idcontrol.data.gaps import bridged
 from idcontrol.models.linear import plant_poles
 from idcontrol.mpc.problem.formulation import Formulation
 from idcontrol.mpc.supervision.history import History
@@ -95,7 +96,7 @@ class LoopWatch:
         history, cycle = self._history, self._cycle
         if cycle is None or history.sample < cycle.sample + 2.5 * cycle.period:
             return False
-        self._cycle, y = None, _bridged(history.y[-round(2 * cycle.period) :])[:, cycle.output]
+        self._cycle, y = None, bridged(history.y[-round(2 * cycle.period) :])[:, cycle.output]
         poles = plant_poles(self.form.model.A, self.form.model.B)
         rings = (np.abs(poles[poles.imag > 0]) ** cycle.period > 0.5).any()
         self._forced = not rings and _amplitude(y, cycle.period) > cycle.amplitude / 3
@@ -122,7 +123,7 @@ class LoopWatch:
         limited = self.at_a_limit(u)[:, j].any()
         limited |= np.abs(np.diff(u[:, j])).max() > 0.999 * sized.du_max[j]
         lasting = sizes.min() > _WIDE * spans[j] and sizes[-2:].sum() > 0.9 * sizes[:2].sum()
-        y, wanted = (_bridged(rows[first:]) for rows in (history.y, history.setpoints))
+        y, wanted = (bridged(rows[first:]) for rows in (history.y, history.setpoints))
         if not (grown or (limited and lasting)) or not (np.ptp(y, axis=0) > 2 * self._noticeable).any():
             return None
         window = np.hanning(len(u) + 2)[1:-1, None]
@@ -178,7 +179,7 @@ class LoopWatch:
     def _reversed(self, i: int, first: int) -> bool:
         """Whether a response of the wrong sign explains an output clearly better than a load at any time does."""
         form, history = self.form, self._history
-        pulses, y = form.model.impulse_response(len(history))[:, i], _bridged(history.y[first:, i : i + 1])[:, 0]
+        pulses, y = form.model.impulse_response(len(history))[:, i], bridged(history.y[first:, i : i + 1])[:, 0]
         size = len(pulses) + len(history)
         spectra = np.fft.rfft(pulses, size, axis=0) * np.fft.rfft(history.u - history.u[0], size, axis=0)
         effects = np.fft.irfft(spectra, size, axis=0)[first : len(history)]
@@ -211,11 +212,3 @@ def _least_squares(y: Array, fixed: list[Array], choices: Array) -> tuple[float,
     regressors = np.transpose([*fixed, choices[np.argmax((choices_left @ left) ** 2 / sizes)]])
     coefficients = np.linalg.lstsq(regressors, y)[0]
     return float(np.sum((y - regressors @ coefficients) ** 2)), coefficients
-
-
-def _bridged(rows: Array) -> Array:
-    """Return the columns with straight lines across their gaps, and zeros for one that is all gaps."""
-    times, known = np.arange(len(rows)), ~np.isnan(rows.T)
-    return np.transpose(
-        [np.interp(times, times[k], y[k]) if k.any() else 0 * times for y, k in zip(rows.T, known, strict=True)]
-    )
