@@ -1,7 +1,7 @@
 """Logs of ordinary operation on random plants, none of which was planned as a test."""
 
 import numpy as np
-from random_plants import Case, lags, signed_gain, with_noise
+from random_plants import Case, element, lags, signed_gain, with_noise
 
 import idcontrol as idc
 
@@ -89,7 +89,22 @@ def pulses(rng, plant):
 ROUTINE = {kind.__name__: kind for kind in (warm_up, thermostat, setpoints, friction, daily_cycle, pulses)}
 
 
-def routine(rng, kind):
-    plant = with_noise(rng, idc.TransferMatrix(lags(rng, signed_gain(rng), inverse=0)), on_inputs=rng.random() < 0.5)
+SHAPES = ["inverse", "overshooting", "resonant", "integrating"]
+
+
+def routine(rng, kind, shape=None):
+    """The plant has plain lags, unless it is given one of the `SHAPES`."""
+    gain = signed_gain(rng)
+    system = lags(rng, gain, inverse=bool(shape)) if shape in (None, "inverse") else element(rng, gain, shape)
+    plant = with_noise(rng, idc.TransferMatrix(system), on_inputs=rng.random() < 0.5)
     trial = idc.Trial([0, 1, 0, -1, 1, 0], 100)
     return Case(plant, ROUTINE[kind](rng, plant), idc.Objective(30, move_weight=0.5), trial)
+
+
+def other_shapes(rng, number):
+    """The kinds of log take turns on plants that two lags cannot hold. No such log comes from a loop that ran away."""
+    kinds = ["setpoints", "friction", "thermostat", "pulses", "warm_up"]
+    while True:
+        made = routine(rng, kinds[number % len(kinds)], SHAPES[number % len(SHAPES)])
+        if np.abs(made.data.y).max() < 100:
+            return made

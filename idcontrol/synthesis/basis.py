@@ -56,7 +56,7 @@ class Basis:
 
     @classmethod
     def of(cls, outcome: Outcome, request: Request, notes: Sequence[str], doubts: Sequence[str]) -> Self:
-        chosen, inference = outcome.chosen.setting.candidate, replace(outcome.inference, estimates=[])
+        chosen, inference = outcome.chosen.setting.candidate, replace(outcome.inference, estimates=[], confounding=None)
         fit = _bare_fit({name: getattr(chosen.fit, name) for name in _OF_A_FIT}, inference.training)
         request, issued = request._replace(candidates=None), outcome.finalists.objective(outcome.chosen)
         return cls(inference, request, issued, chosen.name, fit, chosen.detune, notes, doubts)

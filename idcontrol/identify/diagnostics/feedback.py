@@ -96,6 +96,8 @@ def only_answers(u: Array, y: Array, disturbances: Array, exceptions: float = 0.
     moves = np.diff(u, prepend=u[0])
     answers = np.vstack([np.ones(len(u)), *(lagged(s - np.nanmean(s), range(2 * _LAGS)) for s in signals.T)])
     own_past = np.vstack([np.ones(len(u)), lagged(moves, range(1, 2 * _LAGS))])
+    if exceptions:  # integral action turns a setpoint into a constant part of the moves, which the last move holds too
+        answers = np.vstack([answers, own_past[1]])
     rows = np.isfinite(answers).all(axis=0) & (np.arange(len(u)) >= 2 * _LAGS)
     if rows.sum() < 4 * len(answers) or np.mean(moves == 0) > _RESTING:
         return False

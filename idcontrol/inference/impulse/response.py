@@ -20,7 +20,7 @@ from scipy import fft, linalg
 
 from idcontrol._checks import Array
 from idcontrol.data.rest import FEW_MOVES
-from idcontrol.identify.diagnostics.feedback import under_feedback
+from idcontrol.identify.diagnostics.feedback import answers_between_steps, under_feedback
 from idcontrol.identify.records.training import TrainingSet
 from idcontrol.identify.structures.process_element import Shape
 from idcontrol.identify.structures.process_starts import scan_output
@@ -96,10 +96,8 @@ class ImpulseResponse:
         """The model under the denominator that the record supports."""
         self._fit_afresh(FIRST_GUESS)
         # Under feedback an input holds the present output, and would explain it better than the true plant does.
-        record = int(np.argmax([len(y) for y in self.y]))
-        errors = self.innovations(record, self.y[record])[0]
-        for prior, u in zip(self.priors, self.u[record].T, strict=True):
-            prior.earliest = max(prior.earliest, int(under_feedback(u, errors)))
+        for prior, answers in zip(self.priors, self.answering_inputs(), strict=True):
+            prior.earliest = max(prior.earliest, int(answers))
         if any(settings.delay < self.priors[j].earliest for j, settings in self.settings.items()):
             self._fit_afresh(FIRST_GUESS)
         best = self
@@ -120,6 +118,12 @@ class ImpulseResponse:
         variance = best.variance * self.training.y_scale[0] ** 2
         poles = established_unstable_poles(self.training, [prior.guess for prior in self.priors], variance)
         return self._under(np.poly(poles).real) if len(poles) else best
+
+    def answering_inputs(self) -> list[bool]:
+        """Tell for each input whether a controller moves it in answer to the output, in the longest record."""
+        record = int(np.argmax([len(y) for y in self.y]))
+        y, errors = self.y[record], self.innovations(record, self.y[record])[0]
+        return [under_feedback(u, errors) or answers_between_steps(u, y[:, None]) for u in self.u[record].T]
 
     def evidence_on_rows_of(self, other: ImpulseResponse) -> float:
         """The evidence from the equations that another model of the same records uses, so that the two compare."""

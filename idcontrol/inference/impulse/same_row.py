@@ -7,7 +7,6 @@ from copy import copy
 import numpy as np
 
 from idcontrol._checks import Array
-from idcontrol.identify.diagnostics.feedback import under_feedback
 from idcontrol.inference.impulse.response import CONVINCING, ImpulseResponse
 
 _SAME_ROW_SHARE = 0.1  # of the largest value of a response: less in the input's own row is not valid
@@ -26,7 +25,7 @@ def settle_same_row_responses(model: ImpulseResponse) -> None:
             responses[0, j] < _SAME_ROW_SHARE * responses[:, j].max()
             or _like_negative_feedback(model, j, signed[:, j])
             or _same_row_odds(model, j) < CONVINCING
-            or _under_feedback(model, j)
+            or model.answering_inputs()[j]
         )
     ]
     for j in doubtful:
@@ -46,8 +45,3 @@ def _same_row_odds(model: ImpulseResponse, source: int) -> float:
     settings, equations, later = model.settings[source], model.given_the_others(source), copy(model.priors[source])
     later.earliest = 1
     return model.priors[source].evidence(settings, *equations) - later.best(settings, *equations)[1]
-
-
-def _under_feedback(model: ImpulseResponse, source: int) -> bool:
-    record = int(np.argmax([len(y) for y in model.y]))
-    return under_feedback(model.u[record][:, source], model.innovations(record, model.y[record])[0])

@@ -22,8 +22,12 @@ from idcontrol.inference.cleaning.cycles import repeats_after
 from idcontrol.inference.search.fitted import errors_ahead
 from idcontrol.inference.search.groupings import Estimate
 
+FREE = 0.2
+"""Of an input's moves: with fewer of its own, a fit is drawn towards whatever made the others."""
+
 _CHANCE = 0.005  # of a false alarm in each test, over all pairs
 _LARGE = 0.2  # of an input's effect: feedback copes with a smaller error
+_UNEVEN = 0.1  # of an input's effect: the part of a disturbance that always comes may be twice its variation
 _PHASES = 8
 _DAYS = (1.0, 7.0)  # in a cycle of the calendar
 _SEGMENTS = 8  # lengths of a window in a record, for its spectra
@@ -36,21 +40,35 @@ class Confounding:
 
     best: Estimate
 
+    def suspect_outputs(self, pairs: Array) -> Array:
+        """Mark each output in which one of the marked `pairs` may hold the effect of something else.
+
+        Its response then differs from move to move, or its input does little but follow the other inputs. Under
+        feedback it is a rich noise model that keeps a fit unbiased, so no output is marked.
+        """
+        if self.best.under_feedback:
+            return np.zeros(len(pairs), dtype=bool)
+        suspect = (self._uneven_effects(pairs) > _UNEVEN) | (pairs & (_own_shares(self.best) < FREE))
+        return np.asarray(suspect.any(axis=1))
+
     def doubts(self, pairs: Array) -> Iterator[str]:
         """Say which of the marked `pairs` may hold the effect of a disturbance, in one sentence for each test."""
-        named, moves = self.best.training.records[0], _moves(self.best)
-        effects = {(i, j): self._effect(i, j, moves[:, j]) for i, j in np.argwhere(pairs).tolist()}
-        chance = _CHANCE / max(len(effects), 1)
-        spreads = ((self._uneven_effect(i, effect, chance), i, j) for (i, j), effect in effects.items())
-        spread, i, j = max(spreads, default=(0.0, 0, 0))
-        if spread > _LARGE:
+        named, spreads = self.best.training.records[0], self._uneven_effects(pairs)
+        i, j = np.argwhere(spreads == spreads.max())[0].tolist()
+        if spreads[i, j] > _UNEVEN:
             yield (
                 f"The response of {named.output_names[i]!r} to {named.input_names[j]!r} differs by about "
-                f"{spread:.0%} from one move to the next, as with friction or an upset that comes with each "
+                f"{spreads[i, j]:.0%} from one move to the next, as with friction or an upset that comes with each "
                 f"move. The model holds the mean effect of that too, {_REMEDY}"
             )
-        for (i, j), effect in effects.items():
-            if period := self._shared_period(i, effect, chance):
+        shares = np.where(pairs.any(axis=0), _own_shares(self.best), 1.0)
+        if shares.min() < FREE:
+            yield (
+                f"{1 - shares.min():.0%} of the moves of {named.input_names[shares.argmin()]!r} only follow those of "
+                "the other inputs, so its effect is hard to tell from theirs. Move it on its own at times."
+            )
+        for i, j in np.argwhere(pairs).tolist():
+            if period := self._shared_period(i, self._effect(i, j), _CHANCE / pairs.sum()):
                 yield (
                     f"{named.input_names[j]!r} follows a cycle of {duration(period * named.dt, named.time_unit)}. "
                     f"Whatever else moves {named.output_names[i]!r} in that cycle, as the sun does each day, is taken "
@@ -58,11 +76,14 @@ class Confounding:
                 )
                 return
 
-    def _uneven_effect(self, i: int, effect: Array, chance: float) -> float:
-        """Return the share by which an effect differs from one move to the next, or 0 if that is not significant."""
-        spread, evidence = _spread(self._errors[:, i], effect)
-        # The errors of overlapping predictions count as one.
-        return spread * bool(special.chdtrc(1, evidence / self._steps[i]) / 2 < chance)
+    def _uneven_effects(self, pairs: Array) -> Array:
+        """Return the share by which each marked effect differs from move to move, or 0 if that is not significant."""
+        spreads = np.zeros(pairs.shape)
+        for i, j in np.argwhere(pairs).tolist():
+            spread, evidence = _spread(self._errors[:, i], self._effect(i, j))
+            # The errors of overlapping predictions count as one.
+            spreads[i, j] = spread * (special.chdtrc(1, evidence / self.best.horizons[i]) / 2 < _CHANCE / pairs.sum())
+        return spreads
 
     def _shared_period(self, i: int, effect: Array, chance: float) -> int:
         """Return the samples in a cycle of the input that a large disturbance of the output follows too, or 0.
@@ -70,7 +91,7 @@ class Confounding:
         The errors must show that, unless the cycle is a day, which most disturbances follow.
         """
         named, errors = self.best.training.records[0], np.nan_to_num(self._errors[:, i])
-        if not (period := repeats_after(effect, max(self._steps[i], _PHASES))):
+        if not (period := repeats_after(effect, max(self.best.horizons[i], _PHASES))):
             return 0
         rows = errors[: len(errors) // period * period].reshape(-1, period)
         # What every period has in common is left out, since a model that is too simple leaves that too.
@@ -81,24 +102,22 @@ class Confounding:
         return period * bool(large and (round(days, 1) in _DAYS or _chance_of_columns(variances) < chance))
 
     @cached_property
-    def _steps(self) -> Array:
-        """How far ahead each output is predicted: its response time, if the record holds twenty of those."""
-        return np.clip(self.best.response_times, 2, max(self.best.training.longest // 20, 2))
-
-    @cached_property
     def _errors(self) -> Array:
-        """Those of the predictions so far ahead."""
+        """Those of the predictions over each output's horizon."""
         return np.column_stack(
             [
-                errors_ahead(p.fitted.system, p.fitted.innovations, np.array(True), self._steps[i]).last[:, place]
+                errors_ahead(p.fitted.system, p.fitted.innovations, np.array(True), self.best.horizons[i]).last[
+                    :, place
+                ]
                 for p in self.best.parts
                 for place, i in enumerate(p.outputs)
             ]
         )
 
-    def _effect(self, i: int, j: int, moves: Array) -> Array:
-        """What the moves within those steps add to each prediction."""
-        steps = self.best.step_responses[: self._steps[i] + 1, i, j] / self.best.training.u_scale[j]
+    def _effect(self, i: int, j: int) -> Array:
+        """What an input's moves within those steps add to each prediction."""
+        moves = _moves(self.best)[:, j]
+        steps = self.best.step_responses[: self.best.horizons[i] + 1, i, j] / self.best.training.u_scale[j]
         return np.convolve(moves, steps)[: len(moves)]
 
 
@@ -117,6 +136,13 @@ def free_shares(best: Estimate, low: float, high: float) -> Array:
     u, e = (np.fft.rfft(x)[..., band].transpose(2, 0, 1) for x in windows)
     left, whole = (np.sum(np.abs(x) ** 2, axis=1) + 1e-300 for x in (u - e @ np.linalg.pinv(e) @ u, u))
     return np.minimum(np.mean(left / whole, axis=0) * e.shape[1] / (e.shape[1] - e.shape[2]), 1.0)
+
+
+def _own_shares(best: Estimate) -> Array:
+    """Return the share of each input's moves that the other inputs' moves in the same row do not explain."""
+    moves = _moves(best) / best.training.u_scale
+    products = moves.T @ moves
+    return 1 / (np.linalg.pinv(products, hermitian=True).diagonal() * products.diagonal() + 1e-300)
 
 
 def _moves(best: Estimate) -> Array:

@@ -26,11 +26,12 @@ from idcontrol.inference.nonlinear.all_outputs import NonlinearEstimate, nonline
 from idcontrol.inference.posterior import sampling
 from idcontrol.inference.posterior.confounding import Confounding
 from idcontrol.inference.posterior.levels import Levels
+from idcontrol.inference.posterior.mixture import by_likelihood
+from idcontrol.inference.posterior.plain import with_plain_models
 from idcontrol.inference.posterior.signals import Reading, Signals, advanced, cleaned_signals, usable_signals
 from idcontrol.inference.posterior.verdicts import CLEAR, UNCERTAIN, judge_pairs
-from idcontrol.inference.posterior.weights import RunningLoop, model_weights
+from idcontrol.inference.posterior.weights import RunningLoop
 from idcontrol.inference.search.delays import ABSENT, as_known, first_lags
-from idcontrol.inference.search.fitted import Part
 from idcontrol.inference.search.groupings import Estimate, Grouping, contradicted, estimates, search
 from idcontrol.inference.search.noise_modes import describe_cycles
 from idcontrol.inference.search.plants import PlausiblePlants, Sample
@@ -40,7 +41,6 @@ from idcontrol.models.tapped import Block, closed, side_by_side
 
 _BETTER_HELD_OUT = 0.8  # of the linear model's squared errors on rows left out of both fits
 _PLAIN = 0.25  # of the response: so large a variation is stated even if no model holds it
-_OTHER_FORMS = 0.3  # the least share of the plants that the fits by output supply, if loads on one of them lead
 _SETTLING = 25  # response times
 
 
@@ -68,6 +68,8 @@ class Inference:
     known: Knowledge
     contradictions: Sequence[str] = ()
     """Where the records speak against what is known."""
+    confounding: Confounding | None = None
+    """Its tests are on the search's winner, whose errors hold the least misfit."""
     variations: Sequence[Variation] = ()
     """What the test for nonlinearity has found, unless `levels` explains it or held-out rows deny it."""
     levels: Levels | None = None
@@ -105,13 +107,13 @@ class Inference:
 
     def confounded(self, outputs: Sequence[int] | slice = slice(None)) -> list[str]:
         """Say where a clear effect on these outputs, of unknown gain, may hold that of a disturbance."""
-        if self.levels:  # on a nonlinear plant, the errors of a linear model follow the moves in any case
+        # On a nonlinear plant, the errors of a linear model follow the moves in any case.
+        if self.levels or not self.confounding:
             return []
         pairs = np.zeros(self.verdicts.shape, dtype=bool)
         pairs[outputs] = (self.verdicts == CLEAR)[outputs] & np.isin(np.arange(self.training.nu), self.acting)
-        for place, pair in self.training.pairs.items():
-            pairs[place] &= not pair.gain.size
-        return list(self.only_cyclic or Confounding(self.estimates[0]).doubts(pairs)) if pairs.any() else []
+        pairs &= ~_of_known_size(self.training)
+        return list(self.only_cyclic or self.confounding.doubts(pairs)) if pairs.any() else []
 
     def plant(self, number: int) -> InnovationModel:
         """One of the plausible plants, about the same operating point."""
@@ -148,24 +150,13 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     groupings = search(training, cleaned.responses, delays, reading.jobs, phase(progress, 0.3, 0.9))
     found = estimates(training, groupings)
     loop = RunningLoop(found[0])
-    weights = [[model_weights([[p.fitted] for p in row]) for row in g] for g in groupings]
-    leaders = [
-        Estimate(training, [row[int(np.argmax(w))].converged() for row, w in zip(grouping, own, strict=True)])
-        for grouping, own in zip(groupings, weights, strict=True)
-    ]
-    possible = [k for k, item in enumerate(leaders) if loop.stabilises(side_by_side(item.blocks, training.ny))] or list(
-        range(len(leaders))
-    )
-    odds = model_weights([leaders[k].fits for k in possible])
-    best, rng = leaders[possible[int(np.argmax(odds))]], np.random.default_rng(reading.seed)
-    if len(best.parts[0].origin) > 1 and possible[0] == 0:
-        # Loads are tried with one or two forms of the plant, and their lead says nothing against the other forms.
-        odds = (1 - _OTHER_FORMS) * odds + _OTHER_FORMS * np.eye(len(odds))[0]
-    drawn = [
-        row
-        for k, count in zip(possible, sampling.shares(odds, sampling.DRAWS), strict=True)
-        for row in _drawn(groupings[k], weights[k], count, rng)
-    ]
+    likely = by_likelihood(training, groupings, loop)
+    confounding, sized = Confounding(likely.best), _of_known_size(training)
+    cyclic = bool(reading.periods) and moves_only_with_cycles(signals.longest, reading.periods, signals.steered)
+    tested = (delays != ABSENT) & np.isin(np.arange(training.nu), signals.steered) & ~sized
+    mixture = with_plain_models(likely, groupings[0], cyclic | confounding.suspect_outputs(tested))
+    best, rng = mixture.best, np.random.default_rng(reading.seed)
+    drawn = mixture.drawn(rng)
     samples = _with_what_models_miss(best, [[block for _, block in row] for row in drawn], rng)
     stable = [sample for sample in samples if loop.stabilises(side_by_side(sample, training.ny))] if loop.closed else []
     # Where most of the plants fail the check, it is the estimate of the controller that is wrong.
@@ -175,17 +166,25 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     origins = [dict(Counter(name for row in drawn for name, b in row if i in b.outputs)) for i in range(training.ny)]
     evident = (delays != ABSENT).any(axis=0)
     verdicts = judge_pairs(plants, evident, int(best.response_times.max()))
-    others = [item for item in found if item.name != best.name]
+    ranked = [*mixture.leaders, *(item for item in found if item.name != likely.best.name)]
     objections = contradicted(training, groupings[0], cleaned.responses, recorded, reading.jobs)
     notes += describe_cycles(best.parts, signals.named)
     evidence = plants, origins, verdicts, loop.closed or plants.growth > 0, cleaned.faults, notes + unused
-    linear = Inference(signals, training, [best, *others], *evidence, best.fit.model, training.known, objections)
+    linear = Inference(signals, training, ranked, *evidence, best.fit.model, training.known, objections, confounding)
     if reading.periods:  # taking cycles out of a record relies on superposition
-        return _with_cycles(linear, reading.periods, stated)
-    return _with_nonlinearity(linear, groupings[0], evident, reading)
+        return _with_cycles(linear, reading.periods, stated, cyclic)
+    return _with_nonlinearity(linear, likely.best, groupings[0], evident, reading)
 
 
-def _with_cycles(linear: Inference, periods: Sequence[float], stated: bool) -> Inference:
+def _of_known_size(training: TrainingSet) -> Array:
+    """Mark the pairs whose gains the user has stated."""
+    marks = np.zeros((training.ny, training.nu), dtype=bool)
+    for place, pair in training.pairs.items():
+        marks[place] = bool(pair.gain.size)
+    return marks
+
+
+def _with_cycles(linear: Inference, periods: Sequence[float], stated: bool, only_cyclic: bool) -> Inference:
     """A controller is to foresee the cycles that the user has `stated`. One that was found is only named."""
     signals, named = linear.signals, linear.signals.named
     given, length = (signals.longest, periods, signals.steered), duration(max(periods) * named.dt, named.time_unit)
@@ -194,7 +193,7 @@ def _with_cycles(linear: Inference, periods: Sequence[float], stated: bool) -> I
         "every period is taken for their effect, so the gains may be far off. Record that disturbance as an input, or "
         "move at random times."
     )
-    linear = replace(linear, only_cyclic=[doubt] * moves_only_with_cycles(*given))
+    linear = replace(linear, only_cyclic=[doubt] * only_cyclic)
     if stated:
         note = (
             f"The cycle of {length} was taken out of the record, and its figures show what is left. That tells less of "
@@ -208,13 +207,15 @@ def _with_cycles(linear: Inference, periods: Sequence[float], stated: bool) -> I
     return replace(linear, remarks=[*linear.remarks, note])
 
 
-def _with_nonlinearity(linear: Inference, by_output: Grouping, evident: Array, reading: Reading) -> Inference:
+def _with_nonlinearity(
+    linear: Inference, best: Estimate, by_output: Grouping, evident: Array, reading: Reading
+) -> Inference:
     """A nonlinear model counts if the test asks for one, and it predicts held-out rows better than a linear one.
 
     A gain that varies with the level spreads the linear plants, however plain the effect is. So the search needs only
     an `evident` input, and a pair is also clear if the nonlinear plants agree on it at their typical level.
     """
-    best, training, signals = linear.estimates[0], linear.training, linear.signals
+    training, signals = linear.training, linear.signals
     variations = find_variations(best.fit.model, training.records)
     suspects = training.records[0].output_names if variations or reading.nonlinear else ()
     # A nonlinear model cannot infer a rare output from another one.
@@ -251,27 +252,10 @@ def _predicts_better(found: NonlinearEstimate, best: Estimate, steps: int) -> bo
     return bool(far < _BETTER_HELD_OUT and near < 1)
 
 
-def _drawn(
-    grouping: Grouping, weights: list[Array], count: int, rng: np.random.Generator
-) -> list[list[tuple[str, Block]]]:
-    """So many plants, each as its blocks with their families. Every block is drawn from its alternatives on its own."""
-    columns = [_drawn_blocks(row, sampling.shares(own, count), rng) for row, own in zip(grouping, weights, strict=True)]
-    return [list(row) for row in zip(*columns, strict=True)]
-
-
-def _drawn_blocks(parts: list[Part], counts: list[int], rng: np.random.Generator) -> list[tuple[str, Block]]:
-    found = [
-        (part.family, Block(system, part.inputs, part.outputs))
-        for part, count in zip(parts, counts, strict=True)
-        for system in sampling.draw(part.fitted, count, rng)
-    ]
-    return [found[k] for k in rng.permutation(len(found))]
-
-
 def _with_what_models_miss(best: Estimate, samples: list[list[Block]], rng: np.random.Generator) -> list[Sample]:
     """The plants with gains that vary as along the record, and with responses that the best model leaves out."""
     training, times, responses = best.training, best.response_times, np.abs(best.step_responses)
-    sized = np.isin(np.arange(training.nu), [j for (_, j), pair in training.pairs.items() if pair.gain.size])
+    sized = _of_known_size(training).any(axis=0)
     factors = np.exp(sampling.gain_spreads(best.parts, training.nu) * ~sized * sampling.normals(rng, training.nu))
     factors, hidden = np.pad(factors, ((0, 0), (0, training.ny)), constant_values=1.0), list[list[Block]]()
     # A model from another output has the effects of all inputs through that one.

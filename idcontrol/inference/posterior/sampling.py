@@ -32,7 +32,7 @@ def draw(fitted: Fitted, count: int, rng: np.random.Generator) -> list[TappedSys
 
     No record rules out such a mode if a zero nearly cancels it, yet it can give a gain any size and either sign.
     """
-    minimum, training = fitted.fitter.one_step_minimum, fitted.fitter.training
+    minimum, training = fitted.minimum, fitted.fitter.training
 
     def marginal_modes(system: TappedSystem, time_constants: int = 1) -> int:
         return int(np.sum(np.abs(driven_poles(system)) > 1 - time_constants / training.longest))

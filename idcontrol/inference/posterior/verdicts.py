@@ -19,7 +19,8 @@ def judge_pairs(plants: PlausiblePlants, evident: Array, response_time: int) -> 
     Only inputs marked `evident` can be clear: a joint model has a response for every input, and some show by chance.
     """
     steps = min(3 * response_time + 10, len(plants.typical_steps))
-    centre, spread = centre_and_spread(plants.step_responses(steps) * plants.training.u_scale)
+    responses = plants.step_responses(steps) * plants.training.u_scale
+    centre, spread = centre_and_spread(responses)
     size = np.abs(centre)
     # A ramp dwarfs any response that settles, so the two are compared while that one takes place.
     main = np.maximum.accumulate(size.max(axis=2), axis=0)[
@@ -27,7 +28,9 @@ def judge_pairs(plants: PlausiblePlants, evident: Array, response_time: int) -> 
     ]
     # The end of a long ramp is never sure, so it is enough to be sure of a fair share of the output's own variation.
     telling = np.minimum(size.max(axis=0), plants.training.y_scale[:, None]) / 4
-    sure = (size > CERTAIN * spread) & (size > telling) & (size > _NEGLIGIBLE * main[..., None])
+    # Models that differ in the size of a response spread the plants widely, even if none of them is near zero.
+    unanimous = (responses * np.sign(centre)).min(axis=0) > size / CERTAIN
+    sure = ((size > CERTAIN * spread) | unanimous) & (size > telling) & (size > _NEGLIGIBLE * main[..., None])
     small = (size + 2 * spread).max(axis=0) <= SMALL * main[-1][:, None]
     verdicts = np.where(sure.any(axis=0) & evident, CLEAR, np.where(small, ABSENT, UNCERTAIN)).astype(object)
     for place, pair in plants.training.pairs.items():

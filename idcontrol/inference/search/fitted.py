@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.errors import FitError
-from idcontrol.identify.criteria.definitions import Criterion
+from idcontrol.identify.criteria.definitions import Criterion, MultiStep
 from idcontrol.identify.criteria.horizon import error_products
 from idcontrol.identify.criteria.losses import uneven_deviance
 from idcontrol.identify.diagnostics.feedback import shows_feedback
@@ -20,6 +21,7 @@ from idcontrol.identify.fitting.loads.structure import WithLoads
 from idcontrol.identify.optimise.stability import predictor_radii
 from idcontrol.identify.problems.exploration import ONE_STEP, Starts
 from idcontrol.identify.problems.prediction_error import PredictionProblem
+from idcontrol.identify.problems.solution import Solution
 from idcontrol.identify.problems.unknowns import innovations_at
 from idcontrol.identify.records.training import TrainingSet
 from idcontrol.identify.results.fit import Fit
@@ -55,11 +57,20 @@ class Fitted:
     most_penalised_modes: float = np.inf
     """A limit on the `marginal_modes` that count in its penalty."""
 
+    @property
+    def is_multi_step(self) -> bool:
+        return isinstance(self.fit.criterion, MultiStep)
+
+    @cached_property
+    def minimum(self) -> Solution:
+        """That of the one-step errors, unless the fit is over a horizon."""
+        criterion = self.fit.criterion
+        return self.fitter.minimum(criterion) if isinstance(criterion, MultiStep) else self.fitter.one_step_minimum
+
     @cached_property
     def innovations(self) -> Array:
         """Of all records, shaped (samples, outputs). They are NaN where the fit did not count them."""
-        minimum = self.fitter.one_step_minimum
-        return np.vstack(innovations_at(minimum.problem.setup, minimum.point))
+        return np.vstack(innovations_at(self.minimum.problem.setup, self.minimum.point))
 
     @cached_property
     def under_feedback(self) -> bool:
@@ -76,8 +87,7 @@ class Fitted:
 
     @property
     def system(self) -> TappedSystem:
-        """At the one-step minimum."""
-        return self.fitter.one_step_minimum.point.system
+        return self.minimum.point.system
 
     @cached_property
     def penalty(self) -> float:
@@ -119,10 +129,11 @@ class Fitted:
 
     def converged(self) -> Fitted:
         """The same one-step fit, resumed if a screening's iterations were too few."""
-        if self.fit.converged:
-            return self
-        fitter = self.fitter.resumed(_ITERATIONS_TO_CONVERGE)
-        return replace(self, fitter=fitter, fit=fitter.under(None))
+        if not (self.fit.converged or self.is_multi_step):
+            with suppress(FitError):  # a fit on the edge of what is known may find no way on
+                fitter = self.fitter.resumed(_ITERATIONS_TO_CONVERGE)
+                return replace(self, fitter=fitter, fit=fitter.under(None))
+        return self
 
 
 def marginal_shares(poles: Array, samples: int) -> Array:

@@ -100,6 +100,16 @@ class Estimate:
             times.append(np.argmax(main >= 0.63 * peaks[peaks >= _MAIN * peaks.max(), None], axis=1).max())
         return np.maximum(times, 1)
 
+    @property
+    def horizons(self) -> Array:
+        """How far ahead each output's predictions are judged: its response time, if the record holds twenty of them."""
+        return np.clip(self.response_times, 2, max(self.training.longest // 20, 2))
+
+    @property
+    def is_multi_step(self) -> bool:
+        """Whether some output was fitted over a horizon."""
+        return any(fitted.is_multi_step for fitted in self.fits)
+
     def held_out(self, horizons: Sequence[int]) -> Array:
         """The sums of the squared errors on rows that were left out of the fit, by horizon and output."""
         rows, squares = held_out_rows(self.training), []

@@ -11,7 +11,7 @@ import pandas as pd
 from idcontrol.data.durations import duration
 from idcontrol.data.faults import listed
 from idcontrol.identify.results.doubts import likewise
-from idcontrol.inference.posterior.confounding import free_shares
+from idcontrol.inference.posterior.confounding import FREE, free_shares
 from idcontrol.inference.posterior.verdicts import ABSENT, CLEAR
 from idcontrol.synthesis.explanation.summary import shares_beyond
 from idcontrol.synthesis.outcome import Outcome
@@ -23,7 +23,6 @@ _BEYOND_THE_TEST = 0.1  # of the tested range: a smaller excursion is not worth 
 _WIDE = 1.5  # the ratio of the cost that one plant in twenty exceeds to the median
 _DEAR = 1.3  # the ratio of the predicted cost to that of a loop with a known plant
 _FOLLOWED = 0.9  # of a step in a setpoint: a loop that settles at less leaves an offset
-_FREE = 0.2  # of an input's moves: with less, a fit is drawn towards the inverse of the controller that ran
 _SELDOM = 0.01  # of the samples
 _OVERSAMPLED = 200  # samples of dead time, each of which is a state of the controller
 
@@ -107,7 +106,7 @@ def hidden_by_feedback(outcome: Outcome) -> Iterator[str]:
     gains = np.abs(np.einsum("wji,wij->jw", loop.on_noise[0], evaluator.plants[0]))
     for j, gain in zip(inference.acting, gains, strict=True):
         bandwidth = np.angle(evaluator.z[gain > 0.5]).max(initial=0.0)
-        if (share := free_shares(inference.estimates[0], bandwidth / 2, 2 * bandwidth)[j]) < _FREE:
+        if (share := free_shares(inference.estimates[0], bandwidth / 2, 2 * bandwidth)[j]) < FREE:
             yield (
                 f"At periods of about {duration(2 * np.pi / bandwidth * named.dt, named.time_unit)}, which decide this "
                 f"loop's stability, {1 - share:.0%} of the moves of {named.input_names[inference.signals.inputs[j]]!r} "

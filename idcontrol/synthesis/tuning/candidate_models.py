@@ -56,7 +56,8 @@ def usual_candidates(inference: Inference) -> list[CandidateModel]:
         best,
         *(Estimate(item.training, [part.converged() for part in item.parts]) for item in likely[: _USUAL - 1]),
     ]
-    return [embedded(inference, f"{item.name}, one-step", item.fit, item) for item in found]
+    names = (f"{item.name}, {'multi-step' if item.is_multi_step else 'one-step'}" for item in found)
+    return [embedded(inference, name, item.fit, item) for name, item in zip(names, found, strict=True)]
 
 
 def given_candidates(
