@@ -47,9 +47,9 @@ def with_plain_models(likely: Mixture, by_output: Grouping, confounded: Array) -
     if not plain:
         return likely
     rows = [plain.get(i) or _searched_row(best, parts) for i, parts in enumerate(by_output)]
-    log_odds = sum(row.log_odds for row in rows)
-    # Feedback biases the errors of several steps, so they alone cannot overrule the likelihood.
-    share = float(special.expit(log_odds if confounded[list(plain)].any() else min(log_odds, 0.0)))
+    share = float(special.expit(sum(row.log_odds for row in rows)))
+    if share < 1 / DRAWS:
+        return likely
     one_step, multi_step = (
         Estimate(best.training, [row.parts[k if i in plain else 0] for i, row in enumerate(rows)]) for k in (0, -1)
     )
@@ -87,6 +87,11 @@ def _log_odds(best: Estimate, output: int, fits: Sequence[Fitted], steps: int, d
     part = next(part for part in best.parts if output in part.outputs)
     place = list(part.outputs).index(output)
     rows = ~np.isnan(best.innovations[:, output] + sum(fitted.innovations[:, 0] for fitted in fits))
-    winner = errors_ahead(part.fitted.system, part.fitted.innovations, rows, steps).squares[place]
-    own = np.hstack([errors_ahead(fitted.system, fitted.innovations, rows, steps).squares for fitted in fits])
-    return rows.sum() / steps / 2 * np.log(discount * winner / own)
+
+    def ratios(ahead: int) -> Array:
+        winner = errors_ahead(part.fitted.system, part.fitted.innovations, rows, ahead).squares[place]
+        return winner / np.hstack([errors_ahead(item.system, item.innovations, rows, ahead).squares for item in fits])
+
+    # Under feedback the errors of several steps favour the inverse of the controller, so those of one must agree.
+    least = np.minimum(ratios(steps), ratios(1)) if best.under_feedback else ratios(steps)
+    return rows.sum() / steps / 2 * np.log(discount * least)
