@@ -5,6 +5,8 @@ from random_plants import Case, element, lags, signed_gain, with_noise
 
 import idcontrol as idc
 
+OBJECTIVE, TRIAL = idc.Objective(30, move_weight=0.5), idc.Trial([0, 1, 0, -1, 1, 0], 100)
+
 
 def pace_of(plant):
     """The gain, and the dead time and the lag of the first-order model that a tuning rule would take."""
@@ -86,7 +88,14 @@ def pulses(rng, plant):
     return logged(rng, plant, lambda k, y: doses[k], 1500, upsets)
 
 
-ROUTINE = {kind.__name__: kind for kind in (warm_up, thermostat, setpoints, friction, daily_cycle, pulses)}
+def saturating(rng, plant):
+    """The valve is too small for some of the setpoints, and the log is rounded."""
+    levels = np.repeat(np.append(0, rng.uniform(-2, 2, 9)), 150)
+    log = logged(rng, plant, pi_loop(rng, plant, levels, rng.uniform(0.6, 1.2) / abs(pace_of(plant)[0])), len(levels))
+    return idc.Data(log.u.round(3), log.y.round(2), check=False)
+
+
+ROUTINE = {kind.__name__: kind for kind in (warm_up, thermostat, setpoints, friction, saturating, daily_cycle, pulses)}
 
 
 SHAPES = ["inverse", "overshooting", "resonant", "integrating"]
@@ -97,8 +106,20 @@ def routine(rng, kind, shape=None):
     gain = signed_gain(rng)
     system = lags(rng, gain, inverse=bool(shape)) if shape in (None, "inverse") else element(rng, gain, shape)
     plant = with_noise(rng, idc.TransferMatrix(system), on_inputs=rng.random() < 0.5)
-    trial = idc.Trial([0, 1, 0, -1, 1, 0], 100)
-    return Case(plant, ROUTINE[kind](rng, plant), idc.Objective(30, move_weight=0.5), trial)
+    return Case(plant, ROUTINE[kind](rng, plant), OBJECTIVE, TRIAL)
+
+
+def slow_logger(rng):
+    """The PI loop moves four times between two rows of the log, so the input is not held over a row."""
+    system, sensor = idc.TransferMatrix(lags(rng, signed_gain(rng), inverse=0)), rng.uniform(0.02, 0.08)
+    signal, drift = ("u1", rng.uniform(0.01, 0.06)) if rng.random() < 0.5 else ("y1", rng.uniform(0.003, 0.015))
+    plant, fast = (
+        idc.Plant(system, dt, disturbances=[idc.Disturbance(signal, drift * dt**0.5)], sensor_noise=sensor)
+        for dt in (1.0, 0.25)
+    )
+    levels = np.repeat(np.append(0, rng.uniform(-2, 2, 7)), 600)
+    log = logged(rng, fast, pi_loop(rng, fast, levels), len(levels))
+    return Case(plant, idc.Data(log.u[::4], log.y[::4], check=False), OBJECTIVE, TRIAL)
 
 
 def other_shapes(rng, number):

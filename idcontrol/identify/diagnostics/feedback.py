@@ -37,12 +37,20 @@ def under_feedback(u: Array, innovations: Array) -> bool:
     The input's own past is long enough to predict a sum of sines. Otherwise that would drown a controller's answer to
     the noise, and whatever a model misses of its effect would help to predict it.
     """
-    if len(u) < 10 * _LAGS or np.mean(np.diff(u) == 0) > _RESTING:
+    if (rows := _regulated_rows(u)).sum() < 10 * _LAGS:
         return False
-    lags = int(np.clip(len(u) // _ROWS_FOR_A_LAG, 2 * _LAGS, _MOST_LAGS))
+    lags = int(np.clip(rows.sum() // _ROWS_FOR_A_LAG, 2 * _LAGS, _MOST_LAGS))
+    rows[:lags] = False
     own_past = np.vstack([np.ones(len(u)), lagged(u - u.mean(), range(1, lags))])
     errors = np.array([lagged(e, range(1, _LAGS + 1)) for e in innovations.reshape(len(u), -1).T])
-    return _help_to_predict(u[lags:] - u.mean(), own_past[:, lags:], errors[..., lags:])
+    return _help_to_predict(u[rows] - u.mean(), own_past[:, rows], errors[..., rows])
+
+
+def _regulated_rows(u: Array) -> Array:
+    """Mark the rows in which a linear controller may have set an input: none at a limit, and none if it often rests."""
+    inside = (u.min() < u) & (u < u.max())
+    rows = inside & np.append(False, inside[:-1])
+    return rows & bool(np.sum(np.diff(u, prepend=u[0])[rows] == 0) <= _RESTING * rows.sum())
 
 
 def _fed_between_steps(u: Array, predicted: Array, innovations: Array) -> bool:
@@ -53,12 +61,15 @@ def _fed_between_steps(u: Array, predicted: Array, innovations: Array) -> bool:
     moves = np.diff(u, prepend=u[0])
     steps = np.abs(moves) > _STEP * np.quantile(np.abs(moves), 0.995)
     # The large moves of a smooth signal come in runs.
-    if np.mean(moves == 0) > _RESTING or np.sum(np.diff(np.sign(moves) * steps)[steps[1:]] == 0) > steps.sum() / 4:
+    if (
+        not (regulated := _regulated_rows(u)).any()
+        or np.sum(np.diff(np.sign(moves) * steps)[steps[1:]] == 0) > steps.sum() / 4
+    ):
         return False
     signals, lags = np.column_stack([moves * steps, moves * ~steps, predicted - predicted.mean(axis=0)]), 2 * _LAGS
     known = [np.ones(len(u)), *(lagged(s, range(1, lags)) for s in signals.T)]
     known += [lagged(e, range(2, lags)) for e in innovations.T]
-    last, rows = np.array([lagged(e, [1]) for e in innovations.T]), ~steps & (np.arange(len(u)) > lags)
+    last, rows = np.array([lagged(e, [1]) for e in innovations.T]), regulated & ~steps & (np.arange(len(u)) > lags)
     return _help_to_predict(moves[rows], np.vstack(known)[:, rows], last[..., rows])
 
 
@@ -88,7 +99,7 @@ def only_answers(u: Array, y: Array, disturbances: Array, exceptions: float = 0.
 
     What the input's own past does not predict must be explained all but wholly. A test signal cannot pass, even a
     smooth one: a regression that cancels it through the outputs no longer cancels the controller's answer to the noise.
-    The share `exceptions` of the rows may be otherwise.
+    With `exceptions`, that share of the rows may be otherwise, and so may all those at a limit.
     """
     signals = np.hstack([y, disturbances])
     if len(u) > 1 and u[0] == u[1]:  # an input at rest gives the first rows a past, so that a step among them counts
@@ -96,10 +107,11 @@ def only_answers(u: Array, y: Array, disturbances: Array, exceptions: float = 0.
     moves = np.diff(u, prepend=u[0])
     answers = np.vstack([np.ones(len(u)), *(lagged(s - np.nanmean(s), range(2 * _LAGS)) for s in signals.T)])
     own_past = np.vstack([np.ones(len(u)), lagged(moves, range(1, 2 * _LAGS))])
-    if exceptions:  # integral action turns a setpoint into a constant part of the moves, which the last move holds too
-        answers = np.vstack([answers, own_past[1]])
     rows = np.isfinite(answers).all(axis=0) & (np.arange(len(u)) >= 2 * _LAGS)
-    if rows.sum() < 4 * len(answers) or np.mean(moves == 0) > _RESTING:
+    if exceptions:
+        # Integral action turns a setpoint into a constant part of the moves, which the last move holds too.
+        answers, rows = np.vstack([answers, own_past[1]]), rows & _regulated_rows(u)
+    if rows.sum() < 4 * len(answers) or np.mean(moves[rows] == 0) > _RESTING:
         return False
     # White noise into a plant that answers within the row obeys such a regression too, but its outputs are smoother.
     roughness = [np.nanvar(np.diff(signal, axis=0), axis=0) / np.nanvar(signal, axis=0) for signal in (u, y)]
