@@ -11,6 +11,8 @@ OBJECTIVE, TRIAL = idc.Objective(30, move_weight=0.5), idc.Trial([0, 1, 0, -1, 1
 def pace_of(plant):
     """The gain, and the dead time and the lag of the first-order model that a tuning rule would take."""
     steps = plant.true_model.step_response(400)[:, 0, 0]
+    if (slope := steps[-1] - steps[-2]) / steps[-1] > 1e-3:  # an integrator counts as a long lag
+        return 200 * slope, max(399 - steps[-1] / slope, 1.0), 200.0
     early, late = (np.argmax(steps / steps[-1] > share) for share in (0.283, 0.632))
     lag = max(1.5 * (late - early), 1.0)
     return steps[-1], max(late - lag, 1.0), lag

@@ -169,7 +169,7 @@ def design(
             setpoints = Trial(setpoints, max(2 * objective.horizon, 50) if hold_setpoints else 1)
         task = Task(inference, objective, setpoints)
         objective, stated = task.with_defaults(settings, cycles), stated or not task.follows_setpoints
-        if inference.only_cyclic and task.follows_setpoints and max_sensitivity is None:
+        if inference.may_be_biased and task.follows_setpoints and max_sensitivity is None:
             max_sensitivity = limit = _ROBUST_LIMIT
         # The default limit yields to the peak that the user's own move weight asks for, or to the least there is.
         yields_at = (

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import special
+from scipy import ndimage, special
 
 from idcontrol._checks import Array
 from idcontrol.data.durations import SECONDS, duration
@@ -80,10 +80,36 @@ class Confounding:
         """Return the share by which each marked effect differs from move to move, or 0 if that is not significant."""
         spreads = np.zeros(pairs.shape)
         for i, j in np.argwhere(pairs).tolist():
-            spread, evidence = _spread(self._errors[:, i], self._effect(i, j))
-            # The errors of overlapping predictions count as one.
-            spreads[i, j] = spread * (special.chdtrc(1, evidence / self.best.horizons[i]) / 2 < _CHANCE / pairs.sum())
+            sizes, chances = zip(self._uneven_shape(i, j), self._uneven_size(i, j), strict=True)
+            spreads[i, j] = max(sizes) * (2 * min(chances) < _CHANCE / pairs.sum())
         return spreads
+
+    def _uneven_shape(self, i: int, j: int) -> tuple[float, float]:
+        """Return the share of an effect by which the errors over the horizon grow with it, and the p-value."""
+        spread, evidence = _spread(self._errors[:, i], self._effect(i, j))
+        # The errors of overlapping predictions count as one.
+        return spread, special.chdtrc(1, evidence / self.best.horizons[i]) / 2
+
+    def _uneven_size(self, i: int, j: int) -> tuple[float, float]:
+        """Return the relative scatter of an effect's size between windows of the record, and the p-value.
+
+        This is the score test for a random effect. It works on the innovations, so it sees through much noise.
+        """
+        part = next(part for part in self.best.parts if i in part.outputs)
+        if j not in part.inputs:
+            return 0.0, 1.0
+        place, window = list(part.outputs).index(i), np.hanning(4 * self.best.horizons[i] + 1)
+        errors = np.nan_to_num(part.fitted.innovations[:, place])
+        effect = part.fitted.effects[list(part.inputs).index(j)][:, place]
+        errors, effect = np.array([errors, effect]) / (np.sqrt(np.mean(errors**2)) + 1e-300)
+        overlap, power = np.convolve(window, window), effect**2
+        total, mean = np.sum(np.convolve(effect * errors, window) ** 2), power.sum() * (window @ window)
+        variance = 2 * power @ ndimage.convolve1d(power, overlap**2, mode="constant")
+        if not (total > mean > 0):
+            return 0.0, 1.0
+        # The total is about a multiple of a chi-square variable with that mean and variance.
+        chance = special.chdtrc(2 * mean**2 / variance, 2 * mean * total / variance)
+        return float(np.sqrt((total - mean) / np.sum(np.convolve(power, window) ** 2))), chance
 
     def _shared_period(self, i: int, effect: Array, chance: float) -> int:
         """Return the samples in a cycle of the input that a large disturbance of the output follows too, or 0.

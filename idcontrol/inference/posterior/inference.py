@@ -79,6 +79,9 @@ class Inference:
     only_cyclic: Sequence[str] = ()
     """The doubt that remains if the inputs only moved with the cycles."""
 
+    may_be_biased: bool = False
+    """Whether the inputs came with a disturbance or with each other, so that all the plants may be off alike."""
+
     @property
     def notes(self) -> list[str]:
         """What was set aside or assumed."""
@@ -154,7 +157,8 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     confounding, sized = Confounding(likely.best), _of_known_size(training)
     cyclic = bool(reading.periods) and moves_only_with_cycles(signals.longest, reading.periods, signals.steered)
     tested = (delays != ABSENT) & np.isin(np.arange(training.nu), signals.steered) & ~sized
-    mixture = with_plain_models(likely, groupings[0], cyclic | confounding.suspect_outputs(tested))
+    suspect = cyclic | confounding.suspect_outputs(tested)
+    mixture = with_plain_models(likely, groupings[0], suspect)
     best, rng = mixture.best, np.random.default_rng(reading.seed)
     drawn = mixture.drawn(rng)
     samples = _with_what_models_miss(best, [[block for _, block in row] for row in drawn], rng)
@@ -171,6 +175,7 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     notes += describe_cycles(best.parts, signals.named)
     evidence = plants, origins, verdicts, loop.closed or plants.growth > 0, cleaned.faults, notes + unused
     linear = Inference(signals, training, ranked, *evidence, best.fit.model, training.known, objections, confounding)
+    linear = replace(linear, may_be_biased=bool(suspect.any()))
     if reading.periods:  # taking cycles out of a record relies on superposition
         return _with_cycles(linear, reading.periods, stated, cyclic)
     return _with_nonlinearity(linear, likely.best, groupings[0], evident, reading)
@@ -233,7 +238,7 @@ def _with_nonlinearity(
             verdicts = linear.verdicts
             if UNCERTAIN in verdicts:
                 verdicts = np.where(judge_pairs(levels.typical_plants, evident, time) == CLEAR, CLEAR, verdicts)
-            return replace(linear, levels=levels, verdicts=verdicts, faults=found.faults)
+            return replace(linear, levels=levels, verdicts=verdicts, faults=found.faults, may_be_biased=False)
     return replace(linear, variations=[item for item in variations if item.signal is None or item.share > _PLAIN])
 
 

@@ -64,7 +64,7 @@ def gain_spreads(parts: Sequence[Part], nu: int) -> Array:
     for part in (part for part in parts if max(part.inputs, default=0) < nu):
         errors = np.nan_to_num(part.fitted.innovations)
         weights = 1 / (np.mean(errors**2, axis=0) + 1e-300)
-        for j, effect in zip(part.inputs, _effects(part.fitted), strict=True):
+        for j, effect in zip(part.inputs, part.fitted.effects, strict=True):
             for total, product in ((information, effect**2), (moments, effect * errors)):
                 total[:, j] += [rows.sum() for rows in np.array_split(product @ weights, _STRETCHES)]
     changes, total, freedom = moments / information, information.sum(axis=0), _STRETCHES - 1
@@ -90,7 +90,7 @@ def hidden_responses(
 
     # Unless the record starts at rest, an input may have been at another level before it.
     start = [] if training.at_rest else [effect_of([np.ones(len(u)) for u in training.u])]
-    known = np.column_stack([np.ones(len(errors)), *start, *_effects(part.fitted)])
+    known = np.column_stack([np.ones(len(errors)), *start, *part.fitted.effects])
     for j in (j for j in range(training.nu) if j not in part.inputs and (*part.outputs, j) not in training.pairs):
         effect = effect_of([u[:, j] - u[0, j] for u in training.u])
         effect -= known @ np.linalg.lstsq(known, effect, rcond=None)[0]
@@ -102,11 +102,3 @@ def hidden_responses(
             gains = mean + np.sqrt(variance) * rng.permutation(normals(rng, 1)[:, 0])
             systems = (TappedSystem(A, np.array([[gain * (1 - pole)], [0]]), C, D, ((0, 0),)) for gain in gains)
             yield [Block(system, [j], part.outputs) for system in systems]
-
-
-def _effects(fitted: Fitted) -> Iterator[Array]:
-    """What each input's response adds to the innovations, if the predictor does not know of it."""
-    training = fitted.fitter.training
-    for alone in np.eye(training.nu):
-        moves = [(u if training.at_rest else u - u[0]) * alone for u in training.u]
-        yield -fitted.innovations_for(moves, [np.zeros(y.shape) for y in training.y])

@@ -85,6 +85,13 @@ class Fitted:
             found.append(y - run_predictor(Entries.of(system.matrix()), np.zeros(len(system.A)), taps, seen)[0])
         return np.where(np.isnan(self.innovations), 0.0, np.vstack(found))
 
+    @cached_property
+    def effects(self) -> list[Array]:
+        """What each input's response would add to the innovations, if the predictor did not know of it."""
+        training = self.fitter.training
+        moves, rest = [u if training.at_rest else u - u[0] for u in training.u], [np.zeros(y.shape) for y in training.y]
+        return [-self.innovations_for([u * alone for u in moves], rest) for alone in np.eye(training.nu)]
+
     @property
     def system(self) -> TappedSystem:
         return self.minimum.point.system
