@@ -42,7 +42,6 @@ from idcontrol.synthesis.tuning.task import Task, states_moves
 
 _DETUNES = (0.5, 1.0, 2.0, 4.0, 10.0, 30.0, 100.0, 1000.0)
 _USUAL_LIMIT = 3.0
-_ROBUST_LIMIT = 1.4  # for a record whose plausible plants may all be off: the gain may then be 3.5 times the model's
 
 
 def design(
@@ -91,7 +90,6 @@ def design(
     max_sensitivity : float, optional
         The peak sensitivity above which a loop counts as unsafe. A limit that you state is kept wherever a tuning can.
         By default it is 3, and yields with a note where the objective asks for more, as it must of an unstable plant.
-        For setpoints it is 1.4 from a log whose inputs only follow a cycle.
     seed : int
     progress : callable, optional
         Called with the finished and the whole amount of work.
@@ -161,24 +159,17 @@ def design(
         )
         asked = full_objective(inference, objective, settings, speed)
         # Weights that the user has stated, with the trial to judge them by, are left as they are.
-        priced = "output_weight" in settings and setpoints is not None
-        objective = asked if priced else without_dependent_outputs(inference, asked)
+        as_given = "output_weight" in settings and setpoints is not None
+        objective = asked if as_given else without_dependent_outputs(inference, asked)
         stated = "output_weight" in settings and objective is asked
         asked = asked if "output_weight" in settings else with_all_outputs(inference, asked)
         if setpoints is not None and not isinstance(setpoints, Trial):
             setpoints = Trial(setpoints, max(2 * objective.horizon, 50) if hold_setpoints else 1)
         task = Task(inference, objective, setpoints)
         objective, stated = task.with_defaults(settings, cycles), stated or not task.follows_setpoints
-        if inference.may_be_biased and task.follows_setpoints and max_sensitivity is None:
-            max_sensitivity = limit = _ROBUST_LIMIT
         # The default limit yields to the peak that the user's own move weight asks for, or to the least there is.
-        yields_at = (
-            []
-            if max_sensitivity is not None
-            else [1.0]
-            if "move_weight" in settings and task.follows_setpoints
-            else factors
-        )
+        asked_for = [1.0] if "move_weight" in settings and task.follows_setpoints else factors
+        yields_at = asked_for if max_sensitivity is None else []
         request = Request(objective, asked, setpoints, candidates, factors, limit, yields_at, seed, jobs, nonlinear)
         request = request._replace(
             periods=cycles,

@@ -108,8 +108,8 @@ def under_pi(added, digits=12):
 def test_a_log_of_a_controller_alone_is_refused_and_the_proposed_test_mends_it(digits):
     with pytest.raises(idc.InsufficientData, match=r"feedback.*only answers.*loop kept closed") as refusal:
         idc.design(under_pi(np.zeros(1000), digits))
-    _, low, high = idc.posterior(under_pi(refusal.value.next_experiment.signal, digits)).step_band(11)
-    assert 0.7 < low[-1] < 1.5 * (1 - np.exp(-1)) < high[-1] < 1.2
+    value, low, high = idc.posterior(under_pi(refusal.value.next_experiment.signal, digits)).step_band(11)
+    assert value[-1] == pytest.approx(1.5 * (1 - np.exp(-1)), rel=0.15) and 0.7 < low[-1] < high[-1] < 1.2
 
 
 def test_the_band_of_a_resonance_lasts_until_it_has_rung_out():

@@ -1,6 +1,5 @@
 """`design` on logs of ordinary operation."""
 
-from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
@@ -71,14 +70,56 @@ def test_a_daily_schedule_is_doubted_only_under_a_daily_disturbance(seed, sun):
     assert said(found.notes, "only follow a cycle of 1 d") == bool(sun)
 
 
-def test_a_loop_from_a_schedule_alone_gets_wide_margins():
-    """Under the usual limit, the median peak of these logs is about 2.5."""
-    peaks = []
-    for seed in range(10):
-        made = routine(np.random.default_rng(seed), "daily_cycle")
-        with suppress(idc.InsufficientData):
-            peaks.append(idc.design(made.data, made.objective, made.trial).peak_sensitivity)
-    assert len(peaks) > 6 and np.median(peaks) < 1.55
+@pytest.mark.parametrize("kind", ["pulses", "daily_cycle"])
+def test_a_log_that_misleads_a_rich_model_gets_a_plain_one_and_wide_bands(kind):
+    """The search's own winner has under half of the gain from doses, and its plants hold the true one in a third."""
+    ratios, held = [], 0
+    for seed in range(12):
+        made = routine(np.random.default_rng(seed), kind)
+        found, truth = idc.posterior(made.data), made.plant.true_model.step_response(41)[40].item()
+        band = found.step_band(41)
+        ratios.append(found.model.step_response(41)[40].item() / truth)
+        held += band.lower[40].item() <= truth <= band.upper[40].item()
+    assert 0.5 < np.median(ratios) < 1.3 and held >= 7
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_an_input_that_follows_a_measured_disturbance_is_fitted_over_the_horizon(seed):
+    """A dose answers each measured upset nearly in proportion, and the sensor filters its own noise."""
+    rng, upsets = np.random.default_rng(seed), np.zeros(1500)
+    upsets[20 + 50 * np.arange(29) + rng.integers(20, size=29)] = rng.uniform(10, 30, 29)
+    doses = upsets * rng.uniform(0.6, 1.4, 1500)
+    y = lfilter([0, 0.02], np.poly([0.9, 0.8]), upsets) - lfilter([0, 0, 0.01], np.poly([0.9, 0.9]), doses)
+    y += lfilter([0.02], [1, -1.5, 0.7], rng.standard_normal(1500))
+    best = idc.design(idc.Data(np.c_[doses, upsets], y, check=False), measured=[1], nonlinear=False)
+    assert best.name == "Two lags, multi-step"
+    assert best.model.gain.ravel() == pytest.approx([-1, 1], rel=0.2)
+    assert said(best.doubts, "only follow those of the other inputs")
+
+
+def saturating_log(rng):
+    """A PI controller in velocity form is at its limit for over half of its ten setpoints."""
+    plant = idc.Plant(idc.TransferMatrix(idc.Transfer.lags(1, 2, delay=2)), 1, sensor_noise=0.05)
+    levels, last = np.repeat(rng.uniform(-2, 2, 10), 150), [0.0, 0.0]
+
+    def control(k, y):
+        error = levels[k] - y
+        last[:] = np.clip(last[0] + 0.6 * (error - last[1]) + 0.15 * error, -0.8, 0.8), error
+        return last[0]
+
+    return logged(rng, plant, control, 1500, np.cumsum(0.02 * rng.standard_normal(1500)))
+
+
+def integral_log(rng):
+    """The loop of a plant that is mostly dead time has little proportional action."""
+    return routine(rng, "setpoints", "overshooting").data
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("log", [saturating_log, integral_log])
+def test_a_controllers_answer_in_the_same_row_is_not_taken_for_the_plant(seed, log):
+    found = idc.posterior(log(np.random.default_rng(seed)))
+    assert found.under_feedback and not said(found.notes, "very row")
 
 
 def axis(rng, dither):

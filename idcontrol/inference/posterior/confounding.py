@@ -41,15 +41,15 @@ class Confounding:
     best: Estimate
 
     def suspect_outputs(self, pairs: Array) -> Array:
-        """Mark each output in which one of the marked `pairs` may hold the effect of something else.
+        """Mark the outputs in which one of the marked `pairs` may hold the effect of something else.
 
-        Its response then differs from move to move, or its input does little but follow the other inputs. Under
-        feedback it is a rich noise model that keeps a fit unbiased, so no output is marked.
+        The first row has those whose response differs from move to move, and the second those with an input that does
+        little but follow the others. Under feedback it takes a rich noise model to avoid bias, so none is marked.
         """
         if self.best.under_feedback:
-            return np.zeros(len(pairs), dtype=bool)
-        suspect = (self._uneven_effects(pairs) > _UNEVEN) | (pairs & (_own_shares(self.best) < FREE))
-        return np.asarray(suspect.any(axis=1))
+            return np.zeros((2, len(pairs)), dtype=bool)
+        signs = [self._uneven_effects(pairs) > _UNEVEN, pairs & (_own_shares(self.best) < FREE)]
+        return np.asarray(np.any(signs, axis=2))
 
     def doubts(self, pairs: Array) -> Iterator[str]:
         """Say which of the marked `pairs` may hold the effect of a disturbance, in one sentence for each test."""

@@ -41,6 +41,7 @@ from idcontrol.models.tapped import Block, closed, side_by_side
 
 _BETTER_HELD_OUT = 0.8  # of the linear model's squared errors on rows left out of both fits
 _PLAIN = 0.25  # of the response: so large a variation is stated even if no model holds it
+_BIAS = 0.35  # the standard deviation of the logarithm of the gains, where a disturbance may pass for a response
 _SETTLING = 25  # response times
 
 
@@ -78,9 +79,6 @@ class Inference:
     """What the disturbances with known periods added to the outputs of the longest record. No model holds them."""
     only_cyclic: Sequence[str] = ()
     """The doubt that remains if the inputs only moved with the cycles."""
-
-    may_be_biased: bool = False
-    """Whether the inputs came with a disturbance or with each other, so that all the plants may be off alike."""
 
     @property
     def notes(self) -> list[str]:
@@ -157,8 +155,8 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     confounding, sized = Confounding(likely.best), _of_known_size(training)
     cyclic = bool(reading.periods) and moves_only_with_cycles(signals.longest, reading.periods, signals.steered)
     tested = (delays != ABSENT) & np.isin(np.arange(training.nu), signals.steered) & ~sized
-    suspect = cyclic | confounding.suspect_outputs(tested)
-    mixture = with_plain_models(likely, groupings[0], suspect)
+    uneven, collinear = confounding.suspect_outputs(tested)
+    mixture = with_plain_models(likely, groupings[0], uneven | cyclic, collinear)
     best, rng = mixture.best, np.random.default_rng(reading.seed)
     drawn = mixture.drawn(rng)
     samples = _with_what_models_miss(best, [[block for _, block in row] for row in drawn], rng)
@@ -170,12 +168,12 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     origins = [dict(Counter(name for row in drawn for name, b in row if i in b.outputs)) for i in range(training.ny)]
     evident = (delays != ABSENT).any(axis=0)
     verdicts = judge_pairs(plants, evident, int(best.response_times.max()))
+    plants = _with_common_bias(plants, rng) if cyclic or (uneven | collinear).any() else plants
     ranked = [*mixture.leaders, *(item for item in found if item.name != likely.best.name)]
     objections = contradicted(training, groupings[0], cleaned.responses, recorded, reading.jobs)
     notes += describe_cycles(best.parts, signals.named)
     evidence = plants, origins, verdicts, loop.closed or plants.growth > 0, cleaned.faults, notes + unused
     linear = Inference(signals, training, ranked, *evidence, best.fit.model, training.known, objections, confounding)
-    linear = replace(linear, may_be_biased=bool(suspect.any()))
     if reading.periods:  # taking cycles out of a record relies on superposition
         return _with_cycles(linear, reading.periods, stated, cyclic)
     return _with_nonlinearity(linear, likely.best, groupings[0], evident, reading)
@@ -187,6 +185,16 @@ def _of_known_size(training: TrainingSet) -> Array:
     for place, pair in training.pairs.items():
         marks[place] = bool(pair.gain.size)
     return marks
+
+
+def _with_common_bias(plants: PlausiblePlants, rng: np.random.Generator) -> PlausiblePlants:
+    """Scale each drawn plant by a factor of its own, for the error that all fits share and so none of them shows."""
+    training, (best, *drawn) = plants.training, plants.samples
+    factors = np.exp(_BIAS * sampling.normals(rng, 1) * ~_of_known_size(training).any(axis=0))
+    scaled = (
+        [sampling.with_gains(block, own) for block in sample] for sample, own in zip(drawn, factors, strict=False)
+    )
+    return PlausiblePlants(training, [best, *scaled], plants.covariance)
 
 
 def _with_cycles(linear: Inference, periods: Sequence[float], stated: bool, only_cyclic: bool) -> Inference:
@@ -238,7 +246,7 @@ def _with_nonlinearity(
             verdicts = linear.verdicts
             if UNCERTAIN in verdicts:
                 verdicts = np.where(judge_pairs(levels.typical_plants, evident, time) == CLEAR, CLEAR, verdicts)
-            return replace(linear, levels=levels, verdicts=verdicts, faults=found.faults, may_be_biased=False)
+            return replace(linear, levels=levels, verdicts=verdicts, faults=found.faults)
     return replace(linear, variations=[item for item in variations if item.signal is None or item.share > _PLAIN])
 
 

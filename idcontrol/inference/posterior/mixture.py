@@ -52,7 +52,7 @@ class Mixture(NamedTuple):
 
 def by_likelihood(training: TrainingSet, groupings: Sequence[Grouping], loop: RunningLoop) -> Mixture:
     """Weigh the search's fits. A grouping is left out if the loop that ran would not have stabilised its best one."""
-    weights = [[model_weights([[part.fitted] for part in row]) for row in grouping] for grouping in groupings]
+    weights = list(map(row_weights, groupings))
     leaders = [
         Estimate(training, [row[int(np.argmax(w))].converged() for row, w in zip(grouping, own, strict=True)])
         for grouping, own in zip(groupings, weights, strict=True)
@@ -65,6 +65,11 @@ def by_likelihood(training: TrainingSet, groupings: Sequence[Grouping], loop: Ru
         # Loads are tried with one or two forms of the plant, and their lead says nothing against the other forms.
         shares = (1 - _OTHER_FORMS) * shares + _OTHER_FORMS * np.eye(len(shares))[0]
     return Mixture([Component(groupings[k], weights[k], s) for k, s in zip(possible, shares, strict=True)], [best])
+
+
+def row_weights(grouping: Grouping) -> list[Array]:
+    """Return those of the alternatives in each row."""
+    return [model_weights([[part.fitted] for part in row]) for row in grouping]
 
 
 def _blocks(parts: list[Part], counts: list[int], rng: np.random.Generator) -> Drawn:

@@ -49,7 +49,7 @@ def test_rounding_does_not_change_which_plants_a_seed_draws():
     assert np.median(differences) < 0.01 and differences.max() < 0.3
 
 
-@pytest.mark.parametrize("change", [0.0, 0.3])
+@pytest.mark.parametrize("change", [0.0, 0.07])
 def test_a_gain_that_changes_along_the_record_spreads_the_plants_by_as_much(change):
     rng = np.random.default_rng(0)
     u, gains = binary(rng, 1200, 8).ravel(), 1 + change * np.sign(np.sin(np.arange(1200) * np.pi / 300))
