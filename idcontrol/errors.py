@@ -37,12 +37,20 @@ class IdcontrolWarning(UserWarning):
     """A doubt about a record, a fit or a controller."""
 
 
-def warn(message: str) -> None:
-    """Issue an `IdcontrolWarning` that points at the caller's line outside this package."""
+class FaultWarning(IdcontrolWarning):
+    """A record has faults, which were left in place."""
+
+
+class WindUpWarning(IdcontrolWarning):
+    """A recursive estimator forgets less than asked, since its signals are quiet."""
+
+
+def warn(message: str, category: type[IdcontrolWarning] = IdcontrolWarning) -> None:
+    """Issue a warning that points at the caller's line outside this package."""
     package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, IdcontrolWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

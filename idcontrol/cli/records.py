@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import idcontrol as idc
 from idcontrol.data.several_tests import joined
-from idcontrol.errors import ArgumentError
+from idcontrol.errors import ArgumentError, FaultWarning
 
 if TYPE_CHECKING:
     from idcontrol.data.record import Data
@@ -108,7 +108,7 @@ def read(arguments: dict[str, Any], application: Application | None = None) -> t
     further = reading.pop("also")
     with warnings.catch_warnings():
         if not options["keep_all"]:  # they are about to be set aside, which has its own message
-            warnings.filterwarnings("ignore", ".*Nothing was altered")
+            warnings.simplefilter("ignore", FaultWarning)
         found: list[Data] = []
         for source in (reading | {"source": source} for source in (reading["source"], *further)):
             if application:

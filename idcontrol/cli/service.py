@@ -12,7 +12,7 @@ import idcontrol as idc
 from idcontrol.cli.commands import publish_design
 from idcontrol.cli.console import progress, say, show
 from idcontrol.cli.records import application_of, read_options, read_signals
-from idcontrol.errors import ArgumentError
+from idcontrol.errors import ArgumentError, FaultWarning
 from idcontrol.report import tables
 from idcontrol.runtime.log import is_run_log
 from idcontrol.synthesis.application import Application
@@ -71,7 +71,7 @@ def update(design: str, application: str | None, seed: int, out: Path, **reading
 
 def _log(arguments: dict[str, Any], model: idc.InnovationModel, application: Application | None) -> Any:
     """Return the path of a runner's log, or else the records of the model's signals."""
-    warnings.filterwarnings("ignore", ".*Nothing was altered")  # bad data are about to be set aside
+    warnings.simplefilter("ignore", FaultWarning)  # bad data are about to be set aside
     reading = read_options(arguments, application)
     if isinstance(reading["source"], str) and is_run_log(reading["source"]):
         return reading["source"]

@@ -10,6 +10,7 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol.data.codes import is_code
+from idcontrol.data.notes import FaultNote
 from idcontrol.data.places import Places
 
 LONGEST_SPIKE = 3
@@ -125,9 +126,9 @@ def listed(items: Sequence[str]) -> str:
 
 def fault_warnings(faults: Iterable[Fault], places: Places | None = None) -> list[str]:
     """Give one warning for each kind of fault, with its remedy, for where nothing is set aside."""
-    messages = []
+    messages = list[str]()
     for alike in by_kind(faults):
         where = ". The report of `inspect` shows the rows" * (len(alike) > 1)
         remedy = _REMEDIES.get(alike[0].kind, "leave those rows out with Data.exclude")
-        messages.append(f"{summarise(alike, places)}{where}. Nothing was altered; {remedy}.")
+        messages.append(FaultNote(f"{summarise(alike, places)}{where}. Nothing was altered; {remedy}."))
     return messages

@@ -14,6 +14,7 @@ import pandas as pd
 from idcontrol.data.durations import duration
 from idcontrol.data.faults import Fault, by_kind, summarise
 from idcontrol.data.next_steps import commands, is_settled, role_notes, sure_keys
+from idcontrol.data.notes import ChoiceNote
 from idcontrol.data.oversampling import slower_sample_time
 from idcontrol.data.readers import historian
 from idcontrol.data.readers.opening import Layout, open_tables
@@ -24,13 +25,6 @@ from idcontrol.data.record import Data
 from idcontrol.data.roles.guess import good_values, guess_roles
 from idcontrol.data.roles.names import CONSTANT, DISTURBANCE, INPUT, OUTPUT
 from idcontrol.errors import DataError, IdcontrolWarning
-
-_FAULT_WORDS = (
-    "Nothing was altered",
-    "Neither time=",
-    "throughout. The sensor",
-    "is missing in",
-)  # in notes that take every column for an output
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,7 +116,7 @@ def inspect(source: Any, time: Key | None = None, dt: float | None = None, **opt
         for key, name in zip(keys, records[0].output_names, strict=True)
     ]
     rename = {repr(old): repr(new) for old, new in zip(records[0].output_names, names, strict=True)}
-    notes = [_renamed(note, rename) for note in records[0].notes if not any(kind in note for kind in _FAULT_WORDS)]
+    notes = [_renamed(note, rename) for note in records[0].notes if not isinstance(note, ChoiceNote)]
     records = [record.replace(output_names=names) for record in records]
     signals = good_values(records)
     roles = guess_roles(signals, [key if isinstance(key, str) else "" for key in keys])

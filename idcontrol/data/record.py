@@ -15,7 +15,7 @@ from idcontrol.data.durations import SECONDS
 from idcontrol.data.faults import Fault, fault_warnings
 from idcontrol.data.quality import find_faults
 from idcontrol.data.rest import starts_at_rest
-from idcontrol.errors import ArgumentError, DataError, warn
+from idcontrol.errors import ArgumentError, DataError, FaultWarning, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,7 +83,7 @@ class Data:
         _refuse(np.isinf(self.y), self.output_names, "Output {} is infinite at sample {}. Mark it as missing with NaN.")
         self.u.flags.writeable = self.y.flags.writeable = False
         for message in fault_warnings(self.faults) if check else ():
-            warn(message)
+            warn(message, FaultWarning)
 
     @cached_property
     def faults(self) -> list[Fault]:

@@ -244,7 +244,7 @@ class MPC:
     @property
     def believed(self) -> Array:
         """Which outputs' readings the last step used."""
-        return self._stepper.outputs.believed.copy()
+        return self._stepper.outputs.valid.copy()
 
     @property
     def solver(self) -> str:
@@ -307,7 +307,7 @@ class MPC:
         due = self.formulation.intervals == 1
         if supervisor:
             due = (due & [self._sensors[name].interval == 1 for name in outputs.names]) | supervisor.dropped
-        flags = np.append(~outputs.believed & ~outputs.ignored & (due | (self.status == "ready")), ~fed.believed)
+        flags = np.append(~outputs.valid & ~outputs.ignored & (due | (self.status == "ready")), ~fed.valid)
         return tuple(compress((*outputs.names, *fed.names), flags))
 
     def start(

@@ -8,6 +8,7 @@ import numpy as np
 
 from idcontrol.data.faults import Fault
 from idcontrol.data.inspection import Inspection
+from idcontrol.data.notes import FaultNote
 from idcontrol.data.record import Data
 from idcontrol.report import figures, tables
 from idcontrol.report.page import Page
@@ -74,4 +75,4 @@ def _fault_table(faults: Sequence[Sequence[Fault]]) -> tables.Table:
 
 def notes_of(records: Sequence[Data]) -> list[str]:
     """What was done to the records, each once, without the advice that setting bad rows aside has made needless."""
-    return list(dict.fromkeys(note for record in records for note in record.notes if "Nothing was altered" not in note))
+    return list(dict.fromkeys(note for record in records for note in record.notes if not isinstance(note, FaultNote)))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from idcontrol._checks import Array
 from idcontrol.data.record import Data
-from idcontrol.errors import ArgumentError, IdcontrolError, IdcontrolWarning
+from idcontrol.errors import ArgumentError, IdcontrolError, IdcontrolWarning, WindUpWarning
 from idcontrol.identify.estimators.recursive.adaptation import Adaptation
 from idcontrol.identify.results.fit import Fit
 from idcontrol.models.innovation import InnovationModel
@@ -143,8 +143,7 @@ class AdaptiveMPC:
 
     def _learn(self, u: Array, y: Array) -> None:
         self._history.append((u, y))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*forgetting is held back")  # as it should be in a loop at rest
+        with warnings.catch_warnings(action="ignore", category=WindUpWarning):  # a loop at rest should be quiet
             self.estimator.update(u, y)
         self._samples += 1
         if (

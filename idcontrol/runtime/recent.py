@@ -15,7 +15,7 @@ _HORIZONS, _FEWEST = 3, 100  # a predictor forgets its start within so many hori
 
 
 class Row(NamedTuple):
-    """A sample's believed outputs, and all the inputs that are taken to have acted after it.
+    """A sample's valid outputs, and all the inputs that are taken to have acted after it.
 
     Of the manipulated inputs it also has what was `written`, and the `readback` that this led to.
     """

@@ -55,10 +55,7 @@ class FittedPlant(Plant):
         self, inference: Inference, rest: tuple[Array, Array], number: int = 0, nonlinear: NonlinearModel | None = None
     ) -> None:
         """The first is the best fit. A `nonlinear` model takes its place, and rests at the outputs of `rest`."""
-        signals, fitted = inference.signals, inference.likeliest
-        if number:
-            matrices = inference.plants.system(number).realize(inference.training.nu)
-            fitted = fitted.replace(**dict(zip("ABCDK", matrices, strict=True)))
+        signals, fitted = inference.signals, inference.realized(number) if number else inference.likeliest
         cycles = np.zeros((1, len(signals.outputs))) if inference.cycles is None else inference.cycles
         self._cycles = cycles @ np.eye(len(rest[1]))[signals.outputs]
         model = nonlinear or signals.embedded(fitted.replace(K=by_sample(fitted.K, inference.training)))

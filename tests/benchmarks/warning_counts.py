@@ -35,7 +35,7 @@ def count(source, inputs, outputs, measured=(), **options):
     with warnings.catch_warnings(record=True) as caught, suppress(idc.InsufficientData):
         warnings.simplefilter("always")
         idc.design(idc.read_data(source, [*inputs, *measured], outputs, **options), measured=measured)
-    return len(caught), sum(item.category is not idc.IdcontrolWarning for item in caught)
+    return len(caught), sum(not issubclass(item.category, idc.IdcontrolWarning) for item in caught)
 
 
 def main(records=30, seed=2027):

@@ -13,6 +13,7 @@ import numpy as np
 
 from idcontrol._checks import Array
 from idcontrol._files import from_cell_text
+from idcontrol.data.notes import ChoiceNote
 from idcontrol.data.readers import historian
 from idcontrol.data.readers.flags import flags_by_signal, marked_bad
 from idcontrol.data.readers.joining import Series, join_on_time
@@ -23,7 +24,7 @@ from idcontrol.data.readers.units import time_unit
 from idcontrol.data.readers.values import Spelling, read_signal, usual_mark
 from idcontrol.errors import ArgumentError, DataError, suggest
 
-_NO_SAMPLE_TIME = "Neither time= nor dt= was given, so the sample time is 1."
+_NO_SAMPLE_TIME = ChoiceNote("Neither time= nor dt= was given, so the sample time is 1.")
 
 
 @dataclass(frozen=True)
@@ -214,7 +215,7 @@ class _Sheet:
         if stated:
             log.note(f"The sample time {stated:g} is the one stored beside the signals.")
         elif self.request.dt is None and (overlooked := [*self.time_columns, *table.clocks]):
-            log.warn("no clock", f"{_NO_SAMPLE_TIME} Column {overlooked[0]} seems to hold the times.")
+            log.warn("no clock", ChoiceNote(f"{_NO_SAMPLE_TIME} Column {overlooked[0]} seems to hold the times."))
         elif self.request.dt is None:
             log.note(_NO_SAMPLE_TIME)
         return Times(times.values * (stated or self.request.dt or 1), unit=table.time_unit if stated else None)

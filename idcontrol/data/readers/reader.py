@@ -14,6 +14,7 @@ import pandas as pd
 from idcontrol._checks import Array, positive
 from idcontrol.data.faults import by_kind, fault_warnings
 from idcontrol.data.gaps import unseen_moves
+from idcontrol.data.notes import ChoiceNote
 from idcontrol.data.places import Places
 from idcontrol.data.quality import FROZEN_ROWS, find_faults
 from idcontrol.data.readers.columns import Request, extract
@@ -175,7 +176,8 @@ def _check_values(rows: Rows, u_names: list[str], y_names: list[str], log: Log) 
         if (absent := np.isnan(values)).any():
             _report_missing(f"Output {name} is missing in {rows.places.name(absent)}.", name, absent, log)
         elif len(values) > FROZEN_ROWS and np.ptp(values) == 0:
-            log.warn("constant", f"{name} is {values[0]:g} throughout. The sensor may be frozen or absent.", name)
+            constant = ChoiceNote(f"{name} is {values[0]:g} throughout. The sensor may be frozen or absent.")
+            log.warn("constant", constant, name)
     for alike in by_kind(find_faults(rows.u, rows.y, u_names, y_names)):
         log.warn(alike[0].kind, fault_warnings(alike, rows.places)[0])
     rows.y[unexplained] = np.nan
@@ -204,5 +206,5 @@ def _hold(values: Array, name: str, places: Places, log: Log) -> Array:
 def _report_missing(message: str, name: str, absent: Array, log: Log) -> None:
     """Warn, unless the causes have drawn their own warnings."""
     if absent.sum() > log.reported[name]:
-        log.warn("missing", message, name, absent.sum())
-    log.note(message)
+        log.warn("missing", ChoiceNote(message), name, absent.sum())
+    log.note(ChoiceNote(message))

@@ -14,8 +14,9 @@ import pyarrow as pa
 
 from idcontrol._checks import Array, one_of, whole
 from idcontrol._files import from_cell_text
+from idcontrol.data.notes import FaultNote
 from idcontrol.data.places import Places
-from idcontrol.errors import ArgumentError, DataError, suggest, warn
+from idcontrol.errors import ArgumentError, DataError, FaultWarning, IdcontrolWarning, suggest, warn
 
 Key = str | int
 Column: TypeAlias = Array | pa.ChunkedArray  # numbers or times in numpy, text in Arrow
@@ -68,7 +69,8 @@ class Log:
         for (first, _), *others in (doubts.items() for doubts in self._doubts.values()):
             signals = ", ".join(about for _, about in others[:_NAMED_SIGNALS] if about)
             such = f"{', such as' if len(others) > _NAMED_SIGNALS else ':'} {signals}" * bool(signals)
-            warn(first + f" Data.notes has {len(others)} more of this kind{such}." * bool(others))
+            more = f" Data.notes has {len(others)} more of this kind{such}." * bool(others)
+            warn(first + more, FaultWarning if isinstance(first, FaultNote) else IdcontrolWarning)
 
 
 @dataclass(frozen=True)

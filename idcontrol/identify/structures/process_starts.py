@@ -21,7 +21,7 @@ _NEARLY_CANCELLED = 1.2  # the ratio of a lead to its lag in a start; the search
 _SLOWER = 5  # than an element's slowest lag: where the search for a nearly cancelled one starts
 _CALM_WINDOW = 50  # samples, over which the size of the errors is judged
 _NEAR_THE_BEST = 0.8  # of what the best dead time explains
-_EVIDENT = 16.0  # noise variances that a response must explain beyond its penalty, for its dead time to be believed
+_EVIDENT = 16.0  # noise variances that a response must explain beyond its penalty, for its dead time to be accepted
 _SAME_DELAY = 0.15  # dead times within this share of each other lead to the same minimum
 
 

@@ -91,7 +91,7 @@ def without_responses(record: Data, ends: Sequence[int]) -> Data:
 
 
 def impulse_response(training: TrainingSet) -> ImpulseResponse:
-    """A dead time that reaches the repetition of its input by another is believed only on convincing evidence."""
+    """A dead time that reaches the repetition of its input by another is accepted only on convincing evidence."""
     model, repeats = ImpulseResponse(training).fitted(), repeat_lags(training.input_repeats, ALIKE)
     if all(settings.delay <= repeats[j] / 2 for j, settings in model.settings.items()):
         return model

@@ -116,10 +116,10 @@ class Inference:
         pairs &= ~_of_known_size(self.training)
         return list(self.only_cyclic or self.confounding.doubts(pairs)) if pairs.any() else []
 
-    def plant(self, number: int) -> InnovationModel:
-        """One of the plausible plants, about the same operating point."""
+    def realized(self, number: int) -> InnovationModel:
+        """One of the plausible plants, on the signals of `training` and about the same operating point."""
         matrices = self.plants.system(number).realize(self.training.nu)
-        return self.signals.embedded(self.likeliest.replace(**dict(zip("ABCDK", matrices, strict=True))))
+        return self.likeliest.replace(**dict(zip("ABCDK", matrices, strict=True)))
 
     def widened(self, model: NonlinearModel) -> NonlinearModel:
         """On all the records' signals. Held inputs do nothing."""

@@ -70,7 +70,8 @@ class Posterior:
     @cached_property
     def plants(self) -> list[InnovationModel]:
         """Equally likely samples, about the operating point of `model`. `design` judges its loops on them."""
-        return [self._inference.plant(number) for number in range(1, len(self._inference.plants))]
+        found = self._inference
+        return [found.signals.embedded(found.realized(number)) for number in range(1, len(found.plants))]
 
     def step_band(self, steps: int) -> Band:
         """The step response of `model`, with the range of the plants but the outermost on each side."""

@@ -25,12 +25,12 @@ def propagate(P: Array, F: Array, Q: Array, kept: float) -> None:
 
 
 @kernel
-def correct(P: Array, H: Array, variances: Array, surprise: Array, believed: Array) -> Array:
-    """The change in the state from the `believed` readings, whose own errors are independent. P shrinks in place."""
+def correct(P: Array, H: Array, variances: Array, innovations: Array, valid: Array) -> Array:
+    """The change in the state from the valid readings, whose own errors are independent. P shrinks in place."""
     n, change, shared = len(P), np.zeros(len(P)), np.empty(len(P))
     for a in range(len(H)):
-        if believed[a]:
-            variance, left = variances[a], surprise[a]
+        if valid[a]:
+            variance, left = variances[a], innovations[a]
             for i in range(n):
                 shared[i] = 0.0
                 for j in range(n):

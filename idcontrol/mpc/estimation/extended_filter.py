@@ -90,9 +90,9 @@ class ExtendedFilter:
         self._H[:, both] = self.model.equations.run(states[1], self.inputs[1:] + self.loads, self._dx, self._du)[1][0]
         return state, y[1] + self._H[:, self._rest] @ state[self._rest]
 
-    def advance(self, predicted: Array, surprise: Array, believed: Array) -> None:
+    def advance(self, predicted: Array, innovations: Array, valid: Array) -> None:
         propagate(self.covariance, self._F, self._Q, self._kept)
-        self.state[:] = predicted + correct(self.covariance, self._H, self._R, surprise, believed)
+        self.state[:] = predicted + correct(self.covariance, self._H, self._R, innovations, valid)
 
     def _load_variances(self, time: float, variances: Array) -> Array:
         """Of random walks that are followed in about that time once they show, or later at a weaker level."""

@@ -46,10 +46,10 @@ class RareReadings:
         then = self.past[np.where(too_old, 0, age * np.isfinite(y)), np.arange(len(y))]
         return np.where(repeated | too_old, np.nan, y + (expected - then))
 
-    def weighted(self, surprise: Array, believed: Array) -> Array:
+    def weighted(self, innovations: Array, valid: Array) -> Array:
         self.waited += 1
-        found = surprise * np.minimum(self.waited, self._most)
-        self.waited[believed] = 0.0
-        # A later result must not be surprised by what this one has already told.
+        found = innovations * np.minimum(self.waited, self._most)
+        self.waited[valid] = 0.0
+        # A later result must not bring again what this one has already told.
         self.past += self._effects * found * self._rare
         return found

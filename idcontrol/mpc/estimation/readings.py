@@ -14,10 +14,10 @@ from idcontrol.errors import ArgumentError, warn
 
 Ranges = Mapping[str, Sequence[float | None]]
 
-PATIENCE = 2  # absurd readings in a row that are set aside before they are believed
+PATIENCE = 2  # absurd readings in a row that are set aside before they are accepted
 _SPANS, LEVELS = 20.0, 5.0  # a jump is absurd beyond so many of both the signal's excursions and its level
 NEAR_A_CODE = 0.1
-"""A number that is also an error code is believed where the signal is within this share of it anyway."""
+"""A number that is also an error code is accepted where the signal is within this share of it anyway."""
 
 
 class Gate:
@@ -33,13 +33,13 @@ class Gate:
         for name in (name for name in valid if name in names):
             self.bounds[:2, names.index(name)] = valid[name]
         self.bounds[:2] = np.where(np.isnan(self.bounds[:2]), [[-np.inf], [np.inf]], self.bounds[:2])
-        self.surprise = np.zeros(len(names))
-        """By how much the last readings exceeded what was expected; zero for those not believed."""
-        self.believed = np.zeros(len(names), dtype=bool)
+        self.innovations = np.zeros(len(names))
+        """By how much the last readings exceeded what was expected; zero for those not valid."""
+        self.valid = np.zeros(len(names), dtype=bool)
 
     def screen(self, readings: Array, expected: Array, wanted: Array) -> None:
-        """Judge one sample. `wanted` is another value that would be no surprise, such as the setpoint."""
-        state = self.bounds, self.ignored, self.streaks, self.surprise, self.believed
+        """Judge one sample. `wanted` is another value that is plausible too, such as the setpoint."""
+        state = self.bounds, self.ignored, self.streaks, self.innovations, self.valid
         if not _screen(readings, expected, wanted, CODES, *state):
             return
         for k in np.flatnonzero(self.streaks).tolist():
@@ -51,7 +51,7 @@ class Gate:
             elif self.streaks[k] <= PATIENCE:
                 reason = f"is absurd where {expected[k]:g} was expected. It is treated as missing unless it persists"
             else:
-                self.surprise[k], self.believed[k] = value - expected[k], True
+                self.innovations[k], self.valid[k] = value - expected[k], True
                 continue
             if first:
                 warn(f"The reading {value:g} of {self.names[k]!r} {reason}.")
@@ -114,8 +114,8 @@ def _screen(
     bounds: Array,
     ignored: Array,
     streaks: Array,
-    surprise: Array,
-    believed: Array,
+    innovations: Array,
+    valid: Array,
 ) -> bool:
     """Believe the plausible readings. Returns whether any other is a number."""
     doubts = False
@@ -124,11 +124,11 @@ def _screen(
         level = max(abs(expected[k]), abs(wanted[k])) if np.isfinite(wanted[k]) else abs(expected[k])
         near = abs(value - expected[k]) <= max(bounds[2, k], LEVELS * level)
         declared = np.isfinite(bounds[1 if value > 0 else 0, k])
-        for code in codes:  # outside a declared range, such a number is believed only where it was about to be
+        for code in codes:  # outside a declared range, such a number is accepted only where it was about to be
             if abs(abs(value) - code) <= CODE_ROUNDING * code and not declared:
                 near = near and abs(value - expected[k]) < NEAR_A_CODE * code
-        believed[k] = present and near and bounds[0, k] <= value <= bounds[1, k]
-        surprise[k] = value - expected[k] if believed[k] else 0.0
-        streaks[k] = streaks[k] + 1 if present and not believed[k] else 0
+        valid[k] = present and near and bounds[0, k] <= value <= bounds[1, k]
+        innovations[k] = value - expected[k] if valid[k] else 0.0
+        streaks[k] = streaks[k] + 1 if present and not valid[k] else 0
         doubts = doubts or streaks[k] > 0
     return doubts

@@ -79,7 +79,7 @@ class NonlinearStepper(Stepper):
             self.filter.inputs[-1, self._measured] = self.disturbance
         state, self._expected[:] = self.filter.predicted()
         self.outputs.screen(y, self._expected, self.setpoint)
-        self.filter.advance(state, self.outputs.surprise, self.outputs.believed)
+        self.filter.advance(state, self.outputs.innovations, self.outputs.valid)
         self.filter.inputs[:-1] = self.filter.inputs[1:]
 
     def headed(self) -> tuple[Array, Array]:

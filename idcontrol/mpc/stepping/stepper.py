@@ -258,7 +258,7 @@ class Stepper:
             self._expected += self._direct @ self.disturbance
         self.outputs.screen(y, self._expected, self.setpoint)
         innovation = (
-            self.rare.weighted(self.outputs.surprise, self.outputs.believed) if self.rare else self.outputs.surprise
+            self.rare.weighted(self.outputs.innovations, self.outputs.valid) if self.rare else self.outputs.innovations
         )
         _correct(self._free, self._gain, innovation, self._limits, self._memory, self.parameters)
         if len(self.fed_back):
@@ -270,11 +270,11 @@ class Stepper:
         return self.planner.solve(self.parameters, self.in_force.inputs, self.applied)
 
     def _screen_disturbances(self) -> None:
-        """A value that is not believed keeps the last one, and so does a missing one in a preview."""
+        """A value that is not valid keeps the last one, and so does a missing one in a preview."""
         rows, gate = self.forecast, self.disturbances
         gate.screen(rows[0], self.disturbance, self.disturbance)
-        if not (gate.believed.all() and math.isfinite(rows.sum())):
-            rows[(rows == rows[0]) & ~gate.believed] = np.nan
+        if not (gate.valid.all() and math.isfinite(rows.sum())):
+            rows[(rows == rows[0]) & ~gate.valid] = np.nan
             for row, before in zip(rows, [self.disturbance, *rows], strict=False):
                 np.copyto(row, before, where=~np.isfinite(row))
         self.disturbance[:] = rows[0]

@@ -107,8 +107,8 @@ class SensorWatch:
         self._jump = max(LARGEST_LOAD * (sensor.rate or 0.0), noticeable)
         self.state = SensorState(lowest=min(sensor.seen or [math.inf]), highest=max(sensor.seen or [-math.inf]))
         self.culprit: Stretch | None = None
-        """Readings that were believed and have turned out wrong, until the estimate has been mended."""
-        self.last = self.believed = self._aim = math.nan
+        """Readings that counted as valid and have turned out wrong, until the estimate has been mended."""
+        self.last = self.last_valid = self._aim = math.nan
         self.missing = self._withheld = self._sound = 0
         self._change, self._bend, self._doubted = 0.0, 0.0, False
         self._leap: Stretch | None = None
@@ -134,7 +134,7 @@ class SensorWatch:
         if state.fault and not self._recovers(value, change):
             return math.nan
         # A damped transmitter spreads one jump over several samples.
-        onward = (value - self.believed) * self._change > 0
+        onward = (value - self.last_valid) * self._change > 0
         jumped, leap = self._jumped(value), self._leap if onward else None
         if (jumped and self._implausible(value, change)) or (
             leap and abs(change) < self.noticeable and self._impossible(value)
@@ -147,18 +147,18 @@ class SensorWatch:
         self._withheld, self._doubted = 0, False
         low, high = self.sensor.seen or self._range
         self._excursion = (
-            None if low <= value <= high else self._excursion or Stretch(sample, self.believed, value, value)
+            None if low <= value <= high else self._excursion or Stretch(sample, self.last_valid, value, value)
         )
-        self._leap = leap or (Stretch(sample, self.believed, value, value, True) if jumped else None)
+        self._leap = leap or (Stretch(sample, self.last_valid, value, value, True) if jumped else None)
         if state.end and not state.stuck[0] <= value <= state.stuck[1]:
             state.end = 0
         state.lowest, state.highest = min(state.lowest, value), max(state.highest, value)
-        self._test_the_noise(sample, value, value - self.believed)
+        self._test_the_noise(sample, value, value - self.last_valid)
         if not state.fault:
             self._test_the_response(sample, value)
         if state.fault:
             return math.nan
-        self.believed = value
+        self.last_valid = value
         return value
 
     def start(self, value: float, usual: float, steady: float) -> bool:
@@ -168,12 +168,12 @@ class SensorWatch:
         """
         if self.state.fault or not math.isfinite(value):
             return math.isfinite(self.read(0, value, math.nan))
-        change, self.last, self.believed, self._still = value - self.last, value, usual, Stretch()
+        change, self.last, self.last_valid, self._still = value - self.last, value, usual, Stretch()
         if not self._range[0] <= value <= self._range[1]:
             sound = (steady - value) * math.copysign(1.0, usual - value) <= self._jump
         else:  # a linear model is only a rough guide so far from the record, and none for an output that ramps
             sound = not (self._implausible(value, change) and abs(value - steady) > abs(steady - usual) / 2)
-        self.believed = value if sound else usual
+        self.last_valid = value if sound else usual
         return sound
 
     def give_another_chance(self, if_noisy: bool = False) -> None:
@@ -218,12 +218,14 @@ class SensorWatch:
         return not low <= value <= high and low <= self._aim <= high and abs(self._aim - value) > self.noticeable
 
     def _jumped(self, value: float) -> bool:
-        """Whether neither the model nor a plausible load explains the change since the last believed reading."""
-        allowed = self._jump + 2 * abs(self._change) * ((value - self.believed) * self._change > 0)
-        if abs(value - self.believed) <= allowed:
+        """Whether neither the model nor a plausible load explains the change since the last valid reading."""
+        allowed = self._jump + 2 * abs(self._change) * ((value - self.last_valid) * self._change > 0)
+        if abs(value - self.last_valid) <= allowed:
             return False
         expected = self._expected()
-        return abs(value - expected) > allowed + (0.0 if math.isnan(self.believed) else abs(expected - self.believed))
+        return abs(value - expected) > allowed + (
+            0.0 if math.isnan(self.last_valid) else abs(expected - self.last_valid)
+        )
 
     def _implausible(self, value: float, change: float) -> bool:
         """Whether a reading is impossible, or far beyond the record and without a sign of life."""
@@ -243,7 +245,7 @@ class SensorWatch:
         for k, width in enumerate((0.0, 1.01 * step, noise / 3)):
             evidence, start, before, after_a_jump = self._quiet[k]
             if not size <= width:
-                self._quiet[k] = 0.0, sample, self.believed, bool(self._leap)
+                self._quiet[k] = 0.0, sample, self.last_valid, bool(self._leap)
                 continue
             evidence -= math.log(max(math.erf((width + step / 2) / noise / math.sqrt(2)) if step else 1.0, _POLLING))
             self._quiet[k] = evidence, start, before, after_a_jump
@@ -266,10 +268,10 @@ class SensorWatch:
         """Follow the readings that stay put while the controller tries to move them."""
         still, state, band = self._still, self.state, _NOISE_BAND * self._noise + 1.5 * self._step
         if not self._arrival.widened(value) <= band:
-            self._arrival = Stretch(sample, self.believed, value, value)
+            self._arrival = Stretch(sample, self.last_valid, value, value)
         scatter = still.widened(value)
         if not (scatter <= band and (self._aim > still.high or self._aim < still.low)):
-            self._still = Stretch(sample, self.believed, value, value, bool(self._leap))
+            self._still = Stretch(sample, self.last_valid, value, value, bool(self._leap))
             return
         if sample - still.start <= PATIENCE:
             return
@@ -314,12 +316,12 @@ class SensorWatch:
         if culprit is None:
             state.stuck = SensorState().stuck
         elif not math.isnan(culprit.before):
-            self.believed = culprit.before
+            self.last_valid = culprit.before
         self._sound, self._withheld, self._leap = 0, 0, None
 
     def _recovers(self, value: float, change: float) -> bool:
         """Count the readings that are plausible, away from the stuck value, and as lively as the sensor was."""
-        state, back = self.state, abs(value - self.believed) <= self._jump
+        state, back = self.state, abs(value - self.last_valid) <= self._jump
         moves_on = change != 0 and state.stuck[0] <= state.stuck[1] and self._usable(value)
         plausible = back or moves_on or not self._impossible(value)
         if not plausible or state.stuck[0] <= value <= state.stuck[1]:
@@ -335,5 +337,5 @@ class SensorWatch:
     def _trust(self) -> None:
         state, fresh = self.state, SensorState()
         state.fault, state.stuck, state.quiet = None, fresh.stuck, fresh.quiet
-        self.believed, self._sound, self._still, self._leap = self.last, 0, Stretch(), None
+        self.last_valid, self._sound, self._still, self._leap = self.last, 0, Stretch(), None
         self._quiet = [(-math.inf, 0, math.nan, False)] * 3

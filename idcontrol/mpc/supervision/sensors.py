@@ -24,7 +24,7 @@ class Sensor(Settings):
     Parameters
     ----------
     low, high : float, optional
-        A reading that jumps out of this range has failed. One that the plant takes there is believed.
+        A reading that jumps out of this range has failed. One that the plant takes there is accepted.
     rate : float, optional
         The largest change in one sample that is ordinary.
     noise : float, optional

@@ -48,12 +48,12 @@ class Service:
         """Start from one sample of a steady plant, and return the outputs that are assumed."""
         form, sized, model = stepper.form, stepper.form.sized, stepper.form.model
         inputs, usual = model.u_op.copy(), model.u_op[form.measured]
-        stepper.disturbances.believed[:] = known = stepper.disturbances.usable(disturbances, usual)
+        stepper.disturbances.valid[:] = known = stepper.disturbances.usable(disturbances, usual)
         inputs[form.manipulated], inputs[form.measured] = applied, np.where(known, disturbances, usual)
         steady = model.y_op + np.where(np.isfinite(gain := model.gain), gain, 0.0) @ (inputs - model.u_op)
         y = np.where(stepper.outputs.usable(y, steady), y, np.nan)
         y = self.supervisor.first_readings(y, steady) if self.supervisor else y
-        stepper.outputs.believed[:] = known = ~np.isnan(y)
+        stepper.outputs.valid[:] = known = ~np.isnan(y)
         # An output without a reading is taken to be where it calls for no move.
         aimed = (np.diag(sized.Q) > 0) & np.isfinite(stepper.setpoint)
         y = np.where(known, y, np.where(aimed, stepper.setpoint, np.clip(steady, sized.y_min, sized.y_max)))
@@ -95,12 +95,12 @@ class Service:
             if self.supervisor.undoing:
                 stepper.applied[:], status = self.supervisor.undoing.pop(0), UNDOING
         if self.assumes_rest:
-            self.assumes_rest = not gate.believed.any()
-            if (away := _away(stepper, gate.surprise)).any():
+            self.assumes_rest = not gate.valid.any()
+            if (away := _away(stepper, gate.innovations)).any():
                 _warn_of_a_bump(
-                    stepper, away, gate.surprise, "the model's operating point, where the controller starts"
+                    stepper, away, gate.innovations, "the model's operating point, where the controller starts"
                 )
-        if self._silence.any() or not gate.believed.all():
+        if self._silence.any() or not gate.valid.all():
             self._watch_silence(stepper, y)
         self._failures = self._failures + 1 if status == FAILED else 0
         if self._failures >= _FAILED_STEPS:
@@ -117,19 +117,19 @@ class Service:
 
     def _check_resumed(self, stepper: Stepper, y: Array, moved: bool) -> None:
         """A saved state is stale if the plant has gone elsewhere since."""
-        self.resumed, surprise = False, np.nan_to_num(y - stepper.expected())
-        if not (away := _away(stepper, surprise / (1 if moved else _AWAY_AFTER_LOADING))).any():
+        self.resumed, innovations = False, np.nan_to_num(y - stepper.expected())
+        if not (away := _away(stepper, innovations / (1 if moved else _AWAY_AFTER_LOADING))).any():
             return
         if moved:
-            stepper.rest_at(stepper.inputs, stepper.expected() + surprise)
+            stepper.rest_at(stepper.inputs, stepper.expected() + innovations)
         elif not self.assumes_rest:
-            _warn_of_a_bump(stepper, away, surprise, "where the saved controller left it")
+            _warn_of_a_bump(stepper, away, innovations, "where the saved controller left it")
 
     def _watch_silence(self, stepper: Stepper, y: Array) -> None:
         gate, expected = stepper.outputs, stepper.expected()
-        self._last_seen = np.where(self._silence == 0, np.where(gate.believed, y, expected), self._last_seen)
-        self._silence = (self._silence + 1) * ~gate.believed
-        lost = (np.abs(expected - self._last_seen) > RUNAWAY * stepper.planner.scales.outputs) & ~gate.believed
+        self._last_seen = np.where(self._silence == 0, np.where(gate.valid, y, expected), self._last_seen)
+        self._silence = (self._silence + 1) * ~gate.valid
+        lost = (np.abs(expected - self._last_seen) > RUNAWAY * stepper.planner.scales.outputs) & ~gate.valid
         if lost.any():  # an unstable model would overflow
             stepper.settle(np.flatnonzero(lost).tolist(), self._last_seen[lost])
             self.returning.update(np.flatnonzero(lost).tolist())
@@ -150,13 +150,13 @@ def tolerances(stepper: Stepper) -> Array:
     return np.maximum(_AWAY_IN_NOISE * noise, _AWAY_IN_SPANS * stepper.planner.scales.outputs)
 
 
-def _away(stepper: Stepper, surprise: Array) -> Array:
-    return np.abs(surprise) > tolerances(stepper)
+def _away(stepper: Stepper, innovations: Array) -> Array:
+    return np.abs(innovations) > tolerances(stepper)
 
 
-def _warn_of_a_bump(stepper: Stepper, away: Array, surprise: Array, place: str) -> None:
+def _warn_of_a_bump(stepper: Stepper, away: Array, innovations: Array, place: str) -> None:
     i = int(away.argmax())
     warn(
-        f"The first reading of {stepper.outputs.names[i]!r} is {surprise[i]:+.3g} from {place}, so the inputs may "
+        f"The first reading of {stepper.outputs.names[i]!r} is {innovations[i]:+.3g} from {place}, so the inputs may "
         "bump. Call take_over first."
     )

@@ -185,7 +185,7 @@ class Supervisor:
     def stepped(self, y: Array, has_plan: bool) -> None:
         """Take note of the readings that a step has used, and of where its plan leads."""
         stepper, (by_decisions, by_parameters) = self._stepper, self._plan_end
-        self._used = np.where(stepper.outputs.believed, y, np.nan)
+        self._used = np.where(stepper.outputs.valid, y, np.nan)
         if has_plan:
             self._aims = by_decisions @ stepper.planner.decisions + by_parameters @ stepper.parameters
             # A plan at a limit shows where the outputs can go, and no longer where they are wanted.
@@ -227,7 +227,7 @@ class Supervisor:
         self.dropped[i] = bool(watch.state.fault)
 
     def _usable(self, i: int, value: float) -> bool:
-        return bool(self._stepper.outputs.usable(np.full(len(self._names), value), self._watches[i].believed)[i])
+        return bool(self._stepper.outputs.usable(np.full(len(self._names), value), self._watches[i].last_valid)[i])
 
     def _expected(self, i: int) -> float:
         return float(self._stepper.expected()[i])

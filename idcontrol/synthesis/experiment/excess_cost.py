@@ -58,7 +58,9 @@ def _own_loop(inference: Inference, objective: Objective, evaluator: Evaluator, 
     for terminal_cost in dict.fromkeys((objective.terminal_cost, True)):
         with suppress(IdcontrolError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             own = replace(objective, terminal_cost=terminal_cost)
-            form = Formulation(inference.plant(number), own, True, measured, observer=observer)
+            form = Formulation(
+                inference.signals.embedded(inference.realized(number)), own, True, measured, observer=observer
+            )
             loop = evaluator.close(evaluator.law_of(form), np.array([number]))
             if loop.stable[0] and np.isfinite(evaluator.costs(loop)[0]):
                 return loop

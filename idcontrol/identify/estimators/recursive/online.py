@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from idcontrol._checks import Array, finite, floats, per_signal
 from idcontrol.data.record import Data, as_records
-from idcontrol.errors import ArgumentError, DataError, warn
+from idcontrol.errors import ArgumentError, DataError, WindUpWarning, warn
 from idcontrol.identify.estimators.recursive.covariance import reset_covariance
 from idcontrol.identify.estimators.recursive.engine import Engine
 from idcontrol.identify.estimators.recursive.settings import RecursiveSettings
@@ -184,7 +184,8 @@ class Recursive(RecursiveSettings):
             progress.warned_of_cap = True
             warn(
                 "The signals have grown so quiet that forgetting is held back, and the estimate follows the plant more "
-                "slowly than its factor says. Raise max_wind_up, or pass None."
+                "slowly than its factor says. Raise max_wind_up, or pass None.",
+                WindUpWarning,
             )
         return track
 
