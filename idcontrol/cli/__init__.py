@@ -133,7 +133,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="idcontrol")
 def main() -> None:
-    """Fit linear models to plant records, and rank them by the MPC that they deliver."""
+    """Design an MPC from a plant record, run and maintain it, and compare ways of fitting by their loops."""
 
 
 @main.command(short_help="Rank ways of fitting by their closed loops on a simulated plant.")

@@ -90,7 +90,8 @@ def _responses(page: Page, design: Design) -> None:
     page.section(
         "Step responses",
         "To a unit step in each input, with the gain K, the time constant τ and the dead time θ of the nearest simple "
-        "lag. An absent pair has at most a small effect. An uncertain one may hide a large one.",
+        "lag, or else the slope. A pair is clear unless it is marked. An absent pair has at most a small effect, and "
+        "an uncertain one may hide a large one.",
         figures.step_responses(responses, model.dt, model.input_names, model.output_names, band, (), unit, captions),
     )
 

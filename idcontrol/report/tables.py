@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from idcontrol.data.durations import duration
+from idcontrol.data.durations import duration, readable_unit
+from idcontrol.inference.posterior.verdicts import CLEAR
 from idcontrol.models.step_summary import summarise_step
 
 if TYPE_CHECKING:
@@ -213,11 +214,14 @@ def pair_caption(pair: Any, unit: str | None) -> str:
     """A row of `Design.pairs` in a few short lines."""
     if pair.gain == 0:
         return str(pair.verdict)
+    verdict = f"{pair.verdict}\n" * (pair.verdict != CLEAR)
     if math.isinf(pair.time_constant):
-        return f"{pair.verdict}, ramps {_slope(pair.gain, unit)}\nθ {duration(pair.dead_time, unit)}"
-    return (
-        f"{pair.verdict}, K {pair.gain:.3g}\nτ {duration(pair.time_constant, unit)}, θ {duration(pair.dead_time, unit)}"
-    )
+        return f"{verdict}{_slope(pair.gain, unit)}\nθ {duration(pair.dead_time, unit)}"
+    if math.isnan(pair.time_constant):
+        return f"{verdict}K {pair.gain:.3g}"
+    factor, name = readable_unit(max(pair.time_constant, pair.dead_time), unit)
+    times = f"τ {pair.time_constant * factor:.3g}, θ {pair.dead_time * factor:.3g} {name}"
+    return f"{verdict}K {pair.gain:.3g}\n{times.strip()}"
 
 
 def lengths_of_a_test(test: NextExperiment) -> Table:

@@ -19,6 +19,7 @@ from scipy import ndimage, special
 from idcontrol._checks import Array
 from idcontrol.data.durations import SECONDS, duration
 from idcontrol.inference.cleaning.cycles import repeats_after
+from idcontrol.inference.posterior.sampling import SMALL
 from idcontrol.inference.search.fitted import errors_ahead
 from idcontrol.inference.search.groupings import Estimate
 
@@ -78,8 +79,11 @@ class Confounding:
 
     def _uneven_effects(self, pairs: Array) -> Array:
         """Return the share by which each marked effect differs from move to move, or 0 if that is not significant."""
-        spreads = np.zeros(pairs.shape)
-        for i, j in np.argwhere(pairs).tolist():
+        responses = np.abs(self.best.step_responses)
+        peaks = np.array([responses[: steps + 1, i].max(axis=0) for i, steps in enumerate(self.best.horizons)])
+        # A weak pair's effect is lost in what the model misses of the main ones.
+        spreads, main = np.zeros(pairs.shape), peaks >= SMALL * peaks.max(axis=1, keepdims=True)
+        for i, j in np.argwhere(pairs & main).tolist():
             sizes, chances = zip(self._uneven_shape(i, j), self._uneven_size(i, j), strict=True)
             spreads[i, j] = max(sizes) * (2 * min(chances) < _CHANCE / pairs.sum())
         return spreads
@@ -96,7 +100,8 @@ class Confounding:
         This is the score test for a random effect. It works on the innovations, so it sees through much noise.
         """
         part = next(part for part in self.best.parts if i in part.outputs)
-        if j not in part.inputs:
+        # A model from another output has most of an input's effect through that one.
+        if j not in part.inputs or max(part.inputs) >= self.best.training.nu:
             return 0.0, 1.0
         place, window = list(part.outputs).index(i), np.hanning(4 * self.best.horizons[i] + 1)
         errors = np.nan_to_num(part.fitted.innovations[:, place])

@@ -168,7 +168,7 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     origins = [dict(Counter(name for row in drawn for name, b in row if i in b.outputs)) for i in range(training.ny)]
     evident = (delays != ABSENT).any(axis=0)
     verdicts = judge_pairs(plants, evident, int(best.response_times.max()))
-    plants = _with_common_bias(plants, rng) if cyclic or (uneven | collinear).any() else plants
+    plants = _with_common_bias(plants, suspect, rng) if (suspect := cyclic | uneven | collinear).any() else plants
     ranked = [*mixture.leaders, *(item for item in found if item.name != likely.best.name)]
     objections = contradicted(training, groupings[0], cleaned.responses, recorded, reading.jobs)
     notes += describe_cycles(best.parts, signals.named)
@@ -187,13 +187,11 @@ def _of_known_size(training: TrainingSet) -> Array:
     return marks
 
 
-def _with_common_bias(plants: PlausiblePlants, rng: np.random.Generator) -> PlausiblePlants:
-    """Scale each drawn plant by a factor of its own, for the error that all fits share and so none of them shows."""
+def _with_common_bias(plants: PlausiblePlants, suspect: Array, rng: np.random.Generator) -> PlausiblePlants:
+    """Scale the `suspect` outputs of each drawn plant, for the error that all fits share and so none of them shows."""
     training, (best, *drawn) = plants.training, plants.samples
-    factors = np.exp(_BIAS * sampling.normals(rng, 1) * ~_of_known_size(training).any(axis=0))
-    scaled = (
-        [sampling.with_gains(block, own) for block in sample] for sample, own in zip(drawn, factors, strict=False)
-    )
+    factors = np.exp(_BIAS * sampling.normals(rng, training.ny) * (suspect & ~_of_known_size(training).any(axis=1)))
+    scaled = [[sampling.with_outputs_scaled(block, factors[k]) for block in sample] for k, sample in enumerate(drawn)]
     return PlausiblePlants(training, [best, *scaled], plants.covariance)
 
 

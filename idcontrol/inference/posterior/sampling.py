@@ -55,6 +55,13 @@ def with_gains(block: Block, factors: Array) -> Block:
     )
 
 
+def with_outputs_scaled(block: Block, factors: Array) -> Block:
+    """The block with the response of each of the whole plant's outputs multiplied by its factor, but not the noise."""
+    system, own = block.system, factors[list(block.outputs), None]
+    scaled = TappedSystem(system.A, system.B, own * system.C, own * system.D, system.taps, system.K / own.T)
+    return block._replace(system=scaled)
+
+
 def gain_spreads(parts: Sequence[Part], nu: int) -> Array:
     """How much each input's gain differs between stretches of the record beyond chance, as on a nonlinear plant.
 

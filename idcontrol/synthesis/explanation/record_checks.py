@@ -16,7 +16,7 @@ from idcontrol.identify.records.training import held_out_rows
 from idcontrol.identify.structures.base import Structure
 from idcontrol.inference.posterior.inference import Inference
 from idcontrol.inference.search.fitted import errors_ahead, predictor_without
-from idcontrol.models.linear import driven_part, markov_parameters, plant_radius, unit_columns
+from idcontrol.models.linear import driven_part, markov_parameters, plant_radius
 from idcontrol.models.nonlinear import NonlinearModel
 from idcontrol.models.recursion import Entries, run_predictor
 from idcontrol.models.tapped import tap_signals, without_delay_states
@@ -51,10 +51,10 @@ def _free_response(A: Array, C: Array, errors: Array) -> Array:
     every = np.linalg.matrix_power(A, int(rows[1]))
     effects = markov_parameters(every.T, C.T, np.eye(len(A)), 0 * C.T, len(rows) + 1)[1:].transpose(0, 2, 1)
     seen = ~np.isnan(errors[rows])
-    columns = np.concatenate([effects, np.tile(np.eye(len(C)), (len(rows), 1, 1))], axis=2)[seen]
-    start = np.linalg.lstsq(unit_columns(columns), errors[rows][seen], rcond=1e-3)[0] / (
-        np.linalg.norm(columns, axis=0) + 1e-300
-    )
+    columns = np.concatenate([effects, np.tile(np.eye(len(C)), (len(rows), 1, 1))], axis=2)
+    # The sizes are from all rows, so a state that shows only between an analyser's results is left at zero.
+    sizes = np.linalg.norm(columns, axis=(0, 1)) + 1e-300
+    start = np.linalg.lstsq(columns[seen] / sizes, errors[rows][seen], rcond=1e-3)[0] / sizes
     return markov_parameters(A, start[: len(A), None], C, 0 * C[:, :1], len(errors) + 1)[1:, :, 0] + start[len(A) :]
 
 

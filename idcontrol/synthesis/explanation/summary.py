@@ -51,7 +51,7 @@ def shares_beyond(outcome: Outcome) -> Array:
 
 def _limits(outcome: Outcome) -> str:
     shares, names = shares_beyond(outcome), outcome.inference.signals.named.output_names
-    beyond = [f"{100 * shares[i]:.1f} % of the samples of {names[i]!r}" for i in np.argsort(-shares) if shares[i]]
+    beyond = [f"{100 * shares[i]:.3g} % of the samples of {names[i]!r}" for i in np.argsort(-shares) if shares[i]]
     return f"{_listed(beyond[:_MOST_NAMED])} are beyond a limit" if beyond else "every output keeps its limits"
 
 
