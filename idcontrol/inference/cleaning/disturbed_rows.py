@@ -174,7 +174,9 @@ def _outliers(model: ImpulseResponse, y: Array, errors: Array, effect: Array) ->
     shapes = [np.eye(1, _PATTERN_ROWS)[0], *(_Upset(0, lag).shape(_PATTERN_ROWS) for lag in _UPSET_LAGS)]
     patterns = apply_filter(*whitening, np.array(shapes))
     thresholds = np.maximum(_UPSET * deviation, _LARGE * np.linalg.norm(patterns, axis=1, keepdims=True))
-    thresholds[0] = _SPIKE * deviation
+    # Errors that are not white, as of modes that the model lacks, match the pattern of a spike better than noise does.
+    matches = np.correlate(errors[seen], patterns[0]) / np.linalg.norm(patterns[0])
+    thresholds[0] = _SPIKE * deviation * max(robust_deviation(matches) / robust_deviation(errors[seen]), 1.0)
     # At either end, and after a gap in which the output has drifted, a jump cannot be told from the level.
     thresholds[1:, [0, 1, -2, -1]] = thresholds[1:, np.flatnonzero(np.diff(seen, prepend=0) > _STILL_ROWS)] = np.inf
     found = find_outliers(errors[seen], list(patterns), thresholds, len(seen) // 5)

@@ -135,3 +135,13 @@ def test_an_impulse_response_releases_its_large_arrays_and_rebuilds_them():
     assert len(pickle.dumps(model)) == pytest.approx(released, rel=0.01)
     assert (model.responses(model.posterior(model.settings)[0]) == response).all()
     assert (model.training.long_arx.coefficients == coefficients).all()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_ring_down_of_many_modes_has_no_spikes(seed):
+    rng, force = np.random.default_rng(seed), np.zeros(9000)
+    force[80:83] = 4, 15, 5
+    poles = np.exp((1j - 0.003) * np.array([0.105, 0.112, 0.36, 0.9, 1.45, 2.4]) * rng.uniform(0.95, 1.05, 6))
+    y = sum(lfilter([0, 0.015], [1, -pole], force).imag for pole in poles) + 1e-3 * rng.standard_normal(9000)
+    (faults,) = clean(idc.Data(force, y, check=False)).faults
+    assert not [fault for fault in faults if fault.kind == "spike"]
