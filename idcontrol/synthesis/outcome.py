@@ -113,8 +113,8 @@ def synthesise(inference: Inference, request: Request, progress: Progress | None
         next_test, inference, request.asked if task.follows_setpoints else objective, given, request.seed
     )
     analysed = given or trial_for(inference, objective)
-    if task.follows_a_path and not analysed.loads:  # friction comes with every move, though a test's dither hides it
-        analysed = replace(analysed, loads=[replace(load, at=0) for load in trial_for(inference, objective).loads])
+    if task.follows_a_path and not analysed.loads:
+        analysed = replace(analysed, loads=task.friction)
     if levels := inference.levels:
         analysed = analysed if given else nonlinear.across_the_range(inference, levels, objective, analysed)
         inference = replace(inference, training=levels.estimate.training, plants=levels.plants)

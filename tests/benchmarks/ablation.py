@@ -1,6 +1,6 @@
 """What `design` loses without each of its penalties, overrides, second searches and cleaning rules.
 
-python tests/benchmarks/ablation.py [--seed N] [--plants N] [--screen] [MECHANISM ...]
+python tests/benchmarks/ablation.py [--seed N] [--plants N] [--screen] [--studies NAME,NAME] [MECHANISM ...]
 
 A plant counts if its cost changes by over 3 % or its doubt goes. Most mechanisms act on few plants. So `--screen` first
 switches them all off at once, and then tries each on only the plants that this has changed.
@@ -67,8 +67,10 @@ def main():
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--plants", type=int, default=20, help="for each share of a study")
     parser.add_argument("--screen", action="store_true")
+    parser.add_argument("--studies", help="of design.py, each with one share, in the place of the usual mix")
     options, workers = parser.parse_args(), Parallel(2, batch_size=1)
-    counts = {study: round(share * options.plants) for study, share in SHARES.items()}
+    shares = dict.fromkeys(options.studies.split(","), 1) if options.studies else SHARES
+    counts = {study: round(share * options.plants) for study, share in shares.items()}
     cases = [(s, (options.seed, zlib.crc32(s.encode()), n)) for s, count in counts.items() for n in range(count)]
 
     def run(names):

@@ -13,9 +13,9 @@ from idcontrol.errors import ArgumentError
 from idcontrol.inference.posterior.inference import Inference
 from idcontrol.mpc.problem.objective import Objective, SizedObjective
 from idcontrol.mpc.problem.schedule import PRICES, Rows, filled, typical_values, with_typical_values
-from idcontrol.simulation.trial import Trial
+from idcontrol.simulation.trial import Load, Trial
 from idcontrol.synthesis.tuning.blocking import growing_blocks
-from idcontrol.synthesis.tuning.defaults import input_spans, objective_for, output_spans, rounded
+from idcontrol.synthesis.tuning.defaults import input_spans, objective_for, output_spans, rounded, trial_for
 from idcontrol.synthesis.tuning.sources import setpoint_moves
 
 _PRICE_OF_A_MOVE = 0.01  # of what an input's range costs for one sample: a move over all of that range costs so much
@@ -60,10 +60,19 @@ class Task:
     @property
     def follows_a_path(self) -> bool:
         """Whether the setpoints are previewed, and only ever move smoothly."""
-        if not (self.trial and self.has_setpoints and self.trial.preview):
-            return False
-        moves = setpoint_moves(np.diff(self.trial._setpoint_rows(len(self.weights.Q)), axis=0))
-        return bool(moves) and all(move.stop - move.start > 1 for move in moves)
+        previewed = self.trial is not None and self.has_setpoints and self.trial.preview
+        return bool(previewed and self._moves and all(move.stop - move.start > 1 for move in self._moves))
+
+    @property
+    def friction(self) -> list[Load]:
+        """The usual loads, which come as each move of a path starts and go as it ends. A test's dither hides them."""
+        usual = trial_for(self.inference, self.tracking).loads
+        edges = [edge for move in self._moves for edge in ((move.start, 1), (move.stop, -1))]
+        return [replace(load, at=int(at), size=sign * load.size) for load in usual for at, sign in edges]
+
+    @cached_property
+    def _moves(self) -> list[slice]:
+        return setpoint_moves(np.diff(self.trial._setpoint_rows(len(self.weights.Q)), axis=0)) if self.trial else []
 
     @property
     def limited(self) -> Array:
