@@ -21,6 +21,7 @@ from idcontrol.inference.posterior.mixture import Component, Mixture, row_weight
 from idcontrol.inference.posterior.sampling import DRAWS
 from idcontrol.inference.search.fitted import Fitted, Part, errors_ahead, quick_fit
 from idcontrol.inference.search.groupings import Estimate, Grouping
+from idcontrol.inference.search.process_pairs import LAGS_IN_A_RECORD, parameter_name
 
 _FAMILY = "Two lags"
 _LEARNT = 3.0  # the factor on the squared errors that a rich model can gain by learning a disturbance
@@ -63,7 +64,10 @@ def _plain_fit(best: Estimate, leader: Part, collinear: bool) -> tuple[Part, int
     is one step ahead, since the errors of more steps hold more of a disturbance or of a controller's answer.
     """
     training, (output,) = best.training.part(leader.inputs, leader.outputs), leader.outputs
-    fitted = quick_fit(training, Process(2, "integrator")).converged()
+    # Beside the drift, a longer lag would let a faint pair end in any gain.
+    lags = (parameter_name(name, training.nu, 0, j) for name in ("lag1", "lag2") for j in range(training.nu))
+    bounds = dict.fromkeys(lags, (None, training.longest * training.dt / LAGS_IN_A_RECORD))
+    fitted = quick_fit(training, Process(2, "integrator", bounds=bounds)).converged()
     alone = Estimate(training, [Part(_FAMILY, fitted, range(training.nu), [0])])
     steps = int(max(best.horizons[output], alone.horizons[0]))
     fitted = Fitted(fitted.fitter, fitted.fitter.under(MultiStep(steps))) if collinear else fitted
