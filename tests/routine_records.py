@@ -32,14 +32,14 @@ def pi_loop(rng, plant, setpoints, limit=np.inf):
     return control
 
 
-def logged(rng, plant, control, samples, load=None, stiction=0.0):
-    """The log holds the controller's output, which a valve may follow only in jumps."""
+def logged(rng, plant, control, samples, load=None, stiction=0.0, lag=0.0):
+    """The log holds the controller's output. A valve moves once it is `stiction` away, and stops `lag` short."""
     noise, dynamics, load = plant.draw_noise(samples, rng), plant.dynamics, np.zeros(samples) if load is None else load
     state, valve, u, y = dynamics.start(), 0.0, [], []
     for k in range(samples):
         y.append((dynamics.output(state, np.zeros(1)) + noise.on_outputs[k] + noise.on_sensors[k]).item())
         u.append(control(k, y[-1]))
-        valve = u[-1] if abs(u[-1] - valve) >= stiction else valve
+        valve = u[-1] - lag * np.sign(u[-1] - valve) if abs(u[-1] - valve) >= stiction else valve
         state = dynamics.advance(state, valve + load[k] + noise.on_inputs[k])
     return idc.Data(u, y, check=False)
 
@@ -64,13 +64,19 @@ def thermostat(rng, plant):
     return logged(rng, plant, control, 1500)
 
 
-def setpoints(rng, plant, stiction=0.0):
+def setpoints(rng, plant, **valve):
     levels = np.repeat(np.append(0, rng.uniform(-2, 2, changes := rng.integers(2, 9))), 1500 // (changes + 1))
-    return logged(rng, plant, pi_loop(rng, plant, levels), len(levels), stiction=stiction)
+    return logged(rng, plant, pi_loop(rng, plant, levels), len(levels), **valve)
 
 
 def friction(rng, plant):
-    return setpoints(rng, plant, rng.uniform(0.1, 0.4) / abs(pace_of(plant)[0]))
+    return setpoints(rng, plant, stiction=rng.uniform(0.1, 0.4) / abs(pace_of(plant)[0]))
+
+
+def backlash(rng, plant):
+    """The valve has play, and slips by up to half of that when it starts to move."""
+    stiction = rng.uniform(0.1, 0.4) / abs(pace_of(plant)[0])
+    return setpoints(rng, plant, stiction=stiction, lag=stiction * rng.uniform(0.5, 1))
 
 
 def daily_cycle(rng, plant):
@@ -97,7 +103,10 @@ def saturating(rng, plant):
     return idc.Data(log.u.round(3), log.y.round(2), check=False)
 
 
-ROUTINE = {kind.__name__: kind for kind in (warm_up, thermostat, setpoints, friction, saturating, daily_cycle, pulses)}
+ROUTINE = {
+    kind.__name__: kind
+    for kind in (warm_up, thermostat, setpoints, friction, backlash, saturating, daily_cycle, pulses)
+}
 
 
 SHAPES = ["inverse", "overshooting", "resonant", "integrating"]

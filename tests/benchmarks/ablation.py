@@ -16,7 +16,7 @@ from design import one_plant
 from joblib import Parallel, delayed
 
 SHARES = {"wide": 10, "outage": 0.5, "dirty": 1.5, "mixed-steps": 0.5, "setpoints": 1, "friction": 1, "warm_up": 1}
-SHARES |= {"pulses": 0.5, "other_shapes": 1.5}
+SHARES |= {"backlash": 1, "pulses": 0.5, "other_shapes": 1.5}
 SEARCH, POSTERIOR, CLEANING = (f"idcontrol.inference.{name}." for name in ("search", "posterior", "cleaning"))
 
 
@@ -32,6 +32,7 @@ SWITCHES = {
     "truncation": (SEARCH + "state_space._Search.truncation", gives([])),
     "later lags": (SEARCH + "state_space.later_lags", gives(None)),
     "longer past": (SEARCH + "state_space._LONGER_PAST", 1),
+    "backlash": (SEARCH + "groupings.backlash_fits", gives([])),
     "hidden responses": (POSTERIOR + "sampling.hidden_responses", gives([])),
     "running loop": (POSTERIOR + "weights.RunningLoop.stabilises", gives(True)),
     "plain models": (POSTERIOR + "inference.with_plain_models", lambda likely, *_: likely),

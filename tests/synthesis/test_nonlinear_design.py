@@ -135,3 +135,13 @@ def test_the_held_out_errors_are_those_of_a_random_walk():
     data = idc.Data(u, lfilter([0, 5], [1, -0.5], u) + rng.standard_normal(8000).cumsum())
     best = infer(data, Reading()).estimates[0]
     assert best.held_out([1, 5])[:, 0] == pytest.approx([2000, 2000 * np.mean([1, 2, 3, 4, 5])], rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("turns", [True, False])
+def test_a_gain_that_changes_its_sign_is_a_doubt(seed, turns):
+    rng = np.random.default_rng(seed)
+    u = np.repeat(rng.uniform(0, 1, 60), 20)
+    y = lfilter([0, 0.2], [1, -0.8], u - (0.65 if turns else 0.35) * u**2) + 0.003 * rng.standard_normal(len(u))
+    best = idc.design(idc.Data(u, y), {"u_min": 0, "u_max": 1})
+    assert any("where it does so" in doubt for doubt in best.doubts) == turns

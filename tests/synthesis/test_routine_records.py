@@ -7,8 +7,11 @@ import pytest
 from random_plants import true_cost
 from routine_records import logged, pi_loop, routine
 from scipy.signal import lfilter
+from tasks import DAY, House
 
 import idcontrol as idc
+from idcontrol.inference.posterior.inference import infer
+from idcontrol.inference.posterior.signals import Reading
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 
@@ -163,3 +166,21 @@ def test_an_output_that_is_an_exact_function_of_the_others_does_not_stall_the_se
     log = np.array(rows)
     gains = idc.posterior(idc.Data(log[:, 0], log[:, 1:], dt)).model.gain.ravel()
     assert gains == pytest.approx([1, 12 / 25], rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("play", [0.2, 0.0])
+def test_a_valve_with_play_is_named_and_not_taken_for_the_plant(seed, play):
+    rng = np.random.default_rng(seed)
+    plant = idc.Plant(idc.TransferMatrix(idc.Transfer([1], [24, 11, 1], 2)), 1, sensor_noise=0.03)
+    loop = pi_loop(rng, plant, np.repeat([0, 1, -0.5, 0.4, -1, 0.2, 1.2, -0.3], 150))
+    found = idc.posterior(logged(rng, plant, loop, 1200, stiction=play, lag=play))
+    assert said(found.notes, "a reversal of 'u1'") == bool(play)
+    assert found.model.step_response(60) == pytest.approx(plant.true_model.step_response(60), abs=0.08)
+
+
+def test_a_faint_pair_of_a_plain_model_does_not_end_in_any_gain():
+    """Unbounded, the plain fit lets the living room's heating raise the bedroom by 99 K a kW, for about 1."""
+    data = House(np.random.default_rng([77, 3]), weekends=False).record()[0]
+    found = infer(data, Reading(["outdoor"], periods=[DAY]))
+    assert np.abs(found.model.gain[1, 0]) < 20

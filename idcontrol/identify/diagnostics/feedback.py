@@ -37,7 +37,7 @@ def under_feedback(u: Array, innovations: Array) -> bool:
     The input's own past is long enough to predict a sum of sines. Otherwise that would drown a controller's answer to
     the noise, and whatever a model misses of its effect would help to predict it.
     """
-    if (rows := _regulated_rows(u)).sum() < 10 * _LAGS:
+    if (rows := regulated_rows(u)).sum() < 10 * _LAGS:
         return False
     lags = int(np.clip(rows.sum() // _ROWS_FOR_A_LAG, 2 * _LAGS, _MOST_LAGS))
     rows[:lags] = False
@@ -46,7 +46,7 @@ def under_feedback(u: Array, innovations: Array) -> bool:
     return _help_to_predict(u[rows] - u.mean(), own_past[:, rows], errors[..., rows])
 
 
-def _regulated_rows(u: Array) -> Array:
+def regulated_rows(u: Array) -> Array:
     """Mark the rows in which a linear controller may have set an input: none at a limit, and none if it often rests."""
     inside = (u.min() < u) & (u < u.max())
     rows = inside & np.append(False, inside[:-1])
@@ -62,7 +62,7 @@ def _fed_between_steps(u: Array, predicted: Array, innovations: Array) -> bool:
     steps = np.abs(moves) > _STEP * np.quantile(np.abs(moves), 0.995)
     # The large moves of a smooth signal come in runs.
     if (
-        not (regulated := _regulated_rows(u)).any()
+        not (regulated := regulated_rows(u)).any()
         or np.sum(np.diff(np.sign(moves) * steps)[steps[1:]] == 0) > steps.sum() / 4
     ):
         return False
@@ -110,7 +110,7 @@ def only_answers(u: Array, y: Array, disturbances: Array, exceptions: float = 0.
     rows = np.isfinite(answers).all(axis=0) & (np.arange(len(u)) >= 2 * _LAGS)
     if exceptions:
         # Integral action turns a setpoint into a constant part of the moves, which the last move holds too.
-        answers, rows = np.vstack([answers, own_past[1]]), rows & _regulated_rows(u)
+        answers, rows = np.vstack([answers, own_past[1]]), rows & regulated_rows(u)
     if rows.sum() < 4 * len(answers) or np.mean(moves[rows] == 0) > _RESTING:
         return False
     # White noise into a plant that answers within the row obeys such a regression too, but its outputs are smoother.

@@ -90,10 +90,11 @@ def nonlinear_estimate(
     The records `as_given` have become `cleaned` by a linear model's judgement of their `faults`. Only if `direct`
     may an input act on an output of the same row, which no controller can use.
     """
-    named, by_output = (
-        cleaned.records[0],
-        [[p for p in row if max(p.inputs, default=0) < cleaned.nu and not p.origin] for row in by_output],
-    )
+    named = cleaned.records[0]
+    by_output = [
+        [p for p in row if max(p.inputs, default=0) < cleaned.nu and not (p.origin or p.fitted.backlash)]
+        for row in by_output
+    ]
     whole, faults = as_given, regrouped(faults, as_given, cleaned.records)
     as_given = cut_like(whole, cleaned.records)
     certain = [[fault for fault in found if fault.kind not in _MISFITS] for found in faults]

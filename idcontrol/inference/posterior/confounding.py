@@ -52,8 +52,26 @@ class Confounding:
         signs = [self._uneven_effects(pairs) > _UNEVEN, pairs & (_own_shares(self.best) < FREE)]
         return np.asarray(np.any(signs, axis=2))
 
-    def doubts(self, pairs: Array) -> Iterator[str]:
-        """Say which of the marked `pairs` may hold the effect of a disturbance, in one sentence for each test."""
+    def of_inputs(self, pairs: Array) -> Iterator[str]:
+        """Say if the input of one of the marked `pairs` does little but follow the others."""
+        shares = np.where(pairs.any(axis=0), _own_shares(self.best), 1.0)
+        if shares.min() < FREE:
+            name = self.best.training.records[0].input_names[shares.argmin()]
+            yield (
+                f"{1 - shares.min():.0%} of the moves of {name!r} only follow those of the other inputs, so its effect "
+                "is hard to tell from theirs. Move it on its own at times."
+            )
+
+    def of_errors(self, pairs: Array) -> Iterator[str]:
+        """Say where the errors show friction or a disturbance in the marked `pairs`, in a sentence for each test."""
+        if not pairs.any():
+            return
+        for valve in self.best.valves:
+            yield (
+                f"The plant seems to feel a reversal of {valve.input!r} only after about {valve.width:.2g}, as behind "
+                "a valve that sticks or has play. The model is of the plant behind that, so the real loop may be "
+                "slower than predicted, or cycle. Check the valve, or log its position as the input."
+            )
         named, spreads = self.best.training.records[0], self._uneven_effects(pairs)
         i, j = np.argwhere(spreads == spreads.max())[0].tolist()
         if spreads[i, j] > _UNEVEN:
@@ -61,12 +79,6 @@ class Confounding:
                 f"The response of {named.output_names[i]!r} to {named.input_names[j]!r} differs by about "
                 f"{spreads[i, j]:.0%} from one move to the next, as with friction or an upset that comes with each "
                 f"move. The model holds the mean effect of that too, {_REMEDY}"
-            )
-        shares = np.where(pairs.any(axis=0), _own_shares(self.best), 1.0)
-        if shares.min() < FREE:
-            yield (
-                f"{1 - shares.min():.0%} of the moves of {named.input_names[shares.argmin()]!r} only follow those of "
-                "the other inputs, so its effect is hard to tell from theirs. Move it on its own at times."
             )
         for i, j in np.argwhere(pairs).tolist():
             if period := self._shared_period(i, self._effect(i, j), _CHANCE / pairs.sum()):

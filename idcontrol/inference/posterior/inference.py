@@ -32,7 +32,7 @@ from idcontrol.inference.posterior.signals import Reading, Signals, advanced, cl
 from idcontrol.inference.posterior.verdicts import CLEAR, UNCERTAIN, judge_pairs
 from idcontrol.inference.posterior.weights import RunningLoop
 from idcontrol.inference.search.delays import ABSENT, as_known, first_lags
-from idcontrol.inference.search.groupings import Estimate, Grouping, contradicted, estimates, search
+from idcontrol.inference.search.groupings import Estimate, Grouping, contradicted, estimates, search, with_backlash
 from idcontrol.inference.search.noise_modes import describe_cycles
 from idcontrol.inference.search.plants import PlausiblePlants, Sample
 from idcontrol.models.innovation import InnovationModel
@@ -108,13 +108,15 @@ class Inference:
 
     def confounded(self, outputs: Sequence[int] | slice = slice(None)) -> list[str]:
         """Say where a clear effect on these outputs, of unknown gain, may hold that of a disturbance."""
-        # On a nonlinear plant, the errors of a linear model follow the moves in any case.
-        if self.levels or not self.confounding:
+        if not self.confounding:
             return []
         pairs = np.zeros(self.verdicts.shape, dtype=bool)
         pairs[outputs] = (self.verdicts == CLEAR)[outputs] & np.isin(np.arange(self.training.nu), self.acting)
         pairs &= ~_of_known_size(self.training)
-        return list(self.only_cyclic or self.confounding.doubts(pairs)) if pairs.any() else []
+        found = [*self.confounding.of_inputs(pairs)]
+        # On a nonlinear plant, the errors of a linear model follow the moves in any case.
+        found += [] if self.levels else self.confounding.of_errors(pairs)
+        return list(self.only_cyclic or found) if pairs.any() else []
 
     def realized(self, number: int) -> InnovationModel:
         """One of the plausible plants, on the signals of `training` and about the same operating point."""
@@ -149,6 +151,7 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     training, recorded = advanced(cleaned.training, late), recorded + late * (recorded != ABSENT)
     delays = as_known(recorded, training)
     groupings = search(training, cleaned.responses, delays, reading.jobs, phase(progress, 0.3, 0.9))
+    groupings[0] = with_backlash(groupings[0])
     found = estimates(training, groupings)
     loop = RunningLoop(found[0])
     likely = by_likelihood(training, groupings, loop)
@@ -227,7 +230,7 @@ def _with_nonlinearity(
     an `evident` input, and a pair is also clear if the nonlinear plants agree on it at their typical level.
     """
     training, signals = linear.training, linear.signals
-    variations = find_variations(best.fit.model, training.records)
+    variations = find_variations(best.fit.model, best.felt.records)
     suspects = training.records[0].output_names if variations or reading.nonlinear else ()
     # A nonlinear model cannot infer a rare output from another one.
     acts = linear.acting or evident[~np.isin(signals.inputs, signals.measured)].any()

@@ -63,7 +63,7 @@ def _plain_fit(best: Estimate, leader: Part, collinear: bool) -> tuple[Part, int
     Inputs that move together differ only in their slow effects, which takes a fit over the horizon. Otherwise the fit
     is one step ahead, since the errors of more steps hold more of a disturbance or of a controller's answer.
     """
-    training, (output,) = best.training.part(leader.inputs, leader.outputs), leader.outputs
+    training, (output,) = best.felt.part(leader.inputs, leader.outputs), leader.outputs
     # Beside the drift, a longer lag would let a faint pair end in any gain.
     lags = (parameter_name(name, training.nu, 0, j) for name in ("lag1", "lag2") for j in range(training.nu))
     bounds = dict.fromkeys(lags, (None, training.longest * training.dt / LAGS_IN_A_RECORD))

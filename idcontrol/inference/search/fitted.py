@@ -27,6 +27,7 @@ from idcontrol.identify.records.training import TrainingSet
 from idcontrol.identify.results.fit import Fit
 from idcontrol.identify.structures.base import Method
 from idcontrol.identify.structures.state_space import StateSpace
+from idcontrol.inference.search.backlash import Backlash
 from idcontrol.models.linear import markov_parameters
 from idcontrol.models.recursion import Entries, run_predictor
 from idcontrol.models.tapped import TappedSystem, driven_poles, tap_signals
@@ -56,6 +57,8 @@ class Fitted:
     fit: Fit
     most_penalised_modes: float = np.inf
     """A limit on the `marginal_modes` that count in its penalty."""
+    backlash: Backlash | None = None
+    """If there is any, the fitter's records hold the valve's positions in the place of that input."""
 
     @property
     def is_multi_step(self) -> bool:
@@ -112,7 +115,7 @@ class Fitted:
         radii = np.append(predictor_radii(self.system)[: None if setup.states else 0], np.ones(setup.levels))
         of_starts = -np.log(np.maximum(1 - radii**2, 1 / training.longest)).sum() * len(training.y)
         return float(
-            (self.fit.free_parameters - lacking) * np.log(training.samples)
+            (self.fit.free_parameters - lacking + bool(self.backlash)) * np.log(training.samples)
             + LACKING_SOURCE * lacking
             + self.fit._nuisance
             + of_starts

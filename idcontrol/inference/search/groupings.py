@@ -26,6 +26,8 @@ from idcontrol.identify.results.fit import Fit
 from idcontrol.identify.structures.measures import broken_by
 from idcontrol.identify.structures.polynomial import ARMA
 from idcontrol.inference.impulse.response import ImpulseResponse
+from idcontrol.inference.search.backlash import Backlash
+from idcontrol.inference.search.backlash_fits import backlash_fits
 from idcontrol.inference.search.delays import ABSENT, joint_first_lags
 from idcontrol.inference.search.fitted import (
     Fitted,
@@ -64,6 +66,19 @@ class Estimate:
     @property
     def fits(self) -> list[Fitted]:
         return [part.fitted for part in self.parts]
+
+    @property
+    def valves(self) -> list[Backlash]:
+        """The backlash that it has found, once for each input."""
+        return list({valve.input: valve for fitted in self.fits if (valve := fitted.backlash)}.values())
+
+    @cached_property
+    def felt(self) -> TrainingSet:
+        """The records with the inputs as they reached the plant."""
+        training = self.training
+        for valve in self.valves:
+            training = training.on(list(map(valve.felt, training.records)))
+        return training
 
     @cached_property
     def innovations(self) -> Array:
@@ -157,6 +172,13 @@ def search(
     if training.ny == 1:
         return [[_ranked(by_output[0] + joint)]]
     return [by_output, *([[_ranked(joint)]] if joint else [])]
+
+
+def with_backlash(by_output: Grouping) -> Grouping:
+    """Add to each output's fits those in which its main input has backlash."""
+    leaders = (next(part for part in row if not part.origin) for row in by_output)
+    rows = zip(by_output, map(backlash_fits, leaders), strict=True)
+    return [_ranked(row + more) if more else row for row, more in rows]
 
 
 def _joint_fits(training: TrainingSet, by_output: Grouping, delays: Array) -> Alternatives:

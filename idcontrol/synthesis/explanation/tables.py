@@ -36,6 +36,7 @@ def doubts_of_the_records(outcome: Outcome) -> list[str]:
     """Those that take the fits to find, and that no change of a pair or of the tuning lifts."""
     inference = outcome.inference
     doubts = [*inference.confounded(outcome.controlled), *remarks.hidden_by_feedback(outcome)]
+    doubts += nonlinear.reversed_gains(inference)
     return [*doubts, *square_waves(inference.likeliest, inference.training.records)]
 
 

@@ -61,6 +61,17 @@ def across_the_range(inference: Inference, levels: Levels, objective: Objective,
     return Trial(rows, usual.hold, loads=loads)
 
 
+def reversed_gains(inference: Inference) -> Iterator[str]:
+    """Say where a moved input's gain changes its sign, which turns the feedback round."""
+    moved = [inference.signals.named.input_names[j] for j in inference.moved]
+    for output, source, ranges in inference.levels.variations() if inference.levels else ():
+        if source in moved and np.prod(ranges.get("gain", 1.0)) < 0:
+            yield (
+                f"The gain from {source!r} to {output!r} changes its sign within the tested range. A small error in "
+                "where it does so can make the loop run away. Limit the input to one side, or state the sign."
+            )
+
+
 def sentences(inference: Inference, uses_nonlinear: bool) -> Iterator[str]:
     """How the plant varies, and what was done about it."""
     named = inference.signals.named
