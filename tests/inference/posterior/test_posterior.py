@@ -1,5 +1,7 @@
 """The plausible plants, against the plants that made the records."""
 
+from itertools import cycle
+
 import numpy as np
 import pytest
 from plants import binary
@@ -7,6 +9,7 @@ from random_plants import FAMILIES, case
 from scipy.signal import lfilter
 
 import idcontrol as idc
+from idcontrol.inference.posterior import sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::idcontrol.IdcontrolWarning")
 
@@ -91,7 +94,16 @@ def test_a_drift_on_a_level_is_not_taken_for_a_second_slow_mode(seed):
     assert np.median(responses(made.data, 60)[:, -1, 0, 0]) == pytest.approx(truth, rel=0.15)
 
 
-def test_plants_under_feedback_are_stable_with_the_controller_that_ran():
+@pytest.mark.parametrize("seed", range(10))
+def test_a_short_noisy_record_leaves_several_models_their_share(seed):
+    plant = idc.Plant(idc.TransferMatrix(idc.Transfer.lags(2, 6, delay=1.4)), 1.0, sensor_noise=0.5)
+    assert max(idc.posterior(idc.Experiment(200, hold=10).run(plant, seed)).weights[0].values()) < 0.9
+
+
+def test_plants_under_feedback_are_stable_with_the_controller_that_ran(monkeypatch):
+    """Every fourth draw is given the wrong sign, since a fit's own draws are seldom that far off."""
+    signs, with_gains = cycle([1, 1, 1, -1]), sampling.with_gains
+    monkeypatch.setattr(sampling, "with_gains", lambda block, factors: with_gains(block, next(signs) * factors))
     A, B, C = np.diag([1.05, 0.8]), np.array([[0.2, 0.1], [0.05, 0.3]]), np.array([[1, 0.3], [0.6, 1]])
     plant, gain = idc.Plant(idc.StochasticStateSpace(A, B, C, 0, 1e-4, 1e-3), 1.0), 0.3 * np.linalg.inv(C @ B)
     found = idc.posterior(idc.Experiment(1000, hold=6, feedback=gain).run(plant))
