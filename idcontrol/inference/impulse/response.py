@@ -10,7 +10,7 @@ so records taken under feedback work too. Signals have unit size here.
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -67,7 +67,7 @@ class ImpulseResponse:
         self.length = max(min(longest, _LONGEST_RESPONSE), max(guesses) + 10)
         self.priors = [ResponsePrior(guess, self.length) for guess in guesses]
         ends = np.cumsum([0, *(len(prior.knots) for prior in self.priors)])
-        self._places = [np.arange(*pair) for pair in pairwise(ends)]
+        self._places = [slice(*pair) for pair in pairwise(ends)]
         self.denominator, self.noise, self.skip = np.ones(1), FIRST_GUESS, 0
         self._memory = 64  # samples: the slowest decay that the inputs before the record may leave
         self.settings: dict[int, Hyperparameters] = {}
@@ -187,24 +187,24 @@ class ImpulseResponse:
     def evidence(self) -> float:
         """The logarithm of the marginal likelihood, with the noise's parameters counted as in BIC."""
         y, x, seen, log_det, nuisances = self.equations
-        root, factor = self._factor(self.settings, self._gram)
-        explained = linalg.solve_triangular(factor, root.T @ (x.T @ y) / self.variance, lower=True)
+        projected, factor = self._factor(self.settings)
+        explained = linalg.solve_triangular(factor, projected(x.T @ y) / self.variance, lower=True)
         misfit = y @ y / self.variance - explained @ explained + seen.sum() * np.log(self.variance) + log_det
         parameters = len(self.noise.numerator) + len(self.noise.denominator)
         return float(-misfit / 2 - np.log(factor.diagonal()).sum() - nuisances - parameters * np.log(len(y)) / 2)
 
     def posterior(self, settings: Mapping[int, Hyperparameters]) -> tuple[Array, Array]:
         """The mean of the coefficients and a root of their covariance."""
-        root, factor = self._factor(settings, self._gram)
-        spread = linalg.solve_triangular(factor, root.T, lower=True, check_finite=False).T
+        projected, factor = self._factor(settings)
+        spread = linalg.solve_triangular(factor, projected(np.eye(len(self._gram))), lower=True, check_finite=False).T
         return spread @ (spread.T @ self._moments) / self.variance, spread
 
     def given_the_others(self, source: int) -> tuple[Array, Array]:
         """The normal equations of one input's coefficients, with the other inputs' integrated out."""
-        root, factor = self._factor({j: value for j, value in self.settings.items() if j != source}, self._gram)
+        projected, factor = self._factor({j: value for j, value in self.settings.items() if j != source})
         place = self._places[source]
         both = np.column_stack([self._gram[:, place], self._moments]) / self.variance
-        shared = linalg.solve_triangular(factor, root.T @ both, lower=True, check_finite=False)
+        shared = linalg.solve_triangular(factor, projected(both), lower=True, check_finite=False)
         reduced = both[place] - shared[:, :-1].T @ shared
         return reduced[:, :-1], reduced[:, -1]
 
@@ -324,14 +324,16 @@ class ImpulseResponse:
         moving = [j for j in self.settings if any(u[: 4 * self.settings[j].delay, j].any() for u in self.u)]
         return 0 if self.training.at_rest else max((self.settings[j].delay for j in moving), default=0)
 
-    def _factor(self, settings: Mapping[int, Hyperparameters], gram: Array) -> tuple[Array, Array]:
-        """R, the root of the prior covariance, and L with L L' = I + R' gram R / variance."""
-        roots = {j: self.priors[j].root(value) for j, value in settings.items()}
-        root, column = np.zeros((len(gram), sum(part.shape[1] for part in roots.values()))), 0
-        for j, part in roots.items():
-            root[self._places[j], column : (column := column + part.shape[1])] = part
-        precision = root.T @ gram @ root / self.variance
-        return root, np.linalg.cholesky(precision + np.diag(1 + 1e-13 * precision.diagonal()))
+    def _factor(self, settings: Mapping[int, Hyperparameters]) -> tuple[Callable[[Array], Array], Array]:
+        """The product with R', for the root R of the prior covariance, and L with L L' = I + R' gram R / variance."""
+        roots = [(self._places[j], self.priors[j].root(value)) for j, value in settings.items()]
+
+        def projected(rows: Array) -> Array:
+            return np.concatenate([rows[:0], *(root.T @ rows[place] for place, root in roots)])
+
+        precision = projected(projected(self._gram).T) / self.variance
+        np.fill_diagonal(precision, 1 + (1 + 1e-13) * precision.diagonal())
+        return projected, np.linalg.cholesky(precision)
 
     @property
     def long_lag(self) -> int:
@@ -345,8 +347,10 @@ class ImpulseResponse:
 
     def _has_gain(self) -> bool:
         """Whether some numerator is clear of the factor 1 - q⁻¹, which would cancel an integrator."""
-        responses, spread = map(self.responses, self.posterior(self.settings))
-        least = np.maximum(4 * np.linalg.norm(spread.sum(axis=0), axis=1), 0.1 * np.abs(responses).sum(axis=0))
+        mean, spread = self.posterior(self.settings)
+        gains = [prior.basis.sum(axis=1) @ spread[own] for prior, own in zip(self.priors, self._places, strict=True)]
+        responses = self.responses(mean)
+        least = np.maximum(4 * np.linalg.norm(gains, axis=1), 0.1 * np.abs(responses).sum(axis=0))
         return bool((np.abs(responses.sum(axis=0)) > least).any())
 
     def _denominators(self) -> Iterator[Array]:
