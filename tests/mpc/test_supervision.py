@@ -237,3 +237,17 @@ def test_a_broken_wire_of_a_disturbance_is_not_fed_forward():
     mpc = idc.MPC(model, idc.Objective(20), measured=["u2"]).supervise(record)
     assert [mpc.step(0, 0, value)[0] for value in (100, 0, 0)] == pytest.approx([0, 0, 0]) and mpc.lost == ("u2",)
     assert mpc.step(0, 0, 90) > 1 and not mpc.active_alarms
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("leak", [0.004, 0.0])
+def test_an_input_that_runs_away_under_a_steady_output_raises_an_alarm(seed, leak):
+    """The model lacks the plant's faint integrator of the opposite sign."""
+    plant = idc.Plant(idc.TransferMatrix(idc.Transfer.lags(1, 10)), 1, sensor_noise=0.1)
+    mpc = idc.MPC(plant.true_model, idc.Objective(20, move_weight=1)).supervise(idc.Experiment(300).run(plant, seed))
+    lag = level = 0.0
+    for noise in 0.1 * np.random.default_rng(seed).normal(size=1200):
+        if abs(u := mpc.step(lag + level + noise, 0.5)[0]) > 16:
+            break
+        lag, level = lag + (1 - np.exp(-0.1)) * (u - lag), level - leak * u
+    assert raised(mpc) == ["untested"] * bool(leak)

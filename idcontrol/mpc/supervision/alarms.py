@@ -17,9 +17,9 @@ class Alarm:
     Attributes
     ----------
     kind : str
-        Of a sensor "failed", "frozen", "stale" or "range"; of an input "stuck"; of the controller "handed back",
-        "unstable", "solver" or "unbalanced"; and of `run` "bad status", "connection", "refused", "stopped", "outside",
-        "limit", "overrun", "log", "design" or "test limit".
+        Of a sensor "failed", "frozen", "stale" or "range"; of an input "stuck" or "untested"; of the controller
+        "handed back", "unstable", "solver" or "unbalanced"; and of `run` "bad status", "connection", "refused",
+        "stopped", "outside", "limit", "overrun", "log", "design" or "test limit".
     signal : str or None
     message : str
     sample : int

@@ -29,6 +29,7 @@ from idcontrol.mpc.supervision.sensor_watch import (
     Stretch,
 )
 from idcontrol.mpc.supervision.sensors import Sensor
+from idcontrol.mpc.supervision.valves import RangeWatch
 
 _NOISE = 10.0  # standard deviations that noise does not reach
 _NEARLY = 0.8  # of the response to an input at its limit, where the controller stops trying
@@ -98,6 +99,7 @@ class Supervisor:
             watch.hidden = Hidden(float(by_friction[i]), float(by_load[i]))
         noticeable = np.maximum(noticeable, _NOISE * np.sqrt(model.covariance.diagonal()))
         self._loop = LoopWatch(form, self.history, noticeable, scales.inputs, bool(self.essentials.unstable.any()))
+        self._inputs = RangeWatch(form.input_names, self._sensors, horizon, self._alarms)
         self._weighted = np.diag(form.sized.Q) > 0
         self._plan_end = np.hsplit(form.y[-1], [form.decisions])
 
@@ -155,6 +157,7 @@ class Supervisor:
         if ("unstable", None) in self._alarms.active and self._loop.goes_on_by_itself():
             self._alarms.clear("unstable")
         self._screen_disturbances()
+        self._inputs.report(stepper.applied)
         used, before, self._setpoints = y.copy(), self._setpoints, stepper.setpoint.copy()
         for i, (watch, value, aim) in enumerate(zip(self._watches, y.tolist(), self._aims.tolist(), strict=True)):
             if stepper.outputs.ignored[i]:
