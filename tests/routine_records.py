@@ -1,7 +1,10 @@
 """Logs of ordinary operation on random plants, none of which was planned as a test."""
 
+from itertools import pairwise
+from types import SimpleNamespace
+
 import numpy as np
-from random_plants import Case, element, lags, signed_gain, with_noise
+from random_plants import Case, element, lags, signed_gain, two_by_two, with_noise
 
 import idcontrol as idc
 
@@ -103,10 +106,44 @@ def saturating(rng, plant):
     return idc.Data(log.u.round(3), log.y.round(2), check=False)
 
 
-ROUTINE = {
-    kind.__name__: kind
-    for kind in (warm_up, thermostat, setpoints, friction, backlash, saturating, daily_cycle, pulses)
-}
+def operator(rng, plant):
+    """Somebody looks now and then, and corrects a large error by a round step. The load wanders, as does the goal."""
+    (gain, delay, lag), valve = pace_of(plant), [0.0]
+    goals, load = np.repeat(rng.uniform(-1, 1, 4), 375), rng.normal(0, rng.uniform(0.01, 0.05), 1500).cumsum() / gain
+    looks = set(np.cumsum(rng.uniform(0.5, 2, 500) * (delay + lag)).astype(int))
+
+    def control(k, y):
+        if k in looks and abs(goals[k] - y) > 0.3:
+            valve[0] += round(rng.uniform(0.3, 0.9) * (goals[k] - y) / gain, 1)
+        return valve[0]
+
+    return logged(rng, plant, control, 1500, load)
+
+
+def upsets(rng, plant):
+    """A PI loop answers steps of an unmeasured load, which are as large as its few changes of setpoint."""
+    levels, load = np.repeat(np.append(0, rng.uniform(-2, 2, 4)), 300), np.zeros(1500)
+    load[rng.integers(50, 1500, 5)] = rng.uniform(-2, 2, 5) / pace_of(plant)[0]
+    return logged(rng, plant, pi_loop(rng, plant, levels), 1500, load.cumsum())
+
+
+def ramps(rng, plant):
+    """The setpoint goes to each new level at a limited rate."""
+    levels, length = np.repeat(np.append(0, rng.uniform(-3, 3, 7)), 190), rng.integers(20, 80)
+    return logged(rng, plant, pi_loop(rng, plant, np.convolve(levels, np.ones(length) / length)), len(levels))
+
+
+def compressed(rng, plant):
+    """A historian stores a value only once it has moved by a dead band, and its export holds the last one."""
+    log = setpoints(rng, plant)
+    rows, bands = np.hstack([log.u, log.y]), rng.uniform(0.01, 0.04) * np.ptp([log.u, log.y], axis=(1, 2))
+    for before, row in pairwise(rows):
+        row[:] = np.where(np.abs(row - before) > bands, row, before)
+    return idc.Data(*rows.T, check=False)
+
+
+KINDS = warm_up, thermostat, setpoints, friction, backlash, saturating, daily_cycle, pulses
+ROUTINE = {kind.__name__: kind for kind in (*KINDS, operator, upsets, ramps, compressed)}
 
 
 SHAPES = ["inverse", "overshooting", "resonant", "integrating"]
@@ -131,6 +168,22 @@ def slow_logger(rng):
     levels = np.repeat(np.append(0, rng.uniform(-2, 2, 7)), 600)
     log = logged(rng, fast, pi_loop(rng, fast, levels), len(levels))
     return Case(plant, idc.Data(log.u[::4], log.y[::4], check=False), OBJECTIVE, TRIAL)
+
+
+def two_loops(rng):
+    """Two calm PI loops that interact, each with a few changes of setpoint. Half of the valves have play."""
+    made = two_by_two(rng, on_inputs=rng.random() < 0.5)
+    model, dynamics, noise = made.plant.true_model, made.plant.dynamics, made.plant.draw_noise(2000, rng)
+    alone = [SimpleNamespace(true_model=model.replace(B=model.B[:, [i, i]], C=model.C[[i, i]])) for i in range(2)]
+    loops = [pi_loop(rng, own, np.repeat(rng.uniform(-2, 2, 20), rng.integers(200, 500, 20))) for own in alone]
+    play = rng.uniform(0.05, 0.2, 2) * (rng.random(2) < 0.5) / np.abs(model.step_response(400)[-1].diagonal())
+    state, valves, u, y = dynamics.start(), np.zeros(2), [], []
+    for k in range(2000):
+        y.append(dynamics.output(state, np.zeros(2)) + noise.on_outputs[k] + noise.on_sensors[k])
+        u.append([loop(k, value) for loop, value in zip(loops, y[-1], strict=True)])
+        valves = np.clip(valves, u[-1] - play, u[-1] + play)
+        state = dynamics.advance(state, valves + noise.on_inputs[k])
+    return made._replace(data=idc.Data(u, y, check=False)) if np.abs(y).max() < 10 else two_loops(rng)
 
 
 def other_shapes(rng, number):

@@ -20,11 +20,12 @@ import idcontrol as idc
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from motion_rigs import RIGS, TESTS, rig
 from random_plants import BAD_DATA, FAMILIES, single, spoiled, true_cost
-from routine_records import ROUTINE, other_shapes, routine, slow_logger
+from routine_records import ROUTINE, other_shapes, routine, slow_logger, two_loops
 from wide_law import AMBIENT, plain_search, wide
 
 SIMPLE = [idc.ARX(2, 2, integrated=True), idc.ARMAX(1, 1, 1, integrated=True), idc.ARMAX(2, 2, 1, integrated=True)]
-STUDIES = ["wide", *AMBIENT, "outage", "dirty", "rigs", *ROUTINE, "slow_logger", "other_shapes"]
+LOGS = {"slow_logger": slow_logger, "two_loops": two_loops}
+STUDIES = ["wide", *AMBIENT, "outage", "dirty", "rigs", *ROUTINE, *LOGS, "other_shapes"]
 STUDIES += [*FAMILIES, "simple", *BAD_DATA]
 RIG_TESTS = list(product(RIGS, TESTS))
 COLUMNS = """study|plants|refused|design median|design 90 %|design within 5 %|design unstable|plain median|plain 90 %\
@@ -39,8 +40,8 @@ def drawn(study, seed):
         return rig(rng, *RIG_TESTS[seed[-1] % len(RIG_TESTS)])
     if study in ROUTINE:
         return (made := routine(rng, study)), made.plant
-    if study in ("slow_logger", "other_shapes"):
-        return (made := slow_logger(rng) if study == "slow_logger" else other_shapes(rng, seed[-1])), made.plant
+    if study in (*LOGS, "other_shapes"):
+        return (made := LOGS[study](rng) if study in LOGS else other_shapes(rng, seed[-1])), made.plant
     if study in AMBIENT:
         return (made := wide(rng, study)), made.plant
     if study in ("outage", "dirty"):
