@@ -6,7 +6,7 @@ each from that model and from a subspace estimate, and moves to the first that i
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -27,6 +27,7 @@ from idcontrol.inference.search.state_space_starts import (
     later_lags,
     start_from,
     strongest_mode,
+    structure_of,
     truncated_deviances,
 )
 from idcontrol.models.recursion import Entries, run_predictor
@@ -38,6 +39,7 @@ _LONGER_PAST = 3  # times the usual one
 _UNSEEN_GAIN = 0.03  # of an innovation's variance: what a richer model may gain although a long ARX model does not
 _FAINTEST = 0.25  # of its penalty, which a resonance must explain before a fit if a long ARX model gains nothing
 _LEAST_GAIN = 0.002  # of an innovation's variance, for which the order still grows
+_LATER = 2 ** np.arange(1, 6)  # samples
 
 
 class Node(NamedTuple):
@@ -81,7 +83,10 @@ def state_space_fits(training: TrainingSet, delays: Sequence[Array], incumbent: 
     (score, order), search = min(((s.best_subspace_order(budget, skip), s) for s in searches), key=lambda pair: pair[0])
     if not np.isfinite(score) or not search.visit(leader := Node(order, False), None):
         return []
-    return with_noise_modes(_fits_from(search, leader, standing))
+    fits = _fits_from(search, leader, standing)
+    if standing.lead_over(best := _best(fits)) < OUT_OF_REACH:
+        fits += _with_longer_dead_times(best, search.lags)
+    return with_noise_modes(fits)
 
 
 def family_name(structure: StateSpace, outputs: int) -> str:
@@ -107,6 +112,25 @@ def _fits_from(search: _Search, leader: Node, standing: _Incumbent) -> list[Fitt
         # One fit need not beat the best of a whole earlier search to be worth going on from.
         if not search.visit(leader, best) or relative_bic([[best], [search.fits[leader]]])[1] > OUT_OF_REACH:
             return [*found, *search.fits.values()]
+
+
+def _with_longer_dead_times(best: Fitted, past: int) -> Iterator[Fitted]:
+    """Yield the same form with ever later first lags of each smooth input, until the record refutes them.
+
+    Such an input hardly tells a dead time from a lag. No parameter of the fit stands for that doubt, so without these
+    fits every plausible plant would answer at once, and the loop be tuned far too fast.
+    """
+    training, structure = best.fitter.training, structure_of(best)
+    node, variances = Node(structure.order, structure.integrated), mean_products(best.innovations).diagonal()
+    for j, effect in enumerate(best.effects):
+        # This is what one more sample of dead time would cost without a new fit.
+        if np.sum(np.diff(effect, axis=0) ** 2 / variances) > OUT_OF_REACH:
+            continue
+        for later in _LATER[_LATER < training.longest / 20]:
+            search = _Search(training, structure.delays(training.nu) + later * (np.arange(training.nu) == j), past)
+            if not search.visit(node, best, False) or relative_bic([[best], [search.fits[node]]])[1] > OUT_OF_REACH:
+                break
+            yield search.fits[node]
 
 
 class _Incumbent(NamedTuple):
