@@ -16,7 +16,7 @@ from design import one_plant
 from joblib import Parallel, delayed
 
 SHARES = {"wide": 10, "outage": 0.5, "dirty": 1.5, "mixed-steps": 0.5, "setpoints": 1, "friction": 1, "warm_up": 1}
-SHARES |= {"backlash": 1, "pulses": 0.5, "other_shapes": 1.5}
+SHARES |= {"backlash": 1, "ramps": 1, "pulses": 0.5, "other_shapes": 1.5}
 SEARCH, POSTERIOR, CLEANING = (f"idcontrol.inference.{name}." for name in ("search", "posterior", "cleaning"))
 
 
@@ -31,6 +31,7 @@ SWITCHES = {
     "drift as a state": (SEARCH + "state_space._Search.with_drift_as_a_state", gives(None)),
     "truncation": (SEARCH + "state_space._Search.truncation", gives([])),
     "later lags": (SEARCH + "state_space.later_lags", gives(None)),
+    "longer dead times": (SEARCH + "state_space._with_longer_dead_times", gives([])),
     "longer past": (SEARCH + "state_space._LONGER_PAST", 1),
     "backlash": (SEARCH + "groupings.backlash_fits", gives([])),
     "hidden responses": (POSTERIOR + "sampling.hidden_responses", gives([])),

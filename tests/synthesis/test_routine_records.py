@@ -184,3 +184,21 @@ def test_a_faint_pair_of_a_plain_model_does_not_end_in_any_gain():
     data = House(np.random.default_rng([77, 3]), weekends=False).record()[0]
     found = infer(data, Reading(["outdoor"], periods=[DAY]))
     assert np.abs(found.model.gain[1, 0]) < 20
+
+
+def test_a_slow_loop_leaves_the_dead_time_open():
+    """First-order models without a dead time fit such a log best. From them alone, five plants would start late."""
+    load, late = idc.Disturbance("u1", 0.05), []
+    plant = idc.Plant(
+        idc.TransferMatrix(idc.Transfer.lags(1.5, 9, 4, delay=7)), 1, disturbances=[load], sensor_noise=0.06
+    )
+    for seed in range(10):
+        goal, errors = np.convolve(np.repeat([0, 2, -1, 1, -2], 300), np.ones(50) / 50), np.zeros(1500)
+
+        def integral_control(k, y, goal=goal, errors=errors):
+            errors[k] = goal[k] - y
+            return 0.006 * errors.sum()
+
+        found = idc.posterior(logged(np.random.default_rng(seed), plant, integral_control, 1500))
+        late.append(sum(abs(sample.step_response(6)[5].item()) < 0.03 for sample in found.plants))
+    assert np.median(late) >= 8

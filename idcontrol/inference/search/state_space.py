@@ -115,18 +115,18 @@ def _fits_from(search: _Search, leader: Node, standing: _Incumbent) -> list[Fitt
 
 
 def _with_longer_dead_times(best: Fitted, past: int) -> Iterator[Fitted]:
-    """Yield the same form with ever later first lags of each smooth input, until the record refutes them.
+    """Yield the same form with ever later first lags of an output's main input, if that is smooth.
 
     Such an input hardly tells a dead time from a lag. No parameter of the fit stands for that doubt, so without these
     fits every plausible plant would answer at once, and the loop be tuned far too fast.
     """
     training, structure = best.fitter.training, structure_of(best)
     node, variances = Node(structure.order, structure.integrated), mean_products(best.innovations).diagonal()
-    for j, effect in enumerate(best.effects):
+    for j in np.unique(np.argmax(np.sum(np.square(best.effects), axis=1), axis=0)) if training.nu else ():
         # This is what one more sample of dead time would cost without a new fit.
-        if np.sum(np.diff(effect, axis=0) ** 2 / variances) > OUT_OF_REACH:
+        if np.sum(np.diff(best.effects[j], axis=0) ** 2 / variances) > OUT_OF_REACH:
             continue
-        for later in _LATER[_LATER < training.longest / 20]:
+        for later in _LATER[training.longest / 20 > _LATER]:
             search = _Search(training, structure.delays(training.nu) + later * (np.arange(training.nu) == j), past)
             if not search.visit(node, best, False) or relative_bic([[best], [search.fits[node]]])[1] > OUT_OF_REACH:
                 break
