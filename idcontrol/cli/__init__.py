@@ -30,7 +30,18 @@ class _List(click.ParamType):
             self.fail(f"{value!r} is not a list of numbers separated by commas.", param, ctx)
 
 
-_NAMES, _NUMBERS = _List(str), _List(float)
+def _names(flag: str, text: str) -> Decorator:
+    """An option for a list of signals. If it is repeated, the lists are joined."""
+    return click.option(
+        flag,
+        type=_List(str),
+        multiple=True,
+        callback=lambda _context, _option, lists: [name for names in lists for name in names] if lists else None,
+        help=text,
+    )
+
+
+_NUMBERS = _List(float)
 _OUT = click.option(
     "--out",
     type=click.Path(path_type=Path, file_okay=False),
@@ -72,8 +83,8 @@ _APPLICATION = click.option(
     "--application", metavar="FILE", help="A TOML file with each signal's role, limits and prices. Flags win over it."
 )
 _READING = _options(
-    click.option("--inputs", type=_NAMES, help="Columns by name or by index from 0, as A,B."),
-    click.option("--outputs", type=_NAMES, help="Likewise."),
+    _names("--inputs", "Columns by name or by index from 0, as A,B."),
+    _names("--outputs", "Likewise."),
     _APPLICATION,
     _FILES,
     click.option(
@@ -94,7 +105,7 @@ _READING = _options(
     _JOBS,
 )
 _LOOP = _options(
-    click.option("--measured", type=_NAMES, help="Those inputs that are measured disturbances."),
+    _names("--measured", "Those inputs that are measured disturbances."),
     click.option("--horizon", type=int, help="In samples. This and the weights default from the record."),
     click.option("--control-horizon", type=int, help="In samples."),
     click.option("--output-weight", type=_NUMBERS, help="One number, or one for each output."),
@@ -261,7 +272,7 @@ def export(**arguments: Any) -> None:
     default=None,
     help="Whether the test is added to the controller's moves, if its file does not say.",
 )
-@click.option("--critical", type=_NAMES, help="The signals without which there is no control, as A,B.")
+@_names("--critical", "The signals without which there is no control, as A,B.")
 @click.option(
     "--safe", multiple=True, metavar="INPUT=VALUE", help="Where an input goes at a hand-back. May be repeated."
 )

@@ -128,7 +128,8 @@ def _solve_scalar_riccati(a: float, c: float, q: float, r: float) -> tuple[Array
 def _doubled(A: Array, G: Array, H: Array) -> Array:
     """The X = A' X (I + G X)⁻¹ A + H of two states by the doubling algorithm; NaN if that does not settle.
 
-    A fit of a drift behind a lag solves hundreds of these, and scipy takes a hundred times as long.
+    A fit of a drift behind a lag solves hundreds of these, and scipy takes a hundred times as long. Unlike
+    `filter_by_doubling` it starts from zero, and so keeps the digits of a drift that has all but vanished.
     """
     for _ in range(_DOUBLINGS):
         W = _times(G, H)

@@ -222,3 +222,10 @@ def test_results_are_saved_even_if_nobody_reads_the_output(command, monkeypatch)
     monkeypatch.setattr("idcontrol.cli.commands.show", closed_pipe)
     run(command, "test.csv", "--inputs", "u", "--outputs", "y", "--dt", 1, status=1)
     assert page() and results() and Path("idcontrol-results/model.json").exists()
+
+
+def test_a_repeated_list_of_signals_loses_none():
+    u = np.random.default_rng(0).normal(size=(300, 3))
+    np.savetxt("log.csv", np.c_[u, np.roll(u.sum(axis=1), 1)], delimiter=",", header="a,b,c,y", comments="")
+    run("fit", "log.csv", "--inputs", "a,b", "--inputs", "c", "--outputs", "y", "--structure", "ARX(1, 1)")
+    assert idc.load_model("idcontrol-results/model.json").input_names == ("a", "b", "c")

@@ -151,7 +151,7 @@ def infer(data: Data | Sequence[Data], reading: Reading, progress: Progress | No
     training, recorded = advanced(cleaned.training, late), recorded + late * (recorded != ABSENT)
     delays = as_known(recorded, training)
     groupings = search(training, cleaned.responses, delays, reading.jobs, phase(progress, 0.3, 0.9))
-    groupings[0] = with_backlash(groupings[0])
+    groupings[0] = with_backlash(groupings[0], signals.steered)
     found = estimates(training, groupings)
     loop = RunningLoop(found[0])
     likely = by_likelihood(training, groupings, loop)

@@ -7,6 +7,7 @@ decide, both kinds supply plausible plants.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -24,15 +25,16 @@ _WIDTHS = (0.05, 2.0)  # of an input's standard deviation
 _PRECISION = 0.1  # of the width
 
 
-def backlash_fits(leader: Part) -> list[Part]:
-    """Return fits of the `leader`'s output with backlash in its main input, if a controller moves that.
+def backlash_fits(leader: Part, manipulated: Sequence[int]) -> list[Part]:
+    """Return fits of the `leader`'s output with backlash in its main manipulated input, if a controller moves that.
 
     Two lags find the width, since a richer model could stand in for part of it. The leader's own form then gets it too.
     """
     training = leader.fitted.fitter.training
-    if not (training.nu and training.intervals[0] == 1 and leader.fitted.under_feedback):
+    valves = [k for k, j in enumerate(leader.inputs) if j in manipulated]
+    if not (valves and training.intervals[0] == 1 and leader.fitted.under_feedback):
         return []
-    main = int(np.argmax([np.sum(effect**2) for effect in leader.fitted.effects]))
+    main = max(valves, key=lambda k: np.sum(leader.fitted.effects[k] ** 2))
     if not regulated_rows(np.vstack(training.u)[:, main]).any():
         return []
 

@@ -174,10 +174,10 @@ def search(
     return [by_output, *([[_ranked(joint)]] if joint else [])]
 
 
-def with_backlash(by_output: Grouping) -> Grouping:
-    """Add to each output's fits those in which its main input has backlash."""
+def with_backlash(by_output: Grouping, manipulated: Sequence[int]) -> Grouping:
+    """Add to each output's fits those in which its main `manipulated` input has backlash."""
     leaders = (next(part for part in row if not part.origin) for row in by_output)
-    rows = zip(by_output, map(backlash_fits, leaders), strict=True)
+    rows = zip(by_output, (backlash_fits(leader, manipulated) for leader in leaders), strict=True)
     return [_ranked(row + more) if more else row for row, more in rows]
 
 
