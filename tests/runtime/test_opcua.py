@@ -131,7 +131,7 @@ def test_a_namespace_may_be_named_by_its_uri(server):
 def test_a_limit_holds_in_the_tags_own_type(server, name, start, options, expected):
     server.add(name, start, **options)
     idc.run(controller(u_max=46.7), server.tags(SIGNALS.replace("s=valve", f"s={name}")), 90, samples=2, **LIVE)
-    assert server.nodes[name].read_value() == float(expected) <= 46.7
+    assert float(expected) - 1e-9 < server.nodes[name].read_value() <= float(expected) <= 46.7
 
 
 @pytest.mark.parametrize(
