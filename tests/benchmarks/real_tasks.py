@@ -26,7 +26,7 @@ def house(rngs):
     """The share of the true model's saving over the heating curve. Half of the houses have no weekends."""
     for weekends in (True, False):
         rows = []
-        for made in (House(rng, weekends) for rng in rngs(10)[weekends::2]):
+        for made in (House(rng, weekends) for rng in rngs(20)[weekends::2]):
             curve, ideal, ours = (made.week(mpc) for mpc in (None, made.ideal(), made.designed().controller()))
             rows.append([(curve.bill - ours.bill) / (curve.bill - ideal.bill), ours.discomfort, curve.discomfort])
         saving, ours, theirs = map(quantiles, np.transpose(rows))
