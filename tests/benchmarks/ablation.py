@@ -25,6 +25,8 @@ def gives(value):
 
 
 SWITCHES = {
+    "other forms": (POSTERIOR + "mixture._OTHER_FORMS", 0.0),
+    "second joint search": (SEARCH + "groupings.shared_mode_fits", gives([])),
     "joint first lags": (SEARCH + "groupings.joint_first_lags", lambda training, earliest: earliest),
     "simulation penalty": (SEARCH + "fitted._DRIFT_PENALTY", 0.0),
     "marginal mode penalty": (SEARCH + "fitted.MARGINAL_MODE", 0.0),
@@ -34,6 +36,8 @@ SWITCHES = {
     "longer dead times": (SEARCH + "state_space._with_longer_dead_times", gives([])),
     "longer past": (SEARCH + "state_space._LONGER_PAST", 1),
     "backlash": (SEARCH + "groupings.backlash_fits", gives([])),
+    "growing pairs": (SEARCH + "process_output._Search.grow", gives(None)),
+    "integrators for slow lags": (SEARCH + "process_output._Search.try_integrators", gives(None)),
     "hidden responses": (POSTERIOR + "sampling.hidden_responses", gives([])),
     "running loop": (POSTERIOR + "weights.RunningLoop.stabilises", gives(True)),
     "plain models": (POSTERIOR + "inference.with_plain_models", lambda likely, *_: likely),

@@ -15,6 +15,8 @@ from idcontrol.inference.search.fitted import Part
 from idcontrol.inference.search.groupings import Estimate, Grouping
 from idcontrol.models.tapped import Block, side_by_side
 
+_OTHER_FORMS = 0.3  # the least share of the plants that the fits by output supply, if loads on one of them lead
+
 Drawn = list[tuple[str, Block]]
 """One plant, as its blocks with their families."""
 
@@ -59,6 +61,9 @@ def by_likelihood(training: TrainingSet, groupings: Sequence[Grouping], loop: Ru
     possible = stable or list(range(len(leaders)))
     shares = model_weights([leaders[k].fits for k in possible])
     best = leaders[possible[int(np.argmax(shares))]]
+    if len(best.parts[0].origin) > 1 and possible[0] == 0:
+        # Loads are tried with one or two forms of the plant, and their lead says nothing against the other forms.
+        shares = (1 - _OTHER_FORMS) * shares + _OTHER_FORMS * np.eye(len(shares))[0]
     return Mixture([Component(groupings[k], weights[k], s) for k, s in zip(possible, shares, strict=True)], [best])
 
 

@@ -43,7 +43,7 @@ from idcontrol.inference.search.load_fits import load_fits
 from idcontrol.inference.search.plants import PlausiblePlants
 from idcontrol.inference.search.process_families import process_fits
 from idcontrol.inference.search.rare_outputs import inferential_fits
-from idcontrol.inference.search.state_space import family_name, state_space_fits
+from idcontrol.inference.search.state_space import family_name, shared_mode_fits, state_space_fits
 from idcontrol.inference.search.state_space_starts import structure_of
 from idcontrol.models.tapped import Block, closed
 
@@ -183,13 +183,19 @@ def with_backlash(by_output: Grouping, manipulated: Sequence[int]) -> Grouping:
 
 def _joint_fits(training: TrainingSet, by_output: Grouping, delays: Array) -> Alternatives:
     incumbent = [row[0].fitted for row in by_output]
-    lags = _earliest(delays)
+    lags, of_fits = _earliest(delays), np.full_like(delays, ABSENT)
     options = [_allowing_for_a_gentle_start(item) for item in (lags, joint_first_lags(training, lags))]
+    if not (found := state_space_fits(training, options, incumbent)):
+        return []
+    for i, (part, *_) in enumerate(by_output):
+        of_fits[i, list(part.inputs)] = _first_lags(part.fitted) if part.inputs else []
+    best = found[int(np.argmin(relative_bic([[fitted] for fitted in found])))]
+    found += shared_mode_fits(training, np.maximum(_earliest(of_fits), np.minimum(lags, 1)), incumbent, best)
     joint = [
         Part(family_name(structure_of(fitted), training.ny), fitted, range(training.nu), range(training.ny))
-        for fitted in state_space_fits(training, options, incumbent)
+        for fitted in found
     ]
-    return _ranked(joint) if joint else []
+    return _ranked(joint)
 
 
 def _earliest(delays: Array) -> Array:

@@ -7,19 +7,25 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from idcontrol.errors import IdcontrolError
+from idcontrol.identify.records.statements import Pair
 from idcontrol.identify.records.training import TrainingSet
+from idcontrol.identify.regression.long_arx import lagged
 from idcontrol.inference.impulse.response import ImpulseResponse
 from idcontrol.inference.search.fitted import Fitted, quick_fit, relative_bic
 from idcontrol.inference.search.process_pairs import (
+    LAGS_IN_A_RECORD,
     Element,
     best_element,
     bounded_process,
+    grown_shapes,
     parameter_name,
 )
 
 Tried = Sequence[Sequence[Element]]
+_LAGS_ABOUT, _CHANCE = 6, 0.01
 _SHORT_NOISE_LAG = 5  # samples: where the search for a smooth drift starts
 
 
@@ -65,6 +71,9 @@ def process_models(training: TrainingSet, by_pair: Tried, impulse: ImpulseRespon
     """The fits that each pair's elements lead to. The first has the simplest elements, and the last is the best."""
     search = _Search(training, by_pair, impulse)
     search.prune()
+    search.grow()
+    if any(element.is_slow or element.shape.integrator for element in search.best.elements):
+        search.try_integrators()
     return [*(item for item in search.fits if item is not search.best or item is search.fits[0]), search.best]
 
 
@@ -118,3 +127,41 @@ class _Search:
             while simpler := [item for item in alike if len(item.shape.names) < len(self.best.elements[j].shape.names)]:
                 if not simplify({j: simpler}):
                     break
+
+    def grow(self) -> None:
+        """Add features to the pairs whose first lags the innovations still follow, the clearest first.
+
+        In a short record the impulse response's errors in the other pairs can hide a feature from a pair's own search.
+        """
+        for j in _pairs_with_misfit(self.best) if len(self.by_pair) > 1 else ():
+            elements, noise_lag = self.best.elements, self.best.noise_lag
+            for shape, start in grown_shapes(elements[j], self.training.dt, False):
+                grown = elements[j]._replace(shape=shape, values=start)
+                self.attempt([*elements[:j], grown, *elements[j + 1 :]], noise_lag)
+
+    def try_integrators(self) -> None:
+        """An integrator in the place of each slow lag."""
+        best, slow_drift = self.best, self.training.longest * self.training.dt / LAGS_IN_A_RECORD
+        ramping = [element._replace(ramps=True) for element in best.elements]
+        # The impulse response's long tails can pass for a ramp, so a lag beyond the record establishes one too.
+        established = any(e.ramps or e.shape.integrator or e.slowest_lag > e.duration for e in best.elements)
+        if established:
+            self.best = self.fits[self.fits.index(best)] = best._replace(elements=ramping)
+        free = [self.training.pairs.get((0, j), Pair()).may_integrate for j in range(self.training.nu)]
+        trial = [e.integrating() if e.penalty and may else e for e, may in zip(ramping, free, strict=True)]
+        for noise_lag in dict.fromkeys([best.noise_lag, slow_drift]):
+            if trial != best.elements or noise_lag != best.noise_lag:
+                self.attempt(trial, noise_lag)
+
+
+def _pairs_with_misfit(found: JointProcess) -> list[int]:
+    """By a score test for each input, on its lags about the dead time."""
+    fitted, chances = found.fitted, []
+    training, errors = fitted.fitter.training, np.nan_to_num(fitted.innovations[:, 0])
+    for j, element in enumerate(found.elements):
+        effect = fitted.innovations_for([0 * u for u in training.u], [u[:, [j]] - u[0, j] for u in training.u])[:, 0]
+        delay = int(element.values["delay"] / training.dt)
+        lags = range(max(delay - _LAGS_ABOUT, 1), delay + _LAGS_ABOUT)
+        explained = np.linalg.qr(lagged(effect, lags).T)[0].T @ errors
+        chances.append(special.chdtrc(len(lags), explained @ explained / np.mean(errors**2)))
+    return [j for j in np.argsort(chances).tolist() if chances[j] < _CHANCE]

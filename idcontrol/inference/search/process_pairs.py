@@ -160,7 +160,7 @@ def _stepwise(pair: TrainingSet, impulse: ImpulseResponse, source: int, first_la
             while (best := leader(with_integrator)).shape not in parents:
                 parents.add(best.shape)
                 for shape, start in [
-                    item for item in _grown_shapes(best, pair.dt, may_integrate) if item[0] not in tried
+                    item for item in grown_shapes(best, pair.dt, may_integrate) if item[0] not in tried
                 ]:
                     with suppress(IdcontrolError):
                         attempt(shape, start)
@@ -199,7 +199,7 @@ def _lead_and_two_lags(response: Array, first_lag: int, dt: float) -> dict[str, 
     return {"gain": sizes[k, 0]} | {name: dt * time for name, time in times.items()}
 
 
-def _grown_shapes(element: Element, dt: float, may_integrate: bool) -> Iterator[tuple[Shape, dict[str, float]]]:
+def grown_shapes(element: Element, dt: float, may_integrate: bool) -> Iterator[tuple[Shape, dict[str, float]]]:
     """The shapes with one more feature, each with a start near this element."""
     shape, values = element[:2]
     lags = sorted(value for name, value in values.items() if name.startswith("lag"))

@@ -89,11 +89,33 @@ def state_space_fits(training: TrainingSet, delays: Sequence[Array], incumbent: 
     return with_noise_modes(fits)
 
 
+def shared_mode_fits(training: TrainingSet, delays: Array, incumbent: list[Fitted], best: Fitted) -> list[Fitted]:
+    """A second search for outputs that share their modes, from the order of the richest of their own fits.
+
+    With little noise, subspace estimates need far more states than a fit does, and the first search can stall among
+    those orders. The second goes on only if its start is near the first one's `best`, with its lags or `delays`.
+    """
+    start = Node(max(map(_order, incumbent)), False)
+    # Two copies of one marginal mode may be impossible to stabilise, so fits that may hold them set no limit.
+    copies = sum(fitted.marginal_modes > 0.5 for fitted in incumbent) > 1
+    if 0 < start.order < _order(best):
+        for lags in dict.fromkeys(map(tuple, (delays, structure_of(best).delays(training.nu)))):
+            search = _Search(training, np.array(lags, dtype=int), _pasts(training)[0])
+            if search.starts_within_reach(start, None, best):
+                return with_noise_modes(_fits_from(search, start, _Incumbent.of(training, [] if copies else incumbent)))
+    return []
+
+
 def family_name(structure: StateSpace, outputs: int) -> str:
     """What the user is told of a model with so many outputs."""
     noise = f" and noise order {structure.noise_order}" * bool(structure.noise_order)
     drift = " without drift" * (not structure.integrated)
     return f"{'Joint state' if outputs > 1 else 'State'} space of order {structure.order}{noise}{drift}"
+
+
+def _order(fitted: Fitted) -> int:
+    structure = fitted.fit.structure
+    return structure.order + structure.noise_order if isinstance(structure, StateSpace) else len(fitted.system.A)
 
 
 def _fits_from(search: _Search, leader: Node, standing: _Incumbent) -> list[Fitted]:
@@ -109,8 +131,7 @@ def _fits_from(search: _Search, leader: Node, standing: _Incumbent) -> list[Fitt
         if standing.lead_over(best) - saving > OUT_OF_REACH or (later := later_lags(best)) is None:
             return found
         search = _Search(training, later, search.lags)
-        # One fit need not beat the best of a whole earlier search to be worth going on from.
-        if not search.visit(leader, best) or relative_bic([[best], [search.fits[leader]]])[1] > OUT_OF_REACH:
+        if not search.starts_within_reach(leader, best, best):
             return [*found, *search.fits.values()]
 
 
@@ -254,6 +275,10 @@ class _Search:
             self.fits[node] = _best([fitted, self.fits.get(node, fitted)])
             self.parents.add((node, parent))
         return node in self.fits
+
+    def starts_within_reach(self, node: Node, parent: Fitted | None, best: Fitted) -> bool:
+        """Fit the first model. One fit need not beat the `best` of a whole earlier search to be worth going on from."""
+        return self.visit(node, parent) and relative_bic([[best], [self.fits[node]]])[1] <= OUT_OF_REACH
 
     def truncation(self, leader: Node) -> list[Move]:
         """To the order that is best even without a new fit. One state at a time cannot remove a needless resonance."""

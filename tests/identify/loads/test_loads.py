@@ -10,6 +10,8 @@ from idcontrol.identify.problems.likelihood import LikelihoodProblem
 from idcontrol.identify.problems.prediction_error import PredictionProblem
 from idcontrol.identify.problems.unknowns import Setup
 from idcontrol.identify.records.training import TrainingSet
+from idcontrol.inference.posterior.inference import infer
+from idcontrol.inference.posterior.signals import Reading
 from idcontrol.models.linear import transfer_at
 from idcontrol.models.riccati import filter_by_doubling
 
@@ -160,6 +162,12 @@ def test_a_loop_under_loads_costs_what_the_true_filter_does():
     )
     ours, by_output, ideal = (idc.simulate_loop(mpc, plant, trial).cost for mpc in controllers)
     assert ours < 1.05 * ideal and by_output > 1.1 * ideal
+
+
+def test_the_plausible_plants_keep_the_other_forms_when_loads_lead():
+    inference = infer(record(column()), Reading([], None, None, False, 0, 1))
+    assert isinstance(inference.estimates[0].fit.structure, idc.WithLoads)
+    assert all(8 <= 32 - origins[inference.estimates[0].name] <= 12 for origins in inference.origins)
 
 
 def test_every_plant_under_loads_obeys_what_is_known():

@@ -1,8 +1,10 @@
 """Models of an output that several inputs move at once, in a short test."""
 
+import zlib
+
 import numpy as np
 import pytest
-from random_plants import case, element, lags, signed_gain
+from random_plants import FAMILIES, case, element, lags, signed_gain
 
 import idcontrol as idc
 from idcontrol.inference.cleaning.records import clean
@@ -64,3 +66,10 @@ def test_a_level_under_a_drifting_load_mostly_integrates_all_its_inputs(inputs):
         _, error, structure = modelled(rng, elements, on_inputs=True)
         found.append(all(structure.integrator) and error < 0.25)
     assert sum(found) >= 4
+
+
+def test_an_inverse_response_that_the_other_pairs_hide_is_found():
+    made = FAMILIES["spare-inputs"](np.random.default_rng([3003, zlib.crc32(b"spare-inputs"), 3]))
+    found = idc.select(made.data.part(range(4), [0]))
+    process = next(name for name in found.table["structure"] if name.startswith("Process"))
+    assert "zero=[True, True, True, True]" in process  # without growth in the joint fit, the first is a dead time
